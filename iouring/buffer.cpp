@@ -1,0 +1,110 @@
+#include "iouring/buffer.h"
+
+#include <sanitizer/asan_interface.h>
+#include <sys/mman.h>
+
+#include <algorithm>
+#include <array>
+#include <bit>
+#include <cstring>
+#include <new>
+#include <vector>
+
+namespace varve {
+namespace {
+
+constexpr std::size_t kMaxSpareBytes = 24 * kMiB;
+constexpr std::size_t kMaxSpareCapacity = 4 * kMiB;
+/// From this size on memory comes straight from the kernel, so freeing it shrinks the process.
+constexpr std::size_t kMinMappedCapacity = 64 * kKiB;
+
+std::size_t capacity_for(std::size_t size) {
+  return size > kMaxSpareCapacity ? size : std::bit_ceil(std::max(size, Buffer::kAlignment));
+}
+
+std::byte* allocate(std::size_t capacity) {
+  if (capacity < kMinMappedCapacity) {
+    return static_cast<std::byte*>(::operator new(capacity, std::align_val_t{Buffer::kAlignment}));
+  }
+  void* memory =
+      mmap(nullptr, capacity, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  if (memory == MAP_FAILED) throw std::bad_alloc();
+  return static_cast<std::byte*>(memory);
+}
+
+void release(std::byte* memory, std::size_t capacity) {
+  ASAN_UNPOISON_MEMORY_REGION(memory, capacity);
+  if (capacity < kMinMappedCapacity) {
+    ::operator delete(memory, std::align_val_t{Buffer::kAlignment});
+  } else {
+    munmap(memory, capacity);
+  }
+}
+
+/// One thread's freed buffers, by the logarithm of their capacity.
+class Spares {
+ public:
+  Spares() = default;
+  Spares(const Spares&) = delete;
+  Spares& operator=(const Spares&) = delete;
+  ~Spares() { clear(); }
+
+  std::byte* take(std::size_t capacity) {
+    if (capacity > kMaxSpareCapacity || list_for(capacity).empty()) return allocate(capacity);
+    std::byte* memory = list_for(capacity).back();
+    list_for(capacity).pop_back();
+    bytes_ -= capacity;
+    return memory;
+  }
+
+  void give(std::byte* memory, std::size_t capacity) {
+    if (capacity > kMaxSpareCapacity) {
+      release(memory, capacity);
+      return;
+    }
+    // Starting afresh keeps the sizes of an earlier workload from crowding out today's.
+    if (bytes_ + capacity > kMaxSpareBytes) clear();
+    ASAN_POISON_MEMORY_REGION(memory, capacity);
+    list_for(capacity).push_back(memory);
+    bytes_ += capacity;
+  }
+
+ private:
+  std::vector<std::byte*>& list_for(std::size_t capacity) {
+    return lists_.at(static_cast<std::size_t>(std::countr_zero(capacity)));
+  }
+
+  void clear() {
+    for (std::size_t capacity = 1; capacity <= kMaxSpareCapacity; capacity *= 2) {
+      for (std::byte* memory : list_for(capacity)) release(memory, capacity);
+      list_for(capacity).clear();
+    }
+    bytes_ = 0;
+  }
+
+  std::array<std::vector<std::byte*>, std::bit_width(kMaxSpareCapacity)> lists_;
+  std::size_t bytes_ = 0;
+};
+
+Spares& spares() {
+  thread_local Spares instance;
+  return instance;
+}
+
+}  // namespace
+
+Buffer::Buffer(std::size_t size) : bytes_(spares().take(capacity_for(size)), size) {
+  ASAN_UNPOISON_MEMORY_REGION(data(), size);
+}
+
+Buffer Buffer::zeroed(std::size_t size) {
+  Buffer buffer(size);
+  std::memset(buffer.data(), 0, size);
+  return buffer;
+}
+
+Buffer::~Buffer() {
+  if (data() != nullptr) spares().give(data(), capacity_for(size()));
+}
+
+}  // namespace varve

@@ -1,0 +1,48 @@
+// The one seam under the store: a file, a raw device or a simulated disk.
+//
+// Any number of calls may be in flight, and they may take effect in any order.
+#pragma once
+
+#include <cstdint>
+#include <string>
+
+#include "iouring/buffer.h"
+#include "iouring/result.h"
+#include "iouring/task.h"
+
+namespace varve {
+
+class Device {
+ public:
+  Device() = default;
+  Device(const Device&) = delete;
+  Device& operator=(const Device&) = delete;
+  virtual ~Device() = default;
+
+  /// What finds this device again, such as an absolute path.
+  [[nodiscard]] virtual const std::string& name() const = 0;
+  [[nodiscard]] virtual std::uint64_t size() const = 0;
+  /// What the offset, the length and the memory of a read must be multiples of: at most 4096.
+  /// Every other call is made in multiples of 4096.
+  [[nodiscard]] virtual std::uint32_t read_alignment() const = 0;
+  /// True if a host allocates space on first use, so that reserve() and discard() matter.
+  [[nodiscard]] virtual bool is_thin() const = 0;
+
+  /// Both return how many bytes they moved. That may be fewer than asked for, by a multiple of
+  /// the alignment, and is 0 only past the end.
+  virtual Task<Result<std::size_t>> read(std::uint64_t offset, MutableBytes into) = 0;
+  virtual Task<Result<std::size_t>> write(std::uint64_t offset, Bytes from) = 0;
+
+  /// Makes durable every write, and every growth, that completed before this call.
+  virtual Task<Result<>> sync() = 0;
+
+  /// Makes sure that writes to the range will not run out of host space. Changes no contents.
+  /// Fails with Errc::no_space when the host is full.
+  virtual Task<Result<>> reserve(std::uint64_t offset, std::uint64_t length) = 0;
+  /// Gives the range back to the host, where that is possible. Its contents become undefined.
+  virtual Task<Result<>> discard(std::uint64_t offset, std::uint64_t length) = 0;
+  /// Makes size() at least `size`: extends a file, or notices that a raw device has grown.
+  virtual Task<Result<>> grow(std::uint64_t size) = 0;
+};
+
+}  // namespace varve

@@ -1,0 +1,26 @@
+// The stated limits. Input past one of them is refused.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+#include "iouring/buffer.h"
+
+namespace varve {
+
+inline constexpr std::uint32_t kFormatVersion = 1;
+
+inline constexpr std::uint64_t kMinStoreBytes = 16 * kMiB;
+inline constexpr std::uint64_t kMaxVolumeBytes = std::uint64_t{1} << 62U;
+inline constexpr std::size_t kMaxNameBytes = 128;
+inline constexpr std::size_t kMaxVolumes = 10'000;
+inline constexpr std::size_t kMaxSnapshots = 100'000;
+/// How far beyond staging an epoch may lie.
+inline constexpr std::uint64_t kMaxEpochsAhead = 1'000'000;
+/// Intent logs of one shard.
+inline constexpr std::size_t kMaxIntentLogs = 256;
+inline constexpr std::size_t kMaxCloneDepth = 64;
+/// Changed ranges are reported in whole blocks of this size.
+inline constexpr std::uint64_t kDiffBlockBytes = 512;
+
+}  // namespace varve

@@ -1,0 +1,62 @@
+// The arguments of Store's calls.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "iouring/device.h"
+#include "store/api/types.h"
+
+namespace varve {
+
+struct FormatOptions {
+  /// Zero means the whole device. A smaller device is grown.
+  std::uint64_t size_bytes = 0;
+  /// Zero picks one by the size. Otherwise a power of two from 256 KiB to 256 MiB, and then the
+  /// store may be as small as 32 segments.
+  std::uint64_t segment_bytes = 0;
+};
+
+enum class Severity : std::uint8_t { info, warning, error };
+/// Takes one line about something that an administrator should know.
+using EventSink = std::function<void(Severity, const std::string&)>;
+
+struct OpenOptions {
+  /// Bounds the index cache, the tables of recent writes and the log's buffers.
+  std::uint64_t memory_bytes = 192 * kMiB;
+  /// Opens the other copy of a mirrored store, by the name that its Device gave.
+  std::function<Result<std::unique_ptr<Device>>(const std::string&)> open_copy;
+  EventSink report;
+};
+
+struct CreateOptions {
+  std::string name;
+  std::uint64_t size_bytes = 0;
+  /// Empty means a shard of the volume's name. A missing shard is made.
+  std::string shard;
+  Compression compression = Compression::automatic;
+};
+
+struct CommitOptions {
+  /// Staging by default.
+  std::optional<Epoch> epoch;
+  std::string label;
+  bool flush_only = false;
+};
+
+struct SetOptions {
+  /// For the named volume, or for every volume of the named shard.
+  std::optional<Compression> compression;
+  std::optional<std::chrono::milliseconds> commit_every;
+  std::optional<KeepRule> keep;
+};
+
+struct CheckOptions {
+  bool repair = false;
+  /// Called now and then with the bytes done and the bytes in all. Returning false ends the check.
+  std::function<bool(std::uint64_t, std::uint64_t)> progress;
+};
+
+}  // namespace varve

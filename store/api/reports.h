@@ -1,0 +1,120 @@
+// What a store says about itself.
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "iouring/executor.h"
+#include "store/api/types.h"
+
+namespace varve {
+
+struct CopyInfo {
+  enum class State : std::uint8_t { current, syncing, missing, failed };
+  std::string path;
+  State state = State::current;
+};
+
+struct StoreInfo {
+  std::string id;  ///< 32 hexadecimal digits.
+  std::uint64_t size_bytes = 0;
+  std::uint64_t segment_bytes = 0;
+  /// Live data and index, not garbage. Writes that have not reached the index count in full.
+  std::uint64_t used_bytes = 0;
+  std::uint64_t index_bytes = 0;
+  /// What writes can still add. The rest of the store is the reserve.
+  std::uint64_t free_bytes = 0;
+  /// Since the store was opened, to one copy.
+  std::uint64_t device_bytes_written = 0;
+  std::uint64_t checksum_errors = 0;
+  /// True while space is still being reclaimed, or logs flattened, in the background.
+  bool reclaiming = false;
+  /// Why the store takes no writes after a failure; empty when all is well.
+  std::string failure;
+  std::vector<CopyInfo> copies;
+};
+
+struct VolumeInfo {
+  std::string name;
+  std::string shard;
+  std::uint64_t size_bytes = 0;
+  Compression compression = Compression::automatic;
+  /// `volume@epoch` for a clone, else empty.
+  std::string origin;
+  /// Open Disks on any export of the volume.
+  std::size_t clients = 0;
+};
+
+struct SnapshotInfo {
+  Epoch epoch{};
+  std::string label;
+  WallTime time{};
+};
+
+struct ShardInfo {
+  std::string name;
+  Epoch hce{};
+  Epoch staging{};
+  /// True if anything was written, created, resized or rolled back since the HCE.
+  bool changed = false;
+  Schedule schedule;
+  std::vector<std::string> volumes;
+  std::vector<Epoch> intent_logs;       ///< Ascending.
+  std::vector<SnapshotInfo> snapshots;  ///< Ascending.
+};
+
+/// Holes count as nothing, and so does what a clone still shares with its origin.
+struct Usage {
+  std::uint64_t logical_bytes = 0;
+  std::uint64_t stored_bytes = 0;
+};
+
+struct EpochUsage {
+  Epoch epoch{};
+  Usage usage;
+  /// For a snapshot: the stored bytes that dropping it would free.
+  std::uint64_t unique_bytes = 0;
+};
+
+struct UsageReport {
+  Usage staging;
+  std::vector<EpochUsage> snapshots;    ///< Ascending.
+  std::vector<EpochUsage> intent_logs;  ///< Ascending.
+};
+
+/// A run of a volume. `zero` means that it is a hole, and reads as zeroes.
+struct Run {
+  Range range;
+  bool zero = false;
+
+  bool operator==(const Run&) const = default;
+};
+
+/// The first part of an answer about a range: it is complete up to `end`.
+struct RunList {
+  std::vector<Run> runs;  ///< Ascending. Neighbours that are alike are joined.
+  std::uint64_t end = 0;  ///< Always past the start of a range that is not empty.
+};
+
+struct Damage {
+  /// What is wrong, for a person.
+  std::string what;
+  /// Empty when no volume's data is hurt, as with a superblock or one copy of an index page.
+  std::string volume;
+  Range range;
+  /// The snapshots, the staging epoch and the intent logs that hold the range.
+  std::vector<Epoch> epochs;
+  bool repaired = false;
+};
+
+struct CheckReport {
+  std::uint64_t checked_bytes = 0;
+  std::uint64_t damage_found = 0;
+  std::uint64_t damage_repaired = 0;
+  /// The first thousand findings.
+  std::vector<Damage> damage;
+};
+
+}  // namespace varve

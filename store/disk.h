@@ -1,0 +1,66 @@
+// One open export: a volume's staging epoch, a future epoch or a snapshot.
+//
+// Calls may overlap freely and take any alignment. The memory that a call is given must stay valid
+// until it returns. A Disk must outlive its calls, and must not outlive its Store.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <optional>
+#include <string_view>
+#include <vector>
+
+#include "iouring/buffer.h"
+#include "iouring/result.h"
+#include "iouring/task.h"
+#include "store/api/reports.h"
+
+namespace varve {
+
+struct Engine;
+struct Attachment;
+
+class Disk {
+ public:
+  Disk(Engine& engine, std::unique_ptr<Attachment> attachment);
+  Disk(const Disk&) = delete;
+  Disk& operator=(const Disk&) = delete;
+  ~Disk();
+
+  /// The size when the export was opened.
+  [[nodiscard]] std::uint64_t size() const;
+  /// True for a snapshot, and for everything in a store that was not started.
+  [[nodiscard]] bool is_read_only() const;
+
+  /// `disconnect` is called when a forced abort, rollback, shrink or removal takes this export
+  /// away. It must not destroy the Disk on the spot. Every later call fails.
+  void on_revoke(std::function<void()> disconnect);
+
+  /// Fills all of `into`, holes with zeroes. A range past the end gives Errc::invalid.
+  Task<Result<>> read(std::uint64_t offset, MutableBytes into);
+  /// Returns once the write is visible to every reader. A range past the end gives Errc::no_space,
+  /// a snapshot or a closed epoch Errc::not_permitted.
+  Task<Result<>> write(std::uint64_t offset, Bytes data);
+  /// Makes exactly this range a hole, in constant time. Fails like write().
+  Task<Result<>> zero(Range range);
+  /// Makes durable every write that has returned, on any Disk of the store.
+  Task<Result<>> flush();
+
+  /// Tiles the start of `range` with data and holes, to the byte, in at most `max_runs` runs.
+  Task<Result<RunList>> allocation(Range range, std::size_t max_runs);
+
+  /// The newest snapshot of the volume that is older than this export.
+  [[nodiscard]] std::optional<Epoch> previous_snapshot() const;
+  /// Finds a snapshot of this volume by number, label or `hce`, and keeps it readable for as long
+  /// as this Disk lives.
+  [[nodiscard]] Result<Epoch> hold_snapshot(std::string_view epoch_or_label);
+  /// What differs between a held snapshot and this export at the start of `range`, in at most
+  /// `max_runs` runs of whole diff blocks, cut to `range`. Unchanged ranges are left out.
+  Task<Result<RunList>> changes(Epoch since, Range range, std::size_t max_runs);
+
+ private:
+  Engine& engine_;
+  std::unique_ptr<Attachment> attachment_;
+};
+
+}  // namespace varve
