@@ -35,3 +35,4 @@ find_package(Threads REQUIRED)
 
 add_subdirectory(iouring)
 add_subdirectory(store)
+add_subdirectory(nbd)
