@@ -1,0 +1,50 @@
+find_package(GTest QUIET)
+find_package(rapidcheck QUIET)
+if(NOT GTest_FOUND OR NOT rapidcheck_FOUND)
+  message(STATUS "GoogleTest or RapidCheck is missing, so there are no tests; run scripts/test")
+  return()
+endif()
+include(GoogleTest)
+
+set(VARVE_TEST_TIME_FACTOR 1 CACHE STRING "Multiplies every test's time limit")
+
+# varve_test(NAME [RUNS_VARVE] [OPTIMIZED] [TIMEOUT seconds] [library...])
+#
+# Makes the program NAME of every .cpp file in the calling folder and below, linked with GoogleTest,
+# tests/support and the libraries. Each TEST becomes a CTest test, labelled with the folder's name,
+# that runs in its own process beside others.
+#   RUNS_VARVE  the tests start the varve program, so it is built first
+#   OPTIMIZED   keep the build's optimisation; other test code is compiled at -O0 to save time
+#   TIMEOUT     for each test; 120 by default
+function(varve_test name)
+  cmake_parse_arguments(PARSE_ARGV 1 arg "RUNS_VARVE;OPTIMIZED" "TIMEOUT" "")
+  if(NOT arg_TIMEOUT)
+    set(arg_TIMEOUT 120)
+  endif()
+  math(EXPR timeout "${arg_TIMEOUT} * ${VARVE_TEST_TIME_FACTOR}")
+
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cpp)
+  add_executable(${name} ${sources})
+  varve_compile_by_folder(${name})
+  target_link_libraries(${name} PRIVATE ${arg_UNPARSED_ARGUMENTS} varve_test_support
+                                        GTest::gtest_main)
+  if(NOT arg_OPTIMIZED)
+    target_compile_options(${name} PRIVATE -O0)
+  endif()
+  if(arg_RUNS_VARVE AND TARGET varve)
+    add_dependencies(${name} varve)
+  endif()
+
+  cmake_path(GET CMAKE_CURRENT_SOURCE_DIR FILENAME label)
+  gtest_discover_tests(${name} DISCOVERY_MODE PRE_TEST DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES
+                       PROPERTIES TIMEOUT ${timeout} LABELS ${label})
+endfunction()
+
+file(GLOB suites CONFIGURE_DEPENDS */CMakeLists.txt)
+foreach(suite IN LISTS suites)
+  cmake_path(GET suite PARENT_PATH folder)
+  cmake_path(GET folder FILENAME name)
+  if(VARVE_FUZZ OR NOT name STREQUAL "fuzz")
+    add_subdirectory(${name})
+  endif()
+endforeach()
