@@ -1,0 +1,68 @@
+// A file or a raw block device as a Device.
+#pragma once
+
+#include <memory>
+#include <string>
+
+#include "iouring/descriptor.h"
+#include "iouring/device.h"
+#include "iouring/ring.h"
+
+namespace varve {
+
+struct FileOptions {
+  /// O_DIRECT, unless the file system lacks it.
+  bool direct = true;
+  /// Readers of a file share their lock with each other, but not with a writer.
+  bool read_only = false;
+  /// Makes a missing file: empty, for its owner only, and with its name durable.
+  bool create = false;
+};
+
+class FileDevice final : public Device {
+ public:
+  /// Locks the target until the FileDevice is gone. Fails at once with Errc::busy if another
+  /// FileDevice has it, or if it is a block device that is mounted or claimed. A missing path gives
+  /// Errc::not_found, and one that is neither a file nor a block device Errc::invalid.
+  [[nodiscard]] static Result<std::unique_ptr<FileDevice>> open(Ring& ring, const std::string& path,
+                                                                FileOptions options);
+
+  [[nodiscard]] bool is_block_device() const { return is_block_device_; }
+  [[nodiscard]] bool is_direct() const { return is_direct_; }
+  /// True if open() made the file.
+  [[nodiscard]] bool was_created() const { return was_created_; }
+  /// For fstat() and the like. It stays this object's.
+  [[nodiscard]] int descriptor() const { return file_.get(); }
+
+  /// The absolute path, with symbolic links kept, because /dev/disk/by-id outlasts /dev/sdb.
+  [[nodiscard]] const std::string& name() const override { return name_; }
+  [[nodiscard]] std::uint64_t size() const override { return size_; }
+  [[nodiscard]] std::uint32_t read_alignment() const override { return read_alignment_; }
+  [[nodiscard]] bool is_thin() const override { return !is_block_device_; }
+
+  Task<Result<std::size_t>> read(std::uint64_t offset, MutableBytes into) override;
+  Task<Result<std::size_t>> write(std::uint64_t offset, Bytes from) override;
+  Task<Result<>> sync() override;
+  Task<Result<>> reserve(std::uint64_t offset, std::uint64_t length) override;
+  Task<Result<>> discard(std::uint64_t offset, std::uint64_t length) override;
+  Task<Result<>> grow(std::uint64_t size) override;
+
+ private:
+  FileDevice(Ring& ring, std::string name) : ring_(ring), name_(std::move(name)) {}
+
+  void try_direct_io();
+  [[nodiscard]] Result<> measure();
+  Task<Result<>> allocate(int mode, std::uint64_t offset, std::uint64_t length);
+
+  Ring& ring_;
+  std::string name_;
+  Descriptor claim_;
+  Descriptor file_;
+  std::uint64_t size_ = 0;
+  std::uint32_t read_alignment_ = 1;
+  bool is_block_device_ = false;
+  bool is_direct_ = false;
+  bool was_created_ = false;
+};
+
+}  // namespace varve

@@ -1,0 +1,50 @@
+// A listening socket, Unix or TCP.
+#pragma once
+
+#include <sys/types.h>
+
+#include <memory>
+
+#include "iouring/address.h"
+#include "iouring/descriptor.h"
+#include "iouring/ring.h"
+#include "iouring/stream.h"
+
+namespace varve {
+
+class Listener {
+ public:
+  /// Clients can connect as soon as this returns. A socket file that nobody listens on is replaced.
+  /// An address in use gives Errc::busy, any other file at the path Errc::exists, and an address or
+  /// a family that this host lacks Errc::unsupported.
+  ///
+  /// Also raises the process's soft limit on open files to its hard limit.
+  [[nodiscard]] static Result<std::unique_ptr<Listener>> open(Ring& ring, const Address& address);
+  Listener(const Listener&) = delete;
+  Listener& operator=(const Listener&) = delete;
+  /// Removes the socket file, if it is still ours.
+  ~Listener();
+
+  /// With the port that the kernel picked.
+  [[nodiscard]] const Address& address() const { return address_; }
+
+  /// One caller at a time. Fails with Errc::closed after close(); other failures pass.
+  Task<Result<std::unique_ptr<Stream>>> accept();
+  /// Refuses new clients from now on.
+  void close();
+
+ private:
+  Listener(Ring& ring, const Address& address) : ring_(ring), address_(address), readable_(ring) {}
+
+  [[nodiscard]] Result<> bind_and_listen();
+
+  Ring& ring_;
+  Address address_;
+  Descriptor socket_;
+  Descriptor watcher_;
+  Ring::Operation readable_;
+  /// The device and inode of the socket file.
+  std::optional<std::pair<dev_t, ino_t>> file_;
+};
+
+}  // namespace varve

@@ -1,0 +1,58 @@
+// Bytes to and from one peer: a socket, or memory in a test.
+//
+// One receive and one send may be in flight at a time.
+#pragma once
+
+#include <sys/types.h>
+#include <sys/uio.h>
+
+#include <optional>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "iouring/buffer.h"
+#include "iouring/result.h"
+#include "iouring/task.h"
+
+namespace varve {
+
+/// Who a process was when it connected, as the kernel tells it.
+struct PeerCredentials {
+  pid_t pid = 0;
+  uid_t uid = 0;
+  gid_t gid = 0;
+  std::vector<gid_t> groups;  ///< The supplementary ones.
+};
+
+struct Peer {
+  /// For a log line.
+  std::string name;
+  /// Only on a Unix socket.
+  std::optional<PeerCredentials> credentials;
+};
+
+class Stream {
+ public:
+  Stream() = default;
+  Stream(const Stream&) = delete;
+  Stream& operator=(const Stream&) = delete;
+  virtual ~Stream() = default;
+
+  [[nodiscard]] virtual const Peer& peer() const = 0;
+
+  /// Waits for at least one byte, and fills `first` and then `second` with what has come. Returns 0
+  /// only after interrupt_receive(). The end of the stream is Errc::closed.
+  virtual Task<Result<std::size_t>> receive(MutableBytes first, MutableBytes second) = 0;
+  /// Sends at least one byte of at most 1024 parts, and returns how many.
+  virtual Task<Result<std::size_t>> send(std::span<iovec> parts) = 0;
+
+  /// True if receive() would find bytes without waiting.
+  [[nodiscard]] virtual bool has_input() const = 0;
+  /// Makes a receive that is in flight return soon. Nothing is lost.
+  virtual void interrupt_receive() = 0;
+  /// Hangs up. Calls in flight return soon, and later ones fail.
+  virtual void disconnect() = 0;
+};
+
+}  // namespace varve

@@ -1,0 +1,68 @@
+// The NBD server: accepts clients, and serves each a Disk of one Store or the control export.
+//
+//   Server server(*ring, *store, options);
+//   server.listen(std::move(listener));
+//   co_await stop_signal->wait();
+//   co_await server.stop();
+//   co_await store->close();
+#pragma once
+
+#include <list>
+#include <memory>
+#include <vector>
+
+#include "iouring/listener.h"
+#include "iouring/task_group.h"
+#include "nbd/server/options.h"
+#include "store/store.h"
+
+namespace varve {
+
+class Budget;
+class Connection;
+
+class Server {
+ public:
+  Server(Executor& executor, Store& store, ServerOptions options);
+  Server(const Server&) = delete;
+  Server& operator=(const Server&) = delete;
+  /// If there ever was a listener or a client, stop() must have returned.
+  ~Server();
+
+  /// Serves everyone who connects. Whether the address is safe to serve on is the caller's choice.
+  void listen(std::unique_ptr<Listener> listener, Access access = Access::everything);
+  /// Serves one client, and returns when it has gone.
+  Task<> serve(std::unique_ptr<Stream> stream, Access access = Access::everything);
+
+  /// Takes no more clients, answers the requests that have arrived, and closes every Disk. A client
+  /// that stalls is cut off after `stop_time`. Durability is left to Store::close().
+  Task<> stop();
+
+ private:
+  /// The clients that count against one limit.
+  struct Quota {
+    std::size_t limit = 0;
+    std::size_t used = 0;
+  };
+
+  Task<> accept_from(Listener& listener, Access access);
+  /// Says something that clients can cause at will, but not so often as to flood the log.
+  void warn(const std::string& text);
+
+  Executor& executor_;
+  Store& store_;
+  ServerOptions options_;
+  std::unique_ptr<Budget> budget_;
+  std::vector<std::unique_ptr<Listener>> listeners_;
+  std::list<Connection*> connections_;
+  Quota clients_;
+  Quota controllers_;
+  Quota strangers_;
+  TaskGroup tasks_;
+  Signal connection_ended_;
+  bool stopping_ = false;
+  Instant warnings_since_;
+  std::size_t warnings_ = 0;
+};
+
+}  // namespace varve
