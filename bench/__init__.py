@@ -1,0 +1,1 @@
+"""Benchmarks of Varve. Start them with bench/run."""

@@ -1,0 +1,189 @@
+"""Varve and its peers, each serving one fresh image as the export "disk"."""
+
+import json
+import socket
+import subprocess
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote
+
+from bench.programs import BenchError, run
+
+LOOPBACK = "127.0.0.1"
+PATIENCE_SECONDS = 120
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The conditions that all servers share in one comparison."""
+
+    direct: bool = True
+    tcp: bool = False
+    compressible: bool = True
+
+
+SETTINGS = {
+    "direct": Setting(),
+    "buffered": Setting(direct=False),
+    "incompressible": Setting(compressible=False),
+    "tcp": Setting(tcp=True),
+}
+
+
+@dataclass(frozen=True)
+class Rig:
+    varve: Path
+    folder: Path
+    volume_bytes: int
+    setting: Setting = Setting()
+    varve_options: tuple[str, ...] = ()
+
+
+def _free_port() -> int:
+    with socket.create_server((LOOPBACK, 0)) as listener:
+        return int(listener.getsockname()[1])
+
+
+class Server(ABC):
+    has_snapshots = False
+    process: "subprocess.Popen[bytes]"
+
+    def __init__(self, rig: Rig) -> None:
+        self.rig = rig
+        self.image = rig.folder / "image"
+        self.socket = rig.folder / "socket"
+        self.port = _free_port() if rig.setting.tcp else None
+
+    @abstractmethod
+    def create_image(self) -> None:
+        """Makes an empty, sparse image."""
+
+    @abstractmethod
+    def command(self) -> list[str | Path]:
+        """The command line, which stays in the foreground."""
+
+    def snapshot_image(self) -> None:
+        raise BenchError(f"{type(self).__name__} has no snapshots")
+
+    def used_bytes(self) -> int:
+        return self.image.stat().st_blocks * 512
+
+    @property
+    def uri(self) -> str:
+        if self.port:
+            return f"nbd://{LOOPBACK}:{self.port}/disk"
+        return f"nbd+unix:///disk?socket={quote(str(self.socket))}"
+
+    @contextmanager
+    def serving(self) -> Iterator["Server"]:
+        self.create_image()
+        try:
+            self._start()
+            yield self
+        finally:
+            self._stop()
+            self.image.unlink()
+
+    def snapshot(self) -> None:
+        """qemu-nbd must be stopped for a snapshot, so every server is, and loses its caches."""
+        self._stop()
+        self.snapshot_image()
+        self._start()
+
+    def _start(self) -> None:
+        log = self.rig.folder / "log"
+        self.socket.unlink(missing_ok=True)
+        with log.open("wb") as output:
+            self.process = subprocess.Popen(self.command(), stdout=output, stderr=output)
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while subprocess.run(["nbdinfo", "--size", self.uri], capture_output=True).returncode:
+            if self.process.poll() is not None or time.monotonic() > deadline:
+                raise BenchError(f"{self.command()[0]} did not start: {log.read_text().strip()}")
+            time.sleep(0.05)
+
+    def _stop(self) -> None:
+        if not hasattr(self, "process"):
+            return
+        self.process.terminate()
+        try:
+            self.process.wait(PATIENCE_SECONDS)
+        except subprocess.TimeoutExpired as error:
+            self.process.kill()
+            raise BenchError(f"{self.command()[0]} did not stop") from error
+
+
+class Varve(Server):
+    has_snapshots = True
+    STORE_PER_VOLUME = 4
+
+    def create_image(self) -> None:
+        volume = self.rig.volume_bytes
+        run(self.rig.varve, "format", self.image, "--size", str(self.STORE_PER_VOLUME * volume))
+        run(self.rig.varve, "create", self.image, "disk", "--size", str(volume))
+
+    def command(self) -> list[str | Path]:
+        address = f"--listen={LOOPBACK}:{self.port}" if self.port else f"--unix={self.socket}"
+        io = "direct" if self.rig.setting.direct else "buffered"
+        return [self.rig.varve, "serve", self.image, address, "--io", io, *self.rig.varve_options]
+
+    def snapshot_image(self) -> None:
+        run(self.rig.varve, "commit", self.image, "disk")
+
+    def used_bytes(self) -> int:
+        return int(json.loads(run(self.rig.varve, "stat", self.image, "--json"))["used_bytes"])
+
+
+class QemuRaw(Server):
+    FORMAT = "raw"
+
+    def create_image(self) -> None:
+        run("qemu-img", "create", "-f", self.FORMAT, self.image, str(self.rig.volume_bytes))
+
+    def command(self) -> list[str | Path]:
+        address = [f"--socket={self.socket}"]
+        if self.port:
+            address = [f"--bind={LOOPBACK}", f"--port={self.port}"]
+        cache = "none" if self.rig.setting.direct else "writeback"
+        return ["qemu-nbd", f"--format={self.FORMAT}", "--aio=io_uring", f"--cache={cache}",
+                "--persistent", "--shared=8", "--export-name=disk", *address, self.image]
+
+
+class QemuQcow2(QemuRaw):
+    has_snapshots = True
+    FORMAT = "qcow2"
+
+    def snapshot_image(self) -> None:
+        run("qemu-img", "snapshot", "-c", "bench", self.image)
+
+
+class NbdkitFile(Server):
+    def create_image(self) -> None:
+        with self.image.open("wb") as image:
+            image.truncate(self.rig.volume_bytes)
+
+    def plugin(self) -> list[str]:
+        return ["file", f"file={self.image}"]
+
+    def command(self) -> list[str | Path]:
+        address = [f"--unix={self.socket}"]
+        if self.port:
+            address = [f"--ipaddr={LOOPBACK}", f"--port={self.port}"]
+        return ["nbdkit", "--exit-with-parent", *address, *self.plugin()]
+
+
+class NbdkitNull(NbdkitFile):
+    def plugin(self) -> list[str]:
+        return ["null", f"size={self.rig.volume_bytes}"]
+
+
+SERVERS: dict[str, type[Server]] = {
+    "varve": Varve,
+    "qcow2": QemuQcow2,
+    "raw": QemuRaw,
+    "nbdkit-file": NbdkitFile,
+    "nbdkit-null": NbdkitNull,
+}
