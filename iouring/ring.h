@@ -33,6 +33,7 @@ class Ring final : public Executor {
 
   void poll(std::optional<Instant> deadline) override;
   void enter(std::optional<Instant> deadline);
+  void watch_workers();
   void resume_completed();
   [[nodiscard]] io_uring_sqe* next_entry();
 

@@ -1,0 +1,110 @@
+#include "iouring/claim.h"
+
+#include <fcntl.h>
+#include <linux/magic.h>
+#include <sys/file.h>
+#include <sys/stat.h>
+#include <sys/vfs.h>
+#include <unistd.h>
+
+#include <cerrno>
+#include <chrono>
+#include <thread>
+
+namespace varve {
+namespace {
+
+constexpr std::chrono::milliseconds kFenceRetryInterval{2};
+constexpr std::chrono::seconds kFencePatience{5};
+
+Failure in_use(const std::string& path) {
+  return fail(Errc::busy, "{} is in use by another process; stop that first", quote_path(path));
+}
+
+/// False if the path exists already.
+Result<bool> create_durably(const std::string& path) {
+  const Descriptor file(::open(path.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600));
+  if (!file) return errno == EEXIST ? Result<bool>(false) : system_failure(errno, "create", path);
+
+  const std::size_t slash = path.rfind('/');
+  const std::string parent = slash == std::string::npos ? "." : path.substr(0, slash + 1);
+  const Descriptor folder(::open(parent.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+  // A folder that we may write but not read cannot be synced alone.
+  const int result = folder ? fsync(folder.get()) : syncfs(file.get());
+  if (result != 0 && errno != EINVAL) return system_failure(errno, "sync", parent);
+  return true;
+}
+
+Result<Descriptor> take_claim(const std::string& path, int access, bool is_block_device) {
+  Descriptor claim(::open(path.c_str(), access | (is_block_device ? O_EXCL : 0)));
+  if (!claim && errno == EBUSY) {
+    return fail(Errc::busy,
+                "{} is mounted or in use by another process; unmount or stop that first",
+                quote_path(path));
+  }
+  if (!claim) return system_failure(errno, "open", path);
+
+  struct flock whole_file{};
+  whole_file.l_type = (access & O_ACCMODE) == O_RDONLY ? F_RDLCK : F_WRLCK;
+  if (fcntl(claim.get(), F_OFD_SETLK, &whole_file) == 0) return claim;
+  return errno == EAGAIN || errno == EACCES ? in_use(path) : system_failure(errno, "lock", path);
+}
+
+/// NFS and SMB turn flock() into the claim's kind of lock, so there the fence would wait for our
+/// own claim.
+bool has_separate_locks(const Descriptor& file) {
+  struct statfs system{};
+  if (fstatfs(file.get(), &system) != 0) return true;
+  const auto type = static_cast<std::uint32_t>(system.f_type);
+  return type != NFS_SUPER_MAGIC && type != CIFS_SUPER_MAGIC && type != SMB2_SUPER_MAGIC;
+}
+
+Result<> wait_for_fence(const Descriptor& file, const std::string& path, bool read_only) {
+  const auto deadline = std::chrono::steady_clock::now() + kFencePatience;
+  while (flock(file.get(), (read_only ? LOCK_SH : LOCK_EX) | LOCK_NB) != 0) {
+    if (errno != EWOULDBLOCK) return system_failure(errno, "lock", path);
+    if (std::chrono::steady_clock::now() > deadline) return in_use(path);
+    std::this_thread::sleep_for(kFenceRetryInterval);
+  }
+  return {};
+}
+
+bool is_same_file(const Descriptor& one, const Descriptor& other) {
+  struct stat first{};
+  struct stat second{};
+  return fstat(one.get(), &first) == 0 && fstat(other.get(), &second) == 0 &&
+         first.st_dev == second.st_dev && first.st_ino == second.st_ino;
+}
+
+}  // namespace
+
+Result<ClaimedFile> open_and_claim(const std::string& path, bool read_only, bool create) {
+  ClaimedFile target;
+  struct stat status{};
+  if (create && stat(path.c_str(), &status) != 0) {
+    const Result<bool> created = create_durably(path);
+    VARVE_TRY(created);
+    target.was_created = *created;
+  }
+  // Opening anything else, such as a FIFO, could block or have effects.
+  if (stat(path.c_str(), &status) != 0) return system_failure(errno, "open", path);
+  target.is_block_device = S_ISBLK(status.st_mode);
+  if (!target.is_block_device && !S_ISREG(status.st_mode)) {
+    return fail(Errc::invalid, "{} is {}; name a file or a block device", quote_path(path),
+                S_ISDIR(status.st_mode) ? "a directory" : "a special file");
+  }
+
+  const int access = (read_only ? O_RDONLY : O_RDWR) | O_CLOEXEC;
+  Result<Descriptor> claim = take_claim(path, access, target.is_block_device);
+  if (!claim) return failure_of(claim);
+  target.claim = std::move(*claim);
+  target.file = Descriptor(::open(path.c_str(), access));
+  if (!target.file) return system_failure(errno, "open", path);
+  if (!is_same_file(target.claim, target.file)) return in_use(path);
+  if (has_separate_locks(target.file)) {
+    VARVE_TRY(wait_for_fence(target.file, path, read_only));
+  }
+  return target;
+}
+
+}  // namespace varve

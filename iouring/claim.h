@@ -1,0 +1,27 @@
+// Keeps two processes from using one file or block device.
+//
+// A process that is killed can leave writes in flight, and the descriptor that they use lives on
+// until they land. So there are two locks. The claim is on a descriptor that io_uring never sees:
+// it ends with the process, and a rival is refused at once. The fence is on the descriptor that
+// does the I/O: whoever has the claim waits for it, and so for the last writes of a dead
+// predecessor.
+#pragma once
+
+#include <string>
+
+#include "iouring/descriptor.h"
+
+namespace varve {
+
+struct ClaimedFile {
+  Descriptor claim;
+  Descriptor file;
+  bool is_block_device = false;
+  bool was_created = false;
+};
+
+/// See FileDevice::open() for the failures.
+[[nodiscard]] Result<ClaimedFile> open_and_claim(const std::string& path, bool read_only,
+                                                 bool create);
+
+}  // namespace varve

@@ -1,0 +1,163 @@
+#include "iouring/file_device.h"
+
+#include <fcntl.h>
+#include <liburing.h>
+#include <sys/ioctl.h>
+#include <sys/mount.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <array>
+#include <cerrno>
+#include <csignal>
+#include <filesystem>
+#include <limits>
+
+#include "iouring/claim.h"
+
+namespace varve {
+namespace {
+
+constexpr std::uint32_t kMaxDirectAlignment = 4096;
+
+unsigned transfer_length(std::size_t size) { return static_cast<unsigned>(std::min(size, kGiB)); }
+
+/// What direct I/O asks of offsets, lengths and memory, or 0 if the file cannot do it.
+std::uint32_t direct_alignment(int file, bool is_block_device) {
+  struct statx status{};
+  if (statx(file, "", AT_EMPTY_PATH, STATX_DIOALIGN, &status) == 0 &&
+      (status.stx_mask & STATX_DIOALIGN) != 0) {
+    return std::max(status.stx_dio_offset_align, status.stx_dio_mem_align);
+  }
+  int sector_bytes = 0;
+  if (is_block_device && ioctl(file, BLKSSZGET, &sector_bytes) == 0) {
+    return static_cast<std::uint32_t>(sector_bytes);
+  }
+  return kMaxDirectAlignment;
+}
+
+}  // namespace
+
+Result<std::unique_ptr<FileDevice>> FileDevice::open(Ring& ring, const std::string& path,
+                                                     FileOptions options) {
+  if (path.empty()) return fail(Errc::invalid, "the path is empty; name a file or a block device");
+  std::error_code error;
+  std::string name = std::filesystem::absolute(path, error);
+  if (error) return system_failure(error.value(), "find", path);
+  Result<ClaimedFile> claimed = open_and_claim(path, options.read_only, options.create);
+  if (!claimed) return failure_of(claimed);
+  // Passing 'ulimit -f' must be a full host, not the end of the process.
+  static_cast<void>(std::signal(SIGXFSZ, SIG_IGN));
+
+  std::unique_ptr<FileDevice> device(new FileDevice(ring, std::move(name)));
+  device->claim_ = std::move(claimed->claim);
+  device->file_ = std::move(claimed->file);
+  device->is_block_device_ = claimed->is_block_device;
+  device->was_created_ = claimed->was_created;
+  if (options.direct) device->try_direct_io();
+  // Neighbours in the log are seldom wanted together, and long reads are asked for as such.
+  if (!device->is_direct_) posix_fadvise(device->file_.get(), 0, 0, POSIX_FADV_RANDOM);
+  VARVE_TRY(device->measure());
+  return device;
+}
+
+void FileDevice::try_direct_io() {
+  const std::uint32_t alignment = direct_alignment(file_.get(), is_block_device_);
+  if (alignment == 0 || alignment > kMaxDirectAlignment) return;
+  is_direct_ = fcntl(file_.get(), F_SETFL, fcntl(file_.get(), F_GETFL) | O_DIRECT) == 0;
+  if (is_direct_) read_alignment_ = alignment;
+}
+
+Result<> FileDevice::measure() {
+  const off_t end = lseek(file_.get(), 0, SEEK_END);
+  if (end < 0) return system_failure(errno, "find the size of", name_);
+  size_ = static_cast<std::uint64_t>(end);
+  return {};
+}
+
+Task<Result<std::size_t>> FileDevice::read(std::uint64_t offset, MutableBytes into) {
+  Ring::Operation operation(ring_);
+  int result = -EINTR;
+  while (result == -EINTR || result == -EAGAIN) {
+    io_uring_prep_read(operation.prepare(), file_.get(), into.data(), transfer_length(into.size()),
+                       offset);
+    result = co_await operation.result();
+  }
+  if (result < 0) co_return system_failure(-result, "read", name_);
+  // A file can end in the middle of a sector.
+  co_return static_cast<std::size_t>(result) / read_alignment_* read_alignment_;
+}
+
+Task<Result<std::size_t>> FileDevice::write(std::uint64_t offset, Bytes from) {
+  Ring::Operation operation(ring_);
+  std::size_t written = 0;
+  // A host that fills up can stop anywhere. Going on to a whole block brings out its error.
+  while (written < from.size() && (written == 0 || written % kMaxDirectAlignment != 0)) {
+    io_uring_prep_write(operation.prepare(), file_.get(), from.data() + written,
+                        transfer_length(from.size() - written), offset + written);
+    const int result = co_await operation.result();
+    if (result == -EINTR || result == -EAGAIN) continue;
+    if (result < 0) co_return system_failure(-result, "write", name_);
+    if (result == 0) break;
+    written += static_cast<std::size_t>(result);
+    size_ = std::max(size_, offset + written);
+  }
+  co_return written;
+}
+
+Task<Result<>> FileDevice::sync() {
+  Ring::Operation operation(ring_);
+  io_uring_prep_fsync(operation.prepare(), file_.get(), IORING_FSYNC_DATASYNC);
+  const int result = co_await operation.result();
+  if (result < 0) co_return system_failure(-result, "sync", name_);
+  co_return Result<>();
+}
+
+Task<Result<>> FileDevice::allocate(int mode, std::uint64_t offset, std::uint64_t length) {
+  Ring::Operation operation(ring_);
+  int result = length == 0 ? 0 : -EINTR;
+  while (result == -EINTR) {
+    io_uring_prep_fallocate(operation.prepare(), file_.get(), mode | FALLOC_FL_KEEP_SIZE,
+                            static_cast<off_t>(offset), static_cast<off_t>(length));
+    result = co_await operation.result();
+  }
+  if (result == 0 || result == -EOPNOTSUPP) co_return Result<>();
+  co_return system_failure(-result, mode == 0 ? "reserve space in" : "free space in", name_);
+}
+
+Task<Result<>> FileDevice::reserve(std::uint64_t offset, std::uint64_t length) {
+  return allocate(0, offset, is_block_device_ ? 0 : length);
+}
+
+Task<Result<>> FileDevice::discard(std::uint64_t offset, std::uint64_t length) {
+  if (!is_block_device_) co_return co_await allocate(FALLOC_FL_PUNCH_HOLE, offset, length);
+
+  // Linux 6.1 has no way to discard through io_uring.
+  int error_number = 0;
+  std::function<void()> work = [this, offset, length, &error_number] {
+    std::array<std::uint64_t, 2> range{offset, length};
+    if (length > 0 && ioctl(file_.get(), BLKDISCARD, range.data()) != 0) error_number = errno;
+  };
+  co_await ring_.offload(std::move(work));
+  if (error_number == 0 || error_number == EOPNOTSUPP) co_return Result<>();
+  co_return system_failure(error_number, "discard part of", name_);
+}
+
+Task<Result<>> FileDevice::grow(std::uint64_t size) {
+  VARVE_CO_TRY(measure());
+  if (size_ >= size) co_return Result<>();
+  if (is_block_device_) {
+    co_return fail(Errc::no_space, "{} has {} bytes, not {}; enlarge it or ask for less",
+                   quote_path(name_), size_, size);
+  }
+  const std::uint64_t largest = std::numeric_limits<off_t>::max();
+  const int result = ftruncate(file_.get(), static_cast<off_t>(std::min(size, largest)));
+  if (result != 0 && errno != EFBIG) co_return system_failure(errno, "extend", name_);
+  VARVE_CO_TRY(measure());
+  if (size_ >= size) co_return Result<>();
+  co_return fail(Errc::no_space, "the host allows {} no size of {} bytes; ask for less",
+                 quote_path(name_), size);
+}
+
+}  // namespace varve

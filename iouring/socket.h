@@ -1,0 +1,35 @@
+// A connected socket, Unix or TCP, as a Stream.
+#pragma once
+
+#include "iouring/address.h"
+#include "iouring/descriptor.h"
+#include "iouring/ring.h"
+#include "iouring/stream.h"
+
+namespace varve {
+
+class Socket final : public Stream {
+ public:
+  /// Tunes the socket for requests and replies. `remote` is the address of its peer.
+  Socket(Ring& ring, Descriptor socket, const Address& remote);
+  ~Socket() override;
+
+  [[nodiscard]] const Peer& peer() const override { return peer_; }
+  Task<Result<std::size_t>> receive(MutableBytes first, MutableBytes second) override;
+  Task<Result<std::size_t>> send(std::span<iovec> parts) override;
+  [[nodiscard]] bool has_input() const override;
+  void interrupt_receive() override { receiving_.cancel(); }
+  void disconnect() override;
+
+ private:
+  void widen_send_buffer();
+
+  Descriptor socket_;
+  Peer peer_;
+  Ring::Operation receiving_;
+  Ring::Operation sending_;
+  bool wide_ = false;
+  bool disconnected_ = false;
+};
+
+}  // namespace varve
