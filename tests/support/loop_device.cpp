@@ -16,6 +16,8 @@ namespace {
 
 constexpr const char* kLoopControl = "/dev/loop-control";
 
+}  // namespace
+
 void enter_private_mount_namespace() {
   static thread_local bool entered = false;
   if (entered) return;
@@ -23,8 +25,6 @@ void enter_private_mount_namespace() {
   checked(::mount(nullptr, "/", nullptr, MS_REC | MS_PRIVATE, nullptr), "making mounts private");
   entered = true;
 }
-
-}  // namespace
 
 bool can_use_loop_devices() { return ::geteuid() == 0 && ::access(kLoopControl, W_OK) == 0; }
 

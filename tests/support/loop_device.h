@@ -28,8 +28,11 @@ class LoopDevice {
   std::optional<Descriptor> device_;
 };
 
-/// Lives in a mount namespace of the calling thread, so only programs that it starts afterwards are
-/// sure to see it.
+/// From now on, what this thread and the programs that it starts mount is seen only by them, and
+/// goes away with the last of them.
+void enter_private_mount_namespace();
+
+/// A mount in the calling thread's private namespace.
 class Mount {
  public:
   /// Makes the folder if it is missing. The options are those of mount(8).

@@ -1,0 +1,27 @@
+// Keeps the benchmarks runnable. Their figures mean nothing at this size, and none is judged.
+
+#include <nlohmann/json.hpp>
+
+#include "tests/system/system_test.h"
+
+namespace varve::test {
+namespace {
+
+using BenchTest = SystemTest;
+
+TEST_F(BenchTest, ComparesVarveWithQcow2) {
+  const std::string tables =
+      must_run({source_path("bench/run"), "--varve", varve_program(), "--dir", scratch.path(),
+                "--size=32M", "--repeats=1", "--workloads=seq-read,first-write,copy-tar", "--json",
+                scratch.path("results.json"), "--svg", scratch.path("chart.svg")},
+               kLongStep);
+  EXPECT_NE(tables.find("varve/qcow2"), std::string::npos) << tables;
+  EXPECT_NE(read_file(scratch.path("chart.svg")).find("first-write"), std::string::npos);
+  const auto cases = nlohmann::json::parse(read_file(scratch.path("results.json"))).at("cases");
+  ASSERT_EQ(cases.size(), 6);
+  for (const auto& measured : cases)
+    EXPECT_TRUE(measured.at("varve_ratio").is_number()) << measured;
+}
+
+}  // namespace
+}  // namespace varve::test

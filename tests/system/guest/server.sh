@@ -1,0 +1,19 @@
+# shellcheck shell=dash
+# Starts and stops the guest's server. Sourced by the other scripts.
+
+socket=/tmp/socket
+
+# start_server STORE [OPTION]...
+start_server() {
+  varve serve "$@" --unix $socket &
+  server=$!
+  until nbd-client -unix $socket -l >/dev/null 2>&1; do
+    kill -0 $server
+    sleep 0.2
+  done
+}
+
+stop_server() {
+  kill "$server"
+  wait "$server"
+}
