@@ -1,0 +1,211 @@
+#include "store/schedule/pacer.h"
+
+#include <algorithm>
+
+#include "store/schedule/retention.h"
+
+namespace varve {
+
+Pacer::Pacer(Executor& executor, Store& store, const PacingOptions& options, std::string shard)
+    : executor_(executor),
+      store_(store),
+      options_(options),
+      shard_(std::move(shard)),
+      changed_(executor),
+      ticks_(executor) {}
+
+// A volume of another shard may have this shard's name, and the store would take that first. So
+// commands address the shard by one of its volumes.
+Result<ShardInfo> Pacer::look_up() const {
+  Result<ShardInfo> shard = store_.shard(shard_);
+  if (!shard || shard->name == shard_) return shard;
+  for (const VolumeInfo& volume : store_.volumes()) {
+    if (volume.shard == shard_) return store_.shard(volume.name);
+  }
+  return fail(Errc::not_found, "the shard {} has been removed", quote(shard_));
+}
+
+bool Pacer::is_obsolete() const { return ticks_.running() == 0 && !look_up(); }
+
+Task<> Pacer::take_turn() {
+  while (busy_) co_await changed_.wait();
+  busy_ = true;
+}
+
+void Pacer::end_turn() {
+  busy_ = false;
+  changed_.notify_all();
+}
+
+Task<Result<>> Pacer::apply(Task<Result<>> command) {
+  co_await take_turn();
+  Result<> result = co_await command;
+  if (result) co_await follow_up();
+  end_turn();
+  co_return result;
+}
+
+Task<Result<CommitOutcome>> Pacer::commit(CommitOptions options, bool at_once) {
+  const bool wants_snapshot = !options.flush_only;
+  co_await take_turn();
+  Result<CommitOutcome> outcome = co_await close_epoch(std::move(options), at_once);
+  end_turn();
+  if (!outcome || outcome->snapshot || !wants_snapshot) co_return outcome;
+
+  Waiter waiter{.epoch = outcome->closed};
+  const Result<Epoch> cover = co_await await_cover(waiter);
+  VARVE_CO_TRY(cover);
+  outcome->snapshot = *cover;
+  co_return outcome;
+}
+
+Task<Result<CommitOutcome>> Pacer::close_epoch(CommitOptions options, bool at_once) {
+  const Result<ShardInfo> shard = look_up();
+  VARVE_CO_TRY(shard);
+  const bool repeated = options.epoch && *options.epoch <= shard->hce;
+  // A label names one point in time, and a snapshot has one label, so it cannot share a snapshot.
+  const bool may_wait = !at_once && !repeated && !stopping_ && options.label.empty();
+  if (may_wait && executor_.now() < next_snapshot_) options.flush_only = true;
+
+  const bool flush_only = options.flush_only;
+  Result<Epoch> closed;
+  if (flush_only || repeated) {
+    closed = co_await store_.commit(shard->volumes.front(), std::move(options));
+  } else {
+    closed = co_await take_snapshot(shard->volumes.front(), std::move(options));
+  }
+  VARVE_CO_TRY(closed);
+  CommitOutcome outcome{.closed = *closed};
+  if (!flush_only) outcome.snapshot = *closed;
+  co_return outcome;
+}
+
+Task<Result<Epoch>> Pacer::take_snapshot(std::string volume, CommitOptions options) {
+  const Instant began = executor_.now();
+  Result<Epoch> epoch = co_await store_.commit(std::move(volume), std::move(options));
+  if (epoch) {
+    next_snapshot_ = began + options_.min_snapshot_interval;
+    co_await follow_up();
+  }
+  co_return epoch;
+}
+
+Task<Result<Epoch>> Pacer::await_cover(Waiter& waiter) {
+  const auto entry = waiters_.insert(waiters_.end(), &waiter);
+  while (!waiter.fate) {
+    if (!stopping_ && executor_.now() < next_snapshot_) {
+      co_await changed_.wait_until(next_snapshot_);
+    } else if (busy_) {
+      co_await changed_.wait();
+    } else {
+      co_await take_turn();
+      co_await cover_waiters();
+      end_turn();
+    }
+  }
+  waiters_.erase(entry);
+  co_return *waiter.fate;
+}
+
+// Commits the newest closed epoch, so that no write of the staging epoch gets in.
+Task<> Pacer::cover_waiters() {
+  const Result<ShardInfo> shard = look_up();
+  decide_fates(shard);
+  if (!shard || std::ranges::all_of(waiters_, [](Waiter* one) { return one->fate.has_value(); })) {
+    co_return;
+  }
+  CommitOptions options{.epoch = Epoch{raw(shard->staging) - 1}};
+  const Result<Epoch> epoch = co_await take_snapshot(shard->volumes.front(), std::move(options));
+  for (Waiter* waiter : waiters_) {
+    if (!waiter->fate) waiter->fate = epoch;
+  }
+}
+
+Task<> Pacer::follow_up() {
+  const Result<ShardInfo> shard = look_up();
+  decide_fates(shard);
+  set_period(shard ? shard->schedule.commit_every : Duration{});
+  if (shard) {
+    co_await thin(*shard);
+  } else {
+    next_snapshot_ = Instant::min();
+  }
+}
+
+void Pacer::decide_fates(const Result<ShardInfo>& shard) {
+  for (Waiter* waiter : waiters_) {
+    if (waiter->fate) continue;
+    if (shard && waiter->epoch <= shard->hce) {
+      waiter->fate = shard->hce;
+    } else if (!shard || waiter->epoch >= shard->staging) {
+      waiter->fate = fail(Errc::not_permitted,
+                          "epoch {} of {} was {} while this commit waited for its snapshot",
+                          raw(waiter->epoch), quote(shard_), shard ? "aborted" : "removed");
+    }
+  }
+}
+
+Task<> Pacer::thin(const ShardInfo& shard) {
+  for (const Epoch epoch : expired_snapshots(shard.snapshots, shard.schedule.keep)) {
+    if (stopping_) break;
+    ExportName snapshot{
+        .name = shard.volumes.front(), .kind = ExportName::Kind::snapshot, .epoch = epoch};
+    const Result<> dropped = co_await store_.drop(std::move(snapshot));
+    if (!dropped && dropped.error().code != Errc::not_found) {
+      warn(fmt::format("cannot thin {}: {}", quote(shard_), dropped.error().message));
+      break;
+    }
+  }
+}
+
+void Pacer::start_timer() {
+  timed_ = true;
+  const Result<ShardInfo> shard = look_up();
+  if (!shard) return;
+  set_period(shard->schedule.commit_every);
+  if (period_ == Duration{} || shard->snapshots.empty()) return;
+  const std::chrono::seconds age =
+      std::clamp(executor_.wall_time() - shard->snapshots.back().time, std::chrono::seconds{},
+                 std::chrono::ceil<std::chrono::seconds>(period_));
+  arm(executor_.now() + period_ - age);
+}
+
+Task<> Pacer::stop() {
+  stopping_ = true;
+  executor_.cancel_timer(timer_);
+  changed_.notify_all();
+  co_await ticks_.join();
+}
+
+void Pacer::set_period(Duration period) {
+  if (!timed_ || stopping_ || period == period_) return;
+  period_ = period;
+  executor_.cancel_timer(timer_);
+  if (period != Duration{}) arm(executor_.now() + period);
+}
+
+void Pacer::arm(Instant deadline) {
+  executor_.cancel_timer(timer_);
+  timer_ = executor_.start_timer(deadline, [this] {
+    arm(executor_.now() + period_);
+    if (ticks_.running() == 0) ticks_.spawn(tick());
+  });
+}
+
+Task<> Pacer::tick() {
+  const Result<ShardInfo> shard = look_up();
+  if (!shard || !shard->changed) co_return;
+  CommitOptions options;
+  const Result<CommitOutcome> outcome = co_await commit(std::move(options), false);
+  if (!outcome) {
+    warn(fmt::format("the timed commit of {} failed: {}", quote(shard_), outcome.error().message));
+  }
+}
+
+// A fault that lasts would otherwise fill the log at every tick.
+void Pacer::warn(const std::string& line) {
+  if (line != last_warning_ && options_.report) options_.report(Severity::warning, line);
+  last_warning_ = line;
+}
+
+}  // namespace varve

@@ -1,0 +1,88 @@
+// Paces the snapshots of one shard: holds back commits that come too soon, commits on a timer, and
+// thins by the shard's keep rule.
+//
+// Invariant: the commands that move the shard's epochs run one at a time, and after each one every
+// waiting commit learns its fate. So an epoch that is aborted and then reused is never mistaken
+// for the one that a commit waits for.
+#pragma once
+
+#include <list>
+#include <optional>
+#include <string>
+
+#include "iouring/task_group.h"
+#include "store/store.h"
+
+namespace varve {
+
+struct CommitOutcome {
+  /// The epoch that the commit closed.
+  Epoch closed{};
+  /// The snapshot that holds it: a later one if the commit had to wait, none if it was flush-only.
+  std::optional<Epoch> snapshot;
+};
+
+struct PacingOptions {
+  Duration min_snapshot_interval{};
+  EventSink report;
+};
+
+class Pacer {
+ public:
+  /// `options` must outlive the Pacer.
+  Pacer(Executor& executor, Store& store, const PacingOptions& options, std::string shard);
+
+  /// See Scheduler for both.
+  Task<Result<CommitOutcome>> commit(CommitOptions options, bool at_once);
+  Task<Result<>> apply(Task<Result<>> command);
+
+  /// Lets the timer run. The first tick is due one period after the newest snapshot.
+  void start_timer();
+  /// Ends the timer, and makes the snapshot that commits are waiting for.
+  Task<> stop();
+
+  /// True if the shard is gone and no timed commit is under way.
+  [[nodiscard]] bool is_obsolete() const;
+
+ private:
+  struct Waiter {
+    Epoch epoch{};
+    std::optional<Result<Epoch>> fate;
+  };
+
+  [[nodiscard]] Result<ShardInfo> look_up() const;
+  Task<> take_turn();
+  void end_turn();
+
+  Task<Result<CommitOutcome>> close_epoch(CommitOptions options, bool at_once);
+  Task<Result<Epoch>> take_snapshot(std::string volume, CommitOptions options);
+  Task<Result<Epoch>> await_cover(Waiter& waiter);
+  Task<> cover_waiters();
+  Task<> follow_up();
+  void decide_fates(const Result<ShardInfo>& shard);
+  Task<> thin(const ShardInfo& shard);
+
+  void set_period(Duration period);
+  void arm(Instant deadline);
+  Task<> tick();
+  void warn(const std::string& line);
+
+  Executor& executor_;
+  Store& store_;
+  const PacingOptions& options_;
+  std::string shard_;
+
+  bool busy_ = false;
+  bool timed_ = false;
+  bool stopping_ = false;
+  Signal changed_;
+  Instant next_snapshot_ = Instant::min();
+  std::list<Waiter*> waiters_;
+
+  Duration period_{};
+  Executor::TimerId timer_{};
+  TaskGroup ticks_;
+  std::string last_warning_;
+};
+
+}  // namespace varve
