@@ -9,3 +9,6 @@ add_library(varve_nbd STATIC ${sources})
 target_compile_definitions(varve_nbd PRIVATE VARVE_VERSION="${PROJECT_VERSION}")
 target_link_libraries(varve_nbd PUBLIC varve_store nlohmann_json::nlohmann_json PkgConfig::LIBNBD
                                 PRIVATE CLI11::CLI11 PkgConfig::BLKID)
+
+add_executable(varve cli/main.cpp)
+target_link_libraries(varve PRIVATE varve_nbd)

@@ -1,0 +1,181 @@
+#include "nbd/cli/commands.h"
+
+namespace varve {
+namespace {
+
+using Type = Parameter::Type;
+
+constexpr Parameter argument(std::string_view word, std::string_view field, Type type,
+                             std::string_view help) {
+  return {word, "", field, type, help, true};
+}
+
+constexpr Parameter with_required(Parameter parameter, bool required) {
+  parameter.required = required;
+  return parameter;
+}
+
+constexpr Parameter force_flag(std::string_view help) {
+  return {"--force", "", "force", Type::flag, help};
+}
+
+constexpr Parameter size_option(std::string_view help, bool required) {
+  return {"--size", "SIZE", "size_bytes", Type::size, help, required};
+}
+
+constexpr Parameter epoch_option(std::string_view help) {
+  return {"--epoch", "N", "epoch", Type::epoch, help};
+}
+
+constexpr Parameter kNameArgument =
+    argument("NAME", "name", Type::name, "A volume or a shard; the whole shard is affected");
+constexpr Parameter kShardOption{"--shard", "NAME", "shard", Type::name,
+                                 "Commit together with this shard's volumes (default: its own)"};
+constexpr Parameter kCompressOption{"--compress", "MODE", "compress", Type::compression,
+                                    "For new writes: auto, none, lz4, lz4hc or zstd"};
+
+// clang-format off
+std::vector<CommandSpec> store_commands() {
+  return {
+    {"format", Need::own, "Make an empty store in a file or on a block device",
+     {size_option("For a new file; otherwise all of the file or device by default", false),
+      {"--mirror", "PATH", "mirror", Type::text, "Keep a second copy in this file or device"},
+      force_flag("Erase what the target holds"),
+      {"--segment-size", "SIZE", "segment_bytes", Type::size,
+       "The unit of cleaning: a power of two from 256k to 256M (default: by the size)"}},
+     "A file is sparse: it takes space on the host as it fills. A target that holds anything is\n"
+     "refused without --force. One that is mounted or being served is always refused.",
+     {"store.varve --size 100G", "/dev/sdb --mirror /dev/sdc"}},
+    {"create", Need::change, "Make a thin volume",
+     {argument("VOLUME", "volume", Type::name, "Its name, which has no '@' or '+'"),
+      size_option("Any number of bytes, also more than the store has", true),
+      kShardOption, kCompressOption},
+     "",
+     {"store.varve disk --size 10G", "store.varve db-log --size 1G --shard db"}},
+    {"serve", Need::own, "Export the store's volumes and snapshots over NBD",
+     {{"--unix", "PATH", "unix", Type::texts, "Listen on a Unix socket; may be repeated"},
+      {"--listen", "HOST:PORT", "listen", Type::texts,
+       "Listen on TCP; may be repeated (default without --unix: 127.0.0.1:10809)"},
+      {"--memory", "SIZE", "memory_bytes", Type::size,
+       "For caches and buffers: at least 16M (default: 256M)"},
+      {"--io", "MODE", "io", Type::text, "direct (the default), or buffered by the page cache"},
+      {"--create", "VOLUME:SIZE", "create", Type::texts,
+       "Make the store and this volume if they are missing; may be repeated"},
+      {"--min-snapshot-interval", "TIME", "min_snapshot_interval_ms", Type::time,
+       "Let commits that come sooner than this share a snapshot"},
+      {"--insecure", "", "insecure", Type::flag,
+       "Allow an address that other hosts can reach; anyone there can read and write"}},
+     "Exports: disk (writable), disk@7, disk@LABEL and disk@hce (snapshots), disk+9 (epoch 9).\n"
+     "SIGTERM or Ctrl-C makes every write durable and stops the server.",
+     {"store.varve --create disk:10G --unix varve.sock", "/dev/sdb --memory 1G"}},
+    {"list", Need::query, "List the volumes", {}, "", {"store.varve"}},
+    {"stat", Need::query, "Show the space and state of the store, a volume or a snapshot",
+     {with_required(argument("NAME[@EPOCH]", "name", Type::export_name,
+                             "A volume or a shard, or one of its snapshots"), false)},
+     "",
+     {"store.varve", "store.varve disk", "store.varve disk@7 --json"}},
+    {"resize", Need::reclaim, "Change the size of a volume, or grow the store",
+     {with_required(argument("VOLUME", "volume", Type::name, "Leave it out for the store"), false),
+      size_option("The new size", true),
+      force_flag("Shrink a volume: discard its tail and disconnect its writers")},
+     "Snapshots keep their size. A client sees the new size when it next connects.",
+     {"store.varve disk --size 20G", "store.varve --size 200G"}},
+    {"remove", Need::reclaim, "Remove a volume",
+     {argument("VOLUME", "volume", Type::name, "The volume"),
+      force_flag("Disconnect its clients, and let the shard's last volume take the snapshots")},
+     "",
+     {"store.varve disk"}},
+  };
+}
+
+std::vector<CommandSpec> epoch_commands() {
+  return {
+    {"commit", Need::change, "Close the staging epoch and make it a snapshot",
+     {kNameArgument,
+      epoch_option("Close every epoch up to N, and make one snapshot, N"),
+      {"--label", "LABEL", "label", Type::label, "Name the snapshot; it is then never thinned"},
+      {"--flush-only", "", "flush_only", Type::flag, "Close durably, but make no snapshot"},
+      {"--sync", "", "sync", Type::flag, "Snapshot at once, despite --min-snapshot-interval"}},
+     "The snapshot holds every write that was acknowledged before, and is durable on return.",
+     {"store.varve disk --label before-upgrade", "store.varve disk --epoch 9"}},
+    {"flush", Need::change, "Make writes durable, and close nothing",
+     {kNameArgument, epoch_option("The last epoch that must be covered")},
+     "",
+     {"store.varve disk"}},
+    {"abort", Need::reclaim, "Discard an uncommitted epoch and all later ones",
+     {kNameArgument,
+      epoch_option("The first epoch to discard (default: staging)"),
+      force_flag("Disconnect the clients that this affects")},
+     "Beyond staging this only deletes intent logs. Otherwise the shard returns to its newest\n"
+     "snapshot.",
+     {"store.varve disk", "store.varve disk --epoch 9"}},
+    {"rollback", Need::reclaim, "Discard everything uncommitted, and return to a snapshot",
+     {kNameArgument,
+      {"--to", "N", "to", Type::epoch_or_label, "The snapshot's epoch or label (default: the newest)"},
+      force_flag("Disconnect the clients that this affects")},
+     "Later snapshots stay. Volumes get back the sizes that they had, and younger ones become empty.",
+     {"store.varve disk", "store.varve disk --to before-upgrade"}},
+    {"slip", Need::reclaim, "Release every snapshot before an epoch",
+     {kNameArgument, with_required(epoch_option("The first epoch to keep"), true)},
+     "Labelled snapshots go too. The newest snapshot always stays.",
+     {"store.varve disk --epoch 7"}},
+    {"drop", Need::reclaim, "Release one snapshot",
+     {argument("NAME@EPOCH", "snapshot", Type::snapshot_name, "The snapshot, by epoch or label")},
+     "Its space comes back once no client reads it and no clone rests on it.",
+     {"store.varve disk@7"}},
+    {"clone", Need::change, "Make a writable volume from a snapshot, without copying",
+     {argument("VOLUME@EPOCH", "snapshot", Type::snapshot_name, "The snapshot, by epoch or label"),
+      argument("NEW_VOLUME", "volume", Type::name, "The name of the clone"),
+      kShardOption},
+     "",
+     {"store.varve disk@7 experiment"}},
+    {"diff", Need::query, "List the ranges that differ between two epochs of a volume",
+     {argument("VOLUME@EPOCH", "from", Type::snapshot_name, "A snapshot"),
+      argument("VOLUME[@EPOCH]", "to", Type::export_name, "Another one, or the live volume")},
+     "",
+     {"store.varve disk@7 disk@9", "store.varve disk@hce disk --json"}},
+    {"set", Need::reclaim, "Change compression, timed commits or thinning",
+     {argument("NAME", "name", Type::name, "A volume or a shard"),
+      kCompressOption,
+      {"--commit-every", "TIME", "commit_every_ms", Type::time,
+       "A server commits the shard this often, if it has changed; 'off' ends that"},
+      {"--keep", "RULE", "keep", Type::keep_rule,
+       "Counts of last, hourly, daily, weekly, monthly and yearly snapshots; 'all' ends thinning"}},
+     "A rule takes effect at once, and again at each commit. Labelled snapshots are never thinned.",
+     {"store.varve disk --commit-every 5m --keep last=10,hourly=24,daily=30"}},
+  };
+}
+
+std::vector<CommandSpec> care_commands() {
+  return {
+    {"check", Need::inspect, "Verify everything, and change nothing", {},
+     "Exits with 3 if there is damage.", {"store.varve"}},
+    {"scrub", Need::change, "Verify everything, and repair from the other copy", {},
+     "Exits with 3 if damage remains.", {"store.varve"}},
+    {"mirror attach", Need::change, "Copy the store to a mirror, and keep both up to date",
+     {argument("PATH", "path", Type::file, "A file or a block device"),
+      force_flag("Erase what it holds")},
+     "Returns when the mirror is complete.",
+     {"store.varve /mnt/other/mirror.varve"}},
+    {"mirror detach", Need::change, "Go on without one of the two copies",
+     {argument("PATH", "path", Type::file, "The copy to let go")},
+     "",
+     {"store.varve /mnt/other/mirror.varve"}},
+  };
+}
+// clang-format on
+
+}  // namespace
+
+std::span<const CommandSpec> all_commands() {
+  static const std::vector<CommandSpec> commands = [] {
+    std::vector<CommandSpec> all;
+    for (const auto& group : {store_commands(), epoch_commands(), care_commands()}) {
+      all.insert(all.end(), group.begin(), group.end());
+    }
+    return all;
+  }();
+  return commands;
+}
+
+}  // namespace varve

@@ -1,0 +1,84 @@
+#include "nbd/cli/help.h"
+
+#include <fmt/core.h>
+
+#include "nbd/cli/table.h"
+#include "store/api/limits.h"
+
+namespace varve {
+namespace {
+
+std::string synopsis_of(const Parameter& parameter) {
+  if (parameter.placeholder.empty()) return std::string(parameter.word);
+  return fmt::format("{} {}", parameter.word, parameter.placeholder);
+}
+
+std::string usage_of(const CommandSpec& command) {
+  constexpr std::size_t kWidth = 100;
+  const std::string lead = fmt::format("Usage: varve {}", command.name);
+  std::string lines;
+  std::string line = lead + " STORE";
+  for (const Parameter& parameter : command.parameters) {
+    const std::string synopsis = synopsis_of(parameter);
+    const std::string part = parameter.required ? synopsis : fmt::format("[{}]", synopsis);
+    if (line.size() + part.size() >= kWidth) {
+      lines += line + '\n';
+      line.assign(lead.size(), ' ');
+    }
+    line += ' ' + part;
+  }
+  return lines + line;
+}
+
+}  // namespace
+
+std::string overview_help() {
+  Table commands("<<");
+  for (const CommandSpec& command : all_commands()) {
+    commands.add({std::string(command.name), std::string(command.summary)});
+  }
+  return fmt::format(
+      R"(Varve keeps compressed, checksummed, versioned disks, and serves them over NBD.
+
+Usage: varve COMMAND STORE [ARGUMENTS] [--json]
+       varve COMMAND --help
+       varve --version
+
+Commands:
+{}
+Commands work the same whether or not a server has the store open.
+Sizes are like 512, 64k, 10G or 1.5T, in powers of 1024. Times are like 500ms, 30s, 5m or 1h30m.
+Exit status: 0 done, 1 failed, 2 wrong usage, 3 damage remains.
+
+Examples:
+  varve serve store.varve --create disk:10G --unix varve.sock &
+  varve commit store.varve disk --label first
+  nbdinfo 'nbd+unix:///disk@first?socket=varve.sock'
+)",
+      commands.text("  "));
+}
+
+std::string command_help(const CommandSpec& command) {
+  Table parameters("<<");
+  parameters.add({"STORE", command.need == Need::own
+                               ? "A file or a block device"
+                               : "The store's path, or its server's nbd+unix:// URI"});
+  for (const Parameter& parameter : command.parameters) {
+    parameters.add({synopsis_of(parameter), std::string(parameter.help)});
+  }
+  parameters.add({"--json", "Print one JSON object"});
+  std::string text =
+      fmt::format("{}.\n\n{}\n\n{}\n", command.summary, usage_of(command), parameters.text("  "));
+  if (!command.details.empty()) text += fmt::format("{}\n\n", command.details);
+  text += "Examples:\n";
+  for (const std::string_view example : command.examples) {
+    text += fmt::format("  varve {} {}\n", command.name, example);
+  }
+  return text;
+}
+
+std::string version_line() {
+  return fmt::format("varve {} (format version {})\n", VARVE_VERSION, kFormatVersion);
+}
+
+}  // namespace varve

@@ -1,0 +1,115 @@
+#include "nbd/cli/plans.h"
+
+#include <sys/stat.h>
+
+#include <algorithm>
+
+#include "nbd/cli/quantities.h"
+#include "nbd/client/control_client.h"
+#include "store/api/limits.h"
+
+namespace varve {
+namespace {
+
+using Texts = std::vector<std::string>;
+
+constexpr std::uint16_t kNbdPort = 10809;
+
+Result<> check_is_path(const Invocation& invocation) {
+  if (!is_nbd_uri(invocation.store)) return {};
+  return fail(Errc::invalid, "'varve {}' needs the path of a file or a block device, not a URI",
+              invocation.command->name);
+}
+
+bool has_no_size(const std::string& path) {
+  struct stat status{};
+  if (::stat(path.c_str(), &status) != 0) return errno == ENOENT && !path.starts_with("/dev/");
+  return S_ISREG(status.st_mode) && status.st_size == 0;
+}
+
+Result<CreateOptions> parse_volume_and_size(const std::string& text) {
+  const std::size_t colon = text.rfind(':');
+  if (colon == std::string::npos) {
+    return fail(Errc::invalid, "--create needs VOLUME:SIZE, such as disk:10G, not {}", quote(text));
+  }
+  const std::string name = text.substr(0, colon);
+  VARVE_TRY(check_name(name));
+  const Result<std::uint64_t> size = parse_size(text.substr(colon + 1));
+  VARVE_TRY(size);
+  if (*size > kMaxVolumeBytes) {
+    return fail(Errc::invalid, "a volume can have at most {}", show_size(kMaxVolumeBytes));
+  }
+  return CreateOptions{.name = name, .size_bytes = *size};
+}
+
+Result<std::vector<std::vector<Address>>> parse_addresses(const Json& request) {
+  std::vector<std::vector<Address>> addresses;
+  for (const std::string& path : request.value("unix", Texts{})) {
+    const Result<Address> address = Address::unix_path(path);
+    VARVE_TRY(address);
+    addresses.push_back({*address});
+  }
+  const Texts fallback = addresses.empty() ? Texts{"127.0.0.1"} : Texts{};
+  for (const std::string& text : request.value("listen", fallback)) {
+    const Result<std::vector<Address>> choices = Address::resolve(text, kNbdPort);
+    VARVE_TRY(choices);
+    if (!request.contains("insecure") && !std::ranges::all_of(*choices, &Address::is_loopback)) {
+      return fail(Errc::not_permitted,
+                  "anyone who can reach {} could read and write every volume; use a loopback "
+                  "address or --unix, or pass --insecure",
+                  quote(text));
+    }
+    addresses.push_back(*choices);
+  }
+  return addresses;
+}
+
+}  // namespace
+
+Result<FormatPlan> plan_format(const Invocation& invocation) {
+  const Json& request = invocation.request;
+  VARVE_TRY(check_is_path(invocation));
+  const FormatPlan plan{
+      .path = invocation.store,
+      .mirror = request.value("mirror", ""),
+      .layout = {.size_bytes = request.value("size_bytes", std::uint64_t{}),
+                 .segment_bytes = request.value("segment_bytes", std::uint64_t{})},
+      .force = request.contains("force")};
+  if (request.contains("size_bytes") && plan.layout.size_bytes == 0) {
+    return fail(Errc::invalid, "--size: a store needs at least {}", show_size(kMinStoreBytes));
+  }
+  if (plan.layout.size_bytes == 0 && has_no_size(plan.path)) {
+    return fail(Errc::invalid, "the new file {} needs a size; add one, such as --size 100G",
+                quote_path(plan.path));
+  }
+  return plan;
+}
+
+Result<ServePlan> plan_serve(const Invocation& invocation) {
+  const Json& request = invocation.request;
+  VARVE_TRY(check_is_path(invocation));
+  ServePlan plan{.path = invocation.store};
+  plan.memory_bytes = request.value("memory_bytes", plan.memory_bytes);
+  if (plan.memory_bytes < kMinServeMemoryBytes) {
+    return fail(Errc::invalid, "--memory: {} is too little; give at least {}",
+                show_size(plan.memory_bytes), show_size(kMinServeMemoryBytes));
+  }
+  const std::string io = request.value("io", "direct");
+  if (io != "direct" && io != "buffered") {
+    return fail(Errc::invalid, "--io: {} is not a mode; use direct or buffered", quote(io));
+  }
+  plan.direct = io == "direct";
+  plan.min_snapshot_interval =
+      std::chrono::milliseconds(request.value("min_snapshot_interval_ms", std::int64_t{}));
+  for (const std::string& text : request.value("create", Texts{})) {
+    const Result<CreateOptions> volume = parse_volume_and_size(text);
+    VARVE_TRY(volume);
+    plan.volumes.push_back(*volume);
+  }
+  auto addresses = parse_addresses(request);
+  VARVE_TRY(addresses);
+  plan.addresses = std::move(*addresses);
+  return plan;
+}
+
+}  // namespace varve

@@ -1,0 +1,152 @@
+#include "nbd/cli/program.h"
+
+#include "nbd/cli/console.h"
+#include "nbd/cli/diff_printer.h"
+#include "nbd/cli/plans.h"
+#include "nbd/cli/render.h"
+#include "nbd/cli/session.h"
+#include "nbd/control/descriptions.h"
+
+namespace varve {
+namespace {
+
+/// One run of the program. It prints at most one JSON object and at most one error.
+class Program {
+ public:
+  explicit Program(bool as_json) : as_json_(as_json) {}
+
+  ExitStatus run(std::span<const std::string> arguments) {
+    if (const Result<> safe = occupy_standard_descriptors(); !safe) return failed(safe.error());
+    const Result<Invocation> invocation = parse_command_line(arguments);
+    if (!invocation) return failed(invocation.error(), ExitStatus::wrong_usage);
+    if (invocation->command == nullptr) {
+      print_text(invocation->text);
+      return finished();
+    }
+    if (invocation->command->name == "format") return format(*invocation);
+    if (invocation->command->name == "serve") return serve(*invocation);
+    Session session(invocation->store, invocation->command->need);
+    if (invocation->command->name == "diff") return diff(session, invocation->request);
+    return command(session, invocation->request);
+  }
+
+  ExitStatus failed(const Error& error, ExitStatus status = ExitStatus::failed) {
+    if (as_json_ && !has_printed_) print_text(json_text(describe(error)) + '\n');
+    say(error.message);
+    return status;
+  }
+
+ private:
+  ExitStatus finished() {
+    has_printed_ = true;
+    const Result<> flushed = flush_printed();
+    return flushed ? ExitStatus::done : failed(flushed.error());
+  }
+
+  ExitStatus show(const Json& request, const Json& reply) {
+    print_text(as_json_ ? json_text(reply) + '\n' : render_reply(request, reply));
+    return finished();
+  }
+
+  ExitStatus format(const Invocation& invocation) {
+    const Result<FormatPlan> plan = plan_format(invocation);
+    if (!plan) return failed(plan.error(), ExitStatus::wrong_usage);
+    const Result<std::unique_ptr<Ring>> ring = Ring::create();
+    if (!ring) return failed(ring.error());
+    const Result<StoreInfo> store = format_store(**ring, *plan);
+    return store ? show(invocation.request, describe(*store)) : failed(store.error());
+  }
+
+  ExitStatus serve(const Invocation& invocation) {
+    const Result<ServePlan> plan = plan_serve(invocation);
+    if (!plan) return failed(plan.error(), ExitStatus::wrong_usage);
+    const Result<> served = serve_store(*plan, say_event, [&](const std::vector<Address>& bound) {
+      announce_ready(invocation.store, bound);
+    });
+    return served ? ExitStatus::done : failed(served.error());
+  }
+
+  void announce_ready(const std::string& store, const std::vector<Address>& bound) {
+    Json ready{{"store", store}, {"unix", Json::array()}, {"listen", Json::array()}};
+    std::string places;
+    for (const Address& address : bound) {
+      ready[address.is_unix() ? "unix" : "listen"].push_back(address.to_string());
+      places += (places.empty() ? "" : ", ") + address.to_string();
+    }
+    say(fmt::format("ready: serving {} on {}", quote_path(store), places));
+    if (!as_json_) return;
+    print_text(json_text(ready) + '\n');
+    has_printed_ = true;
+    std::ignore = flush_printed();
+  }
+
+  static Result<Json> call_for_all_pages(Session& session, const Json& request) {
+    ProgressBar bar;
+    const Session::OnProgress on_progress = [&bar](const std::string& text) {
+      const Json progress = Json::parse(text);
+      bar.show(progress.at("done_bytes"), progress.at("total_bytes"));
+    };
+    Result<Json> reply = session.call(request, on_progress);
+    while (reply && reply->contains("next")) {
+      Result<Json> page = session.call(reply->at("next"), on_progress);
+      VARVE_TRY(page);
+      Json& snapshots = reply->at("snapshots");
+      for (Json& snapshot : page->at("snapshots")) snapshots.push_back(std::move(snapshot));
+      page->at("snapshots") = std::move(snapshots);
+      reply = std::move(page);
+    }
+    return reply;
+  }
+
+  static void let_go(Session& session) {
+    for (const std::string& warning : session.finish()) say_event(Severity::warning, warning);
+  }
+
+  ExitStatus command(Session& session, const Json& request) {
+    const Result<Json> reply = call_for_all_pages(session, request);
+    if (!reply) return failed(reply.error());
+    let_go(session);
+    const ExitStatus status = show(request, *reply);
+    if (status != ExitStatus::done || reply->value("damage_remaining", 0UL) == 0) return status;
+    say(request.at("command") == "check"
+            ? "the store is damaged; 'varve scrub' repairs what has a second copy"
+            : "damage remains; write over the ranges that it hurts, and drop their snapshots");
+    return ExitStatus::damaged;
+  }
+
+  ExitStatus diff(Session& session, const Json& request) {
+    const Session::OnProgress no_progress = [](const std::string& /*text*/) {};
+    Result<Json> page = session.call(request, no_progress);
+    if (!page) return failed(page.error());
+    DiffPrinter printer(*page, as_json_);
+    has_printed_ = true;
+    while (page) {
+      printer.add(*page);
+      if (!page->contains("next")) break;
+      page = session.call(page->at("next"), no_progress);
+    }
+    printer.finish(page ? Result<>() : failure_of(page));
+    if (!page) return failed(page.error());
+    let_go(session);
+    return finished();
+  }
+
+  bool as_json_;
+  bool has_printed_ = false;
+};
+
+}  // namespace
+
+ExitStatus run_program(std::span<const std::string> arguments) {
+  Program program(asks_for_json(arguments));
+  try {
+    return program.run(arguments);
+  } catch (const Json::exception& error) {
+    return program.failed(
+        {Errc::unsupported,
+         fmt::format("cannot read the server's reply ({}); use the same release as the server",
+                     error.what())});
+  }
+}
+
+}  // namespace varve

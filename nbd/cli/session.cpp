@@ -1,0 +1,94 @@
+#include "nbd/cli/session.h"
+
+#include <nlohmann/json.hpp>
+
+#include "nbd/control/descriptions.h"
+#include "nbd/control/words.h"
+#include "nbd/host/rendezvous.h"
+
+namespace varve {
+
+Session::~Session() {
+  if (local_) std::ignore = local_->close();
+}
+
+Result<Json> Session::call(const Json& request, const OnProgress& on_progress) {
+  const Result<std::string> text = exchange(json_text(request), on_progress);
+  VARVE_TRY(text);
+  Json reply = Json::parse(*text, nullptr, /*allow_exceptions=*/false);
+  if (!reply.is_object()) return fail(Errc::corrupt, "the server's reply is not a JSON object");
+  if (!reply.contains("error")) return reply;
+  return fail(parse_errc(reply.value("code", "")), "{}", reply.value("error", ""));
+}
+
+Result<std::string> Session::exchange(const std::string& request, const OnProgress& on_progress) {
+  constexpr std::chrono::seconds kLimit{60};
+  for (const Patience patience;;) {
+    Result<> ready = reach();
+    if (ready && local_) return local_->execute(request, on_progress);
+    if (ready) ready = server_->send(request);
+    if (ready) return server_->receive(on_progress);
+
+    // A server that hangs up is stopping, or has too many commands. It has not seen this one.
+    server_.reset();
+    const bool again = ready.error().code == Errc::closed
+                           ? patience.wait(kLimit)
+                           : is_worth_retrying(ready.error(), patience, kLimit);
+    if (again) continue;
+    if (ready.error().code != Errc::busy) return failure_of(ready);
+    return fail(Errc::busy, "{}, or give the URI of its server if that runs in another container",
+                ready.error().message);
+  }
+}
+
+Result<> Session::reach() {
+  if (server_ || local_) return {};
+  const bool by_uri = is_nbd_uri(store_);
+  const Descriptor socket = by_uri ? Descriptor() : find_server(store_);
+  if (!by_uri && !socket) return open_here();
+  Result<ControlClient> client =
+      by_uri ? ControlClient::connect(store_) : ControlClient::adopt(socket);
+  if (!client) return failure_of(client);
+  server_.emplace(std::move(*client));
+  return {};
+}
+
+Result<> Session::open_here() {
+  using Mode = LocalStore::Mode;
+  if (!ring_) {
+    Result<std::unique_ptr<Ring>> ring = Ring::create();
+    if (!ring) return failure_of(ring);
+    ring_ = std::move(*ring);
+  }
+  if (need_ == Need::change || need_ == Need::reclaim) return open_as(Mode::write);
+  VARVE_TRY(open_as(Mode::read));
+  if (need_ == Need::inspect || local_->is_settled()) return {};
+
+  std::ignore = std::exchange(local_, nullptr)->close();
+  Result<> started = open_as(Mode::write);
+  return started || started.error().code == Errc::busy ? started : open_as(Mode::read);
+}
+
+Result<> Session::open_as(LocalStore::Mode mode) {
+  warnings_.clear();
+  const EventSink collect = [this](Severity severity, const std::string& line) {
+    if (severity != Severity::info) warnings_.push_back(line);
+  };
+  Result<std::unique_ptr<LocalStore>> opened = LocalStore::open(*ring_, store_, mode, collect);
+  if (!opened) return failure_of(opened);
+  local_ = std::move(*opened);
+  return {};
+}
+
+// The command itself is durable by now, so what goes wrong here does not make it a failure.
+std::vector<std::string> Session::finish() {
+  server_.reset();
+  if (const std::unique_ptr<LocalStore> local = std::move(local_)) {
+    const Result<> settled = need_ == Need::reclaim ? local->settle() : Result<>();
+    const Result<> closed = local->close();
+    if (!settled || !closed) warnings_.push_back((settled ? closed : settled).error().message);
+  }
+  return std::move(warnings_);
+}
+
+}  // namespace varve

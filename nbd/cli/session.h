@@ -1,0 +1,50 @@
+// A command's way to its store: through the server that has it open, or else in this process.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <nlohmann/json_fwd.hpp>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "nbd/cli/commands.h"
+#include "nbd/client/control_client.h"
+#include "nbd/host/local_store.h"
+
+namespace varve {
+
+class Session {
+ public:
+  using OnProgress = std::function<void(const std::string&)>;
+
+  /// `store` is a path or a server's URI. Nothing is opened yet.
+  Session(std::string store, Need need) : store_(std::move(store)), need_(need) {}
+  Session(const Session&) = delete;
+  Session& operator=(const Session&) = delete;
+  ~Session();
+
+  /// Waits up to a minute while another command has the store, or a server starts or stops. A reply
+  /// that is an error becomes a failure.
+  [[nodiscard]] Result<nlohmann::json> call(const nlohmann::json& request,
+                                            const OnProgress& on_progress);
+
+  /// Lets go of the store. Returns what it warned of while this process had it.
+  [[nodiscard]] std::vector<std::string> finish();
+
+ private:
+  [[nodiscard]] Result<std::string> exchange(const std::string& request,
+                                             const OnProgress& on_progress);
+  [[nodiscard]] Result<> reach();
+  [[nodiscard]] Result<> open_here();
+  [[nodiscard]] Result<> open_as(LocalStore::Mode mode);
+
+  std::string store_;
+  Need need_;
+  std::optional<ControlClient> server_;
+  std::unique_ptr<Ring> ring_;
+  std::unique_ptr<LocalStore> local_;
+  std::vector<std::string> warnings_;
+};
+
+}  // namespace varve

@@ -1,0 +1,71 @@
+#include "nbd/cli/values.h"
+
+#include <filesystem>
+#include <nlohmann/json.hpp>
+
+#include "iouring/descriptor.h"
+#include "nbd/cli/quantities.h"
+#include "nbd/control/descriptions.h"
+#include "nbd/control/words.h"
+
+namespace varve {
+namespace {
+
+template <typename T>
+Result<Json> text_if(const Result<T>& check, const std::string& text) {
+  VARVE_TRY(check);
+  return Json(text);
+}
+
+/// The server has another working directory.
+Result<Json> absolute_file(const std::string& text) {
+  if (text.empty()) return fail(Errc::invalid, "the path is empty; name a file or a block device");
+  std::error_code error;
+  const Json path = std::filesystem::absolute(text, error).string();
+  if (error) return system_failure(error.value(), "find", text);
+  if (Json::parse(json_text(path)) != path) {
+    return fail(Errc::invalid, "the path {} is not UTF-8; use a link that is", quote(text));
+  }
+  return path;
+}
+
+}  // namespace
+
+Result<Json> parse_value(Parameter::Type type, const std::string& text) {
+  using Type = Parameter::Type;
+  const auto as_json = [](auto value) { return Json(value); };
+  switch (type) {
+    case Type::flag:
+      return Json(true);
+    case Type::file:
+      return absolute_file(text);
+    case Type::name:
+      return text_if(check_name(text), text);
+    case Type::label:
+      return text_if(check_label(text), text);
+    case Type::export_name:
+      return text_if(parse_named_export(text), text);
+    case Type::snapshot_name:
+      return text_if(parse_snapshot_name(text), text);
+    case Type::epoch:
+      return parse_epoch(text).map(as_json);
+    case Type::epoch_or_label:
+      if (text == "hce" || check_label(text)) return Json(text);
+      return text_if(parse_epoch(text), text);
+    case Type::size:
+      return parse_size(text).map(as_json);
+    case Type::time:
+      return parse_time(text).map([](auto time) { return Json(time.count()); });
+    case Type::compression:
+      return text_if(parse_compression(text), text);
+    case Type::keep_rule:
+      return parse_keep_rule(text).map([](const KeepRule& rule) { return describe(rule); });
+    case Type::text:
+    case Type::texts:
+      break;
+  }
+  if (text.empty()) return fail(Errc::invalid, "the value is empty");
+  return Json(text);
+}
+
+}  // namespace varve

@@ -1,0 +1,160 @@
+#include "nbd/cli/views.h"
+
+#include <nlohmann/json.hpp>
+
+#include "nbd/cli/quantities.h"
+#include "nbd/cli/table.h"
+#include "store/schedule/retention.h"
+
+namespace varve {
+namespace {
+
+std::string ratio_of(const Json& usage) {
+  if (usage.at("stored_bytes") == 0) return "-";
+  return fmt::format("{:.2f}x", usage.at("compression_ratio").get<double>());
+}
+
+std::string reclaiming_note(const Json& reply) {
+  if (reply.at("reclaiming") == false) return "";
+  return "\nSpace is still being reclaimed, so these figures will change.\n";
+}
+
+void add_volume_rows(Table& facts, const Json& reply) {
+  for (const Json& volume : reply.at("volumes")) {
+    std::string text = fmt::format("{}, {}, compression {}", text_at(volume, "name"),
+                                   size_at(volume, "size_bytes"), text_at(volume, "compress"));
+    if (volume.at("origin") != "") text += ", clone of " + text_at(volume, "origin");
+    if (volume.at("clients") != 0) text += ", connections: " + text_at(volume, "clients");
+    facts.add({"Volume", text});
+  }
+  facts.add({"Shard", text_at(reply, "shard")});
+}
+
+void add_epoch_row(Table& table, const std::string& epoch, const char* state, const Json& usage) {
+  const bool is_snapshot = usage.contains("unique_bytes");
+  table.add({epoch, state, is_snapshot ? text_at(usage, "label") : "-",
+             is_snapshot ? text_at(usage, "time") : "-", size_at(usage, "logical_bytes"),
+             size_at(usage, "stored_bytes"), ratio_of(usage),
+             is_snapshot ? size_at(usage, "unique_bytes") : "-"});
+}
+
+}  // namespace
+
+std::string text_at(const Json& object, const char* key) {
+  const Json& value = object.at(key);
+  if (!value.is_string()) return value.dump();
+  return value == "" ? "-" : value.get<std::string>();
+}
+
+std::string size_at(const Json& object, const char* key) {
+  return show_size(object.at(key).get<std::uint64_t>());
+}
+
+std::string epoch_list(const Json& epochs) {
+  const auto numbers = epochs.get<std::vector<std::uint64_t>>();
+  std::string text;
+  for (std::size_t first = 0, last = 0; first < numbers.size(); first = ++last) {
+    while (last + 1 < numbers.size() && numbers[last + 1] == numbers[last] + 1) ++last;
+    text += fmt::format("{}{}", first == 0 ? "" : ", ", numbers[first]);
+    if (last > first) text += fmt::format("-{}", numbers[last]);
+  }
+  return text.empty() ? "-" : text;
+}
+
+std::string schedule_phrase(const Json& reply) {
+  const std::chrono::milliseconds period(reply.at("commit_every_ms").get<std::int64_t>());
+  KeepRule rule;
+  for (const KeepTerm& term : kKeepTerms) {
+    rule.*term.count = reply.at("keep").value(std::string(term.name), 0U);
+  }
+  return fmt::format("{}, keep {}",
+                     period.count() == 0 ? "no timed commits" : "commit every " + show_time(period),
+                     show_keep_rule(rule));
+}
+
+std::string volumes_view(const Json& reply) {
+  if (reply.at("volumes").empty()) return "No volumes yet; make one with 'varve create'.\n";
+  Table table("<><>>><><");
+  table.add(
+      {"VOLUME", "SIZE", "SHARD", "HCE", "STAGING", "SNAPSHOTS", "COMPRESS", "CLIENTS", "ORIGIN"});
+  for (const Json& volume : reply.at("volumes")) {
+    table.add({text_at(volume, "name"), size_at(volume, "size_bytes"), text_at(volume, "shard"),
+               text_at(volume, "hce"), text_at(volume, "staging"),
+               text_at(volume, "snapshot_count"), text_at(volume, "compress"),
+               text_at(volume, "clients"), text_at(volume, "origin")});
+  }
+  return table.text();
+}
+
+std::string store_view(const Json& reply) {
+  Table facts("<<");
+  std::string state = reply.at("degraded") == true ? "degraded: only one copy is current" : "good";
+  if (reply.at("failure") != "") state = "read-only: " + text_at(reply, "failure");
+  facts.add({"State", state});
+  facts.add({"Size", size_at(reply, "size_bytes")});
+  facts.add({"Used", fmt::format("{} ({} of it index)", size_at(reply, "used_bytes"),
+                                 size_at(reply, "index_bytes"))});
+  facts.add({"Free", size_at(reply, "free_bytes")});
+  facts.add({"Volumes", text_at(reply, "volume_count")});
+  for (const Json& copy : reply.at("copies")) {
+    facts.add({"Copy", fmt::format("{} ({})", text_at(copy, "path"), text_at(copy, "state"))});
+  }
+  if (reply.at("checksum_errors") != 0) {
+    facts.add({"Checksum errors", text_at(reply, "checksum_errors") + "; run 'varve scrub'"});
+  }
+  facts.add({"Id", text_at(reply, "id")});
+  return facts.text() + reclaiming_note(reply);
+}
+
+std::string timeline_view(const Json& reply) {
+  Table facts("<<");
+  add_volume_rows(facts, reply);
+  facts.add({"HCE", text_at(reply, "hce")});
+  facts.add({"Schedule", schedule_phrase(reply)});
+
+  Table epochs("><<<>>>>");
+  epochs.add({"EPOCH", "STATE", "LABEL", "TIME", "LOGICAL", "STORED", "RATIO", "UNIQUE"});
+  for (const Json& snapshot : reply.at("snapshots")) {
+    add_epoch_row(epochs, text_at(snapshot, "epoch"), "snapshot", snapshot);
+  }
+  add_epoch_row(epochs, text_at(reply, "staging"), "staging", reply);
+  for (const Json& log : reply.at("intent_log_usage")) {
+    add_epoch_row(epochs, text_at(log, "epoch"), "intent log", log);
+  }
+  return facts.text() + '\n' + epochs.text() + reclaiming_note(reply);
+}
+
+std::string epoch_view(const Json& reply) {
+  Table facts("<<");
+  add_volume_rows(facts, reply);
+  facts.add({"Epoch", text_at(reply, "epoch")});
+  facts.add({"Logical", size_at(reply, "logical_bytes")});
+  facts.add({"Stored", size_at(reply, "stored_bytes")});
+  facts.add({"Ratio", ratio_of(reply)});
+  if (reply.contains("unique_bytes")) {
+    facts.add({"Unique", size_at(reply, "unique_bytes") + " (what dropping it would free)"});
+    facts.add({"Label", text_at(reply, "label")});
+    facts.add({"Time", text_at(reply, "time")});
+  }
+  return facts.text() + reclaiming_note(reply);
+}
+
+std::string damage_view(const Json& reply) {
+  const std::string checked = "Verified " + size_at(reply, "checked_bytes");
+  if (reply.at("damage_found") == 0) return checked + ": no damage.\n";
+  Table table("<>><<<");
+  table.add({"VOLUME", "OFFSET", "LENGTH", "EPOCHS", "REPAIRED", "WHAT"});
+  for (const Json& damage : reply.at("damage")) {
+    const bool has_range = damage.at("volume") != "";
+    table.add({text_at(damage, "volume"), has_range ? text_at(damage, "offset") : "-",
+               has_range ? text_at(damage, "length") : "-", epoch_list(damage.at("epochs")),
+               damage.at("repaired") == true ? "yes" : "no", text_at(damage, "what")});
+  }
+  const std::size_t shown = reply.at("damage").size();
+  return fmt::format(
+      "{}\n{}: {} damaged, {} repaired{}.\n", table.text(), checked, text_at(reply, "damage_found"),
+      text_at(reply, "damage_repaired"),
+      reply.at("damage_found") == shown ? "" : fmt::format("; the first {} are shown", shown));
+}
+
+}  // namespace varve

@@ -1,0 +1,117 @@
+#include "nbd/client/control_client.h"
+
+#include <fcntl.h>
+#include <libnbd.h>
+
+#include <cerrno>
+#include <cstdlib>
+#include <vector>
+
+#include "nbd/wire/control.h"
+#include "store/api/names.h"
+
+namespace varve {
+namespace {
+
+/// libnbd's latest error, without the names of its functions.
+std::string libnbd_reason() {
+  const char* error = nbd_get_error();
+  const std::string_view text = error == nullptr ? "" : error;
+  const std::size_t colon = text.find(": ");
+  const std::string quoted = quote(colon == std::string_view::npos ? text : text.substr(colon + 2));
+  return quoted.substr(1, quoted.size() - 2);
+}
+
+void hang_up(nbd_handle* handle) {
+  if (nbd_aio_is_ready(handle) == 1) nbd_aio_disconnect(handle, 0);
+  nbd_close(handle);
+}
+
+}  // namespace
+
+bool is_nbd_uri(std::string_view text) {
+  const std::size_t end = text.find("://");
+  const std::string_view scheme = text.substr(0, std::min(end, text.find('+')));
+  return end != std::string_view::npos && (scheme == "nbd" || scheme == "nbds");
+}
+
+Result<ControlClient> ControlClient::create() {
+  Handle handle(nbd_create(), hang_up);
+  if (!handle || nbd_set_opt_mode(handle.get(), true) != 0) {
+    return fail(Errc::io, "cannot set up libnbd: {}", libnbd_reason());
+  }
+  return ControlClient(std::move(handle));
+}
+
+Result<ControlClient> ControlClient::connect(const std::string& uri) {
+  Result<ControlClient> client = create();
+  if (!client) return failure_of(client);
+  nbd_handle* handle = client->handle_.get();
+  if (nbd_connect_uri(handle, uri.c_str()) != 0) {
+    return fail(Errc::io, "cannot connect to {}: {}; is the server running?", quote(uri),
+                libnbd_reason());
+  }
+  const std::unique_ptr<char, void (*)(void*)> name(nbd_get_export_name(handle), std::free);
+  if (name && *name != '\0') {
+    return fail(Errc::invalid, "the URI {} names the export {}; leave that out to name the store",
+                quote(uri), quote(name.get()));
+  }
+  VARVE_TRY(client->open_control_export());
+  return client;
+}
+
+Result<ControlClient> ControlClient::adopt(const Descriptor& connected_socket) {
+  Result<ControlClient> client = create();
+  if (!client) return failure_of(client);
+  const int copy = ::fcntl(connected_socket.get(), F_DUPFD_CLOEXEC, 0);  // libnbd closes it.
+  if (copy < 0) return system_failure(errno, "use the server's socket");
+  if (nbd_connect_socket(client->handle_.get(), copy) != 0) {
+    return fail(Errc::closed, "the server hung up: {}", libnbd_reason());
+  }
+  VARVE_TRY(client->open_control_export());
+  return client;
+}
+
+Result<> ControlClient::open_control_export() {
+  nbd_handle* handle = handle_.get();
+  const std::string name(wire::kControlExport);
+  if (nbd_set_export_name(handle, name.c_str()) == 0 && nbd_opt_go(handle) == 0) {
+    if (nbd_get_size(handle) == static_cast<std::int64_t>(wire::kControlReadBytes)) return {};
+    // Some servers give their disk to any name, and a request would be written onto it.
+    return fail(Errc::unsupported, "that NBD server is not Varve; give the URI of a 'varve serve'");
+  }
+  const int error = nbd_get_errno();
+  const std::string reason = libnbd_reason();
+  if (error == ENOTSUP) {
+    return fail(Errc::not_permitted,
+                "the server takes commands only on a Unix socket, never over plain TCP, and only "
+                "from users who may write the store's file; run this on its host as such a user");
+  }
+  if (error == ENOENT) {
+    return fail(Errc::unsupported, "that NBD server is not Varve; give the URI of a 'varve serve'");
+  }
+  return fail(Errc::closed, "the server hung up: {}", reason);
+}
+
+Result<> ControlClient::send(const std::string& request) {
+  if (nbd_pwrite(handle_.get(), request.data(), request.size(), 0, 0) == 0) return {};
+  return fail(Errc::closed, "the server did not take the command: {}", libnbd_reason());
+}
+
+Result<std::string> ControlClient::receive(
+    const std::function<void(const std::string&)>& on_progress) {
+  std::vector<std::byte> bytes(wire::kControlReadBytes);
+  std::string message;
+  while (nbd_pread(handle_.get(), bytes.data(), bytes.size(), 0, 0) == 0) {
+    const std::optional<wire::ControlFrame> frame = wire::parse_control_frame(bytes);
+    if (!frame) return fail(Errc::corrupt, "the server's reply makes no sense; is it Varve?");
+    message += frame->text;
+    if (!frame->is_last_piece) continue;
+    if (frame->kind == wire::ControlFrame::Kind::reply) return message;
+    on_progress(std::exchange(message, {}));
+  }
+  return fail(Errc::closed,
+              "the server ended before it replied; see with 'varve stat' whether this took effect");
+}
+
+}  // namespace varve

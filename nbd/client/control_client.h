@@ -1,0 +1,40 @@
+// A connection to a server's control export, on libnbd. Every call blocks.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <string>
+
+#include "iouring/descriptor.h"
+
+struct nbd_handle;
+
+namespace varve {
+
+/// True for what starts like `nbd://` or `nbd+unix://`.
+[[nodiscard]] bool is_nbd_uri(std::string_view text);
+
+class ControlClient {
+ public:
+  /// Both fail with Errc::closed if the server hangs up without a word, as a stopping one does.
+  /// The URI must name no export.
+  [[nodiscard]] static Result<ControlClient> connect(const std::string& uri);
+  [[nodiscard]] static Result<ControlClient> adopt(const Descriptor& connected_socket);
+
+  /// If this fails, the server has not acted on the request.
+  [[nodiscard]] Result<> send(const std::string& request);
+  /// Waits for the reply to the last request, for as long as that takes.
+  [[nodiscard]] Result<std::string> receive(
+      const std::function<void(const std::string&)>& on_progress);
+
+ private:
+  using Handle = std::unique_ptr<nbd_handle, void (*)(nbd_handle*)>;
+
+  explicit ControlClient(Handle handle) : handle_(std::move(handle)) {}
+  [[nodiscard]] static Result<ControlClient> create();
+  [[nodiscard]] Result<> open_control_export();
+
+  Handle handle_;
+};
+
+}  // namespace varve

@@ -1,0 +1,47 @@
+// Carries out control requests on a store. A server hands it what arrives on the control export,
+// and a command that finds no server calls it directly, so both behave the same.
+//
+// A request is a JSON object with a "command". A reply is the command's result, or "error" and
+// "code". A long result comes in pages: each but the last has the request for the "next" one.
+#pragma once
+
+#include <functional>
+#include <string>
+
+#include "store/schedule/scheduler.h"
+
+namespace varve {
+
+/// Whoever waits for a reply.
+struct Caller {
+  /// Takes a JSON object with "done_bytes" and "total_bytes".
+  std::function<void(std::string)> progress = [](const std::string& /*message*/) {};
+  std::function<bool()> is_gone = [] { return false; };
+  /// Whether this process may create and overwrite files on the caller's word.
+  bool may_name_files = false;
+};
+
+struct ControllerOptions {
+  /// How long `stat` waits for its figures to become exact. Zero for a store that was not started.
+  Duration settle_patience = std::chrono::seconds(5);
+  /// Makes a mirror at a path, over other contents only if forced. Left empty, that is refused.
+  std::function<Task<Result<>>(std::string path, bool force)> attach_mirror;
+  /// Turns any path to a copy into the one that the store knows it by.
+  std::function<std::string(std::string)> name_of_copy = [](std::string path) { return path; };
+};
+
+class Controller {
+ public:
+  Controller(Executor& executor, Store& store, Scheduler& scheduler, ControllerOptions options);
+
+  /// Takes any bytes, and always gives one JSON object. Calls may overlap.
+  Task<std::string> execute(std::string request, Caller caller);
+
+ private:
+  Executor& executor_;
+  Store& store_;
+  Scheduler& scheduler_;
+  ControllerOptions options_;
+};
+
+}  // namespace varve

@@ -1,0 +1,133 @@
+#include "nbd/control/descriptions.h"
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <ctime>
+#include <nlohmann/json.hpp>
+
+#include "nbd/control/words.h"
+#include "store/schedule/retention.h"
+
+namespace varve {
+namespace {
+
+std::string iso_time(WallTime time) {
+  const std::time_t seconds = time.time_since_epoch().count();
+  std::tm parts{};
+  std::array<char, 64> text{};
+  if (::gmtime_r(&seconds, &parts) == nullptr) return "";
+  return {text.data(), std::strftime(text.data(), text.size(), "%FT%TZ", &parts)};
+}
+
+}  // namespace
+
+std::string json_text(const Json& value) {
+  return value.dump(-1, ' ', /*ensure_ascii=*/false, Json::error_handler_t::replace);
+}
+
+Json describe(const Error& error) {
+  return {{"error", error.message}, {"code", word_for(error.code)}};
+}
+
+Json describe(const StoreInfo& store) {
+  Json copies = Json::array();
+  for (const CopyInfo& copy : store.copies) {
+    copies.push_back({{"path", copy.path}, {"state", word_for(copy.state)}});
+  }
+  const bool degraded = std::ranges::any_of(
+      store.copies, [](const CopyInfo& copy) { return copy.state != CopyInfo::State::current; });
+  return {{"id", store.id},
+          {"size_bytes", store.size_bytes},
+          {"segment_bytes", store.segment_bytes},
+          {"used_bytes", store.used_bytes},
+          {"index_bytes", store.index_bytes},
+          {"free_bytes", store.free_bytes},
+          {"device_bytes_written", store.device_bytes_written},
+          {"checksum_errors", store.checksum_errors},
+          {"reclaiming", store.reclaiming},
+          {"failure", store.failure},
+          {"degraded", degraded},
+          {"copies", std::move(copies)}};
+}
+
+Json describe(const VolumeInfo& volume) {
+  return {{"name", volume.name},
+          {"shard", volume.shard},
+          {"size_bytes", volume.size_bytes},
+          {"compress", word_for(volume.compression)},
+          {"origin", volume.origin},
+          {"clients", volume.clients}};
+}
+
+Json describe(const KeepRule& rule) {
+  Json counts = Json::object();
+  for (const KeepTerm& term : kKeepTerms) {
+    if (rule.*term.count != 0) counts[std::string(term.name)] = rule.*term.count;
+  }
+  return counts;
+}
+
+Json describe(const Schedule& schedule) {
+  return {{"commit_every_ms", schedule.commit_every.count()}, {"keep", describe(schedule.keep)}};
+}
+
+Json describe(const Usage& usage) {
+  const double ratio = usage.stored_bytes == 0 ? 1.0
+                                               : static_cast<double>(usage.logical_bytes) /
+                                                     static_cast<double>(usage.stored_bytes);
+  return {{"logical_bytes", usage.logical_bytes},
+          {"stored_bytes", usage.stored_bytes},
+          {"compression_ratio", std::round(ratio * 100) / 100}};
+}
+
+Json describe(const SnapshotInfo& snapshot) {
+  return {{"epoch", snapshot.epoch}, {"label", snapshot.label}, {"time", iso_time(snapshot.time)}};
+}
+
+Json describe(const Run& run) {
+  return {{"offset", run.range.offset}, {"length", run.range.length}, {"zero", run.zero}};
+}
+
+Json describe(const CheckReport& report) {
+  Json findings = Json::array();
+  for (const Damage& damage : report.damage) {
+    findings.push_back({{"what", damage.what},
+                        {"volume", damage.volume},
+                        {"offset", damage.range.offset},
+                        {"length", damage.range.length},
+                        {"epochs", damage.epochs},
+                        {"repaired", damage.repaired}});
+  }
+  return {{"checked_bytes", report.checked_bytes},
+          {"damage_found", report.damage_found},
+          {"damage_repaired", report.damage_repaired},
+          {"damage_remaining", report.damage_found - report.damage_repaired},
+          {"damage", std::move(findings)}};
+}
+
+Json describe(const ShardInfo& shard) {
+  return {{"shard", shard.name},
+          {"hce", shard.hce},
+          {"staging", shard.staging},
+          {"intent_logs", shard.intent_logs}};
+}
+
+Result<Json> describe_shard(const Store& store, const std::string& name) {
+  const Result<ShardInfo> shard = store.shard(name);
+  VARVE_TRY(shard);
+  return describe(*shard);
+}
+
+Json dropped_since(const ShardInfo& before, const Store& store, const std::string& name) {
+  const ShardInfo after = store.shard(name).value_or(ShardInfo{});
+  Json dropped = Json::array();
+  for (const SnapshotInfo& snapshot : before.snapshots) {
+    if (!std::ranges::binary_search(after.snapshots, snapshot.epoch, {}, &SnapshotInfo::epoch)) {
+      dropped.push_back(snapshot.epoch);
+    }
+  }
+  return dropped;
+}
+
+}  // namespace varve

@@ -1,0 +1,34 @@
+// The store's reports as JSON. These field names are part of the interface: scripts read them.
+#pragma once
+
+#include <nlohmann/json_fwd.hpp>
+#include <string>
+
+#include "store/store.h"
+
+namespace varve {
+
+using Json = nlohmann::json;
+
+/// On one line. Bytes that are not UTF-8, which only a path can hold, become U+FFFD.
+[[nodiscard]] std::string json_text(const Json& value);
+
+[[nodiscard]] Json describe(const Error& error);
+[[nodiscard]] Json describe(const StoreInfo& store);
+[[nodiscard]] Json describe(const VolumeInfo& volume);
+[[nodiscard]] Json describe(const KeepRule& rule);
+[[nodiscard]] Json describe(const Schedule& schedule);
+[[nodiscard]] Json describe(const Usage& usage);
+[[nodiscard]] Json describe(const SnapshotInfo& snapshot);
+[[nodiscard]] Json describe(const Run& run);
+[[nodiscard]] Json describe(const CheckReport& report);
+/// Only where the shard's epochs stand, not its snapshots.
+[[nodiscard]] Json describe(const ShardInfo& shard);
+
+/// The same for the shard of `name`.
+[[nodiscard]] Result<Json> describe_shard(const Store& store, const std::string& name);
+/// The snapshots of `before` that the shard of `name` no longer has.
+[[nodiscard]] Json dropped_since(const ShardInfo& before, const Store& store,
+                                 const std::string& name);
+
+}  // namespace varve

@@ -1,0 +1,46 @@
+// The control commands. Each reads its fields from the request, acts, and describes the result.
+#pragma once
+
+#include "nbd/control/controller.h"
+#include "nbd/control/request.h"
+
+namespace varve {
+
+struct Job {
+  Executor& executor;
+  Store& store;
+  Scheduler& scheduler;
+  const ControllerOptions& options;
+  const Caller& caller;
+  Request request;
+};
+
+using Reply = Task<Result<Json>>;
+
+// volume_handlers.cpp
+Reply handle_create(Job& job);
+Reply handle_clone(Job& job);
+Reply handle_resize(Job& job);
+Reply handle_remove(Job& job);
+Reply handle_set(Job& job);
+
+// epoch_handlers.cpp
+Reply handle_commit(Job& job);
+Reply handle_flush(Job& job);
+Reply handle_abort(Job& job);
+Reply handle_rollback(Job& job);
+Reply handle_slip(Job& job);
+Reply handle_drop(Job& job);
+
+// query_handlers.cpp
+Reply handle_list(Job& job);
+Reply handle_stat(Job& job);
+Reply handle_diff(Job& job);
+
+// media_handlers.cpp
+Reply handle_check(Job& job);
+Reply handle_scrub(Job& job);
+Reply handle_mirror_attach(Job& job);
+Reply handle_mirror_detach(Job& job);
+
+}  // namespace varve

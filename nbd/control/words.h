@@ -1,0 +1,24 @@
+// The words that requests, replies and command lines have for the store's values.
+#pragma once
+
+#include <string_view>
+
+#include "store/api/names.h"
+#include "store/api/reports.h"
+
+namespace varve {
+
+[[nodiscard]] std::string_view word_for(Compression mode);
+[[nodiscard]] std::string_view word_for(CopyInfo::State state);
+[[nodiscard]] std::string_view word_for(Errc code);
+
+[[nodiscard]] Result<Compression> parse_compression(std::string_view word);
+/// A word from a later release gives Errc::io.
+[[nodiscard]] Errc parse_errc(std::string_view word);
+
+/// Like parse_export_name(), but the volume or shard must be named.
+[[nodiscard]] Result<ExportName> parse_named_export(std::string_view text);
+/// `disk@7`, `disk@nightly` or `disk@hce`.
+[[nodiscard]] Result<ExportName> parse_snapshot_name(std::string_view text);
+
+}  // namespace varve

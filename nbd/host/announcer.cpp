@@ -1,0 +1,92 @@
+#include "nbd/host/announcer.h"
+
+#include <algorithm>
+
+#include "nbd/host/permission.h"
+#include "nbd/host/rendezvous.h"
+
+namespace varve {
+
+struct Announcer::Post {
+  int file = -1;
+  /// The listener is first ours, and then the server's.
+  std::unique_ptr<Listener> waiting;
+  Listener* serving = nullptr;
+
+  void hand_to(Server& server) {
+    serving = waiting.get();
+    if (waiting) server.listen(std::move(waiting), Access::control_only);
+  }
+};
+
+class Announcer::Copy final : public Device {
+ public:
+  Copy(std::unique_ptr<FileDevice> file, std::shared_ptr<Post> post)
+      : file_(std::move(file)), post_(std::move(post)) {}
+  ~Copy() override {
+    if (post_->serving != nullptr) post_->serving->close();
+  }
+
+  [[nodiscard]] const std::string& name() const override { return file_->name(); }
+  [[nodiscard]] std::uint64_t size() const override { return file_->size(); }
+  [[nodiscard]] std::uint32_t read_alignment() const override { return file_->read_alignment(); }
+  [[nodiscard]] bool is_thin() const override { return file_->is_thin(); }
+
+  Task<Result<std::size_t>> read(std::uint64_t offset, MutableBytes into) override {
+    return file_->read(offset, into);
+  }
+  Task<Result<std::size_t>> write(std::uint64_t offset, Bytes from) override {
+    return file_->write(offset, from);
+  }
+  Task<Result<>> sync() override { return file_->sync(); }
+  Task<Result<>> reserve(std::uint64_t offset, std::uint64_t length) override {
+    return file_->reserve(offset, length);
+  }
+  Task<Result<>> discard(std::uint64_t offset, std::uint64_t length) override {
+    return file_->discard(offset, length);
+  }
+  Task<Result<>> grow(std::uint64_t size) override { return file_->grow(size); }
+
+ private:
+  std::unique_ptr<FileDevice> file_;
+  std::shared_ptr<Post> post_;
+};
+
+std::unique_ptr<Device> Announcer::announce(std::unique_ptr<FileDevice> device) {
+  auto post = std::make_shared<Post>();
+  post->file = device->descriptor();
+  if (Result<std::unique_ptr<Listener>> listener = open_rendezvous(ring_, post->file)) {
+    post->waiting = std::move(*listener);
+  } else {
+    report_(Severity::warning,
+            fmt::format("commands will need this server's URI in place of {}: {}",
+                        quote_path(device->name()), listener.error().message));
+  }
+  if (server_ != nullptr) post->hand_to(*server_);
+  std::erase_if(posts_, [](const std::weak_ptr<Post>& old) { return old.expired(); });
+  posts_.push_back(post);
+  return std::make_unique<Copy>(std::move(device), std::move(post));
+}
+
+void Announcer::begin_serving(Server& server) {
+  server_ = &server;
+  for (const std::weak_ptr<Post>& entry : posts_) {
+    if (const std::shared_ptr<Post> post = entry.lock()) post->hand_to(server);
+  }
+}
+
+void Announcer::end_serving() {
+  server_ = nullptr;
+  for (const std::weak_ptr<Post>& entry : posts_) {
+    if (const std::shared_ptr<Post> post = entry.lock()) post->serving = nullptr;
+  }
+}
+
+bool Announcer::admits(const PeerCredentials& peer) const {
+  return is_root_or_self(peer) || std::ranges::any_of(posts_, [&](const auto& entry) {
+           const std::shared_ptr<Post> post = entry.lock();
+           return post && may_write(peer, post->file);
+         });
+}
+
+}  // namespace varve

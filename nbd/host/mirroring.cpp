@@ -1,0 +1,89 @@
+#include "nbd/host/mirroring.h"
+
+#include <algorithm>
+
+#include "nbd/host/contents.h"
+#include "nbd/host/identity.h"
+#include "nbd/host/target.h"
+
+namespace varve {
+namespace {
+
+bool is_in_service(const CopyInfo& copy) {
+  return copy.state == CopyInfo::State::current || copy.state == CopyInfo::State::syncing;
+}
+
+std::optional<CopyInfo> copy_at(const StoreInfo& store, const std::string& path) {
+  for (const CopyInfo& copy : store.copies) {
+    if (is_same_target(copy.path, path)) return copy;
+  }
+  return std::nullopt;
+}
+
+/// What the engine would refuse too, but only after the target had been cleared.
+Result<> check_can_take_mirror(const StoreInfo& store, const std::string& path) {
+  if (!store.failure.empty()) {
+    return fail(Errc::not_permitted, "the store is read-only: {}", store.failure);
+  }
+  if (const std::optional<CopyInfo> copy = copy_at(store, path); copy && is_in_service(*copy)) {
+    return fail(Errc::exists, "{} is a copy of this store already", quote_path(path));
+  }
+  if (std::ranges::count_if(store.copies, is_in_service) > 1) {
+    return fail(Errc::exists, "the store has a mirror already; use 'varve mirror detach' first");
+  }
+  return {};
+}
+
+/// True if `path` holds an old state of the store with this id, or, being one of its listed copies,
+/// a store that is too damaged to tell.
+Task<bool> is_former_copy(Ring& ring, std::string path, std::string id, bool is_listed) {
+  const FileOptions reading{.read_only = true};
+  Result<std::unique_ptr<FileDevice>> file = FileDevice::open(ring, path, reading);
+  if (!file || !find_leading_signature(path).value_or("").empty()) co_return false;
+  const Result<bool> present = co_await Store::is_present(**file);
+  if (!is_listed || !present.value_or(false)) co_return false;
+  const OpenOptions small{.memory_bytes = 16 * kMiB};
+  const auto store = co_await Store::open(ring, std::move(*file), small);
+  if (!store) co_return store.error().code != Errc::unsupported;
+  const bool same = (*store)->info().id == id;
+  std::ignore = co_await (*store)->close();
+  co_return same;
+}
+
+Task<Result<>> attach_path(Ring& ring, Store& store, HostOptions host, std::string path,
+                           bool force) {
+  const StoreInfo info = store.info();
+  VARVE_CO_TRY(check_can_take_mirror(info, path));
+  const std::optional<CopyInfo> listed = copy_at(info, path);
+  if (listed && listed->state == CopyInfo::State::failed) {
+    VARVE_CO_TRY(co_await store.detach_mirror(listed->path));  // The engine may still hold it.
+  }
+  if (!force) force = co_await is_former_copy(ring, path, info.id, listed.has_value());
+
+  const Result<std::unique_ptr<Target>> claimed = Target::claim(ring, path, host.files.direct);
+  if (!claimed) co_return failure_of(claimed);
+  Target& target = **claimed;
+  if (!force) {
+    VARVE_CO_TRY(co_await target.check_is_blank("pass --force to erase it"));
+  }
+  VARVE_CO_TRY(co_await target.make_room(info.size_bytes));
+  VARVE_CO_TRY(co_await target.clear(force, info.size_bytes));
+  VARVE_CO_TRY(co_await store.attach_mirror(host.adopt(target.release())));
+  target.keep();
+  co_return Result<>();
+}
+
+}  // namespace
+
+ControllerOptions mirroring_options(Ring& ring, Store& store, HostOptions host) {
+  ControllerOptions options;
+  options.attach_mirror = [&ring, &store, host = std::move(host)](std::string path, bool force) {
+    return attach_path(ring, store, host, std::move(path), force);
+  };
+  options.name_of_copy = [&store](const std::string& path) {
+    return copy_at(store.info(), path).value_or(CopyInfo{.path = path}).path;
+  };
+  return options;
+}
+
+}  // namespace varve

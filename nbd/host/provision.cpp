@@ -1,0 +1,84 @@
+#include "nbd/host/provision.h"
+
+#include <sys/statvfs.h>
+
+#include <algorithm>
+
+#include "nbd/host/formatter.h"
+
+namespace varve {
+namespace {
+
+constexpr std::uint64_t kLeastRoomyBytes = 4 * kGiB;
+/// Half of the largest file that ext4 has.
+constexpr std::uint64_t kMostRoomyBytes = 8192 * kGiB;
+
+FormatOptions layout_for(const FileDevice& device, const ServePlan& plan) {
+  if (device.size() != 0) return {};
+  std::uint64_t volume_bytes = 0;
+  for (const CreateOptions& volume : plan.volumes) {
+    volume_bytes += std::min(volume.size_bytes, kMostRoomyBytes);
+  }
+  struct statvfs host{};
+  const bool known = ::fstatvfs(device.descriptor(), &host) == 0 && host.f_blocks != 0;
+  return {.size_bytes = roomy_store_bytes(volume_bytes,
+                                          known ? host.f_blocks * host.f_frsize : kMostRoomyBytes)};
+}
+
+/// The file stays locked from here into the store, so nobody sees it half made.
+Result<std::unique_ptr<FileDevice>> make_store(Ring& ring, const ServePlan& plan,
+                                               const EventSink& report) {
+  const Result<std::unique_ptr<Target>> claimed = Target::claim(ring, plan.path, plan.direct);
+  if (!claimed) return failure_of(claimed);
+  Target& target = **claimed;
+  if (ring.run(Store::is_present(target.device())).value_or(false)) {
+    target.keep();
+    return fail(Errc::busy, "{} has just been formatted", quote_path(plan.path));
+  }
+  const Result<> blank = ring.run(target.check_is_blank("'varve format --force' would erase it"));
+  if (!blank) return fail(Errc::invalid, "{}", blank.error().message);
+  VARVE_TRY(ring.run(format_target(ring, target, layout_for(target.device(), plan), false)));
+  target.keep();
+  report(Severity::info, fmt::format("made the store {}", quote_path(plan.path)));
+  return target.release();
+}
+
+bool may_need_format(Ring& ring, const std::string& path) {
+  const Result<std::unique_ptr<FileDevice>> file = FileDevice::open(ring, path, {});
+  if (!file) return file.error().code == Errc::not_found;
+  return !ring.run(Store::is_present(**file)).value_or(true);
+}
+
+}  // namespace
+
+std::uint64_t roomy_store_bytes(std::uint64_t volume_bytes, std::uint64_t host_bytes) {
+  const std::uint64_t wanted = std::min(4 * std::min(volume_bytes, kMostRoomyBytes), host_bytes);
+  return std::clamp(wanted / kMiB * kMiB, kLeastRoomyBytes, kMostRoomyBytes);
+}
+
+Result<std::unique_ptr<Store>> open_or_make_store(Ring& ring, const ServePlan& plan,
+                                                  const HostOptions& host) {
+  if (plan.volumes.empty() || !may_need_format(ring, plan.path)) {
+    return ring.run(open_store(ring, plan.path, host));
+  }
+  Result<std::unique_ptr<FileDevice>> file = make_store(ring, plan, host.report);
+  if (!file) return failure_of(file);
+  return ring.run(open_store(ring, std::move(*file), host));
+}
+
+Task<Result<>> make_missing_volumes(Store& store, const ServePlan& plan, const EventSink& report) {
+  for (const CreateOptions& wanted : plan.volumes) {
+    const std::vector<VolumeInfo> volumes = store.volumes();
+    const auto found = std::ranges::find(volumes, wanted.name, &VolumeInfo::name);
+    if (found == volumes.end()) {
+      VARVE_CO_TRY(co_await store.create(wanted));
+      report(Severity::info, fmt::format("made the volume {}", quote(wanted.name)));
+    } else if (found->size_bytes != wanted.size_bytes) {
+      report(Severity::info, fmt::format("the volume {} exists, and keeps its {} bytes",
+                                         quote(wanted.name), found->size_bytes));
+    }
+  }
+  co_return Result<>();
+}
+
+}  // namespace varve

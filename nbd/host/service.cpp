@@ -1,0 +1,161 @@
+#include "nbd/host/service.h"
+
+#include <algorithm>
+#include <csignal>
+
+#include "iouring/stop_signal.h"
+#include "nbd/host/announcer.h"
+#include "nbd/host/mirroring.h"
+#include "nbd/host/permission.h"
+#include "nbd/host/provision.h"
+#include "nbd/host/rendezvous.h"
+
+namespace varve {
+namespace {
+
+using Listeners = std::vector<std::unique_ptr<Listener>>;
+
+bool is_stop_pending() {
+  sigset_t pending{};
+  return ::sigpending(&pending) == 0 &&
+         (sigismember(&pending, SIGTERM) == 1 || sigismember(&pending, SIGINT) == 1);
+}
+
+Result<Listeners> open_listeners(Ring& ring, const ServePlan& plan) {
+  Listeners listeners;
+  for (const std::vector<Address>& choices : plan.addresses) {
+    const std::size_t before = listeners.size();
+    for (const Address& address : choices) {
+      Result<std::unique_ptr<Listener>> listener = Listener::open(ring, address);
+      if (listener) {
+        listeners.push_back(std::move(*listener));
+      } else if (listener.error().code != Errc::unsupported ||
+                 (&address == &choices.back() && listeners.size() == before)) {
+        return failure_of(listener);
+      }
+    }
+  }
+  return listeners;
+}
+
+Task<std::string> answer(Controller& controller, std::string request, ControlCall& call,
+                         bool may_name_files) {
+  Caller caller;
+  caller.progress = [&call](std::string text) { call.progress(std::move(text)); };
+  caller.is_gone = [&call] { return call.is_cancelled(); };
+  caller.may_name_files = may_name_files;
+  return controller.execute(std::move(request), std::move(caller));
+}
+
+class Service {
+ public:
+  Service(Ring& ring, const ServePlan& plan, const EventSink& report)
+      : ring_(ring), plan_(plan), report_(report), announcer_(ring, report) {
+    host_.files.direct = plan.direct;
+    host_.memory_bytes = plan.memory_bytes - server_memory();
+    host_.report = report;
+    host_.adopt = [this](std::unique_ptr<FileDevice> file) { return adopt(std::move(file)); };
+  }
+
+  /// Gives no store, and no error, if a signal came first.
+  Result<std::unique_ptr<Store>> open() {
+    constexpr std::chrono::minutes kLimit{10};
+    bool has_said_so = false;
+    for (const Patience patience; !is_stop_pending();) {
+      if (find_server(plan_.path)) {
+        return fail(Errc::busy, "{} is in use by another server already; use that one, or stop it",
+                    quote_path(plan_.path));
+      }
+      Result<std::unique_ptr<Store>> store = open_or_make_store(ring_, plan_, host_);
+      if (store || !is_worth_retrying(store.error(), patience, kLimit)) return store;
+      if (patience.elapsed() > std::chrono::seconds(3) && !std::exchange(has_said_so, true)) {
+        report_(Severity::info, fmt::format("waiting: {}", store.error().message));
+      }
+    }
+    return nullptr;
+  }
+
+  Result<> run(Store& store, StopSignal& stop,
+               const std::function<void(const std::vector<Address>&)>& on_ready) {
+    ControllerOptions control = mirroring_options(ring_, store, host_);
+    const Result<> started = ring_.run(store.start());
+    if (started) {
+      VARVE_TRY(ring_.run(make_missing_volumes(store, plan_, report_)));
+    } else {
+      report_(Severity::error, fmt::format("serving read-only: {}", started.error().message));
+      control.settle_patience = {};
+    }
+    Result<Listeners> listeners = open_listeners(ring_, plan_);
+    if (!listeners) return failure_of(listeners);
+
+    Scheduler scheduler(ring_, store, {plan_.min_snapshot_interval, report_});
+    Controller controller(ring_, store, scheduler, std::move(control));
+    Server server(ring_, store, server_options(controller));
+    std::vector<Address> addresses;
+    for (std::unique_ptr<Listener>& listener : *listeners) {
+      addresses.push_back(listener->address());
+      server.listen(std::move(listener));
+    }
+    announcer_.begin_serving(server);
+    if (started) scheduler.start_timers();
+    on_ready(addresses);
+
+    ring_.run(stop.wait());
+    announcer_.end_serving();
+    ring_.run(scheduler.stop());  // First, because the server waits for commits that wait.
+    ring_.run(server.stop());
+    return {};
+  }
+
+ private:
+  [[nodiscard]] std::uint64_t server_memory() const { return plan_.memory_bytes / 4; }
+
+  std::unique_ptr<Device> adopt(std::unique_ptr<FileDevice> file) {
+    if (plan_.direct && !file->is_direct()) {
+      report_(Severity::info,
+              fmt::format("{} has no direct I/O; using the page cache", quote_path(file->name())));
+    }
+    return announcer_.announce(std::move(file));
+  }
+
+  ServerOptions server_options(Controller& controller) {
+    ServerOptions options{.memory_bytes = server_memory(), .report = report_};
+    options.control = [this, &controller](std::string request, ControlCall& call) {
+      return answer(controller, std::move(request), call, only_trusted_came_);
+    };
+    options.authorize = [this](const PeerCredentials& peer) {
+      const bool admitted = announcer_.admits(peer);
+      if (admitted && !is_root_or_self(peer)) only_trusted_came_ = false;
+      return admitted;
+    };
+    return options;
+  }
+
+  Ring& ring_;
+  const ServePlan& plan_;
+  const EventSink& report_;
+  Announcer announcer_;
+  HostOptions host_;
+  /// A call does not say whose it is, so it is trusted only if every caller so far would be.
+  bool only_trusted_came_ = true;
+};
+
+}  // namespace
+
+Result<> serve_store(const ServePlan& plan, const EventSink& report,
+                     const std::function<void(const std::vector<Address>&)>& on_ready) {
+  std::ignore = std::signal(SIGPIPE, SIG_IGN);  // Whoever reads the log may go away.
+  const Result<std::unique_ptr<Ring>> ring = Ring::create();
+  if (!ring) return failure_of(ring);
+  const Result<std::unique_ptr<StopSignal>> stop = StopSignal::create(**ring);
+  if (!stop) return failure_of(stop);
+  Service service(**ring, plan, report);
+  const Result<std::unique_ptr<Store>> store = service.open();
+  if (!store) return failure_of(store);
+  if (!*store) return {};
+  const Result<> served = service.run(**store, **stop, on_ready);
+  const Result<> closed = (*ring)->run((*store)->close());
+  return served ? closed : served;
+}
+
+}  // namespace varve
