@@ -1,0 +1,138 @@
+// Shares a fixed amount of memory among connections, so that none can starve the others.
+//
+// A request leases its memory before it is read or run, and gives it back when its reply has gone.
+//  - Most of the memory is one pool for all. Small and medium requests also have a reserve each, so
+//    they never queue behind large ones.
+//  - A connection that holds nothing has a right to one lease, and queues for it. One that holds
+//    something gets more only while plenty is free, and otherwise waits for its own requests.
+//  - A queue serves its oldest and its newest member in turn, so that neither waits for a crowd.
+//  - While anyone queues, a holder that keeps waiting for its peer is evicted.
+#pragma once
+
+#include <array>
+#include <cstddef>
+#include <functional>
+#include <list>
+#include <optional>
+
+#include "iouring/buffer.h"
+#include "iouring/result.h"
+#include "iouring/signal.h"
+
+namespace varve {
+
+class Account;
+
+/// The requests of one size, and their pool. That of the large ones is open to all.
+enum class Lane : std::uint8_t { small, medium, large };
+inline constexpr std::array kLanes = {Lane::small, Lane::medium, Lane::large};
+
+template <typename T>
+struct ByLane : std::array<T, kLanes.size()> {
+  T& operator[](Lane lane) { return this->at(static_cast<std::size_t>(lane)); }
+  const T& operator[](Lane lane) const { return this->at(static_cast<std::size_t>(lane)); }
+};
+
+class Budget {
+ public:
+  /// What a request costs beside its buffer.
+  static constexpr std::size_t kRequestOverheadBytes = kKiB;
+  static constexpr std::size_t kWideInboxBytes = 128 * kKiB;
+  static constexpr std::size_t kMinBytes = 44 * kMiB;
+
+  Budget(Executor& executor, std::size_t bytes);
+  Budget(const Budget&) = delete;
+  Budget& operator=(const Budget&) = delete;
+  ~Budget();
+
+  /// A wide inbox only makes a connection faster, so nobody waits for one.
+  [[nodiscard]] bool try_take_wide_inbox();
+  void give_back_wide_inbox() { ++wide_inboxes_left_; }
+
+ private:
+  friend class Account;
+
+  struct Pool {
+    std::size_t capacity = 0;
+    std::size_t free = 0;
+    std::list<Account*> queue;
+    bool newest_is_next = true;
+  };
+
+  /// Where `bytes` can be had without harm to those who queue, if `spare` more would be left.
+  [[nodiscard]] std::optional<Lane> find_room(std::size_t bytes, std::size_t spare) const;
+  void enqueue(Account& account);
+  void serve_queues();
+  void watch_holders();
+  void evict_stalled_holders(Lane lane);
+
+  Executor& executor_;
+  ByLane<Pool> pools_;
+  std::size_t wide_inboxes_left_ = 0;
+  std::list<Account*> accounts_;
+  std::optional<Executor::TimerId> watch_;
+};
+
+/// Memory of one Account, until this is destroyed.
+class Lease {
+ public:
+  Lease() = default;
+  Lease(Lease&& other) noexcept { absorb(std::move(other)); }
+  Lease& operator=(Lease&& other) noexcept {
+    std::swap(account_, other.account_);
+    std::swap(bytes_, other.bytes_);
+    return *this;
+  }
+  ~Lease();
+
+  explicit operator bool() const { return account_ != nullptr; }
+  /// Takes over another lease of the same Account.
+  void absorb(Lease&& other);
+
+ private:
+  friend class Account;
+  Account* account_ = nullptr;
+  ByLane<std::size_t> bytes_{};
+};
+
+/// One connection's dealings with the Budget. It must outlive its leases.
+class Account {
+ public:
+  /// `evict` must close() the account, and see to it that its leases end soon.
+  Account(Budget& budget, std::function<void()> evict);
+  Account(const Account&) = delete;
+  Account& operator=(const Account&) = delete;
+  ~Account();
+
+  /// For a request with a Buffer of this size, at most 32 MiB. Empty if it would have to wait.
+  [[nodiscard]] Lease try_lease(std::size_t buffer_bytes);
+  /// Empty only after close(). One caller at a time.
+  Task<Lease> lease(std::size_t buffer_bytes);
+  void close();
+
+  /// Awaits a transfer to or from leased memory. That time counts against the holder, and the bytes
+  /// that were moved count for it.
+  Task<Result<std::size_t>> wait_for_peer(Task<Result<std::size_t>> transfer);
+
+ private:
+  friend class Budget;
+  friend class Lease;
+
+  [[nodiscard]] std::size_t held() const;
+  [[nodiscard]] Lease take(Lane pool, std::size_t bytes);
+  void give_back(const ByLane<std::size_t>& bytes);
+
+  Budget& budget_;
+  std::function<void()> evict_;
+  std::list<Account*>::iterator place_;
+  Signal changed_;
+  ByLane<std::size_t> held_{};
+  std::size_t queued_bytes_ = 0;
+  Lease granted_;
+  unsigned transfers_ = 0;
+  unsigned stalled_ticks_ = 0;
+  std::size_t moved_bytes_ = 0;
+  bool closed_ = false;
+};
+
+}  // namespace varve

@@ -1,0 +1,38 @@
+// One client, from the greeting to the hang-up.
+#pragma once
+
+#include <memory>
+#include <optional>
+
+#include "nbd/server/handshake.h"
+#include "nbd/server/transmission.h"
+
+namespace varve {
+
+class Connection {
+ public:
+  Connection(Service service, Stream& stream, Access access);
+
+  /// Returns with the export closed. Fails with the reason if it was we who hung up, because of
+  /// something that the client did.
+  Task<Result<>> run();
+
+  /// Answers the requests that have arrived, or arrive before `deadline` without a pause, and ends.
+  void stop(Instant deadline);
+  /// Hangs up. run() returns when the store has finished the requests that it was given.
+  void disconnect();
+
+ private:
+  Task<Result<Session>> shake_hands();
+  void expel(std::string reason);
+
+  Service service_;
+  Stream& stream_;
+  Access access_;
+  Account account_;
+  Inbox inbox_;
+  std::optional<Transmission> transmission_;
+  std::string expelled_for_;
+};
+
+}  // namespace varve

@@ -1,0 +1,88 @@
+#include "nbd/server/control_export.h"
+
+#include <algorithm>
+
+namespace varve {
+namespace {
+
+Failure out_of_turn() {
+  return fail(Errc::invalid,
+              "write one control request at offset 0, then read at offset 0 until its reply ends");
+}
+
+}  // namespace
+
+bool may_control(const ServerOptions& options, const Peer& peer) {
+  return options.control && options.authorize && peer.credentials &&
+         options.authorize(*peer.credentials);
+}
+
+Task<Result<>> ControlExport::write(std::uint64_t offset, Bytes data) {
+  if (offset != 0 || mid_call_) co_return out_of_turn();
+  mid_call_ = true;
+  calls_.spawn(call_handler(std::string(wire::text_of(data))));
+  co_return Result<>();
+}
+
+Task<> ControlExport::call_handler(std::string request) {
+  Task<std::string> call = handler_(std::move(request), *this);
+  reply_ = co_await call;
+  has_news_.notify_all();
+}
+
+void ControlExport::progress(std::string text) {
+  progress_ = std::move(text);
+  has_news_.notify_all();
+}
+
+Task<Result<>> ControlExport::read(std::uint64_t offset, MutableBytes into) {
+  if (offset != 0 || into.size() <= wire::kControlHeaderBytes || !mid_call_ || reading_) {
+    co_return out_of_turn();
+  }
+  reading_ = true;
+  while (!outgoing_) {
+    if (progress_) {
+      outgoing_ = Outgoing{wire::ControlFrame::Kind::progress, std::move(*progress_)};
+      progress_.reset();
+    } else if (reply_) {
+      outgoing_ = Outgoing{wire::ControlFrame::Kind::reply, std::move(*reply_)};
+      reply_.reset();
+    } else {
+      co_await has_news_.wait();
+    }
+  }
+  reading_ = false;
+  write_frame(*outgoing_, into);
+  co_return Result<>();
+}
+
+void ControlExport::write_frame(Outgoing& message, MutableBytes into) {
+  const std::string_view piece =
+      std::string_view(message.text).substr(message.sent, into.size() - wire::kControlHeaderBytes);
+  message.sent += piece.size();
+  const bool is_last_piece = message.sent == message.text.size();
+
+  wire::Message frame;
+  wire::append_control_frame(frame, {message.kind, is_last_piece, piece});
+  std::fill(std::ranges::copy(frame, into.begin()).out, into.end(), std::byte{0});
+
+  if (!is_last_piece) return;
+  mid_call_ = message.kind != wire::ControlFrame::Kind::reply;
+  outgoing_.reset();
+}
+
+Task<Result<>> ControlExport::zero(Range /*range*/) { co_return out_of_turn(); }
+
+Task<Result<>> ControlExport::flush() { co_return Result<>(); }
+
+Task<Result<std::vector<wire::Extents>>> ControlExport::status(Range /*range*/,
+                                                               std::size_t /*max_extents*/) {
+  co_return out_of_turn();
+}
+
+Task<> ControlExport::wind_up() {
+  cancelled_ = true;
+  return calls_.join();
+}
+
+}  // namespace varve

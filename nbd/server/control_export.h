@@ -1,0 +1,64 @@
+// The control export: carries requests to the handler and its messages back, as nbd/wire/control.h
+// describes.
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "iouring/task_group.h"
+#include "nbd/server/export.h"
+#include "nbd/server/options.h"
+#include "nbd/wire/control.h"
+
+namespace varve {
+
+/// Whether the control export is open to this peer.
+[[nodiscard]] bool may_control(const ServerOptions& options, const Peer& peer);
+
+class ControlExport final : public Export, private ControlCall {
+ public:
+  ControlExport(Executor& executor, const ControlHandler& handler)
+      : handler_(handler), calls_(executor), has_news_(executor) {}
+
+  [[nodiscard]] wire::ExportFacts facts() const override {
+    return {wire::kControlReadBytes, wire::export_flag::kHasFlags};
+  }
+  [[nodiscard]] std::string canonical_name() const override {
+    return std::string(wire::kControlExport);
+  }
+  Task<Result<>> read(std::uint64_t offset, MutableBytes into) override;
+  Task<Result<>> write(std::uint64_t offset, Bytes data) override;
+  Task<Result<>> zero(Range range) override;
+  Task<Result<>> flush() override;
+  Task<Result<std::vector<wire::Extents>>> status(Range range, std::size_t max_extents) override;
+
+  [[nodiscard]] bool is_mid_call() const override { return mid_call_; }
+  void hurry() override { cancelled_ = true; }
+  Task<> wind_up() override;
+
+ private:
+  /// A message of which the client has read the first `sent` bytes.
+  struct Outgoing {
+    wire::ControlFrame::Kind kind{};
+    std::string text;
+    std::size_t sent = 0;
+  };
+
+  void progress(std::string text) override;
+  [[nodiscard]] bool is_cancelled() const override { return cancelled_; }
+
+  Task<> call_handler(std::string request);
+  void write_frame(Outgoing& message, MutableBytes into);
+
+  const ControlHandler& handler_;
+  TaskGroup calls_;
+  Signal has_news_;
+  std::optional<std::string> progress_;
+  std::optional<std::string> reply_;
+  std::optional<Outgoing> outgoing_;
+  bool mid_call_ = false;
+  bool reading_ = false;
+  bool cancelled_ = false;
+};
+
+}  // namespace varve

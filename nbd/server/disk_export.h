@@ -1,0 +1,61 @@
+// A Disk as an export, with its metadata contexts.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <optional>
+#include <span>
+#include <string>
+
+#include "nbd/server/export.h"
+#include "store/store.h"
+
+namespace varve {
+
+class DiskExport final : public Export {
+ public:
+  static constexpr std::size_t kMaxContexts = 16;
+
+  /// `disconnect` is called if the store takes the export away.
+  [[nodiscard]] static Result<std::unique_ptr<DiskExport>> open(Store& store, std::string_view name,
+                                                                std::function<void()> disconnect);
+  DiskExport(std::unique_ptr<Disk> disk, ExportName canonical, bool name_moves)
+      : disk_(std::move(disk)), canonical_(std::move(canonical)), name_moves_(name_moves) {}
+
+  /// The names of the contexts that match the queries; of all, if there is no query. Wildcards give
+  /// only one dirty bitmap, against the previous snapshot, because backup tools expect only one.
+  [[nodiscard]] Result<std::vector<std::string>> list_contexts(
+      std::span<const std::string_view> queries);
+  /// Selects the contexts that are named in full, and returns their names in the order of status().
+  [[nodiscard]] Result<std::vector<std::string>> select_contexts(
+      std::span<const std::string_view> queries);
+
+  [[nodiscard]] wire::ExportFacts facts() const override;
+  [[nodiscard]] std::string canonical_name() const override { return to_string(canonical_); }
+  Task<Result<>> read(std::uint64_t offset, MutableBytes into) override {
+    return disk_->read(offset, into);
+  }
+  Task<Result<>> write(std::uint64_t offset, Bytes data) override {
+    return disk_->write(offset, data);
+  }
+  Task<Result<>> zero(Range range) override { return disk_->zero(range); }
+  Task<Result<>> flush() override { return disk_->flush(); }
+  Task<Result<std::vector<wire::Extents>>> status(Range range, std::size_t max_extents) override;
+
+ private:
+  struct Context {
+    /// The snapshot of a dirty bitmap. Empty for the allocation.
+    std::optional<Epoch> since;
+  };
+
+  [[nodiscard]] std::optional<Context> find_context(std::string_view name);
+  Task<Result<RunList>> runs_of(Context context, Range range, std::size_t max_runs);
+
+  std::unique_ptr<Disk> disk_;
+  ExportName canonical_;
+  /// Another connection to the same name could get other contents.
+  bool name_moves_;
+  std::vector<Context> selected_;
+};
+
+}  // namespace varve

@@ -1,0 +1,48 @@
+// What a client has opened: a Disk of the store, or the control export.
+//
+// Ranges are inside the export and not empty. Calls may overlap.
+#pragma once
+
+#include <vector>
+
+#include "iouring/task.h"
+#include "nbd/wire/reply.h"
+#include "store/api/types.h"
+
+namespace varve {
+
+class Export {
+ public:
+  Export() = default;
+  Export(const Export&) = delete;
+  Export& operator=(const Export&) = delete;
+  virtual ~Export() = default;
+
+  [[nodiscard]] virtual wire::ExportFacts facts() const = 0;
+  /// The name that stands for exactly this export, where the client used an alias.
+  [[nodiscard]] virtual std::string canonical_name() const = 0;
+
+  virtual Task<Result<>> read(std::uint64_t offset, MutableBytes into) = 0;
+  virtual Task<Result<>> write(std::uint64_t offset, Bytes data) = 0;
+  virtual Task<Result<>> zero(Range range) = 0;
+  virtual Task<Result<>> flush() = 0;
+  /// One list for each selected context. All cover the same start of `range`, with at most about
+  /// `max_extents` among them. If that is 1, each has exactly one.
+  virtual Task<Result<std::vector<wire::Extents>>> status(Range range, std::size_t max_extents) = 0;
+
+  /// True if the client has to send more requests to finish what it began.
+  [[nodiscard]] virtual bool is_mid_call() const { return false; }
+  /// The server is stopping.
+  virtual void hurry() {}
+  /// No more requests will come. Returns when the export has no work of its own left.
+  virtual Task<> wind_up() { co_return; }
+};
+
+/// The export's facts, as a client is told them.
+[[nodiscard]] inline wire::ExportFacts facts_for(const Export& opened, wire::ReplyStyle style) {
+  wire::ExportFacts facts = opened.facts();
+  if (style == wire::ReplyStyle::structured) facts.flags |= wire::export_flag::kDontFragment;
+  return facts;
+}
+
+}  // namespace varve

@@ -1,0 +1,227 @@
+#include "nbd/server/handshake.h"
+
+#include "nbd/server/control_export.h"
+#include "nbd/server/listing.h"
+#include "nbd/server/outbox.h"
+
+namespace varve {
+namespace {
+
+using wire::Option;
+using wire::OptionReply;
+
+constexpr std::size_t kMaxOptionBytes = Inbox::kNarrowBytes;
+/// A longer option is read and refused up to this size. Beyond it we hang up.
+constexpr std::size_t kMaxSkippedOptionBytes = kMiB;
+
+bool is_supported(Option option) {
+  switch (option) {
+    case Option::export_name:
+    case Option::abort:
+    case Option::list:
+    case Option::info:
+    case Option::go:
+    case Option::structured_reply:
+    case Option::list_meta_context:
+    case Option::set_meta_context:
+      return true;
+    case Option::start_tls:
+      break;
+  }
+  return false;
+}
+
+}  // namespace
+
+Handshake::Handshake(Service service, Access access, Stream& stream, Inbox& inbox,
+                     std::function<void()> disconnect)
+    : service_(service),
+      access_(access),
+      stream_(stream),
+      inbox_(inbox),
+      disconnect_(std::move(disconnect)) {}
+
+Task<Result<Session>> Handshake::run() {
+  VARVE_CO_TRY(co_await greet());
+  while (!session_.opened) {
+    const Result<> taken = co_await take_option();
+    VARVE_CO_TRY(co_await send_replies());
+    VARVE_CO_TRY(taken);
+  }
+  co_return std::move(session_);
+}
+
+Task<Result<>> Handshake::greet() {
+  wire::append_greeting(replies_);
+  VARVE_CO_TRY(co_await send_replies());
+  VARVE_CO_TRY(co_await inbox_.fill(wire::kClientFlagsBytes));
+  const auto flags = wire::load<std::uint32_t>(inbox_.take(wire::kClientFlagsBytes));
+  if ((flags & ~std::uint32_t{wire::handshake_flag::kAll}) != 0) {
+    co_return fail(Errc::invalid, "it sent the unknown flags {:#x}, so it may be no NBD client",
+                   flags);
+  }
+  wants_padding_ = (flags & wire::handshake_flag::kNoZeroes) == 0;
+  co_return Result<>();
+}
+
+Task<Result<>> Handshake::take_option() {
+  VARVE_CO_TRY(co_await inbox_.fill(wire::kOptionHeaderBytes));
+  const auto header = wire::parse_option_header(inbox_.take(wire::kOptionHeaderBytes));
+  if (!header) co_return fail(Errc::invalid, "it sent something other than an option");
+  const Option option = header->option;
+  if (option == Option::set_meta_context) selection_.reset();
+
+  if (header->length >
+      (option == Option::export_name ? wire::kMaxStringBytes : kMaxSkippedOptionBytes)) {
+    co_return fail(Errc::invalid, "it sent an option of {} bytes", header->length);
+  }
+  if (option == Option::list && header->length == 0) co_return co_await list();
+  if (is_supported(option) && header->length <= kMaxOptionBytes) {
+    VARVE_CO_TRY(co_await inbox_.fill(header->length));
+    co_return answer(option, inbox_.take(header->length));
+  }
+
+  VARVE_CO_TRY(co_await inbox_.skip(header->length));
+  if (is_supported(option)) {
+    reply(option, OptionReply::too_big, "an option can have at most 16 KiB");
+  } else {
+    reply(option, OptionReply::unsupported,
+          option == Option::start_tls ? "this server has no TLS" : "");
+  }
+  co_return Result<>();
+}
+
+Task<Result<>> Handshake::send_replies() {
+  wire::Message message = std::exchange(replies_, {});
+  iovec whole{message.data(), message.size()};
+  std::span<iovec> left = skip_sent({&whole, 1}, 0);
+  while (!left.empty()) {
+    const Result<std::size_t> sent = co_await stream_.send(left);
+    if (!sent) co_return failure_of(sent);
+    left = skip_sent(left, *sent);
+  }
+  co_return Result<>();
+}
+
+Task<Result<>> Handshake::list() {
+  ListingPage page;
+  while (access_ == Access::everything) {
+    page = list_exports(service_.store, page.last_volume);
+    if (page.names.empty()) break;
+    for (const std::string& name : page.names) wire::append_listed_export(replies_, name);
+    VARVE_CO_TRY(co_await send_replies());
+  }
+  reply(Option::list, OptionReply::ack);
+  co_return Result<>();
+}
+
+Result<> Handshake::answer(Option option, Bytes data) {
+  if (option == Option::export_name) return open_by_name(data);
+  if (option == Option::abort) {
+    reply(option, OptionReply::ack);
+    return fail(Errc::closed, "the client has left");
+  }
+  if (option == Option::info || option == Option::go) {
+    describe_or_open(option, data);
+  } else if (option == Option::list_meta_context || option == Option::set_meta_context) {
+    negotiate_contexts(option, data);
+  } else if (option == Option::structured_reply && data.empty()) {
+    session_.style = wire::ReplyStyle::structured;
+    reply(option, OptionReply::ack);
+  } else {
+    reply(option, OptionReply::invalid, "this option takes no data");
+  }
+  return {};
+}
+
+Result<> Handshake::open_by_name(Bytes name) {
+  Result<std::unique_ptr<Export>> opened = open(wire::text_of(name));
+  if (!opened) return failure_of(opened);
+  session_.opened = std::move(*opened);
+  wire::append_export_facts(replies_, facts_for(*session_.opened, session_.style), wants_padding_);
+  return {};
+}
+
+void Handshake::describe_or_open(Option option, Bytes data) {
+  const std::optional<wire::ExportQuery> query = wire::parse_export_query(data);
+  if (!query) {
+    reply(option, OptionReply::invalid, "the name or the lengths in this option are malformed");
+    return;
+  }
+  // INFO must leave the selection for the GO that follows.
+  std::unique_ptr<DiskExport> kept = option == Option::info ? std::move(selection_) : nullptr;
+  Result<std::unique_ptr<Export>> opened = open(query->name);
+  if (kept) selection_ = std::move(kept);
+  if (!opened) {
+    refuse_export(option, opened.error());
+    return;
+  }
+  wire::append_export_info(replies_, option, facts_for(**opened, session_.style));
+  if (query->wants_name) wire::append_canonical_name(replies_, option, (*opened)->canonical_name());
+  reply(option, OptionReply::ack);
+  if (option == Option::go) session_.opened = std::move(*opened);
+}
+
+void Handshake::negotiate_contexts(Option option, Bytes data) {
+  const bool selects = option == Option::set_meta_context;
+  const std::optional<wire::ContextQuery> query = wire::parse_context_query(data);
+  if (!query) {
+    reply(option, OptionReply::invalid, "the names or the lengths in this option are malformed");
+    return;
+  }
+  if (selects && session_.style != wire::ReplyStyle::structured) {
+    reply(option, OptionReply::invalid, "negotiate structured replies first");
+    return;
+  }
+  if (query->name == wire::kControlExport) {
+    reply(option, OptionReply::ack);
+    return;
+  }
+  Result<std::unique_ptr<DiskExport>> disk = open_disk(query->name);
+  if (!disk) {
+    refuse_export(option, disk.error());
+    return;
+  }
+  const Result<std::vector<std::string>> names =
+      selects ? (*disk)->select_contexts(query->contexts) : (*disk)->list_contexts(query->contexts);
+  if (!names) {
+    reply(option, OptionReply::too_big, names.error().message);
+    return;
+  }
+  std::uint32_t id = 0;
+  for (const std::string& name : *names)
+    wire::append_context(replies_, option, selects ? ++id : 0, name);
+  reply(option, OptionReply::ack);
+  if (selects && !names->empty()) {
+    selection_ = std::move(*disk);
+    selection_name_ = query->name;
+  }
+}
+
+void Handshake::reply(Option option, OptionReply type, std::string_view text) {
+  wire::append_option_reply(replies_, option, type, text);
+}
+
+void Handshake::refuse_export(Option option, const Error& error) {
+  reply(option, error.code == Errc::unsupported ? OptionReply::policy : OptionReply::unknown_export,
+        error.message);
+}
+
+Result<std::unique_ptr<Export>> Handshake::open(std::string_view name) {
+  if (selection_ && name == selection_name_) return std::move(selection_);
+  if (name != wire::kControlExport) return open_disk(name);
+  if (!may_control(service_.options, stream_.peer())) {
+    return fail(Errc::unsupported,
+                "control needs a Unix socket, and a user who may write the store's file");
+  }
+  return std::make_unique<ControlExport>(service_.executor, service_.options.control);
+}
+
+Result<std::unique_ptr<DiskExport>> Handshake::open_disk(std::string_view name) {
+  if (access_ == Access::control_only) {
+    return fail(Errc::unsupported, "this socket is only for control; use the server's address");
+  }
+  return DiskExport::open(service_.store, name, disconnect_);
+}
+
+}  // namespace varve

@@ -1,0 +1,66 @@
+// The first phase of a connection: fixed newstyle negotiation, up to the choice of an export.
+#pragma once
+
+#include <memory>
+#include <string>
+
+#include "nbd/server/disk_export.h"
+#include "nbd/server/inbox.h"
+#include "nbd/server/options.h"
+
+namespace varve {
+
+/// What all connections of a server share.
+struct Service {
+  Executor& executor;
+  Store& store;
+  const ServerOptions& options;
+  Budget& budget;
+};
+
+/// What a handshake has settled.
+struct Session {
+  std::unique_ptr<Export> opened;
+  wire::ReplyStyle style = wire::ReplyStyle::simple;
+};
+
+class Handshake {
+ public:
+  /// `disconnect` is called if the store takes the export away, then or later.
+  Handshake(Service service, Access access, Stream& stream, Inbox& inbox,
+            std::function<void()> disconnect);
+
+  /// Fails with Errc::closed if the client leaves, and otherwise with what it did wrong.
+  Task<Result<Session>> run();
+
+ private:
+  Task<Result<>> greet();
+  Task<Result<>> take_option();
+  Task<Result<>> send_replies();
+  Task<Result<>> list();
+
+  /// These add to replies_.
+  [[nodiscard]] Result<> answer(wire::Option option, Bytes data);
+  [[nodiscard]] Result<> open_by_name(Bytes name);
+  void describe_or_open(wire::Option option, Bytes data);
+  void negotiate_contexts(wire::Option option, Bytes data);
+  void reply(wire::Option option, wire::OptionReply type, std::string_view text = {});
+  void refuse_export(wire::Option option, const Error& error);
+
+  [[nodiscard]] Result<std::unique_ptr<Export>> open(std::string_view name);
+  [[nodiscard]] Result<std::unique_ptr<DiskExport>> open_disk(std::string_view name);
+
+  Service service_;
+  Access access_;
+  Stream& stream_;
+  Inbox& inbox_;
+  std::function<void()> disconnect_;
+  wire::Message replies_;
+  Session session_;
+  bool wants_padding_ = true;
+  /// The export on which contexts were selected, kept open so that its snapshots stay.
+  std::unique_ptr<DiskExport> selection_;
+  std::string selection_name_;
+};
+
+}  // namespace varve

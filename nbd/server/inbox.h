@@ -1,0 +1,63 @@
+// What a client has sent and the server has not yet taken.
+//
+// One receive brings many requests, and small writes are used where they lie. An inbox is narrow,
+// so that idle connections cost little; it widens while its client keeps it full.
+#pragma once
+
+#include <optional>
+
+#include "iouring/stream.h"
+#include "nbd/server/budget.h"
+
+namespace varve {
+
+class Inbox {
+ public:
+  /// The most that can be asked to lie in the inbox in one piece.
+  static constexpr std::size_t kNarrowBytes = 16 * kKiB;
+
+  Inbox(Executor& executor, Stream& stream, Budget& budget);
+  Inbox(const Inbox&) = delete;
+  Inbox& operator=(const Inbox&) = delete;
+  ~Inbox();
+
+  [[nodiscard]] std::size_t size() const { return end_ - begin_; }
+  /// The bytes stay valid until the next call that can receive, or else until unpin().
+  Bytes take(std::size_t count);
+
+  void pin() { ++pins_; }
+  void unpin();
+
+  /// Receives once, with room for at least `count` bytes in all. An interruption brings nothing.
+  Task<Result<>> receive(std::size_t count);
+  /// Receives until size() is at least `count`.
+  Task<Result<>> fill(std::size_t count);
+  Task<Result<>> skip(std::size_t count);
+  /// Takes a payload of any size. What has not arrived yet is received straight into `into`, which
+  /// `account` has leased.
+  Task<Result<>> take_into(MutableBytes into, Account& account);
+
+ private:
+  [[nodiscard]] bool is_wide() const { return buffer_.size() > kNarrowBytes; }
+  /// Moves the contents to the front, of a wider or narrower buffer if it is time for one.
+  void tidy();
+  void move_to(Buffer buffer);
+  void watch_for_idleness();
+
+  Executor& executor_;
+  Stream& stream_;
+  Budget& budget_;
+  Buffer buffer_{kNarrowBytes};
+  std::size_t begin_ = 0;
+  std::size_t end_ = 0;
+  std::size_t pins_ = 0;
+  Signal unpinned_;
+
+  bool was_filled_ = false;
+  bool follows_large_payload_ = false;
+  bool was_used_ = false;
+  /// Runs while the inbox is wide and in use.
+  std::optional<Executor::TimerId> idle_timer_;
+};
+
+}  // namespace varve

@@ -1,0 +1,59 @@
+// Replies on their way to a client. Those that are ready in the same turn of the loop leave in one
+// send, and the data of a read is never copied.
+#pragma once
+
+#include <list>
+#include <vector>
+
+#include "iouring/stream.h"
+#include "nbd/server/budget.h"
+#include "nbd/wire/bytes.h"
+
+namespace varve {
+
+/// Drops the first `count` bytes of `parts`, and returns the parts that are left.
+[[nodiscard]] std::span<iovec> skip_sent(std::span<iovec> parts, std::size_t count);
+
+class Outbox {
+ public:
+  Outbox(Executor& executor, Stream& stream, Account& account)
+      : stream_(stream), account_(account), changed_(executor) {}
+
+  /// Append one reply to this, then call end_reply().
+  [[nodiscard]] wire::Message& begin_reply();
+  /// `payload` follows what was appended. The lease ends when both have been sent.
+  void end_reply(Lease lease, Buffer payload = {});
+
+  /// Sends until close() has been called and nothing is left. Once a send has failed, replies are
+  /// dropped: the requests of a client that left without waiting for them are still carried out.
+  Task<> run();
+  void close();
+
+ private:
+  struct Payload {
+    std::size_t position = 0;  ///< In the batch's headers.
+    Buffer data;
+  };
+
+  struct Batch {
+    wire::Message headers;
+    std::vector<Payload> payloads;
+    std::size_t payload_bytes = 0;
+    Lease lease;
+  };
+
+  void list_parts(Batch& batch);
+  void retire_first_batch();
+
+  Stream& stream_;
+  Account& account_;
+  Signal changed_;
+  std::list<Batch> batches_;
+  /// Emptied batches, kept so that a steady load allocates nothing.
+  std::list<Batch> spares_;
+  std::vector<iovec> parts_;
+  bool first_is_leaving_ = false;
+  bool closed_ = false;
+};
+
+}  // namespace varve

@@ -1,0 +1,100 @@
+#include "nbd/server/server.h"
+
+#include "nbd/server/connection.h"
+#include "nbd/server/control_export.h"
+
+namespace varve {
+namespace {
+
+/// On control-only listeners. Those who may not control get a few places of their own, to be told
+/// so, and cannot crowd out those who may.
+constexpr std::size_t kMaxControllers = 128;
+constexpr std::size_t kMaxStrangers = 16;
+
+constexpr std::chrono::milliseconds kAcceptRetryInterval{100};
+constexpr std::size_t kMaxWarningsPerMinute = 10;
+
+}  // namespace
+
+Server::Server(Executor& executor, Store& store, ServerOptions options)
+    : executor_(executor),
+      store_(store),
+      options_(std::move(options)),
+      budget_(std::make_unique<Budget>(executor, options_.memory_bytes)),
+      clients_{options_.max_connections},
+      controllers_{kMaxControllers},
+      strangers_{kMaxStrangers},
+      tasks_(executor),
+      connection_ended_(executor) {}
+
+Server::~Server() { VARVE_ASSERT(connections_.empty()); }
+
+void Server::listen(std::unique_ptr<Listener> listener, Access access) {
+  listeners_.push_back(std::move(listener));
+  tasks_.spawn(accept_from(*listeners_.back(), access));
+}
+
+Task<> Server::accept_from(Listener& listener, Access access) {
+  while (!stopping_) {
+    Result<std::unique_ptr<Stream>> stream = co_await listener.accept();
+    if (stream) {
+      tasks_.spawn(serve(std::move(*stream), access));
+      co_await executor_.yield();
+    } else if (!stopping_) {
+      warn(stream.error().message);
+      co_await executor_.sleep(kAcceptRetryInterval);
+    }
+  }
+}
+
+Task<> Server::serve(std::unique_ptr<Stream> stream, Access access) {
+  if (stopping_) co_return;
+  Quota* quota = &clients_;
+  if (access == Access::control_only) {
+    quota = may_control(options_, stream->peer()) ? &controllers_ : &strangers_;
+  }
+  if (quota->used >= quota->limit) {
+    warn(fmt::format("refused {}: {} connections are open, which is the limit", stream->peer().name,
+                     quota->used));
+    co_return;
+  }
+
+  Connection connection(Service{executor_, store_, options_, *budget_}, *stream, access);
+  const auto place = connections_.insert(connections_.end(), &connection);
+  ++quota->used;
+  const Result<> outcome = co_await connection.run();
+  --quota->used;
+  connections_.erase(place);
+  connection_ended_.notify_all();
+  if (!outcome) {
+    warn(fmt::format("disconnected {}: {}", stream->peer().name, outcome.error().message));
+  }
+}
+
+Task<> Server::stop() {
+  stopping_ = true;
+  for (const std::unique_ptr<Listener>& listener : listeners_) listener->close();
+  const Instant start = executor_.now();
+  for (Connection* connection : connections_) connection->stop(start + options_.stop_time / 2);
+
+  const Executor::TimerId timer = executor_.start_timer(start + options_.stop_time, [this] {
+    for (Connection* connection : connections_) connection->disconnect();
+  });
+  while (!connections_.empty()) co_await connection_ended_.wait();
+  executor_.cancel_timer(timer);
+  co_await tasks_.join();
+  listeners_.clear();
+}
+
+void Server::warn(const std::string& text) {
+  if (warnings_ == 0 || executor_.now() - warnings_since_ >= std::chrono::minutes(1)) {
+    warnings_since_ = executor_.now();
+    warnings_ = 0;
+  }
+  if (++warnings_ > kMaxWarningsPerMinute || !options_.report) return;
+  options_.report(Severity::warning, warnings_ < kMaxWarningsPerMinute
+                                         ? text
+                                         : text + " (no more such warnings this minute)");
+}
+
+}  // namespace varve

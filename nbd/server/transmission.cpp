@@ -1,0 +1,200 @@
+#include "nbd/server/transmission.h"
+
+#include <algorithm>
+#include <cstring>
+
+#include "iouring/task_group.h"
+
+namespace varve {
+namespace {
+
+using wire::Command;
+using wire::Request;
+
+constexpr std::size_t kMaxRunningRequests = 256;
+/// The payload of a refused write is read and dropped up to this size. Beyond it we hang up.
+constexpr std::size_t kMaxSkippedPayloadBytes = 64 * kMiB;
+constexpr std::size_t kMaxStatusExtents = 64 * kKiB;
+/// For its run, the extent itself, and its place in the reply.
+constexpr std::size_t kStatusBytesPerExtent = 32;
+
+bool lies_in_inbox(const Request& request) {
+  return request.command == Command::write && request.length <= Inbox::kNarrowBytes;
+}
+
+std::size_t max_extents_for(const Request& request) {
+  return request.has(wire::command_flag::kOneExtent) ? 1 : kMaxStatusExtents;
+}
+
+std::size_t buffer_bytes_for(const Request& request) {
+  if (request.command == Command::block_status) {
+    return max_extents_for(request) * kStatusBytesPerExtent;
+  }
+  const bool has_data = request.command == Command::read || request.command == Command::write;
+  return has_data && !lies_in_inbox(request) ? request.length : 0;
+}
+
+bool is_all_zeroes(Bytes data) {
+  return !data.empty() && data.front() == std::byte{0} &&
+         std::memcmp(data.data(), data.data() + 1, data.size() - 1) == 0;
+}
+
+Failure cut_off() { return fail(Errc::closed, "the connection is closed"); }
+
+}  // namespace
+
+Transmission::Transmission(Executor& executor, Stream& stream, Inbox& inbox, Account& account,
+                           Export& opened, wire::ReplyStyle style)
+    : executor_(executor),
+      stream_(stream),
+      inbox_(inbox),
+      account_(account),
+      export_(opened),
+      style_(style),
+      facts_(facts_for(opened, style)),
+      outbox_(executor, stream, account),
+      job_ended_(executor) {}
+
+Task<Result<>> Transmission::run() {
+  TaskGroup sender(executor_);
+  sender.spawn(outbox_.run());
+  Result<> outcome = co_await take_requests();
+  co_await export_.wind_up();
+  while (running_ > 0) co_await job_ended_.wait();
+  outbox_.close();
+  co_await sender.join();
+  co_return outcome;
+}
+
+void Transmission::stop(Instant deadline) {
+  stop_deadline_ = deadline;
+  export_.hurry();
+  stream_.interrupt_receive();
+}
+
+bool Transmission::should_stop_taking() const {
+  if (!stop_deadline_ || export_.is_mid_call()) return false;
+  return executor_.now() >= *stop_deadline_ || (inbox_.size() == 0 && !stream_.has_input());
+}
+
+Task<Result<>> Transmission::take_requests() {
+  while (!should_stop_taking()) {
+    if (inbox_.size() < wire::kRequestBytes) {
+      VARVE_CO_TRY(co_await inbox_.receive(wire::kRequestBytes));
+      continue;
+    }
+    const std::optional<Request> request = wire::parse_request(inbox_.take(wire::kRequestBytes));
+    if (!request) co_return fail(Errc::invalid, "it sent something other than a request");
+    if (request->command == Command::disconnect) break;
+
+    while (running_ >= kMaxRunningRequests) co_await job_ended_.wait();
+    const Result<> verdict = wire::check_request(*request, facts_);
+    Task<Result<>> taking = verdict ? admit(*request) : refuse(*request, verdict.error());
+    VARVE_CO_TRY(co_await taking);
+  }
+  co_return Result<>();
+}
+
+Task<Result<>> Transmission::admit(Request request) {
+  if (lies_in_inbox(request) && inbox_.size() < request.length) {
+    VARVE_CO_TRY(co_await inbox_.fill(request.length));
+  }
+  Job job{request, account_.try_lease(buffer_bytes_for(request))};
+  if (!job.lease) job.lease = co_await account_.lease(buffer_bytes_for(request));
+  if (!job.lease) co_return cut_off();
+
+  if (lies_in_inbox(request)) {
+    job.payload = inbox_.take(request.length);
+  } else if (request.command == Command::write) {
+    job.buffer = Buffer(request.length);
+    job.payload = job.buffer.bytes();
+    VARVE_CO_TRY(co_await inbox_.take_into(job.buffer.bytes(), account_));
+  }
+
+  ++running_;
+  if (request.command == Command::block_status) {
+    report_status(std::move(job));
+  } else if (request.command == Command::read && request.length > 0) {
+    read(std::move(job));
+  } else {
+    change(std::move(job));
+  }
+  co_return Result<>();
+}
+
+Task<Result<>> Transmission::refuse(Request request, Error error) {
+  if (request.command == Command::write) {
+    if (request.length > kMaxSkippedPayloadBytes) {
+      co_return fail(Errc::invalid, "it sent a write of {} bytes; the limit is 32 MiB",
+                     request.length);
+    }
+    VARVE_CO_TRY(co_await inbox_.skip(request.length));
+  }
+  Lease lease = co_await account_.lease(0);
+  if (!lease) co_return cut_off();
+  wire::append_failure(outbox_.begin_reply(), request, style_, error);
+  outbox_.end_reply(std::move(lease));
+  co_return Result<>();
+}
+
+Detached Transmission::read(Job job) {
+  Buffer data(job.request.length);
+  const Result<> outcome = co_await export_.read(job.request.offset, data.bytes());
+  const bool may_send_hole =
+      style_ == wire::ReplyStyle::structured && !job.request.has(wire::command_flag::kDontFragment);
+  if (outcome && may_send_hole && is_all_zeroes(data.bytes())) {
+    wire::append_hole(outbox_.begin_reply(), job.request);
+    end_job(job);
+  } else {
+    reply(job, outcome, outcome ? std::move(data) : Buffer());
+  }
+}
+
+// Also answers what needs no work: CACHE, and an empty range.
+Detached Transmission::change(Job job) {
+  const Request& request = job.request;
+  Result<> outcome;
+  if (request.command == Command::write && request.length > 0) {
+    if (lies_in_inbox(request)) inbox_.pin();
+    outcome = co_await export_.write(request.offset, job.payload);
+    if (lies_in_inbox(request)) inbox_.unpin();
+  } else if (request.changes_data() && request.length > 0) {
+    const Range range{request.offset, request.length};
+    outcome = co_await export_.zero(range);
+  }
+
+  const bool wants_flush = request.command == Command::flush ||
+                           (request.changes_data() && request.has(wire::command_flag::kFua));
+  if (outcome && wants_flush && (facts_.flags & wire::export_flag::kReadOnly) == 0) {
+    outcome = co_await export_.flush();
+  }
+  reply(job, outcome);
+}
+
+Detached Transmission::report_status(Job job) {
+  const Range range{job.request.offset, job.request.length};
+  const auto lists = co_await export_.status(range, max_extents_for(job.request));
+  if (lists) {
+    wire::append_block_status(outbox_.begin_reply(), job.request, *lists);
+    end_job(job);
+  } else {
+    reply(job, failure_of(lists));
+  }
+}
+
+void Transmission::reply(Job& job, const Result<>& outcome, Buffer data) {
+  if (outcome) {
+    wire::append_success(outbox_.begin_reply(), job.request, style_);
+  } else {
+    wire::append_failure(outbox_.begin_reply(), job.request, style_, outcome.error());
+  }
+  end_job(job, std::move(data));
+}
+
+void Transmission::end_job(Job& job, Buffer data) {
+  outbox_.end_reply(std::move(job.lease), std::move(data));
+  --running_;
+  job_ended_.notify_all();
+}
+
+}  // namespace varve

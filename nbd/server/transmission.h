@@ -1,0 +1,58 @@
+// The second phase of a connection: takes requests in order, runs them side by side, and answers
+// each as soon as it is done.
+#pragma once
+
+#include <optional>
+
+#include "nbd/server/export.h"
+#include "nbd/server/inbox.h"
+#include "nbd/server/outbox.h"
+
+namespace varve {
+
+class Transmission {
+ public:
+  Transmission(Executor& executor, Stream& stream, Inbox& inbox, Account& account, Export& opened,
+               wire::ReplyStyle style);
+
+  /// Returns when no more requests will be taken, and every one has been answered. Fails with
+  /// Errc::closed if the client left without a word, and otherwise with what it did wrong.
+  Task<Result<>> run();
+  /// Ends run() once no request is waiting to be taken, and takes none after `deadline`.
+  void stop(Instant deadline);
+
+ private:
+  /// A request, with all that it needs to run.
+  struct Job {
+    wire::Request request;
+    Lease lease;
+    /// The data of a write: in `buffer`, or else pinned in the inbox.
+    Bytes payload;
+    Buffer buffer;
+  };
+
+  Task<Result<>> take_requests();
+  [[nodiscard]] bool should_stop_taking() const;
+  Task<Result<>> admit(wire::Request request);
+  Task<Result<>> refuse(wire::Request request, Error error);
+
+  Detached read(Job job);
+  Detached change(Job job);
+  Detached report_status(Job job);
+  void reply(Job& job, const Result<>& outcome, Buffer data = {});
+  void end_job(Job& job, Buffer data = {});
+
+  Executor& executor_;
+  Stream& stream_;
+  Inbox& inbox_;
+  Account& account_;
+  Export& export_;
+  const wire::ReplyStyle style_;
+  const wire::ExportFacts facts_;
+  Outbox outbox_;
+  std::size_t running_ = 0;
+  Signal job_ended_;
+  std::optional<Instant> stop_deadline_;
+};
+
+}  // namespace varve
