@@ -1,0 +1,1 @@
+varve_test(iouring_tests varve_iouring)

@@ -1,0 +1,147 @@
+#include <liburing.h>
+#include <linux/filter.h>
+#include <linux/seccomp.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include <array>
+#include <csignal>
+#include <latch>
+#include <thread>
+
+#include "iouring/stop_signal.h"
+#include "iouring/task_group.h"
+#include "tests/iouring/ring_fixture.h"
+
+namespace varve::test {
+namespace {
+
+using namespace std::chrono_literals;
+
+class RingTest : public RingFixture {
+ protected:
+  void offload(std::function<void()> work) { ring->run(ring->offload(std::move(work))); }
+};
+
+Task<> do_nothing_in_kernel(Ring& ring, int& done) {
+  Ring::Operation operation(ring);
+  io_uring_prep_nop(operation.prepare());
+  const int result = co_await operation.result();
+  if (result == 0) ++done;
+}
+
+Task<> count_on_workers(Ring& ring, int rounds, int& total) {
+  for (int round = 0; round < rounds; ++round) {
+    int counted = 0;
+    std::function<void()> work = [&counted] { counted = 1; };
+    co_await ring.offload(std::move(work));
+    total += counted;
+  }
+}
+
+long times_this_thread_slept() {
+  rusage usage{};
+  getrusage(RUSAGE_THREAD, &usage);
+  return usage.ru_nvcsw;
+}
+
+/// Makes one system call of this process fail, as a container's profile would.
+void deny_system_call(unsigned number, unsigned error_number) {
+  std::array<sock_filter, 4> rules{{BPF_STMT(BPF_LD | BPF_W | BPF_ABS, 0),
+                                    BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, number, 0, 1),
+                                    BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | error_number),
+                                    BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW)}};
+  const sock_fprog program{rules.size(), rules.data()};
+  prctl(PR_SET_NO_NEW_PRIVS, 1UL, 0UL, 0UL, 0UL);
+  prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program);
+}
+
+[[noreturn]] void create_ring_without(unsigned system_call, unsigned error_number) {
+  deny_system_call(system_call, error_number);
+  const Result<std::unique_ptr<Ring>> ring = Ring::create();
+  if (!ring) fmt::print(stderr, "{}\n", ring.error().message);
+  _exit(ring ? 0 : 1);
+}
+
+TEST(RingDeathTest, DeniedIoUringGetsTheCauseAndTheFix) {
+  const auto failed = ::testing::ExitedWithCode(1);
+  EXPECT_EXIT(create_ring_without(SYS_io_uring_setup, EPERM), failed, "denied.*sysctl.*seccomp");
+  EXPECT_EXIT(create_ring_without(SYS_io_uring_enter, EPERM), failed, "denied.*sysctl.*seccomp");
+  EXPECT_EXIT(create_ring_without(SYS_io_uring_setup, ENOSYS), failed, "not available.*Linux 6.1");
+}
+
+TEST_F(RingTest, TakesMoreRequestsInOneTurnThanItsQueuesHold) {
+  int done = 0;
+  TaskGroup group(*ring);
+  for (int i = 0; i < 10'000; ++i) group.spawn(do_nothing_in_kernel(*ring, done));
+  ring->run(group.join());
+  EXPECT_EQ(done, 10'000);
+}
+
+TEST_F(RingTest, SleepsWithoutWakingUp) {
+  offload([] {});
+  const long sleeps_before = times_this_thread_slept();
+  const Instant start = ring->now();
+  ring->run(ring->sleep(200ms));
+  EXPECT_GE(ring->now() - start, 200ms);
+  EXPECT_LE(times_this_thread_slept() - sleeps_before, 3);
+}
+
+TEST_F(RingTest, OffloadRunsElsewhereWithSignalsBlocked) {
+  std::thread::id worker;
+  sigset_t blocked;
+  offload([&] {
+    worker = std::this_thread::get_id();
+    pthread_sigmask(SIG_BLOCK, nullptr, &blocked);
+  });
+  EXPECT_NE(worker, std::this_thread::get_id());
+  EXPECT_EQ(sigismember(&blocked, SIGTERM), 1);
+}
+
+TEST_F(RingTest, OffloadedJobsRunSideBySide) {
+  std::latch both_running(2);
+  TaskGroup group(*ring);
+  for (int i = 0; i < 2; ++i) group.spawn(ring->offload([&] { both_running.arrive_and_wait(); }));
+  ring->run(group.join());
+  EXPECT_TRUE(both_running.try_wait());
+}
+
+TEST_F(RingTest, NoWakeupFromAWorkerIsLost) {
+  int total = 0;
+  ring->run(count_on_workers(*ring, 2'000, total));
+  TaskGroup group(*ring);
+  for (int i = 0; i < 20; ++i) group.spawn(count_on_workers(*ring, 500, total));
+  ring->run(group.join());
+  EXPECT_EQ(total, 12'000);
+}
+
+TEST_F(RingTest, WorkersAreIoFlushersIfTheLoopMayBe) {
+  const auto is_flusher = [] { return prctl(PR_GET_IO_FLUSHER, 0UL, 0UL, 0UL, 0UL); };
+  // Asking needs the same capability as setting, and gives -1 without it.
+  const int loop = is_flusher();
+  int worker = 0;
+  offload([&] { worker = is_flusher(); });
+  EXPECT_NE(loop, 0);
+  EXPECT_EQ(worker, loop);
+}
+
+TEST_F(RingTest, RandomNumbersDiffer) { EXPECT_NE(ring->random(), ring->random()); }
+
+TEST_F(RingTest, StopSignalComesBeforeOrDuringTheWait) {
+  const auto stop = must(StopSignal::create(*ring));
+  ASSERT_EQ(raise(SIGINT), 0);
+  EXPECT_EQ(ring->run(stop->wait()), SIGINT);
+  ring->start_timer(ring->now() + 10ms, [] { EXPECT_EQ(raise(SIGTERM), 0); });
+  EXPECT_EQ(ring->run(stop->wait()), SIGTERM);
+}
+
+TEST_F(RingTest, WaitForStopSignalCanBeCancelled) {
+  const auto stop = must(StopSignal::create(*ring));
+  ring->start_timer(ring->now() + 10ms, [&] { stop->cancel(); });
+  EXPECT_EQ(ring->run(stop->wait()), 0);
+}
+
+}  // namespace
+}  // namespace varve::test
