@@ -95,7 +95,7 @@ Result<> Listener::bind_and_listen() {
   return {};
 }
 
-Task<Result<std::unique_ptr<Stream>>> Listener::accept() {
+Task<Result<std::unique_ptr<ByteStream>>> Listener::accept() {
   while (socket_) {
     sockaddr_storage remote{};
     socklen_t size = sizeof(remote);

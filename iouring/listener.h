@@ -6,9 +6,9 @@
 #include <memory>
 
 #include "iouring/address.h"
+#include "iouring/byte_stream.h"
 #include "iouring/descriptor.h"
 #include "iouring/ring.h"
-#include "iouring/stream.h"
 
 namespace varve {
 
@@ -29,7 +29,7 @@ class Listener {
   [[nodiscard]] const Address& address() const { return address_; }
 
   /// One caller at a time. Fails with Errc::closed after close(); other failures pass.
-  Task<Result<std::unique_ptr<Stream>>> accept();
+  Task<Result<std::unique_ptr<ByteStream>>> accept();
   /// Refuses new clients from now on.
   void close();
 

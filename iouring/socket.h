@@ -1,14 +1,14 @@
-// A connected socket, Unix or TCP, as a Stream.
+// A connected socket, Unix or TCP, as a ByteStream.
 #pragma once
 
 #include "iouring/address.h"
+#include "iouring/byte_stream.h"
 #include "iouring/descriptor.h"
 #include "iouring/ring.h"
-#include "iouring/stream.h"
 
 namespace varve {
 
-class Socket final : public Stream {
+class Socket final : public ByteStream {
  public:
   /// Tunes the socket for requests and replies. `remote` is the address of its peer.
   Socket(Ring& ring, Descriptor socket, const Address& remote);

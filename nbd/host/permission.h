@@ -1,7 +1,7 @@
 // Whether another process may write a file, judged by who it is.
 #pragma once
 
-#include "iouring/stream.h"
+#include "iouring/byte_stream.h"
 
 namespace varve {
 

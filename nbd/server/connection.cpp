@@ -2,39 +2,39 @@
 
 namespace varve {
 
-Connection::Connection(Service service, Stream& stream, Access access)
-    : service_(service),
+Connection::Connection(Premises premises, ByteStream& stream, Access access)
+    : premises_(premises),
       stream_(stream),
       access_(access),
-      account_(service.budget,
+      account_(premises.budget,
                [this] { expel("it stalled, holding memory that other clients were waiting for"); }),
-      inbox_(service.executor, stream, service.budget) {}
+      inbox_(premises.executor, stream, premises.budget) {}
 
 Task<Result<>> Connection::run() {
   Result<> outcome;
-  const Result<Session> session = co_await shake_hands();
-  if (session) {
-    transmission_.emplace(service_.executor, stream_, inbox_, account_, *session->opened,
-                          session->style);
+  const Result<Agreement> agreement = co_await shake_hands();
+  if (agreement) {
+    transmission_.emplace(premises_.executor, stream_, inbox_, account_, *agreement->opened,
+                          agreement->style);
     outcome = co_await transmission_->run();
     transmission_.reset();
   } else {
-    outcome = failure_of(session);
+    outcome = failure_of(agreement);
   }
   if (!expelled_for_.empty()) co_return fail(Errc::invalid, "{}", expelled_for_);
   if (!outcome && outcome.error().code == Errc::closed) co_return Result<>();
   co_return outcome;
 }
 
-Task<Result<Session>> Connection::shake_hands() {
-  Executor& executor = service_.executor;
+Task<Result<Agreement>> Connection::shake_hands() {
+  Executor& executor = premises_.executor;
   const Executor::TimerId timer =
-      executor.start_timer(executor.now() + service_.options.handshake_time,
+      executor.start_timer(executor.now() + premises_.options.handshake_time,
                            [this] { expel("it took too long to choose an export"); });
-  Handshake handshake(service_, access_, stream_, inbox_, [this] { disconnect(); });
-  Result<Session> session = co_await handshake.run();
+  Handshake handshake(premises_, access_, stream_, inbox_, [this] { disconnect(); });
+  Result<Agreement> agreement = co_await handshake.run();
   executor.cancel_timer(timer);
-  co_return session;
+  co_return agreement;
 }
 
 void Connection::stop(Instant deadline) {

@@ -11,7 +11,7 @@ namespace varve {
 
 class Connection {
  public:
-  Connection(Service service, Stream& stream, Access access);
+  Connection(Premises premises, ByteStream& stream, Access access);
 
   /// Returns with the export closed. Fails with the reason if it was we who hung up, because of
   /// something that the client did.
@@ -23,11 +23,11 @@ class Connection {
   void disconnect();
 
  private:
-  Task<Result<Session>> shake_hands();
+  Task<Result<Agreement>> shake_hands();
   void expel(std::string reason);
 
-  Service service_;
-  Stream& stream_;
+  Premises premises_;
+  ByteStream& stream_;
   Access access_;
   Account account_;
   Inbox inbox_;

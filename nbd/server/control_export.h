@@ -17,8 +17,8 @@ namespace varve {
 
 class ControlExport final : public Export, private ControlCall {
  public:
-  ControlExport(Executor& executor, const ControlHandler& handler)
-      : handler_(handler), calls_(executor), has_news_(executor) {}
+  ControlExport(Executor& executor, const ControlHandler& handler, PeerCredentials caller)
+      : handler_(handler), caller_(std::move(caller)), calls_(executor), has_news_(executor) {}
 
   [[nodiscard]] wire::ExportFacts facts() const override {
     return {wire::kControlReadBytes, wire::export_flag::kHasFlags};
@@ -44,6 +44,7 @@ class ControlExport final : public Export, private ControlCall {
     std::size_t sent = 0;
   };
 
+  [[nodiscard]] const PeerCredentials& caller() const override { return caller_; }
   void progress(std::string text) override;
   [[nodiscard]] bool is_cancelled() const override { return cancelled_; }
 
@@ -51,6 +52,7 @@ class ControlExport final : public Export, private ControlCall {
   void write_frame(Outgoing& message, MutableBytes into);
 
   const ControlHandler& handler_;
+  PeerCredentials caller_;
   TaskGroup calls_;
   Signal has_news_;
   std::optional<std::string> progress_;

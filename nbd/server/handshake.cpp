@@ -33,22 +33,22 @@ bool is_supported(Option option) {
 
 }  // namespace
 
-Handshake::Handshake(Service service, Access access, Stream& stream, Inbox& inbox,
+Handshake::Handshake(Premises premises, Access access, ByteStream& stream, Inbox& inbox,
                      std::function<void()> disconnect)
-    : service_(service),
+    : premises_(premises),
       access_(access),
       stream_(stream),
       inbox_(inbox),
       disconnect_(std::move(disconnect)) {}
 
-Task<Result<Session>> Handshake::run() {
+Task<Result<Agreement>> Handshake::run() {
   VARVE_CO_TRY(co_await greet());
-  while (!session_.opened) {
+  while (!agreement_.opened) {
     const Result<> taken = co_await take_option();
     VARVE_CO_TRY(co_await send_replies());
     VARVE_CO_TRY(taken);
   }
-  co_return std::move(session_);
+  co_return std::move(agreement_);
 }
 
 Task<Result<>> Handshake::greet() {
@@ -106,7 +106,7 @@ Task<Result<>> Handshake::send_replies() {
 Task<Result<>> Handshake::list() {
   ListingPage page;
   while (access_ == Access::everything) {
-    page = list_exports(service_.store, page.last_volume);
+    page = list_exports(premises_.store, page.last_volume);
     if (page.names.empty()) break;
     for (const std::string& name : page.names) wire::append_listed_export(replies_, name);
     VARVE_CO_TRY(co_await send_replies());
@@ -126,7 +126,7 @@ Result<> Handshake::answer(Option option, Bytes data) {
   } else if (option == Option::list_meta_context || option == Option::set_meta_context) {
     negotiate_contexts(option, data);
   } else if (option == Option::structured_reply && data.empty()) {
-    session_.style = wire::ReplyStyle::structured;
+    agreement_.style = wire::ReplyStyle::structured;
     reply(option, OptionReply::ack);
   } else {
     reply(option, OptionReply::invalid, "this option takes no data");
@@ -137,8 +137,9 @@ Result<> Handshake::answer(Option option, Bytes data) {
 Result<> Handshake::open_by_name(Bytes name) {
   Result<std::unique_ptr<Export>> opened = open(wire::text_of(name));
   if (!opened) return failure_of(opened);
-  session_.opened = std::move(*opened);
-  wire::append_export_facts(replies_, facts_for(*session_.opened, session_.style), wants_padding_);
+  agreement_.opened = std::move(*opened);
+  wire::append_export_facts(replies_, facts_for(*agreement_.opened, agreement_.style),
+                            wants_padding_);
   return {};
 }
 
@@ -156,10 +157,10 @@ void Handshake::describe_or_open(Option option, Bytes data) {
     refuse_export(option, opened.error());
     return;
   }
-  wire::append_export_info(replies_, option, facts_for(**opened, session_.style));
+  wire::append_export_info(replies_, option, facts_for(**opened, agreement_.style));
   if (query->wants_name) wire::append_canonical_name(replies_, option, (*opened)->canonical_name());
   reply(option, OptionReply::ack);
-  if (option == Option::go) session_.opened = std::move(*opened);
+  if (option == Option::go) agreement_.opened = std::move(*opened);
 }
 
 void Handshake::negotiate_contexts(Option option, Bytes data) {
@@ -169,7 +170,7 @@ void Handshake::negotiate_contexts(Option option, Bytes data) {
     reply(option, OptionReply::invalid, "the names or the lengths in this option are malformed");
     return;
   }
-  if (selects && session_.style != wire::ReplyStyle::structured) {
+  if (selects && agreement_.style != wire::ReplyStyle::structured) {
     reply(option, OptionReply::invalid, "negotiate structured replies first");
     return;
   }
@@ -210,18 +211,19 @@ void Handshake::refuse_export(Option option, const Error& error) {
 Result<std::unique_ptr<Export>> Handshake::open(std::string_view name) {
   if (selection_ && name == selection_name_) return std::move(selection_);
   if (name != wire::kControlExport) return open_disk(name);
-  if (!may_control(service_.options, stream_.peer())) {
+  if (!may_control(premises_.options, stream_.peer())) {
     return fail(Errc::unsupported,
                 "control needs a Unix socket, and a user who may write the store's file");
   }
-  return std::make_unique<ControlExport>(service_.executor, service_.options.control);
+  return std::make_unique<ControlExport>(premises_.executor, premises_.options.control,
+                                         *stream_.peer().credentials);
 }
 
 Result<std::unique_ptr<DiskExport>> Handshake::open_disk(std::string_view name) {
   if (access_ == Access::control_only) {
     return fail(Errc::unsupported, "this socket is only for control; use the server's address");
   }
-  return DiskExport::open(service_.store, name, disconnect_);
+  return DiskExport::open(premises_.store, name, disconnect_);
 }
 
 }  // namespace varve

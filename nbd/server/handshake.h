@@ -11,7 +11,7 @@
 namespace varve {
 
 /// What all connections of a server share.
-struct Service {
+struct Premises {
   Executor& executor;
   Store& store;
   const ServerOptions& options;
@@ -19,7 +19,7 @@ struct Service {
 };
 
 /// What a handshake has settled.
-struct Session {
+struct Agreement {
   std::unique_ptr<Export> opened;
   wire::ReplyStyle style = wire::ReplyStyle::simple;
 };
@@ -27,11 +27,11 @@ struct Session {
 class Handshake {
  public:
   /// `disconnect` is called if the store takes the export away, then or later.
-  Handshake(Service service, Access access, Stream& stream, Inbox& inbox,
+  Handshake(Premises premises, Access access, ByteStream& stream, Inbox& inbox,
             std::function<void()> disconnect);
 
   /// Fails with Errc::closed if the client leaves, and otherwise with what it did wrong.
-  Task<Result<Session>> run();
+  Task<Result<Agreement>> run();
 
  private:
   Task<Result<>> greet();
@@ -50,13 +50,13 @@ class Handshake {
   [[nodiscard]] Result<std::unique_ptr<Export>> open(std::string_view name);
   [[nodiscard]] Result<std::unique_ptr<DiskExport>> open_disk(std::string_view name);
 
-  Service service_;
+  Premises premises_;
   Access access_;
-  Stream& stream_;
+  ByteStream& stream_;
   Inbox& inbox_;
   std::function<void()> disconnect_;
   wire::Message replies_;
-  Session session_;
+  Agreement agreement_;
   bool wants_padding_ = true;
   /// The export on which contexts were selected, kept open so that its snapshots stay.
   std::unique_ptr<DiskExport> selection_;

@@ -12,7 +12,7 @@ constexpr std::chrono::seconds kInboxIdleTime{1};
 
 }  // namespace
 
-Inbox::Inbox(Executor& executor, Stream& stream, Budget& budget)
+Inbox::Inbox(Executor& executor, ByteStream& stream, Budget& budget)
     : executor_(executor), stream_(stream), budget_(budget), unpinned_(executor) {}
 
 Inbox::~Inbox() {

@@ -6,7 +6,7 @@
 
 #include <optional>
 
-#include "iouring/stream.h"
+#include "iouring/byte_stream.h"
 #include "nbd/server/budget.h"
 
 namespace varve {
@@ -16,7 +16,7 @@ class Inbox {
   /// The most that can be asked to lie in the inbox in one piece.
   static constexpr std::size_t kNarrowBytes = 16 * kKiB;
 
-  Inbox(Executor& executor, Stream& stream, Budget& budget);
+  Inbox(Executor& executor, ByteStream& stream, Budget& budget);
   Inbox(const Inbox&) = delete;
   Inbox& operator=(const Inbox&) = delete;
   ~Inbox();
@@ -45,7 +45,7 @@ class Inbox {
   void watch_for_idleness();
 
   Executor& executor_;
-  Stream& stream_;
+  ByteStream& stream_;
   Budget& budget_;
   Buffer buffer_{kNarrowBytes};
   std::size_t begin_ = 0;

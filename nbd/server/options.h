@@ -5,8 +5,8 @@
 #include <functional>
 #include <string>
 
+#include "iouring/byte_stream.h"
 #include "iouring/executor.h"
-#include "iouring/stream.h"
 #include "store/api/options.h"
 
 namespace varve {
@@ -19,6 +19,8 @@ class ControlCall {
   ControlCall& operator=(const ControlCall&) = delete;
   virtual ~ControlCall() = default;
 
+  /// Who sent the request.
+  [[nodiscard]] virtual const PeerCredentials& caller() const = 0;
   /// Never waits. It replaces an earlier message that the client has not begun to read.
   virtual void progress(std::string text) = 0;
   /// True once the client has gone or the server is stopping. Long work should then end, because

@@ -5,7 +5,7 @@
 #include <list>
 #include <vector>
 
-#include "iouring/stream.h"
+#include "iouring/byte_stream.h"
 #include "nbd/server/budget.h"
 #include "nbd/wire/bytes.h"
 
@@ -16,7 +16,7 @@ namespace varve {
 
 class Outbox {
  public:
-  Outbox(Executor& executor, Stream& stream, Account& account)
+  Outbox(Executor& executor, ByteStream& stream, Account& account)
       : stream_(stream), account_(account), changed_(executor) {}
 
   /// Append one reply to this, then call end_reply().
@@ -45,7 +45,7 @@ class Outbox {
   void list_parts(Batch& batch);
   void retire_first_batch();
 
-  Stream& stream_;
+  ByteStream& stream_;
   Account& account_;
   Signal changed_;
   std::list<Batch> batches_;

@@ -36,7 +36,7 @@ void Server::listen(std::unique_ptr<Listener> listener, Access access) {
 
 Task<> Server::accept_from(Listener& listener, Access access) {
   while (!stopping_) {
-    Result<std::unique_ptr<Stream>> stream = co_await listener.accept();
+    Result<std::unique_ptr<ByteStream>> stream = co_await listener.accept();
     if (stream) {
       tasks_.spawn(serve(std::move(*stream), access));
       co_await executor_.yield();
@@ -47,7 +47,7 @@ Task<> Server::accept_from(Listener& listener, Access access) {
   }
 }
 
-Task<> Server::serve(std::unique_ptr<Stream> stream, Access access) {
+Task<> Server::serve(std::unique_ptr<ByteStream> stream, Access access) {
   if (stopping_) co_return;
   Quota* quota = &clients_;
   if (access == Access::control_only) {
@@ -59,7 +59,7 @@ Task<> Server::serve(std::unique_ptr<Stream> stream, Access access) {
     co_return;
   }
 
-  Connection connection(Service{executor_, store_, options_, *budget_}, *stream, access);
+  Connection connection(Premises{executor_, store_, options_, *budget_}, *stream, access);
   const auto place = connections_.insert(connections_.end(), &connection);
   ++quota->used;
   const Result<> outcome = co_await connection.run();

@@ -32,7 +32,7 @@ class Server {
   /// Serves everyone who connects. Whether the address is safe to serve on is the caller's choice.
   void listen(std::unique_ptr<Listener> listener, Access access = Access::everything);
   /// Serves one client, and returns when it has gone.
-  Task<> serve(std::unique_ptr<Stream> stream, Access access = Access::everything);
+  Task<> serve(std::unique_ptr<ByteStream> stream, Access access = Access::everything);
 
   /// Takes no more clients, answers the requests that have arrived, and closes every Disk. A client
   /// that stalls is cut off after `stop_time`. Durability is left to Store::close().

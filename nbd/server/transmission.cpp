@@ -43,7 +43,7 @@ Failure cut_off() { return fail(Errc::closed, "the connection is closed"); }
 
 }  // namespace
 
-Transmission::Transmission(Executor& executor, Stream& stream, Inbox& inbox, Account& account,
+Transmission::Transmission(Executor& executor, ByteStream& stream, Inbox& inbox, Account& account,
                            Export& opened, wire::ReplyStyle style)
     : executor_(executor),
       stream_(stream),

@@ -12,8 +12,8 @@ namespace varve {
 
 class Transmission {
  public:
-  Transmission(Executor& executor, Stream& stream, Inbox& inbox, Account& account, Export& opened,
-               wire::ReplyStyle style);
+  Transmission(Executor& executor, ByteStream& stream, Inbox& inbox, Account& account,
+               Export& opened, wire::ReplyStyle style);
 
   /// Returns when no more requests will be taken, and every one has been answered. Fails with
   /// Errc::closed if the client left without a word, and otherwise with what it did wrong.
@@ -43,7 +43,7 @@ class Transmission {
   void end_job(Job& job, Buffer data = {});
 
   Executor& executor_;
-  Stream& stream_;
+  ByteStream& stream_;
   Inbox& inbox_;
   Account& account_;
   Export& export_;

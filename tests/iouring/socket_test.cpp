@@ -52,7 +52,7 @@ class SocketTest : public RingFixture {
   const Address unix_address = must(Address::unix_path(path));
   std::unique_ptr<Listener> listener;
   std::optional<Descriptor> client;
-  std::unique_ptr<Stream> stream;
+  std::unique_ptr<ByteStream> stream;
   std::array<std::byte, 4> first{};
   std::array<std::byte, 4> second{};
 };

@@ -32,12 +32,12 @@ struct Peer {
   std::optional<PeerCredentials> credentials;
 };
 
-class Stream {
+class ByteStream {
  public:
-  Stream() = default;
-  Stream(const Stream&) = delete;
-  Stream& operator=(const Stream&) = delete;
-  virtual ~Stream() = default;
+  ByteStream() = default;
+  ByteStream(const ByteStream&) = delete;
+  ByteStream& operator=(const ByteStream&) = delete;
+  virtual ~ByteStream() = default;
 
   [[nodiscard]] virtual const Peer& peer() const = 0;
 
