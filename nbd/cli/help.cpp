@@ -2,7 +2,7 @@
 
 #include <fmt/core.h>
 
-#include "nbd/cli/table.h"
+#include "nbd/cli/text_table.h"
 #include "store/api/limits.h"
 
 namespace varve {
@@ -33,7 +33,7 @@ std::string usage_of(const CommandSpec& command) {
 }  // namespace
 
 std::string overview_help() {
-  Table commands("<<");
+  TextTable commands("<<");
   for (const CommandSpec& command : all_commands()) {
     commands.add({std::string(command.name), std::string(command.summary)});
   }
@@ -59,7 +59,7 @@ Examples:
 }
 
 std::string command_help(const CommandSpec& command) {
-  Table parameters("<<");
+  TextTable parameters("<<");
   parameters.add({"STORE", command.need == Need::own
                                ? "A file or a block device"
                                : "The store's path, or its server's nbd+unix:// URI"});

@@ -3,7 +3,7 @@
 #include <nlohmann/json.hpp>
 
 #include "nbd/cli/quantities.h"
-#include "nbd/cli/table.h"
+#include "nbd/cli/text_table.h"
 #include "store/schedule/retention.h"
 
 namespace varve {
@@ -19,7 +19,7 @@ std::string reclaiming_note(const Json& reply) {
   return "\nSpace is still being reclaimed, so these figures will change.\n";
 }
 
-void add_volume_rows(Table& facts, const Json& reply) {
+void add_volume_rows(TextTable& facts, const Json& reply) {
   for (const Json& volume : reply.at("volumes")) {
     std::string text = fmt::format("{}, {}, compression {}", text_at(volume, "name"),
                                    size_at(volume, "size_bytes"), text_at(volume, "compress"));
@@ -30,7 +30,8 @@ void add_volume_rows(Table& facts, const Json& reply) {
   facts.add({"Shard", text_at(reply, "shard")});
 }
 
-void add_epoch_row(Table& table, const std::string& epoch, const char* state, const Json& usage) {
+void add_epoch_row(TextTable& table, const std::string& epoch, const char* state,
+                   const Json& usage) {
   const bool is_snapshot = usage.contains("unique_bytes");
   table.add({epoch, state, is_snapshot ? text_at(usage, "label") : "-",
              is_snapshot ? text_at(usage, "time") : "-", size_at(usage, "logical_bytes"),
@@ -74,7 +75,7 @@ std::string schedule_phrase(const Json& reply) {
 
 std::string volumes_view(const Json& reply) {
   if (reply.at("volumes").empty()) return "No volumes yet; make one with 'varve create'.\n";
-  Table table("<><>>><><");
+  TextTable table("<><>>><><");
   table.add(
       {"VOLUME", "SIZE", "SHARD", "HCE", "STAGING", "SNAPSHOTS", "COMPRESS", "CLIENTS", "ORIGIN"});
   for (const Json& volume : reply.at("volumes")) {
@@ -87,7 +88,7 @@ std::string volumes_view(const Json& reply) {
 }
 
 std::string store_view(const Json& reply) {
-  Table facts("<<");
+  TextTable facts("<<");
   std::string state = reply.at("degraded") == true ? "degraded: only one copy is current" : "good";
   if (reply.at("failure") != "") state = "read-only: " + text_at(reply, "failure");
   facts.add({"State", state});
@@ -107,12 +108,12 @@ std::string store_view(const Json& reply) {
 }
 
 std::string timeline_view(const Json& reply) {
-  Table facts("<<");
+  TextTable facts("<<");
   add_volume_rows(facts, reply);
   facts.add({"HCE", text_at(reply, "hce")});
   facts.add({"Schedule", schedule_phrase(reply)});
 
-  Table epochs("><<<>>>>");
+  TextTable epochs("><<<>>>>");
   epochs.add({"EPOCH", "STATE", "LABEL", "TIME", "LOGICAL", "STORED", "RATIO", "UNIQUE"});
   for (const Json& snapshot : reply.at("snapshots")) {
     add_epoch_row(epochs, text_at(snapshot, "epoch"), "snapshot", snapshot);
@@ -125,7 +126,7 @@ std::string timeline_view(const Json& reply) {
 }
 
 std::string epoch_view(const Json& reply) {
-  Table facts("<<");
+  TextTable facts("<<");
   add_volume_rows(facts, reply);
   facts.add({"Epoch", text_at(reply, "epoch")});
   facts.add({"Logical", size_at(reply, "logical_bytes")});
@@ -142,7 +143,7 @@ std::string epoch_view(const Json& reply) {
 std::string damage_view(const Json& reply) {
   const std::string checked = "Verified " + size_at(reply, "checked_bytes");
   if (reply.at("damage_found") == 0) return checked + ": no damage.\n";
-  Table table("<>><<<");
+  TextTable table("<>><<<");
   table.add({"VOLUME", "OFFSET", "LENGTH", "EPOCHS", "REPAIRED", "WHAT"});
   for (const Json& damage : reply.at("damage")) {
     const bool has_range = damage.at("volume") != "";

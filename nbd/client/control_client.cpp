@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <libnbd.h>
 
+#include <array>
 #include <cerrno>
 #include <cstdlib>
 #include <vector>
@@ -22,7 +23,9 @@ std::string libnbd_reason() {
   return quoted.substr(1, quoted.size() - 2);
 }
 
-void hang_up(nbd_handle* handle) {
+Failure hung_up() { return fail(Errc::closed, "the server hung up: {}", libnbd_reason()); }
+
+void close_handle(nbd_handle* handle) {
   if (nbd_aio_is_ready(handle) == 1) nbd_aio_disconnect(handle, 0);
   nbd_close(handle);
 }
@@ -36,7 +39,7 @@ bool is_nbd_uri(std::string_view text) {
 }
 
 Result<ControlClient> ControlClient::create() {
-  Handle handle(nbd_create(), hang_up);
+  Handle handle(nbd_create(), close_handle);
   if (!handle || nbd_set_opt_mode(handle.get(), true) != 0) {
     return fail(Errc::io, "cannot set up libnbd: {}", libnbd_reason());
   }
@@ -65,9 +68,7 @@ Result<ControlClient> ControlClient::adopt(const Descriptor& connected_socket) {
   if (!client) return failure_of(client);
   const int copy = ::fcntl(connected_socket.get(), F_DUPFD_CLOEXEC, 0);  // libnbd closes it.
   if (copy < 0) return system_failure(errno, "use the server's socket");
-  if (nbd_connect_socket(client->handle_.get(), copy) != 0) {
-    return fail(Errc::closed, "the server hung up: {}", libnbd_reason());
-  }
+  if (nbd_connect_socket(client->handle_.get(), copy) != 0) return hung_up();
   VARVE_TRY(client->open_control_export());
   return client;
 }
@@ -75,22 +76,22 @@ Result<ControlClient> ControlClient::adopt(const Descriptor& connected_socket) {
 Result<> ControlClient::open_control_export() {
   nbd_handle* handle = handle_.get();
   const std::string name(wire::kControlExport);
-  if (nbd_set_export_name(handle, name.c_str()) == 0 && nbd_opt_go(handle) == 0) {
-    if (nbd_get_size(handle) == static_cast<std::int64_t>(wire::kControlReadBytes)) return {};
-    // Some servers give their disk to any name, and a request would be written onto it.
-    return fail(Errc::unsupported, "that NBD server is not Varve; give the URI of a 'varve serve'");
-  }
-  const int error = nbd_get_errno();
-  const std::string reason = libnbd_reason();
-  if (error == ENOTSUP) {
+  const bool opened = nbd_set_export_name(handle, name.c_str()) == 0 && nbd_opt_go(handle) == 0;
+  if (!opened && nbd_get_errno() == ENOTSUP) {
     return fail(Errc::not_permitted,
                 "the server takes commands only on a Unix socket, never over plain TCP, and only "
                 "from users who may write the store's file; run this on its host as such a user");
   }
-  if (error == ENOENT) {
-    return fail(Errc::unsupported, "that NBD server is not Varve; give the URI of a 'varve serve'");
+  if (!opened && nbd_get_errno() != ENOENT) return hung_up();
+
+  // Some servers give their disk to any name, and a request would be written onto it. Only the
+  // control export refuses a read that comes before a request.
+  std::array<char, 512> sector{};
+  if (opened && nbd_get_size(handle) == static_cast<std::int64_t>(wire::kControlReadBytes) &&
+      nbd_pread(handle, sector.data(), sector.size(), 0, 0) != 0) {
+    return nbd_get_errno() == EINVAL ? Result<>() : hung_up();
   }
-  return fail(Errc::closed, "the server hung up: {}", reason);
+  return fail(Errc::unsupported, "that NBD server is not Varve; give the URI of a 'varve serve'");
 }
 
 Result<> ControlClient::send(const std::string& request) {

@@ -1,4 +1,4 @@
-#include "nbd/cli/table.h"
+#include "nbd/cli/text_table.h"
 
 #include <algorithm>
 
@@ -15,12 +15,12 @@ std::size_t screen_width(const std::string& text) {
 
 }  // namespace
 
-void Table::add(std::vector<std::string> row) {
+void TextTable::add(std::vector<std::string> row) {
   VARVE_ASSERT(row.size() == alignment_.size());
   rows_.push_back(std::move(row));
 }
 
-std::string Table::text(std::string_view indent) const {
+std::string TextTable::text(std::string_view indent) const {
   std::vector<std::size_t> widths(alignment_.size());
   for (const auto& row : rows_) {
     for (std::size_t column = 0; column < row.size(); ++column) {

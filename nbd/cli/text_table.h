@@ -7,10 +7,10 @@
 
 namespace varve {
 
-class Table {
+class TextTable {
  public:
   /// One character for each column: `<` aligns it to the left, `>` to the right.
-  explicit Table(std::string_view alignment) : alignment_(alignment) {}
+  explicit TextTable(std::string_view alignment) : alignment_(alignment) {}
 
   void add(std::vector<std::string> row);
   /// Every row on a line of its own, with no blanks at the end.
