@@ -83,7 +83,7 @@ Result<ClaimedFile> open_and_claim(const std::string& path, bool read_only, bool
   struct stat status{};
   if (create && stat(path.c_str(), &status) != 0) {
     const Result<bool> created = create_durably(path);
-    VARVE_TRY(created);
+    if (!created) return failure_of(created);
     target.was_created = *created;
   }
   // Opening anything else, such as a FIFO, could block or have effects.

@@ -61,7 +61,7 @@ class Ring::Operation {
     struct Completion : std::suspend_always {
       explicit Completion(Operation& owner) : operation(&owner) {}
       void await_suspend(std::coroutine_handle<> self) const { operation->begin(self); }
-      [[nodiscard]] int await_resume() const { return operation->result_; }
+      int await_resume() const { return operation->result_; }
       Operation* operation;
     };
     return Completion(*this);

@@ -46,7 +46,7 @@ Task<Result<Agreement>> Handshake::run() {
   while (!agreement_.opened) {
     const Result<> taken = co_await take_option();
     VARVE_CO_TRY(co_await send_replies());
-    VARVE_CO_TRY(taken);
+    if (!taken) co_return failure_of(taken);
   }
   co_return std::move(agreement_);
 }

@@ -47,7 +47,7 @@ class Holder {
 
 class BudgetTest : public ::testing::Test {
  protected:
-  ~BudgetTest() override {
+  void TearDown() override {
     for (Holder& holder : holders) holder.leave();
     executor.run(tasks.join());
   }
@@ -135,7 +135,10 @@ TEST_F(BudgetTest, OldestWaiterIsNotStarvedByNewcomers) {
 TEST_F(BudgetTest, OneConnectionLeavesMostForTheOthers) {
   Lease all;
   std::size_t count = 0;
-  for (; Lease more = account.try_lease(kMiB); ++count) all.absorb(std::move(more));
+  while (Lease more = account.try_lease(kMiB)) {
+    all.absorb(std::move(more));
+    ++count;
+  }
   EXPECT_GE(count, 8U);
   EXPECT_GT(add_holder(20 * kMiB).held_bytes, 0U);
 }

@@ -21,15 +21,13 @@ namespace {
 class ControlTransportTest : public ::testing::Test {
  protected:
   ControlTransportTest() { ready_.get_future().wait(); }
-  ~ControlTransportTest() override {
-    if (thread_.joinable()) stop();
-  }
 
-  void begin_to_stop() { pthread_kill(thread_.native_handle(), SIGINT); }
-  void stop() {
+  void TearDown() override {
     begin_to_stop();
     thread_.join();
   }
+
+  void begin_to_stop() { pthread_kill(thread_.native_handle(), SIGINT); }
 
   static void ask(RawClient& client, const std::string& request) {
     client.send(RawRequest{kWrite, 0, request.size()}.header() + request);

@@ -11,7 +11,6 @@
 
 namespace varve::test {
 
-// NOLINTBEGIN(performance-enum-size)
 enum RawOption : std::uint32_t {
   kExportName = 1,
   kAbort = 2,
@@ -36,7 +35,6 @@ enum RawOptionReply : std::uint32_t {
 
 enum RawCommand : std::uint16_t { kRead, kWrite, kDisc, kFlush, kTrim, kCache, kZero, kStatus };
 enum RawFlag : std::uint16_t { kFua = 1, kNoHole = 2, kDf = 4, kReqOne = 8, kFastZero = 16 };
-// NOLINTEND(performance-enum-size)
 
 [[nodiscard]] std::string big_endian(std::uint64_t value, std::size_t bytes);
 [[nodiscard]] std::uint64_t number_at(std::string_view bytes, std::size_t offset,

@@ -18,7 +18,7 @@ TEST_F(TransmissionTest, AnyAlignmentAndSizeReadsBack) {
   constexpr std::uint64_t kSpan = 2 * kMiB;
   constexpr std::uint64_t kBase = kDiskBytes - kSpan;
   std::string model = zeroes(kSpan);
-  std::mt19937_64 random(1);  // NOLINT(cert-msc32-c,cert-msc51-cpp)
+  std::mt19937_64 random(1);
   for (int step = 0; step < 300; ++step) {
     const std::uint64_t length = 1 + random() % (std::uint64_t{1} << (random() % 20));
     const std::uint64_t at = random() % (kSpan - length + 1);
