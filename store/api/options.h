@@ -29,6 +29,9 @@ struct OpenOptions {
   /// Opens the other copy of a mirrored store, by the name that its Device gave.
   std::function<Result<std::unique_ptr<Device>>(const std::string&)> open_copy;
   EventSink report;
+  /// A log that is damaged past repair leaves the store read-only, as it was before the damage.
+  /// With this the store starts from there, and the later writes are given up.
+  bool accept_log_loss = false;
 };
 
 struct CreateOptions {

@@ -1,0 +1,31 @@
+// What a check has found and how far it has come.
+#pragma once
+
+#include "store/api/options.h"
+#include "store/api/reports.h"
+#include "store/media/verifier.h"
+
+namespace varve {
+
+class Findings {
+ public:
+  Findings(CheckOptions options, std::uint64_t total_bytes)
+      : options_(std::move(options)), total_bytes_(total_bytes) {}
+
+  [[nodiscard]] bool repairs() const { return options_.repair; }
+  [[nodiscard]] CheckReport take() { return std::move(report_); }
+
+  /// Joins it to the finding before where it only continues that one's range.
+  void add(Damage damage);
+  /// Adds `damage`, worded from the verdict on a `thing`, if any of its replicas is bad.
+  void add(Damage damage, std::string_view thing, const Verifier::Verdict& verdict);
+  /// Fails if the caller has asked to stop.
+  [[nodiscard]] Result<> advance(std::uint64_t bytes);
+
+ private:
+  CheckOptions options_;
+  std::uint64_t total_bytes_;
+  CheckReport report_;
+};
+
+}  // namespace varve

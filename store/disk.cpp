@@ -1,0 +1,234 @@
+#include "store/disk.h"
+
+#include <absl/container/inlined_vector.h>
+
+#include "store/engine/engine.h"
+#include "store/engine/lookup.h"
+#include "store/epoch/rules.h"
+
+namespace varve {
+namespace {
+
+/// A longer read is resolved and fetched in slices, which bounds what it holds besides its data.
+constexpr std::uint64_t kMaxReadSliceBytes = 2 * kMiB;
+
+/// One chunk of a write; a hole if it has no stored bytes.
+struct Piece {
+  Range range;
+  PackedChunk packed;
+};
+using Pieces = absl::InlinedVector<Piece, 2>;
+
+/// The size from which packing is worth the trip to a worker.
+std::size_t min_offload_bytes(Codec codec) {
+  if (codec == Codec::none) return 512 * kKiB;
+  return codec == Codec::lz4 ? 96 * kKiB : 16 * kKiB;
+}
+
+void pack_pieces(Codec codec, Range range, Bytes data, MutableBytes scratch, Pieces& pieces) {
+  const std::uint64_t step = chunk_bytes_for(codec);
+  for (std::uint64_t at = range.offset; at < range.end(); at = round_down(at + step, step)) {
+    const Range part = intersection({round_down(at, step), step}, range);
+    const Bytes bytes = data.subspan(at - range.offset, part.length);
+    if (!is_all_zero(bytes)) {
+      const MutableBytes room = scratch.subspan(at - range.offset, part.length);
+      pieces.push_back({part, pack_chunk(codec, bytes, room)});
+    } else if (!pieces.empty() && pieces.back().packed.stored.empty()) {
+      pieces.back().range.length += part.length;
+    } else {
+      pieces.push_back({.range = part});
+    }
+  }
+}
+
+bool lies_within(Range range, std::uint64_t size) {
+  return range.offset <= size && range.length <= size - range.offset;
+}
+
+Result<> check_readable(const Attachment& attachment, Range range) {
+  if (lies_within(range, attachment.size_bytes)) return {};
+  return fail(Errc::invalid, "the range lies past the end of the export");
+}
+
+/// The volume and the epoch that a write goes to at this instant.
+Result<VolumeAt> write_target(Engine& engine, const Attachment& attachment, Range range) {
+  if (attachment.kind == Attachment::Kind::snapshot) {
+    return fail(Errc::not_permitted, "a snapshot cannot be written; `varve clone` gives a copy");
+  }
+  VARVE_TRY(engine.takes_writes());
+  VARVE_TRY(engine.attachments.view(attachment));
+  Volume& volume = engine.catalog.volumes.at(attachment.volume);
+  const Epoch epoch =
+      attachment.kind == Attachment::Kind::staging ? volume.shard->staging : attachment.epoch;
+  VARVE_TRY(check_writable(volume, epoch));
+  if (!lies_within(range, std::min(attachment.size_bytes, volume.size()))) {
+    return fail(Errc::no_space, "the range lies past the end of the export");
+  }
+  return VolumeAt{&volume, epoch};
+}
+
+/// Logs the pieces and makes them visible, all in one instant.
+Task<Result<>> log_pieces(Engine& engine, const Attachment& attachment, Range range,
+                          std::span<const Piece> pieces) {
+  Backlog added{.entries = pieces.size()};
+  for (const Piece& piece : pieces) {
+    if (!piece.packed.stored.empty())
+      added.bytes += piece.packed.stored.size() + kChunkOverheadBytes;
+  }
+  // Zeroing is the way out of a full store, unless it is so small that it only splits extents.
+  const Tier tier = added.bytes == 0 && range.length >= 512 ? Tier::relief : Tier::write;
+  if (!engine.maintenance.admits(tier, added.bytes)) {
+    VARVE_CO_TRY(co_await engine.maintenance.admit(tier, added.bytes));
+  }
+  const Result<VolumeAt> target = write_target(engine, attachment, range);
+  if (!target) co_return failure_of(target);
+
+  for (const Piece& piece : pieces) {
+    Write write{target->volume->id, {.range = piece.range, .birth = target->epoch}};
+    if (!piece.packed.stored.empty()) {
+      write.extent.kind = Extent::Kind::data;
+      write.extent.chunk = piece.packed.chunk;
+    }
+    const DeviceOffset address = engine.log.append(write, piece.packed.stored);
+    if (write.extent.is_data()) write.extent.chunk.address = address;
+    engine.catalog.record_write(*target->volume, write.extent);
+  }
+  engine.maintenance.note(added);
+  engine.provisioner.set_prewriting(engine.log.syncs_often());
+  co_return engine.media.writable();
+}
+
+Surveyor surveyor_for(Engine& engine, const Attachment& attachment) {
+  return {engine.executor, engine.catalog, engine.index,
+          [&] { return engine.attachments.view(attachment); }};
+}
+
+}  // namespace
+
+Disk::Disk(Engine& engine, std::unique_ptr<Attachment> attachment)
+    : engine_(engine), attachment_(std::move(attachment)) {
+  engine_.attachments.add(*attachment_);
+}
+
+Disk::~Disk() {
+  engine_.attachments.remove(*attachment_);
+  if (!engine_.catalog.recyclable.empty()) engine_.maintenance.wake();
+}
+
+std::uint64_t Disk::size() const { return attachment_->size_bytes; }
+
+bool Disk::is_read_only() const {
+  return attachment_->kind == Attachment::Kind::snapshot || !engine_.takes_writes();
+}
+
+void Disk::on_revoke(std::function<void()> disconnect) {
+  attachment_->on_revoke = std::move(disconnect);
+}
+
+Task<Result<>> Disk::read(std::uint64_t offset, MutableBytes into) {
+  const Range whole{offset, into.size()};
+  VARVE_CO_TRY(check_readable(*attachment_, whole));
+  for (std::uint64_t done = 0; done < whole.length; done += kMaxReadSliceBytes) {
+    const Range slice = intersection({offset + done, kMaxReadSliceBytes}, whole);
+    Result<View> view;
+    Extents extents;
+    const auto resolve = [&](Transaction& transaction) {
+      view = engine_.attachments.view(*attachment_);
+      if (!view) return;
+      extents.clear();
+      Resolver resolver(transaction, engine_.catalog);
+      for (auto [window, end] = windows_of(slice); window < end; window = next(window)) {
+        resolver.resolve(*view, intersection(range_of(window), slice), extents);
+      }
+    };
+    VARVE_CO_TRY(co_await engine_.index.run(resolve));
+    VARVE_CO_TRY(view);
+    VARVE_CO_TRY(co_await engine_.reader.read(std::move(extents), slice.offset,
+                                              into.subspan(done, slice.length)));
+  }
+  co_return Result<>();
+}
+
+Task<Result<>> Disk::write(std::uint64_t offset, Bytes data) {
+  const Range whole{offset, data.size()};
+  const Result<VolumeAt> target = write_target(engine_, *attachment_, whole);
+  if (!target) co_return failure_of(target);
+  const Codec codec = codec_for(target->volume->compression);
+
+  for (std::uint64_t at = offset; at < whole.end();) {
+    const bool is_last = whole.end() - at <= kMaxWriteSliceBytes;
+    const Range slice =
+        between(at, is_last ? whole.end() : round_down(at + kMaxWriteSliceBytes, kWindowBytes));
+    const Buffer scratch(slice.length);
+    Pieces pieces;
+    const auto pack = [&] {
+      pack_pieces(codec, slice, data.subspan(at - offset, slice.length), scratch.bytes(), pieces);
+    };
+    if (slice.length < min_offload_bytes(codec)) {
+      pack();
+    } else {
+      const std::function<void()> work = pack;
+      co_await engine_.executor.offload(work);
+    }
+    VARVE_CO_TRY(co_await log_pieces(engine_, *attachment_, slice, pieces));
+    at = slice.end();
+  }
+  co_return Result<>();
+}
+
+Task<Result<>> Disk::zero(Range range) {
+  VARVE_CO_TRY(write_target(engine_, *attachment_, range));
+  if (range.length == 0) co_return Result<>();
+  const std::array<Piece, 1> hole{Piece{.range = range}};
+  co_return co_await log_pieces(engine_, *attachment_, range, hole);
+}
+
+Task<Result<>> Disk::flush() {
+  VARVE_CO_TRY(engine_.attachments.view(*attachment_));
+  if (!engine_.is_started) co_return Result<>();
+  co_return co_await engine_.log.flush();
+}
+
+Task<Result<RunList>> Disk::allocation(Range range, std::size_t max_runs) {
+  VARVE_CO_TRY(check_readable(*attachment_, range));
+  Surveyor surveyor = surveyor_for(engine_, *attachment_);
+  co_return co_await surveyor.allocation(range, max_runs);
+}
+
+std::optional<Epoch> Disk::previous_snapshot() const {
+  const Result<View> view = engine_.attachments.view(*attachment_);
+  if (!view) return std::nullopt;
+  const auto& snapshots = view->volume->shard->snapshots;
+  for (auto it = std::make_reverse_iterator(snapshots.lower_bound(view->epoch));
+       it != snapshots.rend() && it->first >= view->volume->created; ++it) {
+    if (it->second.state == Snapshot::State::kept) return it->first;
+  }
+  return std::nullopt;
+}
+
+Result<Epoch> Disk::hold_snapshot(std::string_view epoch_or_label) {
+  const Result<View> view = engine_.attachments.view(*attachment_);
+  if (!view) return failure_of(view);
+  const Volume& volume = *view->volume;
+  Result<Epoch> epoch =
+      parse_export_name(fmt::format("{}@{}", volume.name, epoch_or_label))
+          .and_then([&](const ExportName& name) { return find_snapshot(*volume.shard, name); });
+  if (!epoch) return epoch;
+  if (!volume.exists_at(*epoch)) {
+    return fail(Errc::not_found, "snapshot {} does not hold {}", raw(*epoch), quote(volume.name));
+  }
+  engine_.attachments.hold(*attachment_, *epoch);
+  return epoch;
+}
+
+Task<Result<RunList>> Disk::changes(Epoch since, Range range, std::size_t max_runs) {
+  VARVE_CO_TRY(check_readable(*attachment_, range));
+  VARVE_CO_TRY(engine_.attachments.view(*attachment_));
+  if (!attachment_->held_snapshots.contains(since)) {
+    co_return fail(Errc::invalid, "snapshot {} is not held by this export", raw(since));
+  }
+  Surveyor surveyor = surveyor_for(engine_, *attachment_);
+  co_return co_await surveyor.changes(since, range, max_runs, attachment_->changed);
+}
+
+}  // namespace varve

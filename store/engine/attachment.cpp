@@ -1,0 +1,49 @@
+#include "store/engine/attachment.h"
+
+namespace varve {
+
+void Attachments::hold(Attachment& attachment, Epoch snapshot) {
+  if (!attachment.held_snapshots.insert(snapshot).second) return;
+  ++catalog_.shards.at(attachment.shard).snapshots.at(snapshot).readers;
+}
+
+void Attachments::let_go(Attachment& attachment) {
+  for (const Epoch epoch : std::exchange(attachment.held_snapshots, {})) {
+    Snapshot& snapshot = catalog_.shards.at(attachment.shard).snapshots.at(epoch);
+    --snapshot.readers;
+    if (snapshot.state == Snapshot::State::released) catalog_.recyclable.insert(attachment.shard);
+  }
+}
+
+void Attachments::remove(Attachment& attachment) {
+  let_go(attachment);
+  std::erase(open_, &attachment);
+}
+
+Result<View> Attachments::view(const Attachment& attachment) const {
+  if (!attachment.revoked.empty()) return fail(Errc::not_permitted, "{}", attachment.revoked);
+  const Volume& volume = catalog_.volumes.at(attachment.volume);
+  const Shard& shard = *volume.shard;
+  // An epoch that was closed without a snapshot of its own lives on in staging.
+  const bool has_own_epoch =
+      attachment.kind == Attachment::Kind::snapshot ||
+      (attachment.kind == Attachment::Kind::future &&
+       (attachment.epoch >= shard.staging || shard.snapshots.contains(attachment.epoch)));
+  return View{&volume, has_own_epoch ? attachment.epoch : shard.staging};
+}
+
+std::size_t Attachments::count(const Filter& filter) const {
+  return static_cast<std::size_t>(std::ranges::count_if(
+      open_, [&](const Attachment* open) { return open->revoked.empty() && filter(*open); }));
+}
+
+void Attachments::revoke(const Filter& filter, const std::string& reason) {
+  for (Attachment* attachment : open_) {
+    if (!attachment->revoked.empty() || !filter(*attachment)) continue;
+    attachment->revoked = reason;
+    let_go(*attachment);
+    if (attachment->on_revoke) attachment->on_revoke();
+  }
+}
+
+}  // namespace varve

@@ -1,0 +1,56 @@
+// The open Disks of a store: what each shows, and which snapshots each keeps readable.
+#pragma once
+
+#include <functional>
+#include <optional>
+#include <set>
+
+#include "iouring/result.h"
+#include "store/api/names.h"
+#include "store/epoch/catalog.h"
+#include "store/epoch/surveyor.h"
+
+namespace varve {
+
+struct Attachment {
+  enum class Kind : std::uint8_t { staging, future, snapshot };
+
+  Kind kind = Kind::staging;
+  VolumeId volume{};
+  ShardId shard{};
+  /// Unused for staging.
+  Epoch epoch{};
+  std::uint64_t size_bytes = 0;
+  std::set<Epoch> held_snapshots;
+  /// Why the export was taken away; empty until then.
+  std::string revoked;
+  std::function<void()> on_revoke;
+  ChangedWindows changed;
+};
+
+class Attachments {
+ public:
+  using Filter = std::function<bool(const Attachment&)>;
+
+  explicit Attachments(Catalog& catalog) : catalog_(catalog) {}
+
+  void add(Attachment& attachment) { open_.push_back(&attachment); }
+  /// Also lets go of its snapshots.
+  void remove(Attachment& attachment);
+  void hold(Attachment& attachment, Epoch snapshot);
+
+  /// What the attachment shows at this instant.
+  [[nodiscard]] Result<View> view(const Attachment& attachment) const;
+
+  /// Counts and revokes only those that have not been revoked.
+  [[nodiscard]] std::size_t count(const Filter& filter) const;
+  void revoke(const Filter& filter, const std::string& reason);
+
+ private:
+  void let_go(Attachment& attachment);
+
+  Catalog& catalog_;
+  std::vector<Attachment*> open_;
+};
+
+}  // namespace varve

@@ -1,0 +1,46 @@
+// Moves the backlog into the index and publishes the result, so that the log before it can go.
+// Writes and commands go on meanwhile; other background work must not.
+#pragma once
+
+#include "store/epoch/catalog.h"
+#include "store/index/index.h"
+#include "store/log/record_stream.h"
+#include "store/space/budget.h"
+
+namespace varve {
+
+struct Engine;
+
+class Checkpointer {
+ public:
+  explicit Checkpointer(Engine& engine) : engine_(engine) {}
+
+  /// `is_final` promises that nothing more will be logged.
+  Task<Result<>> run(bool is_final);
+
+  /// What has been logged since the last checkpoint began, and what that one is still moving.
+  Backlog recent;
+  Backlog frozen;
+  std::uint64_t catalog_bytes = 0;
+  /// Segments of the log that recovery found filled, which the next checkpoint closes.
+  std::vector<SegmentId> replayed;
+
+ private:
+  struct Job {
+    const Volume* volume = nullptr;
+    std::shared_ptr<Step> step;
+    /// True if every earlier step will be done by the time that this one's turn comes.
+    bool is_next = false;
+  };
+
+  [[nodiscard]] std::vector<Job> freeze_layers();
+  /// Returns true if the whole table went into the volume's own rows.
+  Task<Result<bool>> move_layer(const Job& job, bool may_merge);
+  Task<Result<std::vector<PageCount>>> write_index(Blob catalog);
+
+  Engine& engine_;
+  /// How many more transactions this checkpoint may spend on merging before it spills.
+  std::uint64_t merge_allowance_ = 0;
+};
+
+}  // namespace varve

@@ -1,0 +1,203 @@
+#include "store/engine/cleaner.h"
+
+namespace varve {
+namespace {
+
+constexpr std::size_t kChunksPerTransaction = 64;
+constexpr std::size_t kPagesPerRead = 64;
+
+}  // namespace
+
+Cleaner::Cleaner(Media& media, Segments& segments, Index& index, const Catalog& catalog,
+                 RecordStream& output, std::function<bool(std::uint64_t)> has_space)
+    : media_(media),
+      segments_(segments),
+      index_(index),
+      catalog_(catalog),
+      output_(output),
+      has_space_(std::move(has_space)) {}
+
+Task<Result<bool>> Cleaner::clean(SegmentId segment) {
+  const bool holds_pages = segments_[segment].kind == Segment::Kind::pages;
+  Task<Result<bool>> cleaning = holds_pages ? clean_pages(segment) : clean_chunks(segment);
+  Result<bool> finished = co_await cleaning;
+  if (!finished && finished.error().code == Errc::corrupt) finished = true;
+  if (finished.value_or(false) && segments_[segment].live_bytes > 0) segments_.mark_stuck(segment);
+  co_return finished;
+}
+
+Task<Result<bool>> Cleaner::clean_pages(SegmentId segment) {
+  const Geometry geometry = media_.geometry();
+  const std::uint64_t half = geometry.segment_bytes / 2;
+  const Buffer buffer(std::min<std::uint64_t>(half, kPagesPerRead * kPageBytes));
+  // A page read here only says where in the tree to look. The second half, and the other copy,
+  // are needed only if damage has hidden one.
+  for (const std::shared_ptr<Device>& device : media_.trusted()) {
+    for (std::uint64_t done = 0; done < 2 * half && segments_[segment].live_bytes > 0;
+         done += buffer.size()) {
+      const DeviceOffset start = geometry.start_of(segment);
+      std::ignore = co_await read_what_is_left(*device, start + done, buffer.bytes());
+      for (std::size_t at = 0; at < buffer.size(); at += kPageBytes) {
+        const std::optional<Page> page = decode_page(buffer.bytes().subspan(at, kPageBytes));
+        if (!page) continue;
+        if (!has_space_(0)) co_return false;
+        VARVE_CO_TRY(co_await index_.relocate(start + ((done + at) % half), *page));
+      }
+      VARVE_CO_TRY(co_await index_.relieve());
+    }
+  }
+  co_return true;
+}
+
+Task<Result<bool>> Cleaner::clean_chunks(SegmentId segment) {
+  RecordScanner scanner(media_, segment, 0);
+  DeviceOffset expected = media_.geometry().start_of(segment);
+  while (segments_[segment].live_bytes > 0) {
+    std::optional<Record> record = co_await scanner.next(std::nullopt);
+    if (!record) break;
+    const RecordHeader& header = record->header;
+    if (header.address != expected && header.previous_address >= expected) {
+      const auto echoed = decode_entries(record->echo, header.previous_address);
+      if (echoed) record->entries.insert(record->entries.begin(), echoed->begin(), echoed->end());
+    }
+    expected = header.address + header.record_bytes();
+    const Result<bool> moved = co_await move_entries(scanner, record->entries);
+    if (!moved.value_or(false)) co_return moved;
+  }
+  co_return true;
+}
+
+Task<Result<bool>> Cleaner::move_entries(const RecordScanner& scanner,
+                                         const std::vector<Entry>& entries) {
+  std::vector<Write> writes;
+  for (const Entry& entry : entries) {
+    const auto* write = std::get_if<Write>(&entry);
+    if (write != nullptr && write->extent.is_data()) writes.push_back(*write);
+  }
+  for (std::span<const Write> rest = writes; !rest.empty();) {
+    // A batch stays well below the smallest segment, so that it needs little free space.
+    std::size_t count = 0;
+    for (std::size_t bytes = 0; count < std::min(rest.size(), kChunksPerTransaction) &&
+                                bytes < media_.geometry().segment_bytes / 4;) {
+      bytes += rest[count++].extent.chunk.stored_bytes + (media_.geometry().segment_bytes / 256);
+    }
+    const Result<bool> moved = co_await move_writes(scanner, rest.first(count));
+    if (!moved.value_or(false)) co_return moved;
+    rest = rest.subspan(count);
+  }
+  co_return true;
+}
+
+std::vector<Extent*> Cleaner::users_of(Transaction& transaction, Windows& windows,
+                                       const Write& write) const {
+  std::vector<OwnerId> owners{owner_of(write.volume)};
+  if (const Volume* volume = catalog_.find(write.volume)) {
+    const Step* step = volume->write_step(write.extent.birth);
+    if (step != nullptr && step->layer.has_rows) owners.push_back(step->layer.id);
+  }
+  for (const Garbage& garbage : catalog_.garbage) {
+    if (garbage.volume == write.volume && garbage.owner >= kFirstLayerId) {
+      owners.push_back(garbage.owner);
+    }
+  }
+
+  const WindowId id = window_at(write.extent.range.offset);
+  std::vector<Extent*> users;
+  std::uint64_t unshared_bytes = 0;
+  const auto look_in = [&](Extents& row) {
+    for (Extent& extent : row) {
+      if (!extent.is_data() || extent.chunk != write.extent.chunk) continue;
+      users.push_back(&extent);
+      if (!extent.shared) unshared_bytes += extent.range.length;
+    }
+  };
+  for (const OwnerId owner : owners) {
+    Window& window = windows.try_emplace({owner, id}, transaction, owner, id).first->second;
+    look_in(window.head());
+    if (owner >= kFirstLayerId) continue;
+    if (unshared_bytes == write.extent.range.length) break;
+    window.open_history_after(write.extent.birth);
+    for (auto& [death, versions] : window.rows()) {
+      if (death != kForever) look_in(versions.current);
+    }
+  }
+  return users;
+}
+
+void Cleaner::copy_out(const Write& write, Bytes stored, const std::vector<Extent>& used,
+                       std::vector<Move>& moves) {
+  const Chunk& chunk = write.extent.chunk;
+  std::vector<PackedChunk> pieces;
+  Buffer plain;
+  Buffer scratch;
+  if (used.front().range != write.extent.range) {
+    plain = Buffer(chunk.logical_bytes);
+    scratch = Buffer(chunk.logical_bytes);
+    if (!unpack_chunk(chunk, stored, 0, plain.bytes())) return;
+    std::uint64_t cost = 0;
+    for (const Extent& run : used) {
+      pieces.push_back(pack_chunk(chunk.codec, plain.bytes().subspan(run.skip, run.range.length),
+                                  scratch.bytes().subspan(run.skip, run.range.length)));
+      cost += pieces.back().stored.size() + kChunkOverheadBytes;
+    }
+    if (cost >= write.extent.charge()) pieces.clear();
+  }
+
+  const auto add = [&](Range range, const PackedChunk& packed) {
+    Write moved = write;
+    moved.extent.range = range;
+    moved.extent.chunk = packed.chunk;
+    moved.extent.chunk.address = output_.append(moved, packed.stored);
+    moves.push_back({write, moved});
+  };
+  if (pieces.empty()) add(write.extent.range, {chunk, stored});
+  for (std::size_t i = 0; i < pieces.size(); ++i) add(used[i].range, pieces[i]);
+}
+
+Task<Result<bool>> Cleaner::move_writes(const RecordScanner& scanner,
+                                        std::span<const Write> writes) {
+  std::vector<std::vector<Extent>> used(writes.size());
+  const auto look_up = [&](Transaction& transaction) {
+    Windows windows;
+    for (std::size_t i = 0; i < writes.size(); ++i) {
+      used[i].clear();
+      for (const Extent* user : users_of(transaction, windows, writes[i])) used[i].push_back(*user);
+    }
+  };
+  VARVE_CO_TRY(co_await index_.run(look_up));
+  while (!output_.has_room() && media_.writable()) co_await output_.progress().wait();
+  VARVE_CO_TRY(media_.writable());
+
+  std::uint64_t bytes = 2 * kSectorBytes + kMaxEntriesBytes;
+  for (std::size_t i = 0; i < writes.size(); ++i) {
+    if (!used[i].empty()) bytes += writes[i].extent.charge();
+  }
+  if (!has_space_(bytes > output_.room_in_segment() ? media_.geometry().segment_bytes : 0)) {
+    co_return false;
+  }
+
+  std::vector<Move> moves;
+  for (std::size_t i = 0; i < writes.size(); ++i) {
+    if (used[i].empty()) continue;
+    const Bytes stored = scanner.chunk_bytes(writes[i].extent.chunk);
+    if (!stored.empty()) copy_out(writes[i], stored, union_by_chunk(std::move(used[i])), moves);
+  }
+  // Only background work changes the index, so it still is as the look-up found it.
+  const auto repoint = [&](Transaction& transaction) {
+    Windows windows;
+    for (const Move& move : moves) {
+      const Extent& piece = move.to.extent;
+      for (Extent* user : users_of(transaction, windows, move.from)) {
+        if (intersection(user->range, piece.range).length == 0) continue;
+        user->chunk = piece.chunk;
+        user->skip = static_cast<std::uint32_t>(user->range.offset - piece.range.offset);
+      }
+    }
+    for (auto& [id, window] : windows) window.save();
+  };
+  VARVE_CO_TRY(co_await index_.run(repoint));
+  VARVE_CO_TRY(co_await index_.relieve());
+  co_return true;
+}
+
+}  // namespace varve

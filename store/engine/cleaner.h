@@ -1,0 +1,54 @@
+// Empties a segment by moving what is live in it. The segment's own records, or pages, say what it
+// held; the index says what of that is still used. Nothing is moved without being verified.
+//
+// The segment must be closed, so that no table of recent writes points into it.
+#pragma once
+
+#include <functional>
+
+#include "store/epoch/catalog.h"
+#include "store/index/index.h"
+#include "store/index/window.h"
+#include "store/log/record_scanner.h"
+#include "store/log/record_stream.h"
+
+namespace varve {
+
+class Cleaner {
+ public:
+  /// `has_space(bytes)` says whether the cleaner may use that much more.
+  Cleaner(Media& media, Segments& segments, Index& index, const Catalog& catalog,
+          RecordStream& output, std::function<bool(std::uint64_t)> has_space);
+
+  /// Returns false if it stopped for want of space. A segment that damage keeps from emptying is
+  /// marked as stuck.
+  Task<Result<bool>> clean(SegmentId segment);
+
+ private:
+  using Windows = std::map<std::pair<OwnerId, WindowId>, Window>;
+
+  /// A run of a chunk that is still used, and the chunk that takes its place.
+  struct Move {
+    Write from;
+    Write to;
+  };
+
+  Task<Result<bool>> clean_pages(SegmentId segment);
+  Task<Result<bool>> clean_chunks(SegmentId segment);
+  Task<Result<bool>> move_entries(const RecordScanner& scanner, const std::vector<Entry>& entries);
+  Task<Result<bool>> move_writes(const RecordScanner& scanner, std::span<const Write> writes);
+  /// Every extent of the index that points to the chunk of `write`.
+  std::vector<Extent*> users_of(Transaction& transaction, Windows& windows,
+                                const Write& write) const;
+  void copy_out(const Write& write, Bytes stored, const std::vector<Extent>& used,
+                std::vector<Move>& moves);
+
+  Media& media_;
+  Segments& segments_;
+  Index& index_;
+  const Catalog& catalog_;
+  RecordStream& output_;
+  std::function<bool(std::uint64_t)> has_space_;
+};
+
+}  // namespace varve

@@ -1,0 +1,199 @@
+#include "store/engine/commands.h"
+
+#include "store/engine/lookup.h"
+#include "store/epoch/rules.h"
+
+namespace varve {
+namespace {
+
+using Kind = Command::Kind;
+
+Result<Plan> vetted_plan(Engine& engine, const std::function<Result<Plan>()>& make_plan) {
+  Result<Plan> plan = make_plan();
+  if (!plan) return plan;
+  VARVE_TRY(check_command(engine.catalog, plan->command));
+  VARVE_TRY(engine.takes_writes());
+  const std::size_t clients = plan->displaces ? engine.attachments.count(plan->displaces) : 0;
+  if (clients > 0 && !plan->force) {
+    return fail(Errc::busy,
+                "{} connected to an export that this would change; disconnect, or use --force",
+                clients == 1 ? "a client is" : fmt::format("{} clients are", clients));
+  }
+  return plan;
+}
+
+Command volume_command(Kind kind, const Volume& volume) {
+  return {.kind = kind, .shard = volume.shard->id, .volume = volume.id};
+}
+
+/// The writable exports of a shard whose contents change when `epoch` and all after it go.
+Attachments::Filter aborted_with(const Shard& shard, Epoch epoch) {
+  const bool takes_staging = epoch <= shard.staging;
+  const Epoch first = takes_staging ? next(shard.hce) : epoch;
+  return [id = shard.id, takes_staging, first](const Attachment& open) {
+    if (open.shard != id || open.kind == Attachment::Kind::snapshot) return false;
+    return open.kind == Attachment::Kind::staging ? takes_staging : open.epoch >= first;
+  };
+}
+
+}  // namespace
+
+Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan) {
+  Result<Plan> vetted = vetted_plan(engine, plan);
+  if (!vetted) co_return failure_of(vetted);
+  if (!engine.maintenance.admits(Tier::relief, 0)) {
+    VARVE_CO_TRY(co_await engine.maintenance.admit(Tier::relief, 0));
+    vetted = vetted_plan(engine, plan);
+    if (!vetted) co_return failure_of(vetted);
+  }
+  const Command& command = vetted->command;
+  if (vetted->displaces) {
+    engine.attachments.revoke(vetted->displaces, "this export was aborted, shrunk or removed");
+  }
+  engine.log.append(command);
+  apply_command(engine.catalog, command);
+  // A command can add an entry to a table of each volume of its shard.
+  const Backlog added{.entries = engine.catalog.shards.at(command.shard).volumes.size(),
+                      .commands = 1};
+  engine.maintenance.note(added);
+  VARVE_CO_TRY(co_await engine.log.flush());
+  co_return command;
+}
+
+Result<Plan> plan_create(const Catalog& catalog, const CreateOptions& options) {
+  Command command{.kind = Kind::create,
+                  .shard = ShardId{catalog.next_id},
+                  .volume = VolumeId{catalog.next_id},
+                  .size_bytes = options.size_bytes,
+                  .compression = options.compression,
+                  .name = options.name,
+                  .shard_name = options.shard.empty() ? options.name : options.shard};
+  const auto shard = catalog.live_shards.find(command.shard_name);
+  if (shard != catalog.live_shards.end()) command.shard = shard->second->id;
+  return Plan{std::move(command)};
+}
+
+Result<Plan> plan_clone(Catalog& catalog, const ExportName& snapshot, const std::string& name,
+                        const std::string& shard) {
+  const Result<VolumeAt> origin = find_volume_at(catalog, snapshot);
+  if (!origin) return failure_of(origin);
+  const Volume& volume = *origin->volume;
+  Result<Plan> plan =
+      plan_create(catalog, {name, volume.size_at(origin->epoch), shard, volume.compression});
+  plan->command.origin = volume.id;
+  plan->command.epoch = origin->epoch;
+  return plan;
+}
+
+Result<Plan> plan_remove(const Catalog& catalog, const std::string& name, bool force) {
+  VARVE_TRY(check_name(name));
+  const Result<Volume*> found = find_volume(catalog, name);
+  if (!found) return failure_of(found);
+  const Volume& volume = **found;
+  const Shard& shard = *volume.shard;
+  const bool is_last = shard.live_volumes().size() == 1;
+  if (is_last && shard.hce != Epoch{} && !force) {
+    return fail(Errc::busy,
+                "{} has snapshots, which would go with it; use --force to remove them all",
+                quote(name));
+  }
+  const auto displaces = [id = volume.id](const Attachment& open) { return open.volume == id; };
+  return Plan{volume_command(Kind::remove, volume), displaces, force};
+}
+
+Result<Plan> plan_resize(const Catalog& catalog, const std::string& name, std::uint64_t size_bytes,
+                         bool force) {
+  const Result<Volume*> found = find_volume(catalog, name);
+  if (!found) return failure_of(found);
+  const Volume& volume = **found;
+  Plan plan{.command = volume_command(Kind::resize, volume), .force = force};
+  plan.command.size_bytes = size_bytes;
+  if (size_bytes == 0 || size_bytes >= volume.size()) return plan;
+  if (!force) {
+    return fail(Errc::invalid, "{} has {} bytes, and shrinking it discards its end; use --force",
+                quote(volume.name), volume.size());
+  }
+  plan.displaces = [id = volume.id](const Attachment& open) {
+    return open.volume == id && open.kind != Attachment::Kind::snapshot;
+  };
+  return plan;
+}
+
+Result<Plan> plan_compression(const Catalog& catalog, const std::string& name,
+                              Compression compression) {
+  return find_shard(catalog, name).map([&](const Shard* shard) {
+    const Result<Volume*> volume = find_volume(catalog, name);
+    return Plan{{.kind = Kind::set_compression,
+                 .shard = shard->id,
+                 .volume = volume ? (*volume)->id : VolumeId{},
+                 .compression = compression}};
+  });
+}
+
+Result<Plan> plan_schedule(const Catalog& catalog, const std::string& name,
+                           const SetOptions& options) {
+  const auto interval = options.commit_every.value_or(std::chrono::milliseconds{});
+  if (interval.count() < 0 || interval > kMaxCommitInterval) {
+    return fail(Errc::invalid, "the time between commits may be at most ten years");
+  }
+  return find_shard(catalog, name).map([&](const Shard* shard) {
+    return Plan{{.kind = Kind::set_schedule,
+                 .shard = shard->id,
+                 .schedule = {options.commit_every.value_or(shard->schedule.commit_every),
+                              options.keep.value_or(shard->schedule.keep)}}};
+  });
+}
+
+Result<Plan> plan_commit(const Catalog& catalog, const std::string& name,
+                         const CommitOptions& options, Executor& executor) {
+  if (options.flush_only && !options.label.empty()) {
+    return fail(Errc::invalid, "a flush-only commit makes no snapshot, so it takes no label");
+  }
+  return find_shard(catalog, name).map([&](const Shard* shard) {
+    return Plan{{.kind = options.flush_only ? Kind::close : Kind::commit,
+                 .shard = shard->id,
+                 .epoch = options.epoch.value_or(shard->staging),
+                 .name = options.label,
+                 .time = executor.wall_time(),
+                 .nonce = executor.random()}};
+  });
+}
+
+Result<Plan> plan_abort(const Catalog& catalog, const std::string& name, std::optional<Epoch> epoch,
+                        bool force) {
+  return find_shard(catalog, name).map([&](const Shard* shard) {
+    const Epoch first = epoch.value_or(shard->staging);
+    return Plan{{.kind = Kind::abort, .shard = shard->id, .epoch = first},
+                aborted_with(*shard, first),
+                force};
+  });
+}
+
+Result<Plan> plan_rollback(const Catalog& catalog, const std::string& name, std::optional<Epoch> to,
+                           bool force) {
+  Result<Plan> plan = plan_abort(catalog, name, std::nullopt, force);
+  if (plan && to) {
+    plan->command.kind = Kind::rollback;
+    plan->command.epoch = *to;
+  }
+  return plan;
+}
+
+Result<Plan> plan_slip(const Catalog& catalog, const std::string& name, Epoch before) {
+  return find_shard(catalog, name).map([&](const Shard* shard) {
+    return Plan{{.kind = Kind::slip, .shard = shard->id, .epoch = before}};
+  });
+}
+
+Result<Plan> plan_drop(const Catalog& catalog, const ExportName& snapshot) {
+  const Result<Shard*> shard = find_shard(catalog, snapshot.name);
+  if (!shard) return failure_of(shard);
+  // By number, dropping what is gone already succeeds.
+  const Result<Epoch> epoch = snapshot.kind == ExportName::Kind::snapshot
+                                  ? snapshot.epoch
+                                  : find_snapshot(**shard, snapshot);
+  if (!epoch) return failure_of(epoch);
+  return Plan{{.kind = Kind::drop, .shard = (*shard)->id, .epoch = *epoch}};
+}
+
+}  // namespace varve

@@ -1,0 +1,40 @@
+// Turns a user's request into a command, and takes the command through the log.
+#pragma once
+
+#include <functional>
+
+#include "store/engine/engine.h"
+
+namespace varve {
+
+struct Plan {
+  Command command;
+  /// The Disks that the command takes away, if any. Without `force` they make it fail instead.
+  Attachments::Filter displaces;
+  bool force = false;
+};
+
+/// Calls `plan` at the instant when the command is to take effect, since waiting for room in the
+/// log may change what the names stand for. Returns the command once it is durable.
+Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan);
+
+[[nodiscard]] Result<Plan> plan_create(const Catalog& catalog, const CreateOptions& options);
+[[nodiscard]] Result<Plan> plan_clone(Catalog& catalog, const ExportName& snapshot,
+                                      const std::string& name, const std::string& shard);
+[[nodiscard]] Result<Plan> plan_remove(const Catalog& catalog, const std::string& name, bool force);
+[[nodiscard]] Result<Plan> plan_resize(const Catalog& catalog, const std::string& name,
+                                       std::uint64_t size_bytes, bool force);
+[[nodiscard]] Result<Plan> plan_compression(const Catalog& catalog, const std::string& name,
+                                            Compression compression);
+[[nodiscard]] Result<Plan> plan_schedule(const Catalog& catalog, const std::string& name,
+                                         const SetOptions& options);
+[[nodiscard]] Result<Plan> plan_commit(const Catalog& catalog, const std::string& name,
+                                       const CommitOptions& options, Executor& executor);
+[[nodiscard]] Result<Plan> plan_abort(const Catalog& catalog, const std::string& name,
+                                      std::optional<Epoch> epoch, bool force);
+[[nodiscard]] Result<Plan> plan_rollback(const Catalog& catalog, const std::string& name,
+                                         std::optional<Epoch> to, bool force);
+[[nodiscard]] Result<Plan> plan_slip(const Catalog& catalog, const std::string& name, Epoch before);
+[[nodiscard]] Result<Plan> plan_drop(const Catalog& catalog, const ExportName& snapshot);
+
+}  // namespace varve

@@ -1,0 +1,53 @@
+#include "store/engine/describe.h"
+
+namespace varve {
+
+StoreInfo describe_store(const Engine& engine) {
+  const Superblock& superblock = engine.media.superblock();
+  const Budget budget = engine.budget();
+  const std::uint64_t used =
+      budget.used_bytes() + engine.checkpointer.recent.bytes + engine.checkpointer.frozen.bytes;
+  return {.id = fmt::format("{:016x}{:016x}", superblock.store[0], superblock.store[1]),
+          .size_bytes = superblock.geometry.size_bytes,
+          .segment_bytes = superblock.geometry.segment_bytes,
+          .used_bytes = used,
+          .index_bytes = engine.segments.live_bytes(Segment::Kind::pages),
+          .free_bytes = std::max(budget.limit_bytes(), used) - used,
+          .device_bytes_written = engine.media.bytes_written(),
+          .checksum_errors = engine.verifier.errors(),
+          .reclaiming = engine.maintenance.is_reclaiming(),
+          .failure = engine.media.failure(),
+          .copies = engine.media.describe_copies()};
+}
+
+ShardInfo describe_shard(const Shard& shard) {
+  ShardInfo info{.name = shard.name,
+                 .hce = shard.hce,
+                 .staging = shard.staging,
+                 .changed = shard.last_change > shard.hce,
+                 .schedule = shard.schedule};
+  for (const Volume* volume : shard.live_volumes()) info.volumes.push_back(volume->name);
+  std::ranges::sort(info.volumes);
+  std::ranges::copy(shard.intent_logs(), std::back_inserter(info.intent_logs));
+  for (const auto& [epoch, snapshot] : shard.snapshots) {
+    if (snapshot.state != Snapshot::State::kept) continue;
+    info.snapshots.push_back({epoch, snapshot.label, snapshot.time});
+  }
+  return info;
+}
+
+VolumeInfo describe_volume(const Engine& engine, const Volume& volume, Epoch epoch) {
+  VolumeInfo info{.name = volume.name,
+                  .shard = volume.shard->name,
+                  .size_bytes = volume.size_at(epoch),
+                  .compression = volume.compression,
+                  .clients = engine.attachments.count(
+                      [&](const Attachment& open) { return open.volume == volume.id; })};
+  if (volume.origin) {
+    info.origin = fmt::format("{}@{}", engine.catalog.volumes.at(volume.origin->volume).name,
+                              raw(volume.origin->epoch));
+  }
+  return info;
+}
+
+}  // namespace varve

@@ -1,0 +1,53 @@
+// The parts of one open store, wired together. Each owns its state; this only gives them each
+// other.
+#pragma once
+
+#include "store/engine/attachment.h"
+#include "store/engine/checkpointer.h"
+#include "store/engine/chunk_reader.h"
+#include "store/engine/cleaner.h"
+#include "store/engine/maintenance.h"
+#include "store/engine/resilver.h"
+#include "store/epoch/reclaimer.h"
+#include "store/log/replay.h"
+
+namespace varve {
+
+/// A longer write is logged in slices of this size, each of which is atomic.
+inline constexpr std::uint64_t kMaxWriteSliceBytes = kMiB;
+
+struct Engine {
+  Engine(Executor& loop, Assembly assembly, const OpenOptions& options);
+
+  [[nodiscard]] Budget budget() const;
+  /// An error unless the store has started and not failed.
+  [[nodiscard]] Result<> takes_writes() const;
+
+  Executor& executor;
+  EventSink report;
+  Media media;
+  Verifier verifier;
+  Segments segments;
+  Provisioner provisioner;
+  Index index;
+  RecordStream log;
+  RecordStream cleaned;
+  Catalog catalog;
+  Attachments attachments;
+  ChunkReader reader;
+  Reclaimer reclaimer;
+  Cleaner cleaner;
+  Checkpointer checkpointer;
+  Resilver resilver;
+  Maintenance maintenance;
+  TaskGroup background;
+
+  /// How many entries may wait for one checkpoint.
+  std::uint64_t max_recent_entries;
+  std::uint64_t incarnation;
+  /// What open found in the log, until start has dealt with it.
+  Replay replay;
+  bool is_started = false;
+};
+
+}  // namespace varve

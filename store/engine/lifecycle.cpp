@@ -1,0 +1,207 @@
+#include "store/engine/lifecycle.h"
+
+#include "store/api/limits.h"
+#include "store/epoch/catalog_codec.h"
+#include "store/epoch/recycle.h"
+#include "store/epoch/rules.h"
+
+namespace varve {
+namespace {
+
+Result<Geometry> plan_geometry(const Device& device, const FormatOptions& options) {
+  const std::uint64_t size = options.size_bytes == 0 ? device.size() : options.size_bytes;
+  const std::uint64_t segment =
+      options.segment_bytes == 0 ? default_segment_bytes(size) : options.segment_bytes;
+  if (!Geometry{kMinSegments * segment, segment}.is_valid()) {
+    return fail(Errc::invalid, "a segment's size must be a power of two from 256K to 256M");
+  }
+  const std::uint64_t least = options.segment_bytes == 0 ? kMinStoreBytes : kMinSegments * segment;
+  if (size < least) {
+    return fail(Errc::invalid, "a store of {} bytes is too small; give it at least {}M", size,
+                least / kMiB);
+  }
+  if (size / segment > kMaxSegments) {
+    return fail(Errc::invalid, "a store with segments of {}K can have at most {}G", segment / kKiB,
+                kMaxSegments * segment / kGiB);
+  }
+  return Geometry{size, segment};
+}
+
+Result<> replay_entry(Engine& engine, const Entry& entry) {
+  Catalog& catalog = engine.catalog;
+  Backlog& backlog = engine.checkpointer.recent;
+  ++backlog.entries;
+  if (const auto* command = std::get_if<Command>(&entry)) {
+    if (const Result<> allowed = check_command(catalog, *command); !allowed) {
+      return fail(Errc::corrupt, "the log cannot be replayed: {}", allowed.error().message);
+    }
+    apply_command(catalog, *command);
+    return {};
+  }
+  const auto& write = std::get<Write>(entry);
+  Volume* volume = catalog.find(write.volume);
+  if (volume == nullptr || !volume->is_live() || !check_open(*volume->shard, write.extent.birth)) {
+    return fail(Errc::corrupt, "the log cannot be replayed: a write makes no sense");
+  }
+  catalog.record_write(*volume, write.extent);
+  backlog.bytes += write.extent.charge();
+  return {};
+}
+
+Task<Result<>> find_layers_with_rows(Index& index, const Catalog& catalog) {
+  for (const auto& [id, volume] : catalog.volumes) {
+    for (const std::shared_ptr<Step>& step : volume.steps) {
+      Layer& layer = step->layer;
+      if (!layer.has_rows) continue;
+      const auto look = [&](Transaction& transaction) {
+        layer.has_rows = transaction.first_key(rows_of(Table::head, layer.id)) ||
+                         transaction.first_key(rows_of(Table::zeroed, layer.id));
+      };
+      // Damage here must not keep the rest of the store from opening.
+      const Result<> looked = co_await index.run(look);
+      if (!looked) layer.has_rows = true;
+    }
+  }
+  co_return Result<>();
+}
+
+Result<> reopen_log_segments(Engine& engine) {
+  std::vector<SegmentId> ids = engine.replay.filled;
+  ids.push_back(engine.replay.end.segment);
+  ids.push_back(engine.replay.end.next_segment);
+  for (const SegmentId id : ids) {
+    const Segment& segment = engine.segments[id];
+    if (segment.state == Segment::State::open ||
+        (segment.live_bytes > 0 && segment.kind != Segment::Kind::chunks)) {
+      return fail(Errc::corrupt, "the log runs into segment {}, which is in use", raw(id));
+    }
+    engine.segments.reopen(id, Segment::Kind::chunks);
+  }
+  engine.checkpointer.replayed = engine.replay.filled;
+  return {};
+}
+
+/// Makes what recovery found the only thing that a later recovery can find.
+Task<Result<>> make_recovery_durable(Engine& engine) {
+  // After a kill, the checkpoint and the records may still be only in the device's cache.
+  VARVE_CO_TRY(co_await engine.media.sync());
+  for (const RecordHeader& header : engine.replay.disputed) {
+    VARVE_CO_TRY(co_await reconcile_record(engine.media, header));
+  }
+  // Some superblock may still name the checkpoint before, whose segments are about to be reused.
+  VARVE_CO_TRY(co_await engine.media.republish());
+  co_await engine.provisioner.fill();
+  ++engine.incarnation;
+  engine.log.begin(engine.incarnation, engine.replay.end);
+  engine.cleaned.begin(engine.incarnation, std::nullopt);
+  engine.replay = {};
+  co_return co_await engine.checkpointer.run(false);
+}
+
+}  // namespace
+
+Task<Result<>> format_store(Executor& executor, Device& device, FormatOptions options) {
+  const Result<Geometry> geometry = plan_geometry(device, options);
+  if (!geometry) co_return failure_of(geometry);
+  VARVE_CO_TRY(co_await device.grow(geometry->size_bytes));
+  VARVE_CO_TRY(co_await erase_superblocks(device));
+
+  Copy copy{.member = {executor.random(), true, device.name().substr(0, kMaxPathBytes)}};
+  copy.device = std::shared_ptr<Device>(&device, [](Device*) {});
+  Assembly assembly{
+      .superblock = {.store = {executor.random(), executor.random()}, .geometry = *geometry},
+      .copies = {copy}};
+  assembly.superblock.members = {copy.member};
+  Engine engine(executor, std::move(assembly), {.report = [](Severity, const std::string&) {}});
+  engine.media.allow_writes();
+  co_await engine.provisioner.fill();
+  if (!engine.budget().allows(Tier::relief)) {
+    co_return fail(Errc::no_space, "the file system has no room for {}; free some space there",
+                   quote(device.name()));
+  }
+  LogPosition start;
+  for (SegmentId* id : {&start.segment, &start.next_segment}) {
+    *id = engine.segments.open(Segment::Kind::chunks).value();
+  }
+  engine.log.begin(0, start);
+  co_return co_await engine.checkpointer.run(true);
+}
+
+Task<Result<>> load_segments(Index& index, const Checkpoint& checkpoint, Segments& segments) {
+  const std::function load_group = [&](const Row& row) -> Result<> {
+    if (segments.load_group(row.key.major, row.value)) return {};
+    return fail(Errc::corrupt, "the store's table of segments makes no sense");
+  };
+  VARVE_CO_TRY(co_await index.for_each_row(whole(Table::segments), load_group));
+  for (const PageCount& late : checkpoint.late_pages) {
+    segments.load_late_pages(late.segment, late.pages);
+  }
+  co_return Result<>();
+}
+
+Task<Result<std::uint64_t>> load_catalog(Index& index, Catalog& catalog) {
+  Blob row;
+  const auto fetch = [&](Transaction& transaction) { row = transaction.get(kCatalogKey); };
+  VARVE_CO_TRY(co_await index.run(fetch));
+  VARVE_CO_TRY(decode_catalog(row, catalog));
+  VARVE_CO_TRY(co_await find_layers_with_rows(index, catalog));
+  co_return row.size();
+}
+
+Task<Result<>> recover(Engine& engine, bool accept_log_loss) {
+  const Checkpoint& checkpoint = engine.media.superblock().checkpoint;
+  VARVE_CO_TRY(co_await load_segments(engine.index, checkpoint, engine.segments));
+  engine.index.writer().resume(checkpoint.next_page);
+  const Result<std::uint64_t> catalog_bytes = co_await load_catalog(engine.index, engine.catalog);
+  if (!catalog_bytes) co_return failure_of(catalog_bytes);
+  engine.checkpointer.catalog_bytes = *catalog_bytes;
+
+  const std::function apply = [&](const Entry& entry) { return replay_entry(engine, entry); };
+  Result<Replay> replay = co_await replay_log(engine.media, apply);
+  if (!replay) co_return failure_of(replay);
+  engine.replay = std::move(*replay);
+  VARVE_CO_TRY(reopen_log_segments(engine));
+  engine.reclaimer.drop_empty_layers();
+  recycle(engine.catalog);
+
+  if (engine.replay.loss.empty()) co_return Result<>();
+  const std::string loss = fmt::format("{}, so flushed writes may be missing", engine.replay.loss);
+  if (accept_log_loss) {
+    engine.report(Severity::warning, loss + "; going on without them");
+  } else {
+    engine.media.stop_writes(loss + "; `varve serve --accept-log-loss` goes on without them");
+  }
+  co_return Result<>();
+}
+
+Task<Result<>> start_engine(Engine& engine) {
+  if (engine.is_started) co_return engine.media.writable();
+  engine.media.allow_writes();
+  const Result<> recovered = co_await make_recovery_durable(engine);
+  if (!recovered) {
+    engine.media.stop_writes(recovered.error().message);
+    co_return engine.media.writable();
+  }
+  engine.is_started = true;
+  engine.background.spawn(engine.provisioner.run());
+  engine.background.spawn(engine.maintenance.run());
+  co_return Result<>();
+}
+
+Task<Result<>> stop_engine(Engine& engine) {
+  if (!std::exchange(engine.is_started, false)) co_return Result<>();
+  // Writes become durable first, so that nothing that goes wrong later can cost them.
+  Result<> outcome = co_await engine.log.flush();
+  engine.maintenance.stop();
+  engine.provisioner.stop();
+  co_await engine.background.join();
+  if (outcome) {
+    co_await engine.provisioner.fill();
+    outcome = co_await engine.checkpointer.run(true);
+  }
+  co_await engine.log.stop();
+  co_await engine.cleaned.stop();
+  co_return outcome;
+}
+
+}  // namespace varve

@@ -1,0 +1,292 @@
+#include "store/engine/maintenance.h"
+
+#include "store/engine/engine.h"
+#include "store/epoch/recycle.h"
+#include "store/space/victims.h"
+
+namespace varve {
+namespace {
+
+using namespace std::chrono_literals;
+
+/// Bounds the time that recovery takes. Writers wait at twice this.
+constexpr std::uint64_t kCheckpointLogBytes = 512 * kMiB;
+/// Each commit adds a layer that reads must look through until the next checkpoint.
+constexpr std::uint64_t kCheckpointCommands = 32;
+constexpr Duration kIdleCheckpointAfter = 2s;
+constexpr Duration kMaxCheckpointAge = 60s;
+constexpr int kMaxFruitlessRounds = 8;
+constexpr std::size_t kMaxVictims = 1024;
+constexpr int kReclaimsPerRound = 64;
+/// What a write of the largest size needs above the floor.
+constexpr std::uint64_t kWriteHeadroomBytes = kMaxWriteSliceBytes + (64 * kKiB);
+
+}  // namespace
+
+Maintenance::Maintenance(Engine& engine) : engine_(engine), progress_(engine.executor) {}
+
+void Maintenance::wake() { engine_.segments.changed().notify_all(); }
+
+void Maintenance::stop() {
+  is_stopping_ = true;
+  wake();
+}
+
+bool Maintenance::admits(Tier tier, std::uint64_t bytes) const {
+  const Budget budget = engine_.budget();
+  return engine_.media.writable() && engine_.log.has_room() &&
+         engine_.checkpointer.recent.entries < engine_.max_recent_entries &&
+         engine_.log.bytes_sealed() - log_bytes_at_published_ < 2 * kCheckpointLogBytes &&
+         budget.allows(tier, bytes) && (tier != Tier::write || budget.is_within_limit());
+}
+
+Failure Maintenance::full() const {
+  if (engine_.provisioner.is_host_full()) {
+    return fail(Errc::no_space,
+                "the file system under the store is full; free space there, or "
+                "trim, drop snapshots or remove volumes");
+  }
+  return fail(
+      Errc::no_space,
+      "the store is full; trim, drop snapshots, remove volumes or grow it (`varve resize`)");
+}
+
+Task<Result<>> Maintenance::admit(Tier tier, std::uint64_t bytes) {
+  while (!admits(tier, bytes)) {
+    VARVE_CO_TRY(engine_.media.writable());
+    if (!engine_.log.has_room()) {
+      co_await engine_.log.progress().wait();
+      continue;
+    }
+    const std::uint64_t exhaustions = exhaustions_;
+    ++waiters_;
+    wake();
+    co_await progress_.wait();
+    --waiters_;
+    // If another waiter has logged something since, there is more to try.
+    const bool is_hopeless = exhaustions_ != exhaustions && engine_.media.writable() &&
+                             engine_.checkpointer.recent.entries == 0 && engine_.log.has_room();
+    if (!is_hopeless || admits(tier, bytes)) continue;
+    // What frees space may dip into the reserve.
+    if (tier == Tier::relief && engine_.budget().allows(Tier::cleaner)) break;
+    if (!std::exchange(has_refused_, true)) engine_.report(Severity::error, full().value().message);
+    co_return full();
+  }
+  co_return Result<>();
+}
+
+void Maintenance::note(const Backlog& added) {
+  Backlog& recent = engine_.checkpointer.recent;
+  const bool was_empty = recent.entries == 0;
+  recent.entries += added.entries;
+  recent.commands += added.commands;
+  recent.bytes += added.bytes;
+  if (was_empty || added.commands > 0 || recent.entries >= engine_.max_recent_entries * 3 / 4)
+    wake();
+}
+
+bool Maintenance::has_unsaved() const {
+  return has_background_changes_ || engine_.checkpointer.recent.entries > 0 ||
+         engine_.segments.has_empty();
+}
+
+bool Maintenance::is_reclaiming() const {
+  return !engine_.catalog.recyclable.empty() || engine_.reclaimer.has_work() ||
+         engine_.reclaimer.waits_for_checkpoint();
+}
+
+bool Maintenance::is_settled() const {
+  return !has_unsaved() && !is_reclaiming() && checkpoints_begun_ == checkpoints_ended_;
+}
+
+Task<Result<>> Maintenance::checkpoint_now(std::optional<Instant> deadline) {
+  const std::uint64_t wanted = checkpoints_begun_ + (has_unsaved() ? 1 : 0);
+  checkpoints_wanted_ = std::max(checkpoints_wanted_, wanted);
+  wake();
+  while (checkpoints_ended_ < wanted && engine_.media.writable()) {
+    if (!deadline) {
+      co_await progress_.wait();
+    } else if (engine_.executor.now() < *deadline) {
+      co_await progress_.wait_until(*deadline);
+    } else {
+      break;
+    }
+  }
+  co_return engine_.media.writable();
+}
+
+Task<Result<>> Maintenance::settle(Instant deadline) {
+  VARVE_CO_TRY(co_await checkpoint_now(deadline));
+  if (!is_reclaiming() && !has_background_changes_) co_return Result<>();
+  while (is_reclaiming() && engine_.media.writable() && engine_.executor.now() < deadline) {
+    co_await progress_.wait_until(deadline);
+  }
+  co_return co_await checkpoint_now(deadline);
+}
+
+bool Maintenance::is_checkpoint_due() const {
+  const Backlog& recent = engine_.checkpointer.recent;
+  const Instant now = engine_.executor.now();
+  return checkpoints_wanted_ > checkpoints_begun_ ||
+         recent.entries >= engine_.max_recent_entries * 3 / 4 ||
+         recent.commands >= kCheckpointCommands ||
+         engine_.log.bytes_sealed() - log_bytes_at_begin_ >= kCheckpointLogBytes ||
+         (waiters_ > 0 && recent.entries > 0) || engine_.reclaimer.waits_for_checkpoint() ||
+         (unsaved_since_ && (now >= last_activity_ + kIdleCheckpointAfter ||
+                             now >= *unsaved_since_ + kMaxCheckpointAge));
+}
+
+bool Maintenance::should_clean() const {
+  if (fruitless_rounds_ >= kMaxFruitlessRounds) return false;
+  const Budget budget = engine_.budget();
+  const Tier tier = budget.used_bytes() < budget.limit_bytes() ? Tier::write : Tier::relief;
+  const std::uint64_t segment_bytes = engine_.media.geometry().segment_bytes;
+  const std::uint64_t coming = engine_.segments.count(Segment::State::retiring) * segment_bytes;
+  const std::uint64_t wanted = budget.floor(tier) + kWriteHeadroomBytes + budget.cushion_bytes();
+  // A sparse store with room to spare still should not take much more of its host than it holds.
+  const bool is_bloated =
+      engine_.media.is_thin() && budget.garbage_bytes() > (3 * budget.used_bytes()) + kGiB;
+  return budget.available_bytes() + coming <= wanted || is_bloated;
+}
+
+bool Maintenance::may_reclaim() const {
+  // Reclaiming is what frees a full store, so it has the last of the reserve when cleaning fails.
+  const Tier tier = should_clean() ? Tier::background : Tier::cleaner;
+  return engine_.reclaimer.has_work() && engine_.budget().allows(tier);
+}
+
+void Maintenance::warn_if_filling() {
+  const Budget budget = engine_.budget();
+  const std::uint64_t percent = budget.used_bytes() / ((budget.limit_bytes() / 100) + 1);
+  if (percent >= 80 && !has_warned_) {
+    engine_.report(Severity::warning,
+                   fmt::format("the store is {}% full; trim, drop snapshots or grow it before "
+                               "writes fail",
+                               std::min<std::uint64_t>(percent, 100)));
+  }
+  has_warned_ = percent >= (has_warned_ ? 75U : 80U);
+  has_refused_ = has_refused_ && percent >= 95;
+}
+
+Task<Result<>> Maintenance::checkpoint() {
+  ++checkpoints_begun_;
+  if (engine_.checkpointer.recent.entries > 0) fruitless_rounds_ = 0;
+  has_background_changes_ = false;
+  unsaved_since_.reset();
+  entries_seen_ = 0;
+  log_bytes_at_begin_ = engine_.log.bytes_sealed();
+  VARVE_CO_TRY(co_await engine_.checkpointer.run(false));
+  log_bytes_at_published_ = log_bytes_at_begin_;
+  ++checkpoints_ended_;
+  warn_if_filling();
+  progress_.notify_all();
+  co_return Result<>();
+}
+
+Task<Result<>> Maintenance::clean_round() {
+  const std::uint64_t segment_bytes = engine_.media.geometry().segment_bytes;
+  const auto free_bytes = [&] {
+    return engine_.budget().available_bytes() + engine_.cleaned.room_in_segment() +
+           engine_.index.writer().room_in_segment() +
+           (engine_.segments.count(Segment::State::retiring) * segment_bytes);
+  };
+  if (fruitless_rounds_ == 0) best_free_bytes_ = free_bytes();
+  const std::uint64_t cushion = std::max(engine_.budget().cushion_bytes(), 4 * segment_bytes);
+  const bool is_urgent = !engine_.budget().allows(Tier::relief);
+
+  std::uint64_t moved = 0;
+  std::uint64_t gained = 0;
+  for (const SegmentId victim : choose_victims(engine_.segments, is_urgent, kMaxVictims)) {
+    // Writers wait for this round's checkpoint, so the round is short when any do.
+    const bool is_overdue = waiters_ > 0 && gained >= 4 * segment_bytes;
+    if (moved >= cushion * 2 / 3 || gained >= cushion || is_overdue || is_stopping_) break;
+    co_await engine_.provisioner.fill();
+    const std::uint64_t live = engine_.segments[victim].live_bytes;
+    if (moved > 0 && !engine_.budget().allows(Tier::cleaner, live + segment_bytes)) break;
+    const Result<bool> finished = co_await engine_.cleaner.clean(victim);
+    if (!finished) co_return failure_of(finished);
+    moved += live;
+    gained += segment_bytes - live;
+    if (!*finished) break;
+  }
+  if (moved == 0 && !has_unsaved()) {
+    fruitless_rounds_ = kMaxFruitlessRounds;
+    co_return Result<>();
+  }
+  VARVE_CO_TRY(co_await checkpoint());
+  fruitless_rounds_ = free_bytes() > best_free_bytes_ ? 0 : fruitless_rounds_ + 1;
+  co_return Result<>();
+}
+
+Task<Result<>> Maintenance::reclaim_round() {
+  for (int i = 0; i < kReclaimsPerRound && may_reclaim() && !is_stopping_; ++i) {
+    has_background_changes_ = true;
+    last_activity_ = engine_.executor.now();
+    fruitless_rounds_ = 0;
+    VARVE_CO_TRY(co_await engine_.reclaimer.advance());
+    VARVE_CO_TRY(co_await engine_.index.relieve());
+  }
+  co_return Result<>();
+}
+
+Task<Result<bool>> Maintenance::work() {
+  co_await engine_.provisioner.fill();
+  if (recycle(engine_.catalog)) has_background_changes_ = true;
+  if (const std::uint64_t entries = engine_.checkpointer.recent.entries; entries != entries_seen_) {
+    entries_seen_ = entries;
+    last_activity_ = engine_.executor.now();
+  }
+  if (has_unsaved() && !unsaved_since_) unsaved_since_ = last_activity_ = engine_.executor.now();
+
+  bool did_any = false;
+  if (is_checkpoint_due()) {
+    VARVE_CO_TRY(co_await checkpoint());
+    did_any = true;
+  }
+  if (may_reclaim()) {
+    VARVE_CO_TRY(co_await reclaim_round());
+    did_any = true;
+  }
+  if (should_clean()) {
+    VARVE_CO_TRY(co_await clean_round());
+    did_any = true;
+  }
+  if (!did_any && has_unsaved() && (waiters_ > 0 || engine_.reclaimer.has_work())) {
+    VARVE_CO_TRY(co_await checkpoint());
+    did_any = true;
+  }
+  co_return did_any;
+}
+
+void Maintenance::answer_waiters() {
+  // Segments that a slow read holds, or that are being prepared, will come free by themselves.
+  const bool is_more_coming = engine_.segments.count(Segment::State::retiring) > 0 ||
+                              engine_.segments.count(Segment::State::preparing) > 0;
+  if (!is_more_coming) ++exhaustions_;
+  if (!is_more_coming || waiters_ == 0 || admits(Tier::write, kWriteHeadroomBytes)) {
+    progress_.notify_all();
+  }
+}
+
+Task<> Maintenance::run() {
+  Signal& woken = engine_.segments.changed();
+  while (!is_stopping_ && engine_.media.writable()) {
+    Result<bool> did_any = co_await work();
+    if (did_any && !*did_any) answer_waiters();
+    if (did_any && engine_.resilver.has_work()) {
+      const Result<> advanced = co_await engine_.resilver.advance();
+      did_any = advanced.map([] { return true; });
+      co_await engine_.executor.yield();
+    }
+    if (!did_any) engine_.media.stop_writes(did_any.error().message);
+    if (did_any.value_or(true) || is_stopping_) continue;
+    if (unsaved_since_) {
+      co_await woken.wait_until(last_activity_ + kIdleCheckpointAfter);
+    } else {
+      co_await woken.wait();
+    }
+  }
+  progress_.notify_all();
+}
+
+}  // namespace varve

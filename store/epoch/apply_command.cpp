@@ -1,0 +1,191 @@
+#include "store/api/limits.h"
+#include "store/epoch/rules.h"
+
+namespace varve {
+namespace {
+
+constexpr Range kWholeVolume{0, kMaxVolumeBytes};
+
+void zero_in_staging(Catalog& catalog, Volume& volume, Range range) {
+  catalog.record_write(volume, {.range = range, .birth = volume.shard->staging});
+}
+
+void add_step(Catalog& catalog, Volume& volume, Step::Kind kind, Epoch target) {
+  volume.steps.push_back(std::make_shared<Step>(Step{
+      .kind = kind, .epoch = volume.shard->staging, .target = target, .next_death = next(target)}));
+  catalog.busy.insert(volume.id);
+}
+
+void release(Catalog& catalog, Shard& shard, Snapshot& snapshot) {
+  if (snapshot.state == Snapshot::State::kept) --catalog.kept_snapshots;
+  shard.labels.erase(std::exchange(snapshot.label, {}));
+  snapshot.state = Snapshot::State::released;
+  catalog.recyclable.insert(shard.id);
+}
+
+void release_before(Catalog& catalog, Shard& shard, Epoch end) {
+  for (auto it = shard.snapshots.begin(); it != shard.snapshots.end() && it->first < end; ++it) {
+    release(catalog, shard, it->second);
+  }
+}
+
+void create_volume(Catalog& catalog, const Command& command) {
+  Shard& shard = catalog.shards[command.shard];
+  shard.id = command.shard;
+  shard.name = command.shard_name;
+  shard.last_change = shard.staging;
+  Volume& volume = catalog.volumes[command.volume];
+  volume = {.id = command.volume,
+            .shard = &shard,
+            .name = command.name,
+            .created = shard.staging,
+            .sizes = {{shard.staging, command.size_bytes}},
+            .compression = command.compression};
+  if (command.origin != VolumeId{}) volume.origin = Origin{command.origin, command.epoch};
+  shard.volumes.push_back(&volume);
+  catalog.live_shards[shard.name] = &shard;
+  catalog.live_volumes[volume.name] = &volume;
+  ++catalog.next_id;
+}
+
+void remove_volume(Catalog& catalog, Volume& volume) {
+  Shard& shard = *volume.shard;
+  catalog.drop_steps_from(volume, next(shard.staging));
+  zero_in_staging(catalog, volume, kWholeVolume);
+  volume.removed = shard.staging;
+  catalog.live_volumes.erase(volume.name);
+  catalog.recyclable.insert(shard.id);
+  if (std::ranges::any_of(shard.volumes, &Volume::is_live)) return;
+  catalog.live_shards.erase(shard.name);
+  release_before(catalog, shard, kForever);
+}
+
+void resize_volume(Catalog& catalog, Volume& volume, std::uint64_t size) {
+  const std::uint64_t old_size = volume.size();
+  if (size == old_size) return;
+  // What lies past the end must read as zeroes if the volume grows again. A clone's origin can
+  // show through there after an abort.
+  if (size < old_size || volume.origin) {
+    zero_in_staging(catalog, volume, between(std::min(size, old_size), std::max(size, old_size)));
+  }
+  volume.sizes[volume.shard->staging] = size;
+  volume.shard->last_change = volume.shard->staging;
+}
+
+/// Closes the epochs up to `epoch`, which is staging or later, and pins what that one shows.
+void close_through(Catalog& catalog, Shard& shard, Epoch epoch) {
+  if (!shard.snapshots.empty() && shard.snapshots.rbegin()->first > shard.hce) {
+    release(catalog, shard, shard.snapshots.rbegin()->second);
+  }
+  shard.snapshots[epoch].state = Snapshot::State::closed;
+  for (const Epoch log : shard.intent_logs()) {
+    if (log <= next(epoch)) shard.last_change = log;
+  }
+  shard.staging = next(epoch);
+  for (Volume* volume : shard.volumes) ++volume->revision;
+}
+
+void commit_epoch(Catalog& catalog, Shard& shard, const Command& command) {
+  if (command.epoch >= shard.staging) close_through(catalog, shard, command.epoch);
+  if (command.epoch > shard.hce) {
+    shard.snapshots[command.epoch] = {.time = command.time, .nonce = command.nonce};
+    shard.hce = command.epoch;
+    ++catalog.kept_snapshots;
+  }
+  if (command.name.empty()) return;
+  shard.snapshots[command.epoch].label = command.name;
+  shard.labels[command.name] = command.epoch;
+}
+
+/// Forgets the changes to a volume since the HCE, but not that it was made or removed.
+void undo_volume(Catalog& catalog, Volume& volume) {
+  Shard& shard = *volume.shard;
+  if (volume.removed <= shard.hce) return;
+  catalog.drop_steps_from(volume, shard.staging);
+  add_step(catalog, volume, Step::Kind::undo, shard.hce);
+  if (volume.created > shard.hce) {
+    volume.created = shard.staging;
+    volume.sizes = {{shard.staging, volume.size()}};
+    shard.last_change = shard.staging;
+  } else {
+    volume.sizes.erase(volume.sizes.upper_bound(shard.hce), volume.sizes.end());
+  }
+  if (volume.is_live()) return;
+  volume.removed = shard.staging;
+  zero_in_staging(catalog, volume, kWholeVolume);
+}
+
+void abort_from(Catalog& catalog, Shard& shard, Epoch epoch) {
+  if (epoch > shard.staging) {
+    for (Volume* volume : shard.volumes) catalog.drop_steps_from(*volume, epoch);
+    return;
+  }
+  shard.snapshots.erase(shard.snapshots.upper_bound(shard.hce), shard.snapshots.end());
+  catalog.recyclable.insert(shard.id);
+  shard.staging = next(shard.hce);
+  shard.last_change = shard.hce;
+  for (Volume* volume : shard.volumes) undo_volume(catalog, *volume);
+}
+
+void roll_back(Catalog& catalog, Shard& shard, Epoch target) {
+  abort_from(catalog, shard, shard.staging);
+  if (target == shard.hce) return;
+  shard.last_change = shard.staging;
+  for (Volume* volume : shard.live_volumes()) {
+    if (volume->created > target) {
+      zero_in_staging(catalog, *volume, kWholeVolume);
+    } else {
+      add_step(catalog, *volume, Step::Kind::revert, target);
+      volume->sizes[shard.staging] = volume->size_at(target);
+    }
+  }
+}
+
+}  // namespace
+
+void apply_command(Catalog& catalog, const Command& command) {
+  if (command.kind == Command::Kind::create) create_volume(catalog, command);
+  Shard& shard = catalog.shards.at(command.shard);
+  switch (command.kind) {
+    case Command::Kind::create:
+      break;
+    case Command::Kind::remove:
+      remove_volume(catalog, catalog.volumes.at(command.volume));
+      break;
+    case Command::Kind::resize:
+      resize_volume(catalog, catalog.volumes.at(command.volume), command.size_bytes);
+      break;
+    case Command::Kind::set_compression:
+      for (Volume* volume : shard.volumes) {
+        if (command.volume == VolumeId{} || command.volume == volume->id) {
+          volume->compression = command.compression;
+        }
+      }
+      break;
+    case Command::Kind::set_schedule:
+      shard.schedule = command.schedule;
+      break;
+    case Command::Kind::commit:
+      commit_epoch(catalog, shard, command);
+      break;
+    case Command::Kind::close:
+      if (command.epoch >= shard.staging) close_through(catalog, shard, command.epoch);
+      break;
+    case Command::Kind::abort:
+      abort_from(catalog, shard, command.epoch);
+      break;
+    case Command::Kind::rollback:
+      roll_back(catalog, shard, command.epoch);
+      break;
+    case Command::Kind::slip:
+      release_before(catalog, shard, std::min(command.epoch, shard.hce));
+      break;
+    case Command::Kind::drop:
+      if (shard.kept(command.epoch) != nullptr) {
+        release(catalog, shard, shard.snapshots.at(command.epoch));
+      }
+      break;
+  }
+}
+
+}  // namespace varve

@@ -1,0 +1,159 @@
+// The shards, volumes and snapshots of a store, all in memory.
+//
+// A command changes only the catalog, so it costs the same whatever a volume holds. What it means
+// for the index waits in the volume's queue of steps. Reads see through that queue, and background
+// work carries the steps out in order.
+#pragma once
+
+#include <deque>
+#include <map>
+#include <memory>
+#include <optional>
+#include <set>
+#include <string>
+#include <vector>
+
+#include "iouring/executor.h"
+#include "store/format/geometry.h"
+#include "store/index/extent_table.h"
+
+namespace varve {
+
+/// The writes to one epoch of one volume that are not in the volume's own rows yet. From the top:
+/// `recent`, `frozen`, the layer's rows, its long zeroings. Beyond staging, this is an intent log.
+struct Layer {
+  OwnerId id{};
+  ExtentTable recent;
+  /// What the checkpoint in progress is moving to the index.
+  ExtentTable frozen;
+  bool has_rows = false;
+
+  [[nodiscard]] bool empty() const { return recent.empty() && frozen.empty() && !has_rows; }
+};
+
+struct Step {
+  enum class Kind : std::uint8_t {
+    write,   ///< Flatten `layer` into the volume.
+    undo,    ///< Forget every version born after `target`.
+    revert,  ///< Write the contents of `target` anew.
+  };
+
+  Kind kind = Kind::write;
+  /// The first epoch that sees the step.
+  Epoch epoch{};
+  Epoch target{};
+  Layer layer;
+  /// How far a revert has come through the dead table.
+  Epoch next_death{};
+  WindowId next_window{};
+};
+
+/// A stretch of the dead table that may hold versions which no snapshot needs any more.
+struct Sweep {
+  Epoch next_death{};
+  WindowId next_window{};
+  Epoch last_death{};
+};
+
+struct Origin {
+  VolumeId volume{};
+  Epoch epoch{};
+};
+
+struct Snapshot {
+  enum class State : std::uint8_t {
+    kept,
+    closed,    ///< The newest epoch that a flush-only commit closed. It can still be committed.
+    released,  ///< Dropped. It stays, unseen, while a reader, a clone or a step needs it.
+  };
+
+  State state = State::kept;
+  std::string label;
+  WallTime time{};
+  std::uint64_t nonce = 0;
+  std::size_t readers = 0;
+};
+
+struct Volume;
+
+struct Shard {
+  ShardId id{};
+  std::string name;
+  Epoch hce{};
+  Epoch staging{1};
+  /// The newest epoch up to staging that has changed anything; at most the HCE if none has since.
+  Epoch last_change{};
+  Schedule schedule;
+  std::map<Epoch, Snapshot> snapshots;
+  std::map<std::string, Epoch, std::less<>> labels;
+  /// Removed ones too, while snapshots hold them.
+  std::vector<Volume*> volumes;
+
+  /// Null unless the epoch is a snapshot that users can see.
+  [[nodiscard]] const Snapshot* kept(Epoch epoch) const;
+  [[nodiscard]] std::vector<Volume*> live_volumes() const;
+  [[nodiscard]] std::set<Epoch> intent_logs() const;
+};
+
+struct Volume {
+  VolumeId id{};
+  Shard* shard = nullptr;
+  std::string name;
+  /// The volume is part of the epochs [created, removed).
+  Epoch created{};
+  Epoch removed = kForever;
+  /// Each size holds from its epoch on.
+  std::map<Epoch, std::uint64_t> sizes;
+  Compression compression = Compression::automatic;
+  std::optional<Origin> origin;
+  /// Ascending by epoch. Shared with the work in progress, which an abort may overtake.
+  std::deque<std::shared_ptr<Step>> steps;
+  std::deque<Sweep> sweeps;
+  /// Raised whenever what staging or a future epoch shows may have changed.
+  std::uint64_t revision = 0;
+
+  [[nodiscard]] bool is_live() const { return removed == kForever; }
+  [[nodiscard]] bool exists_at(Epoch epoch) const { return created <= epoch && epoch < removed; }
+  [[nodiscard]] std::uint64_t size_at(Epoch epoch) const;
+  [[nodiscard]] std::uint64_t size() const { return sizes.rbegin()->second; }
+  /// True if some snapshot can read a version that is visible in the epochs [birth, death).
+  [[nodiscard]] bool is_pinned(Epoch birth, Epoch death) const;
+  [[nodiscard]] Step* write_step(Epoch epoch) const;
+};
+
+/// The rows of an aborted layer or a removed volume, which wait to be deleted.
+struct Garbage {
+  OwnerId owner{};
+  /// Whose chunks they point to, for the cleaner.
+  VolumeId volume{};
+};
+
+struct Catalog {
+  std::map<ShardId, Shard> shards;
+  std::map<VolumeId, Volume> volumes;
+  std::deque<Garbage> garbage;
+  /// Volumes and shards take their ids from one count, layers from another.
+  std::uint64_t next_id = 1;
+  OwnerId next_layer = kFirstLayerId;
+
+  /// The rest follows from the above.
+  std::map<std::string, Volume*, std::less<>> live_volumes;
+  std::map<std::string, Shard*, std::less<>> live_shards;
+  std::size_t kept_snapshots = 0;
+  /// The volumes that may have steps or sweeps.
+  std::set<VolumeId> busy;
+  /// The shards that may have released snapshots or removed volumes.
+  std::set<ShardId> recyclable;
+
+  [[nodiscard]] Volume* find(VolumeId id);
+  [[nodiscard]] const Volume* find(VolumeId id) const;
+  [[nodiscard]] Shard* find(ShardId id);
+  [[nodiscard]] const Shard* find(ShardId id) const;
+
+  /// Adds the extent to the layer of the epoch that is its birth.
+  void record_write(Volume& volume, const Extent& extent);
+  /// Hands the rows of the steps from `epoch` on to the garbage, and forgets the steps.
+  void drop_steps_from(Volume& volume, Epoch epoch);
+};
+
+}  // namespace varve

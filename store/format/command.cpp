@@ -1,0 +1,70 @@
+#include "store/format/command.h"
+
+#include "store/api/limits.h"
+#include "store/format/geometry.h"
+
+namespace varve {
+namespace {
+
+constexpr std::chrono::seconds kLatestTime = std::chrono::years(230);
+
+constexpr std::array kKeepCounts{&KeepRule::last,   &KeepRule::hourly,  &KeepRule::daily,
+                                 &KeepRule::weekly, &KeepRule::monthly, &KeepRule::yearly};
+
+}  // namespace
+
+void encode_schedule(Encoder& out, const Schedule& schedule) {
+  out.varint(schedule.commit_every.count());
+  for (const auto count : kKeepCounts) out.varint(schedule.keep.*count);
+}
+
+Schedule decode_schedule(Decoder& in) {
+  Schedule schedule{.commit_every =
+                        std::chrono::milliseconds(in.up_to(kMaxCommitInterval.count()))};
+  for (const auto count : kKeepCounts) {
+    schedule.keep.*count = in.up_to(std::numeric_limits<std::uint32_t>::max());
+  }
+  return schedule;
+}
+
+void encode_time(Encoder& out, WallTime time) {
+  out.varint(std::clamp(time.time_since_epoch(), std::chrono::seconds{}, kLatestTime).count());
+}
+
+WallTime decode_time(Decoder& in) {
+  return WallTime(std::chrono::seconds(in.up_to(kLatestTime.count())));
+}
+
+void encode_command(Encoder& out, const Command& command) {
+  out.varint(command.kind);
+  out.varint(command.shard);
+  out.varint(command.volume);
+  out.varint(command.origin);
+  out.varint(command.epoch);
+  out.varint(command.size_bytes);
+  out.varint(command.compression);
+  out.text(command.name);
+  out.text(command.shard_name);
+  encode_schedule(out, command.schedule);
+  encode_time(out, command.time);
+  out.varint(command.nonce);
+}
+
+Command decode_command(Decoder& in) {
+  return {
+      .kind = in.up_to(Command::Kind::drop),
+      .shard = in.up_to(ShardId{raw(kMaxVolumeId)}),
+      .volume = in.up_to(kMaxVolumeId),
+      .origin = in.up_to(kMaxVolumeId),
+      .epoch = in.up_to(kMaxEpoch),
+      .size_bytes = in.up_to(kMaxVolumeBytes),
+      .compression = in.up_to(Compression::zstd),
+      .name = in.text(kMaxNameBytes),
+      .shard_name = in.text(kMaxNameBytes),
+      .schedule = decode_schedule(in),
+      .time = decode_time(in),
+      .nonce = in.varint(),
+  };
+}
+
+}  // namespace varve

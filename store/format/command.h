@@ -1,0 +1,56 @@
+// A change to the catalog, as the log stores it. Each kind uses only some of the fields.
+#pragma once
+
+#include <cstdint>
+#include <string>
+
+#include "iouring/executor.h"
+#include "store/format/coding.h"
+
+namespace varve {
+
+struct Command {
+  enum class Kind : std::uint8_t {
+    create,           ///< volume, name, shard, shard_name, size, compression; origin, epoch.
+    remove,           ///< volume.
+    resize,           ///< volume, size.
+    set_compression,  ///< volume, or 0 for all of shard; compression.
+    set_schedule,     ///< shard, schedule.
+    commit,           ///< shard, epoch, name (the label), time, nonce.
+    close,            ///< shard, epoch: a flush-only commit.
+    abort,            ///< shard, epoch.
+    rollback,         ///< shard, epoch: the snapshot whose contents staging takes.
+    slip,             ///< shard, epoch.
+    drop,             ///< shard, epoch.
+  };
+
+  Kind kind = Kind::create;
+  ShardId shard{};
+  VolumeId volume{};
+  VolumeId origin{};
+  Epoch epoch{};
+  std::uint64_t size_bytes = 0;
+  Compression compression = Compression::automatic;
+  std::string name;
+  std::string shard_name;
+  Schedule schedule;
+  WallTime time{};
+  /// Tells a snapshot from any other that has the same number.
+  std::uint64_t nonce = 0;
+
+  bool operator==(const Command&) const = default;
+};
+
+void encode_command(Encoder& out, const Command& command);
+[[nodiscard]] Command decode_command(Decoder& in);
+
+void encode_schedule(Encoder& out, const Schedule& schedule);
+[[nodiscard]] Schedule decode_schedule(Decoder& in);
+
+/// Times before 1970 or after 2200 are stored as those years.
+void encode_time(Encoder& out, WallTime time);
+[[nodiscard]] WallTime decode_time(Decoder& in);
+
+inline constexpr std::chrono::milliseconds kMaxCommitInterval = std::chrono::years(10);
+
+}  // namespace varve

@@ -1,0 +1,110 @@
+#include "store/format/record.h"
+
+#include "store/api/limits.h"
+
+namespace varve {
+namespace {
+
+enum class EntryTag : std::uint8_t { data, zero, command };
+
+Checksum record_checksum(RecordHeader header, Bytes entries_and_echo) {
+  header.checksum = checksum_of(entries_and_echo);
+  return checksum_of(std::as_bytes(std::span(&header, 1)));
+}
+
+Write decode_write(Decoder& in, EntryTag tag, DeviceOffset chunk_address) {
+  Write write{.volume = in.up_to(kMaxVolumeId)};
+  Extent& extent = write.extent;
+  extent.birth = in.up_to(kMaxEpoch);
+  extent.range.offset = in.up_to(kMaxVolumeBytes - 1);
+  if (tag == EntryTag::zero) {
+    extent.range.length = in.up_to(kMaxVolumeBytes - extent.range.offset);
+  } else {
+    extent.kind = Extent::Kind::data;
+    extent.chunk = decode_descriptor(in);
+    extent.chunk.address = chunk_address;
+    extent.range.length = extent.chunk.logical_bytes;
+    in.require(extent.range.end() <= range_of(window_at(extent.range.offset)).end());
+  }
+  in.require(extent.range.length > 0);
+  return write;
+}
+
+}  // namespace
+
+void encode_entry(Encoder& out, const Write& write) {
+  out.varint(write.extent.is_data() ? EntryTag::data : EntryTag::zero);
+  out.varint(write.volume);
+  out.varint(write.extent.birth);
+  out.varint(write.extent.range.offset);
+  if (write.extent.is_data()) {
+    encode_descriptor(out, write.extent.chunk);
+  } else {
+    out.varint(write.extent.range.length);
+  }
+}
+
+void encode_entry(Encoder& out, const Command& command) {
+  out.varint(EntryTag::command);
+  encode_command(out, command);
+}
+
+void seal_record(RecordHeader& header, Bytes entries, Bytes echo, MutableBytes record) {
+  header.entries_bytes = static_cast<std::uint32_t>(entries.size());
+  header.echo_bytes = static_cast<std::uint32_t>(echo.size());
+  const MutableBytes tail =
+      record.first(header.record_bytes()).subspan(sizeof(RecordHeader) + header.chunk_bytes);
+  const auto padding = std::ranges::copy(echo, std::ranges::copy(entries, tail.begin()).out).out;
+  std::fill(padding, tail.end(), std::byte{});
+  header.checksum = record_checksum(header, tail.first(entries.size() + echo.size()));
+  std::memcpy(record.data(), &header, sizeof header);
+}
+
+std::optional<RecordHeader> peek_record(Bytes bytes, const StoreId& store, DeviceOffset address) {
+  Decoder in(bytes);
+  const auto header = in.fixed<RecordHeader>();
+  if (!in.ok() || header.magic != kRecordMagic || header.store != store ||
+      header.address != address || header.entries_bytes > kMaxEntriesBytes ||
+      header.echo_bytes > kMaxEntriesBytes || header.record_bytes() > bytes.size()) {
+    return std::nullopt;
+  }
+  return header;
+}
+
+std::optional<Record> decode_record(const RecordHeader& header, Bytes bytes) {
+  const std::uint64_t chunks_end = sizeof(RecordHeader) + header.chunk_bytes;
+  const Bytes tail = bytes.subspan(chunks_end, header.entries_bytes + header.echo_bytes);
+  if (record_checksum(header, tail) != header.checksum) return std::nullopt;
+  auto entries = decode_entries(tail.first(header.entries_bytes), header.address);
+  if (!entries) return std::nullopt;
+
+  std::uint64_t chunk_bytes = 0;
+  for (const Entry& entry : *entries) {
+    if (const auto* write = std::get_if<Write>(&entry)) {
+      chunk_bytes += write->extent.chunk.stored_bytes;
+    }
+  }
+  if (chunk_bytes != header.chunk_bytes) return std::nullopt;
+  const Bytes echo = tail.subspan(header.entries_bytes);
+  return Record{header, std::move(*entries), Blob(echo.begin(), echo.end())};
+}
+
+std::optional<std::vector<Entry>> decode_entries(Bytes entries, DeviceOffset record) {
+  std::vector<Entry> decoded;
+  DeviceOffset chunk_address = record + sizeof(RecordHeader);
+  Decoder in(entries);
+  while (in.has_more()) {
+    const EntryTag tag = in.up_to(EntryTag::command);
+    if (tag == EntryTag::command) {
+      decoded.emplace_back(decode_command(in));
+    } else {
+      const Write write = decode_write(in, tag, chunk_address);
+      chunk_address = chunk_address + write.extent.chunk.stored_bytes;
+      decoded.emplace_back(write);
+    }
+  }
+  if (!in.ok()) return std::nullopt;
+  return decoded;
+}
+
+}  // namespace varve

@@ -1,0 +1,135 @@
+#include "store/format/superblock.h"
+
+#include "store/api/limits.h"
+
+namespace varve {
+namespace {
+
+constexpr std::array<char, 8> kSuperblockMagic{'V', 'A', 'R', 'V', 'E', '\r', '\n', '\x1a'};
+/// The checksum follows the magic, and covers the rest of the sector.
+constexpr std::size_t kCheckedFrom = sizeof kSuperblockMagic + sizeof(Checksum);
+
+/// A reader must refuse a store that has a required feature it does not know.
+constexpr std::uint64_t kKnownRequiredFeatures = 0;
+
+void encode_checkpoint(Encoder& out, const Checkpoint& checkpoint) {
+  out.varint(checkpoint.incarnation);
+  out.varint(checkpoint.is_final);
+  out.varint(checkpoint.log.segment);
+  out.varint(checkpoint.log.offset);
+  out.varint(checkpoint.log.next_segment);
+  out.varint(checkpoint.log.last);
+  out.varint(checkpoint.root.address);
+  out.fixed(checkpoint.root.checksum);
+  out.varint(checkpoint.next_page);
+  out.varint(checkpoint.late_pages.size());
+  for (const PageCount& late : checkpoint.late_pages) {
+    out.varint(late.segment);
+    out.varint(late.pages);
+  }
+}
+
+Checkpoint decode_checkpoint(Decoder& in, const Geometry& geometry) {
+  const auto segment = [&] {
+    const SegmentId id = in.up_to(static_cast<SegmentId>(geometry.segment_count() - 1));
+    in.require(!geometry.holds_superblock(id));
+    return id;
+  };
+  const auto page = [&] {
+    const DeviceOffset at{in.varint()};
+    in.require(at == DeviceOffset{} ||
+               (geometry.contains(at) && !geometry.holds_superblock(geometry.segment_at(at)) &&
+                raw(at) % kPageBytes == 0 &&
+                raw(at) % geometry.segment_bytes < geometry.segment_bytes / 2));
+    return at;
+  };
+  Checkpoint checkpoint{
+      .incarnation = in.varint(),
+      .is_final = in.up_to(true),
+      .log = {segment(), in.up_to(geometry.segment_bytes), segment(), Sequence{in.varint()}},
+      .root = {page(), in.fixed<Checksum>()},
+      .next_page = page(),
+  };
+  in.require(checkpoint.log.offset % kSectorBytes == 0 &&
+             checkpoint.log.segment != checkpoint.log.next_segment);
+  checkpoint.late_pages.resize(in.up_to(kMaxLateSegments));
+  for (PageCount& late : checkpoint.late_pages) {
+    late = {segment(), in.up_to(static_cast<std::uint32_t>(geometry.segment_bytes / kPageBytes))};
+  }
+  return checkpoint;
+}
+
+Failure damaged_superblock() { return fail(Errc::corrupt, "the superblock is damaged"); }
+
+}  // namespace
+
+const Member* Superblock::member(std::uint64_t id) const {
+  const auto found = std::ranges::find(members, id, &Member::id);
+  return found == members.end() ? nullptr : &*found;
+}
+
+bool has_superblock_magic(Bytes sector) {
+  return Decoder(sector).fixed<std::array<char, 8>>() == kSuperblockMagic;
+}
+
+Buffer encode_superblock(const Superblock& superblock, DeviceOffset address) {
+  Blob body;
+  Encoder out(body);
+  out.fixed(kFormatVersion);
+  out.fixed(kKnownRequiredFeatures);
+  out.fixed(superblock.store);
+  out.fixed(address);
+  out.fixed(superblock.generation);
+  out.fixed(superblock.geometry);
+  encode_checkpoint(out, superblock.checkpoint);
+  out.fixed(superblock.self);
+  out.varint(superblock.members.size());
+  for (const Member& member : superblock.members) {
+    out.fixed(member.id);
+    out.varint(member.is_current);
+    out.text(member.path);
+  }
+  VARVE_ASSERT(body.size() <= kSectorBytes - kCheckedFrom);
+  body.resize(kSectorBytes - kCheckedFrom);
+
+  Buffer sector(kSectorBytes);
+  const Checksum checksum = checksum_of(body);
+  std::memcpy(sector.data(), kSuperblockMagic.data(), sizeof kSuperblockMagic);
+  std::memcpy(sector.data() + sizeof kSuperblockMagic, &checksum, sizeof checksum);
+  std::ranges::copy(body, sector.data() + kCheckedFrom);
+  return sector;
+}
+
+Result<Superblock> decode_superblock(Bytes sector, DeviceOffset address) {
+  if (sector.size() != kSectorBytes || !has_superblock_magic(sector)) return damaged_superblock();
+  Decoder in(sector.subspan(sizeof kSuperblockMagic));
+  if (in.fixed<Checksum>() != checksum_of(sector.subspan(kCheckedFrom))) {
+    return damaged_superblock();
+  }
+  if (const auto version = in.fixed<std::uint32_t>(); version != kFormatVersion) {
+    return fail(Errc::unsupported, "has format {}, but this Varve reads format {}; upgrade Varve",
+                version, kFormatVersion);
+  }
+  if (const auto unknown = in.fixed<std::uint64_t>() & ~kKnownRequiredFeatures; unknown != 0) {
+    return fail(Errc::unsupported, "uses features ({:#x}) that this Varve lacks; upgrade Varve",
+                unknown);
+  }
+
+  Superblock superblock{.store = in.fixed<StoreId>()};
+  in.require(in.fixed<DeviceOffset>() == address);
+  superblock.generation = in.fixed<std::uint64_t>();
+  superblock.geometry = in.fixed<Geometry>();
+  if (!superblock.geometry.is_valid()) return damaged_superblock();
+  superblock.checkpoint = decode_checkpoint(in, superblock.geometry);
+  superblock.self = in.fixed<std::uint64_t>();
+  superblock.members.resize(in.up_to(kMaxCopies));
+  for (Member& member : superblock.members) {
+    member = {in.fixed<std::uint64_t>(), in.up_to(true), in.text(kMaxPathBytes)};
+  }
+  in.require(superblock.member(superblock.self) != nullptr);
+  in.require(superblock.members.size() < 2 || superblock.members[0].id != superblock.members[1].id);
+  if (!in.ok()) return damaged_superblock();
+  return superblock;
+}
+
+}  // namespace varve

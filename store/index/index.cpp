@@ -1,0 +1,118 @@
+#include "store/index/index.h"
+
+namespace varve {
+namespace {
+
+/// What a changed page takes in memory, with its keys unpacked and room to grow.
+constexpr std::size_t kDirtyPageMemoryBytes = 4 * kPageBytes;
+constexpr std::size_t kMaxLoadsInFlight = 64;
+
+}  // namespace
+
+Index::Index(Executor& executor, Media& media, Verifier& verifier, Segments& segments, PageRef root,
+             std::size_t memory_bytes)
+    : executor_(executor),
+      verifier_(verifier),
+      segments_(segments),
+      max_dirty_pages_(std::max(8UL, memory_bytes / 3 / kDirtyPageMemoryBytes)),
+      cache_(memory_bytes * 2 / 3),
+      tree_(cache_, segments, root),
+      writer_(executor, media, segments, cache_) {}
+
+Task<Result<std::shared_ptr<Page>>> Index::read_page(PageRef ref) {
+  const Result<Blob> sector = co_await verifier_.read(stored_at(ref));
+  if (!sector) co_return failure_of(sector);
+  std::optional<Page> page = decode_page(*sector);
+  if (!page) {
+    co_return fail(Errc::corrupt, "the index page at byte {} of the store makes no sense",
+                   raw(ref.address));
+  }
+  co_return std::make_shared<Page>(std::move(*page));
+}
+
+Task<Result<>> Index::load_one(MissingPage wanted, Pins& pins) {
+  std::shared_ptr<Page> page = cache_.find(wanted.ref);
+  if (!page) {
+    const std::pair id(wanted.ref.address, wanted.ref.checksum);
+    const auto [slot, is_first] = loads_.try_emplace(id);
+    if (is_first) slot->second = std::make_shared<Load>(executor_);
+    const std::shared_ptr<Load> load = slot->second;
+    if (is_first) {
+      Result<std::shared_ptr<Page>> read = co_await read_page(wanted.ref);
+      if (read) cache_.insert(wanted.ref, *read);
+      load->outcome = std::move(read);
+      loads_.erase(id);
+      load->ended.notify_all();
+    }
+    while (!load->outcome) co_await load->ended.wait();
+    if (!*load->outcome) co_return failure_of(*load->outcome);
+    // It may have been changed since, and then the next attempt finds it in the tree.
+    page = cache_.find(wanted.ref);
+  }
+  if (page && wanted.level && page->level != *wanted.level) {
+    co_return fail(Errc::corrupt, "the index page at byte {} of the store is out of place",
+                   raw(wanted.ref.address));
+  }
+  pins.push_back(std::move(page));
+  co_return Result<>();
+}
+
+Task<Result<>> Index::load(std::vector<MissingPage> missing, Pins& pins) {
+  const Segments::ReadGuard guard(segments_);
+  // Only the first page is surely needed. If another is too and is damaged, it comes first later.
+  const MissingPage first = missing.front();
+  const auto address = [](const MissingPage& page) { return page.ref.address; };
+  std::erase_if(missing, [&](const MissingPage& page) { return page.ref == first.ref; });
+  std::ranges::sort(missing, {}, address);
+  missing.erase(std::ranges::unique(missing, {}, address).begin(), missing.end());
+
+  TaskGroup needed(executor_);
+  TaskGroup likely(executor_);
+  needed.spawn(load_one(first, pins));
+  for (const MissingPage& page : missing) {
+    co_await likely.wait_for_fewer_than(kMaxLoadsInFlight);
+    likely.spawn(load_one(page, pins));
+  }
+  co_await needed.join();
+  co_await likely.join();
+  co_return needed.outcome();
+}
+
+Task<Result<>> Index::run(absl::FunctionRef<void(Transaction&)> attempt) {
+  Pins pins;
+  while (true) {
+    Transaction transaction(tree_);
+    attempt(transaction);
+    Result<> outcome = transaction.finish(segments_);
+    if (transaction.is_complete()) co_return outcome;
+    VARVE_CO_TRY(co_await load(std::move(transaction.missing()), pins));
+  }
+}
+
+Task<Result<>> Index::for_each_row(KeyRange range, std::function<Result<>(const Row&)> visit) {
+  constexpr std::size_t kBatchRows = 1024;
+  std::vector<Row> rows;
+  const auto fetch = [&](Transaction& transaction) { rows = transaction.rows(range, kBatchRows); };
+  while (true) {
+    VARVE_CO_TRY(co_await run(fetch));
+    for (const Row& row : rows) VARVE_CO_TRY(visit(row));
+    if (rows.size() < kBatchRows) co_return Result<>();
+    range.first = after(rows.back().key);
+    co_await executor_.yield();
+  }
+}
+
+Task<Result<>> Index::relocate(DeviceOffset address, const Page& contents) {
+  const auto touch = [&](Transaction& transaction) {
+    tree_.touch(address, contents, transaction.missing());
+  };
+  co_return co_await run(touch);
+}
+
+Task<Result<>> Index::relieve() {
+  if (tree_.dirty_pages() >= max_dirty_pages_) VARVE_CO_TRY(co_await flush());
+  co_await executor_.yield();
+  co_return Result<>();
+}
+
+}  // namespace varve

@@ -1,0 +1,40 @@
+// Finds the sound records in one segment, in order, on any copy, and steps over damage.
+#pragma once
+
+#include <optional>
+#include <set>
+
+#include "store/media/media.h"
+
+namespace varve {
+
+class RecordScanner {
+ public:
+  /// `offset` is where in the segment to start.
+  RecordScanner(Media& media, SegmentId segment, std::uint64_t offset);
+
+  /// Steps over records of other incarnations, where one is given, as over damage.
+  Task<std::optional<Record>> next(std::optional<std::uint64_t> incarnation);
+
+  /// The verified stored bytes of a chunk of the last record or of its echo. Empty if no copy has
+  /// them, or they are no longer in view.
+  [[nodiscard]] Bytes chunk_bytes(const Chunk& chunk) const;
+  /// True if the copies do not all hold the same bytes for the last record.
+  [[nodiscard]] bool copies_differ(const RecordHeader& header) const;
+  /// The sectors passed so far that no copy could read.
+  [[nodiscard]] const std::set<DeviceOffset>& unreadable() const { return unreadable_; }
+
+ private:
+  Task<> load_view();
+
+  Media& media_;
+  DeviceOffset position_;
+  DeviceOffset end_;
+  /// The same stretch of the segment from each trusted copy.
+  std::vector<Buffer> views_;
+  DeviceOffset view_start_{};
+  DeviceOffset view_end_{};
+  std::set<DeviceOffset> unreadable_;
+};
+
+}  // namespace varve

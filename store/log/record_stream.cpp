@@ -1,0 +1,181 @@
+#include "store/log/record_stream.h"
+
+namespace varve {
+namespace {
+
+/// How long an acknowledged write may wait in memory for others to share its record.
+constexpr Duration kMaxLinger = std::chrono::milliseconds(50);
+constexpr std::uint64_t kSmallSyncBytes = 128 * kKiB;
+constexpr std::uint32_t kOftenSyncs = 32;
+
+}  // namespace
+
+RecordStream::RecordStream(Executor& executor, Media& media, Segments& segments, Stream stream,
+                           std::size_t max_buffered_bytes)
+    : executor_(executor),
+      media_(media),
+      segments_(segments),
+      max_unwritten_(std::max(2UL, max_buffered_bytes / media.geometry().max_record_bytes())),
+      header_{.stream = stream, .store = media.superblock().store, .sequence = Sequence{1}},
+      progress_(executor),
+      writes_(executor) {}
+
+void RecordStream::begin(std::uint64_t incarnation, std::optional<LogPosition> position) {
+  header_.incarnation = incarnation;
+  if (!position) return;
+  header_.address = media_.geometry().start_of(position->segment) + position->offset;
+  segment_end_ = media_.geometry().end_of(position->segment);
+  header_.next_segment = position->next_segment;
+  header_.sequence = next(position->last);
+  sealed_ = written_ = synced_ = position->last;
+}
+
+std::uint64_t RecordStream::room_in_segment() const {
+  return raw(segment_end_) - raw(header_.address) - header_.chunk_bytes;
+}
+
+bool RecordStream::syncs_often() const {
+  return small_syncs_ >= kOftenSyncs && bytes_sealed_ - bytes_at_last_sync_ <= kSmallSyncBytes;
+}
+
+void RecordStream::leave_segment() {
+  seal();
+  if (segment_end_ == DeviceOffset{}) return;
+  filled_.push_back(media_.geometry().segment_at(DeviceOffset{raw(segment_end_) - 1}));
+  header_.address = segment_end_ = {};
+}
+
+void RecordStream::enter_segment() {
+  leave_segment();
+  std::optional<SegmentId> fresh = segments_.open(Segment::Kind::chunks);
+  if (!fresh) {
+    // Nothing is written from here on, so the record only needs an address that no chunk has.
+    media_.stop_writes("the reserve of free space ran out; open the store again");
+    fresh = static_cast<SegmentId>(media_.geometry().segment_count() + filled_.size());
+  }
+  const SegmentId entered =
+      header_.stream == Stream::log ? std::exchange(header_.next_segment, *fresh) : *fresh;
+  header_.address = media_.geometry().start_of(entered);
+  segment_end_ = media_.geometry().end_of(entered);
+}
+
+void RecordStream::make_room(std::size_t chunk_bytes) {
+  const auto fits = [&] {
+    const std::uint64_t limit =
+        std::min(media_.geometry().max_record_bytes(), raw(segment_end_) - raw(header_.address));
+    const std::size_t entries_bytes = entries_.size() + entry_.size();
+    return entries_bytes <= kMaxEntriesBytes &&
+           sizeof header_ + header_.chunk_bytes + chunk_bytes + entries_bytes + echo_.size() <=
+               limit;
+  };
+  if (!fits()) seal();
+  if (!fits()) enter_segment();
+  if (buffer_.size() == 0) buffer_ = Buffer(media_.geometry().max_record_bytes());
+  if (!seal_timer_) {
+    seal_timer_ = executor_.start_timer(executor_.now() + kMaxLinger, [this] { seal(); });
+  }
+  Encoder(entries_).bytes(entry_);
+  entry_.clear();
+}
+
+DeviceOffset RecordStream::append(const Write& write, Bytes stored) {
+  Encoder out(entry_);
+  encode_entry(out, write);
+  make_room(stored.size());
+  const std::size_t at = sizeof header_ + header_.chunk_bytes;
+  std::ranges::copy(stored, buffer_.data() + at);
+  header_.chunk_bytes += static_cast<std::uint32_t>(stored.size());
+  return header_.address + at;
+}
+
+void RecordStream::append(const Command& command) {
+  Encoder out(entry_);
+  encode_entry(out, command);
+  make_room(0);
+}
+
+Bytes RecordStream::buffered(const Chunk& chunk) const {
+  const auto inside = [&](const RecordHeader& header, const Buffer& buffer) {
+    const std::uint64_t at = raw(chunk.address) - raw(header.address);
+    const std::uint64_t end = sizeof header + header.chunk_bytes;
+    if (buffer.size() == 0 || at >= end || chunk.stored_bytes > end - at) return Bytes();
+    return Bytes(buffer.bytes().subspan(at, chunk.stored_bytes));
+  };
+  for (const Unwritten& record : unwritten_) {
+    if (const Bytes found = inside(record.header, record.buffer); !found.empty()) return found;
+  }
+  return inside(header_, buffer_);
+}
+
+LogPosition RecordStream::seal() {
+  if (seal_timer_) executor_.cancel_timer(*std::exchange(seal_timer_, std::nullopt));
+  if (!entries_.empty()) {
+    header_.synced = synced_;
+    seal_record(header_, entries_, echo_, buffer_.bytes());
+    Unwritten& record = unwritten_.emplace_back(Unwritten{header_, std::move(buffer_)});
+    echo_.swap(entries_);
+    entries_.clear();
+    sealed_ = header_.sequence;
+    bytes_sealed_ += header_.record_bytes();
+
+    header_.previous_checksum = header_.checksum;
+    header_.previous_address = header_.address;
+    header_.address = header_.address + header_.record_bytes();
+    header_.sequence = next(header_.sequence);
+    header_.chunk_bytes = 0;
+    writes_.spawn(write_out(&record));
+  }
+  const Geometry& geometry = media_.geometry();
+  const DeviceOffset start{raw(segment_end_) - geometry.segment_bytes};
+  return {geometry.segment_at(start), raw(header_.address) - raw(start), header_.next_segment,
+          sealed_};
+}
+
+Task<> RecordStream::write_out(Unwritten* record) {
+  const Bytes sectors = record->buffer.bytes().first(record->header.record_bytes());
+  const Result<> written = co_await media_.write(record->header.address, sectors);
+  // A record that failed stays in memory, so that the read-only store still shows its writes.
+  record->is_done = written.has_value();
+  while (!unwritten_.empty() && unwritten_.front().is_done) {
+    written_ = unwritten_.front().header.sequence;
+    unwritten_.pop_front();
+  }
+  progress_.notify_all();
+}
+
+Task<> RecordStream::wait_until_written(Sequence sequence) {
+  while (written_ < sequence && media_.writable()) co_await progress_.wait();
+}
+
+Task<Result<>> RecordStream::drain() {
+  co_await wait_until_written(seal().last);
+  co_return media_.writable();
+}
+
+Task<Result<>> RecordStream::flush() {
+  const Sequence wanted = entries_.empty() ? sealed_ : header_.sequence;
+  while (synced_ < wanted && media_.writable()) {
+    if (is_syncing_) {
+      co_await progress_.wait();
+      continue;
+    }
+    is_syncing_ = true;
+    const Sequence covered = seal().last;
+    const bool is_small = bytes_sealed_ - bytes_at_last_sync_ <= kSmallSyncBytes;
+    small_syncs_ = is_small ? std::min(small_syncs_ + 1, kOftenSyncs) : 0;
+    bytes_at_last_sync_ = bytes_sealed_;
+    co_await wait_until_written(covered);
+    const Result<> synced = co_await media_.sync();
+    if (synced) synced_ = covered;
+    is_syncing_ = false;
+    progress_.notify_all();
+  }
+  co_return media_.writable();
+}
+
+Task<> RecordStream::stop() {
+  seal();
+  co_await writes_.join();
+}
+
+}  // namespace varve

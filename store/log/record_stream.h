@@ -1,0 +1,92 @@
+// Packs chunks and entries into records, and writes them in order through a series of segments.
+//
+// Appending never waits: the caller has made sure of space and of has_room(). What is appended can
+// be read back at once, because a record stays in memory until it and all before it are written.
+#pragma once
+
+#include <deque>
+#include <optional>
+
+#include "iouring/task_group.h"
+#include "store/chunk/codec.h"
+#include "store/media/media.h"
+#include "store/space/segments.h"
+
+namespace varve {
+
+class RecordStream {
+ public:
+  RecordStream(Executor& executor, Media& media, Segments& segments, Stream stream,
+               std::size_t max_buffered_bytes);
+
+  /// The log goes on from a position; the cleaner's stream starts in a new segment.
+  void begin(std::uint64_t incarnation, std::optional<LogPosition> position);
+
+  /// Returns where the chunk's stored bytes, if any, will be.
+  DeviceOffset append(const Write& write, Bytes stored);
+  void append(const Command& command);
+
+  [[nodiscard]] bool has_room() const { return unwritten_.size() < max_unwritten_; }
+  /// Notified when a write or a sync ends.
+  [[nodiscard]] Signal& progress() { return progress_; }
+  /// The stored bytes of a chunk that may not be on the device yet; otherwise empty.
+  [[nodiscard]] Bytes buffered(const Chunk& chunk) const;
+
+  /// Ends the open record, and returns where the next will go.
+  LogPosition seal();
+  /// Waits until everything appended so far is written.
+  Task<Result<>> drain();
+  /// Makes everything appended so far durable. Callers share one sync.
+  Task<Result<>> flush();
+  /// Waits for all I/O to end.
+  Task<> stop();
+
+  /// The segments that the stream has left since the last call. They are still open.
+  [[nodiscard]] std::vector<SegmentId> take_filled() { return std::exchange(filled_, {}); }
+  /// Leaves the current segment before it is full.
+  void leave_segment();
+  [[nodiscard]] std::uint64_t room_in_segment() const;
+  [[nodiscard]] std::uint64_t bytes_sealed() const { return bytes_sealed_; }
+  /// True if the recent records were small and each synced.
+  [[nodiscard]] bool syncs_often() const;
+
+ private:
+  struct Unwritten {
+    RecordHeader header;
+    Buffer buffer;
+    bool is_done = false;
+  };
+
+  /// Sees to it that a record is open, with room for `entry_` and a chunk.
+  void make_room(std::size_t chunk_bytes);
+  void enter_segment();
+  Task<> write_out(Unwritten* record);
+  Task<> wait_until_written(Sequence sequence);
+
+  Executor& executor_;
+  Media& media_;
+  Segments& segments_;
+  std::size_t max_unwritten_;
+  /// The header that the next record starts from. Its address is 0 outside a segment.
+  RecordHeader header_;
+  DeviceOffset segment_end_{};
+  /// Empty unless a record is open.
+  Buffer buffer_;
+  Blob entry_;
+  Blob entries_;
+  Blob echo_;
+  std::optional<Executor::TimerId> seal_timer_;
+  std::deque<Unwritten> unwritten_;
+  std::vector<SegmentId> filled_;
+  Sequence sealed_{};
+  Sequence written_{};
+  Sequence synced_{};
+  bool is_syncing_ = false;
+  std::uint64_t bytes_sealed_ = 0;
+  std::uint64_t bytes_at_last_sync_ = 0;
+  std::uint32_t small_syncs_ = 0;
+  Signal progress_;
+  TaskGroup writes_;
+};
+
+}  // namespace varve

@@ -1,0 +1,20 @@
+// Finds the copies of a store from any one of them, and decides which can be trusted.
+#pragma once
+
+#include <vector>
+
+#include "store/api/options.h"
+#include "store/media/copy.h"
+
+namespace varve {
+
+struct Assembly {
+  Superblock superblock;
+  /// At least one is trusted.
+  std::vector<Copy> copies;
+};
+
+/// Writes nothing. Refuses two copies that were each written without the other.
+Task<Result<Assembly>> assemble(std::unique_ptr<Device> device, const OpenOptions& options);
+
+}  // namespace varve

@@ -1,0 +1,50 @@
+// One device of a store: whole reads and writes, and its superblock slots.
+#pragma once
+
+#include <array>
+#include <memory>
+#include <vector>
+
+#include "iouring/device.h"
+#include "iouring/executor.h"
+#include "store/format/superblock.h"
+
+namespace varve {
+
+/// Both go on after short I/O until everything has moved.
+Task<Result<>> read_fully(Device& device, DeviceOffset at, MutableBytes into);
+Task<Result<>> write_fully(Device& device, DeviceOffset at, Bytes from);
+
+/// Reads whole sectors. Those that cannot be read become zeroes, and their addresses are returned.
+Task<std::vector<DeviceOffset>> read_what_is_left(Device& device, DeviceOffset at,
+                                                  MutableBytes into);
+
+/// What the superblock slots of one device hold.
+struct Survey {
+  Result<Superblock> newest;
+  bool has_magic = false;
+  /// For each place, the generation in its better slot, and the other slot: the one to write next.
+  std::array<std::uint64_t, kSuperblockPlaces.size()> generation{};
+  std::array<std::size_t, kSuperblockPlaces.size()> spare_slot{};
+};
+
+Task<Survey> survey_superblocks(Device& device);
+
+/// Durably removes every trace of a superblock.
+Task<Result<>> erase_superblocks(Device& device);
+
+/// Writes one slot at each place, leaving the newest sound one alone, and syncs.
+Task<Result<>> write_superblocks(Executor& executor, Device& device, Superblock superblock,
+                                 std::array<std::size_t, kSuperblockPlaces.size()>& spare_slot);
+
+struct Copy {
+  Member member;
+  /// Null when the copy is missing or has failed. Shared with the I/O in flight.
+  std::shared_ptr<Device> device;
+  bool has_failed = false;
+  std::array<std::size_t, kSuperblockPlaces.size()> spare_slot{};
+
+  [[nodiscard]] bool is_trusted() const { return device && member.is_current; }
+};
+
+}  // namespace varve

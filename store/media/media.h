@@ -1,0 +1,84 @@
+// The one or two copies of a store, as a single device that publishes superblocks.
+//
+// Invariants:
+// - Every write goes to every copy that is present.
+// - A copy that misses a write is recorded as stale before anything more is reported durable.
+// - When the last trusted copy fails a write or a sync, every later write and sync fails too.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <vector>
+
+#include "iouring/mutex.h"
+#include "store/api/options.h"
+#include "store/api/reports.h"
+#include "store/media/assembly.h"
+
+namespace varve {
+
+class Media {
+ public:
+  Media(Executor& executor, Assembly assembly, EventSink report);
+
+  /// The superblock that was found, or last published.
+  [[nodiscard]] const Superblock& superblock() const { return superblock_; }
+  [[nodiscard]] const Geometry& geometry() const { return superblock_.geometry; }
+  [[nodiscard]] const std::vector<Copy>& copies() const { return copies_; }
+  [[nodiscard]] std::vector<CopyInfo> describe_copies() const;
+  [[nodiscard]] std::uint64_t bytes_written() const { return bytes_written_; }
+  [[nodiscard]] bool is_thin() const;
+
+  /// The copies that may be read. There is always one.
+  [[nodiscard]] std::vector<std::shared_ptr<Device>> trusted() const;
+  [[nodiscard]] const std::shared_ptr<Device>& first_trusted() const;
+
+  /// An error unless the store was started and has not failed.
+  [[nodiscard]] const Result<>& writable() const { return writable_; }
+  [[nodiscard]] const std::string& failure() const { return failure_; }
+  void allow_writes();
+  /// Makes the store read-only for good.
+  void stop_writes(const std::string& cause);
+
+  Task<Result<>> write(DeviceOffset at, Bytes sectors);
+  Task<Result<>> sync();
+  /// Neither counts as a failure of the copy.
+  Task<Result<>> reserve(DeviceOffset at, std::uint64_t length);
+  Task<> discard(DeviceOffset at, std::uint64_t length);
+
+  /// Makes `checkpoint`, whose pages must be durable, the one that recovery chooses.
+  Task<Result<>> publish(Checkpoint checkpoint);
+  /// Writes the last checkpoint again, with the copies as they are now.
+  Task<Result<>> republish();
+  Task<Result<>> grow(std::uint64_t size_bytes);
+
+  /// Adds a stale copy, in the place of one that is missing or stale. It gets all later writes.
+  Task<Result<>> add_copy(std::unique_ptr<Device> device);
+  Task<Result<>> remove_copy(std::string path);
+  /// The copy that is present and waits to be brought up to date, if any.
+  [[nodiscard]] std::shared_ptr<Device> stale_copy() const;
+  Task<Result<>> mark_current(std::shared_ptr<Device> device);
+  /// Goes on without the copy or, if it is the last trusted one, stops writes.
+  void give_up_on(const Device& device, const Error& cause);
+
+ private:
+  using Operation = std::function<Task<Result<>>(Device&)>;
+
+  Task<Result<>> on_every_copy(Operation operation);
+  Task<> on_copy(std::shared_ptr<Device> device, const Operation& operation);
+  /// The caller holds `publishing_`.
+  Task<Result<>> write_superblock(Superblock superblock);
+  [[nodiscard]] std::vector<Member> members() const;
+  [[nodiscard]] Copy* copy_of(const Device& device);
+
+  Executor& executor_;
+  EventSink report_;
+  Superblock superblock_;
+  std::vector<Copy> copies_;
+  Mutex publishing_;
+  Result<> writable_;
+  std::string failure_;
+  std::uint64_t bytes_written_ = 0;
+};
+
+}  // namespace varve

@@ -1,0 +1,80 @@
+#include "store/space/budget.h"
+
+namespace varve {
+namespace {
+
+using State = Segment::State;
+
+/// The rows that one entry can add to the index, in both copies.
+constexpr std::uint64_t kIndexGrowthPerEntry = 256;
+/// No checkpoint has so many entries that it could rewrite more of the index.
+constexpr std::uint64_t kMaxIndexRewriteBytes = 4 * kGiB;
+/// The log's segment and its next, the cleaner's, and the index's.
+constexpr std::uint64_t kOpenSegments = 4;
+/// What a full segment loses to record padding and to the chunk that did not fit.
+constexpr std::uint64_t kSegmentWasteBytes = 24 * kKiB;
+/// The share of the store, as one part in this many, that stays garbage for the cleaner to find.
+constexpr std::uint64_t kGarbageDivisor = 20;
+constexpr std::uint64_t kMaxCushionBytes = 4 * kGiB;
+
+std::uint64_t less_or_zero(std::uint64_t a, std::uint64_t b) { return a > b ? a - b : 0; }
+
+}  // namespace
+
+std::uint64_t Budget::index_rewrite_bytes() const {
+  return std::min(segments_.live_bytes(Segment::Kind::pages), kMaxIndexRewriteBytes);
+}
+
+std::uint64_t Budget::standing_floor(Tier tier) const {
+  // By tier: whole segments, and rewrites of the index, on top of the checkpoint's own need.
+  constexpr std::array<std::uint64_t, 4> kSegments{1, 4, 5, 7};
+  constexpr std::array<std::uint64_t, 4> kRewrites{0, 1, 1, 2};
+  return (3 * obligations_.catalog_bytes) + (kSegments.at(raw(tier)) * segment_bytes()) +
+         (kRewrites.at(raw(tier)) * index_rewrite_bytes());
+}
+
+std::uint64_t Budget::floor(Tier tier) const {
+  return standing_floor(tier) + (obligations_.backlog.entries * kIndexGrowthPerEntry) +
+         obligations_.dirty_index_bytes;
+}
+
+bool Budget::allows(Tier tier, std::uint64_t bytes) const {
+  return segments_.ready().size() * segment_bytes() > floor(tier) + bytes;
+}
+
+std::uint64_t Budget::used_bytes() const {
+  return segments_.live_bytes(Segment::Kind::chunks) + segments_.live_bytes(Segment::Kind::pages);
+}
+
+std::uint64_t Budget::available_bytes() const {
+  return (segments_.ready().size() * segment_bytes()) + provisioner_.obtainable_bytes();
+}
+
+std::uint64_t Budget::limit_bytes() const {
+  const std::uint64_t in_use = segments_.count(State::open) + segments_.count(State::closed) +
+                               segments_.count(State::retiring);
+  // Trimming what snapshots hold adds history to the index, so that much room stays free too.
+  const std::uint64_t set_aside = standing_floor(Tier::write) +
+                                  ((kOpenSegments + 2) * segment_bytes()) +
+                                  segments_.live_bytes(Segment::Kind::pages);
+  const std::uint64_t space =
+      less_or_zero(available_bytes() + (in_use * segment_bytes()), set_aside);
+  const std::uint64_t packed = space - (space / segment_bytes() * kSegmentWasteBytes);
+  return packed - (packed / kGarbageDivisor);
+}
+
+bool Budget::is_within_limit() const {
+  const std::uint64_t limit = limit_bytes();
+  return used_bytes() < limit && used_bytes() + obligations_.backlog.bytes < limit + (limit / 128);
+}
+
+std::uint64_t Budget::cushion_bytes() const {
+  const std::uint64_t limit = limit_bytes();
+  return std::min({limit / 12, less_or_zero(limit, used_bytes()) / 3, kMaxCushionBytes});
+}
+
+std::uint64_t Budget::garbage_bytes() const {
+  return less_or_zero(segments_.count(State::closed) * segment_bytes(), used_bytes());
+}
+
+}  // namespace varve

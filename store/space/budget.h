@@ -1,0 +1,62 @@
+// How much of the store may be spent, and by whom. Pure arithmetic on the segment table.
+//
+// Free space is refused in tiers, so that a full store always has a way out. From the bottom: the
+// next checkpoint, the cleaner, other background work, trims and commands, and last of all writes.
+#pragma once
+
+#include "store/space/provisioner.h"
+#include "store/space/segments.h"
+
+namespace varve {
+
+/// What has been logged, but is not in the index yet.
+struct Backlog {
+  std::uint64_t entries = 0;
+  std::uint64_t commands = 0;
+  /// The charges of the chunks.
+  std::uint64_t bytes = 0;
+};
+
+/// What the next checkpoint has to write, besides the backlog.
+struct Obligations {
+  Backlog backlog;
+  std::uint64_t dirty_index_bytes = 0;
+  std::uint64_t catalog_bytes = 0;
+};
+
+enum class Tier : std::uint8_t { cleaner, background, relief, write };
+
+class Budget {
+ public:
+  Budget(const Segments& segments, const Provisioner& provisioner, const Obligations& obligations)
+      : segments_(segments), provisioner_(provisioner), obligations_(obligations) {}
+
+  /// The free bytes that a tier must leave to those below it.
+  [[nodiscard]] std::uint64_t floor(Tier tier) const;
+  /// True if the tier may take `bytes` from the segments at hand.
+  [[nodiscard]] bool allows(Tier tier, std::uint64_t bytes = 0) const;
+
+  /// Live data and index.
+  [[nodiscard]] std::uint64_t used_bytes() const;
+  /// Past this, cleaning could no longer keep up, and writes are refused.
+  [[nodiscard]] std::uint64_t limit_bytes() const;
+  /// The backlog may overshoot the limit a little, since much of it usually replaces old data.
+  [[nodiscard]] bool is_within_limit() const;
+
+  /// Free segments, whether the host has space for them yet or can be expected to.
+  [[nodiscard]] std::uint64_t available_bytes() const;
+  /// How much free space the cleaner keeps above the floor of writes.
+  [[nodiscard]] std::uint64_t cushion_bytes() const;
+  [[nodiscard]] std::uint64_t garbage_bytes() const;
+
+ private:
+  [[nodiscard]] std::uint64_t segment_bytes() const { return segments_.geometry().segment_bytes; }
+  [[nodiscard]] std::uint64_t index_rewrite_bytes() const;
+  [[nodiscard]] std::uint64_t standing_floor(Tier tier) const;
+
+  const Segments& segments_;
+  const Provisioner& provisioner_;
+  Obligations obligations_;
+};
+
+}  // namespace varve

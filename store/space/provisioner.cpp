@@ -1,0 +1,156 @@
+#include "store/space/provisioner.h"
+
+namespace varve {
+namespace {
+
+using State = Segment::State;
+
+/// How long free space must go unneeded before the host gets it back.
+constexpr Duration kSurplusPatience = std::chrono::seconds(3);
+constexpr std::size_t kPrewrittenAhead = 2;
+
+}  // namespace
+
+Provisioner::Provisioner(Executor& executor, Media& media, Segments& segments,
+                         std::function<std::uint64_t()> wanted_bytes, EventSink report)
+    : executor_(executor),
+      media_(media),
+      segments_(segments),
+      wanted_bytes_(std::move(wanted_bytes)),
+      report_(std::move(report)),
+      filling_(executor) {}
+
+std::uint64_t Provisioner::obtainable_bytes() const {
+  const std::uint64_t unbacked = is_host_full_ ? 0 : segments_.count(State::unbacked);
+  return (unbacked + segments_.count(State::preparing)) * segments_.geometry().segment_bytes;
+}
+
+std::uint64_t Provisioner::wanted_segments() const {
+  return (wanted_bytes_() / segments_.geometry().segment_bytes) + 1;
+}
+
+/// Allocating stalls a file's other I/O, so a store that has shown an appetite does it in bulk.
+std::uint64_t Provisioner::spare_segments() const {
+  const std::uint64_t most = (32 * kMiB / segments_.geometry().segment_bytes) + 1;
+  return std::clamp<std::uint64_t>(segments_.count(State::closed) / 8, 2, std::max(most, 2UL));
+}
+
+std::vector<SegmentId> Provisioner::next_unbacked(std::uint64_t most) {
+  const std::vector<Segment>& table = segments_.table();
+  while (cursor_ < table.size() && table[cursor_].state != State::unbacked) ++cursor_;
+  std::vector<SegmentId> run;
+  for (std::uint32_t i = cursor_;
+       i < table.size() && table[i].state == State::unbacked && run.size() < most; ++i) {
+    run.push_back(SegmentId{i});
+  }
+  return run;
+}
+
+Task<Result<>> Provisioner::back(std::vector<SegmentId> run) {
+  const Geometry geometry = segments_.geometry();
+  for (const SegmentId id : run) segments_.begin_preparing(id);
+  Result<> reserved =
+      co_await media_.reserve(geometry.start_of(run.front()), run.size() * geometry.segment_bytes);
+  for (const SegmentId id : run) {
+    const std::uint32_t stamp = std::max(segments_[id].stamp, Segment::kNeverWritten);
+    segments_.end_preparing(id, reserved ? stamp : Segment::kNeverBacked);
+  }
+  co_return reserved;
+}
+
+Task<> Provisioner::fill() {
+  const Mutex::Guard guard = co_await filling_.lock();
+  if (segments_.ready().size() >= wanted_segments() + spare_segments()) co_return;
+  const std::uint64_t target = wanted_segments() + (2 * spare_segments());
+
+  Result<> outcome;
+  for (std::uint64_t most = target; segments_.ready().size() < target;) {
+    const auto run = next_unbacked(std::min(most, target - segments_.ready().size()));
+    if (run.empty()) break;
+    outcome = co_await back(run);
+    if (!outcome && run.size() == 1) break;
+    if (!outcome) most = 1;
+  }
+  // After a restart the segments that the host has space for already may lie anywhere.
+  for (std::uint32_t i = cursor_; !outcome && !is_host_full_ && i < segments_.table().size(); ++i) {
+    const Segment& segment = segments_.table()[i];
+    if (segment.state != State::unbacked || segment.stamp == Segment::kNeverBacked) continue;
+    const std::vector<SegmentId> one(1, SegmentId{i});
+    std::ignore = co_await back(one);
+  }
+
+  if (!outcome && !is_host_full_) {
+    report_(Severity::warning,
+            fmt::format("the host has no more space for the store, and writes will soon fail: {}",
+                        outcome.error().message));
+  }
+  is_host_full_ = !outcome;
+}
+
+Task<bool> Provisioner::prewrite_one() {
+  const std::deque<SegmentId>& ready = segments_.ready();
+  if (!is_prewriting_ || !media_.is_thin() || ready.size() <= wanted_segments()) co_return false;
+  const auto ahead = ready.rbegin() + static_cast<std::ptrdiff_t>(kPrewrittenAhead);
+  const auto found = std::find_if(ready.rbegin(), ahead, [&](SegmentId id) {
+    return segments_[id].stamp == Segment::kNeverWritten;
+  });
+  if (found == ahead) co_return false;
+
+  const SegmentId id = *found;
+  const Geometry geometry = segments_.geometry();
+  const Buffer zeroes = Buffer::zeroed(std::min<std::uint64_t>(geometry.segment_bytes, kMiB));
+  segments_.begin_preparing(id);
+  for (std::uint64_t done = 0; done < geometry.segment_bytes; done += zeroes.size()) {
+    // Media records a failure, and it ends run().
+    std::ignore = co_await media_.write(geometry.start_of(id) + done, zeroes.bytes());
+  }
+  segments_.end_preparing(id, Segment::kPrewritten);
+  co_return true;
+}
+
+Task<> Provisioner::give_back_surplus() {
+  const Geometry geometry = segments_.geometry();
+  const std::deque<SegmentId>& ready = segments_.ready();
+  while (ready.size() > wanted_segments() + (2 * spare_segments())) {
+    const SegmentId id = ready.front();
+    segments_.begin_preparing(id);
+    co_await media_.discard(geometry.start_of(id), geometry.segment_bytes);
+    segments_.end_preparing(id, Segment::kNeverBacked);
+    cursor_ = std::min(cursor_, raw(id));
+    is_host_full_ = false;
+  }
+}
+
+Task<> Provisioner::run() {
+  const auto has_surplus = [&] {
+    return media_.is_thin() && !is_host_full_ &&
+           segments_.ready().size() > wanted_segments() + (4 * spare_segments());
+  };
+  Instant last_needed = executor_.now();
+  std::uint32_t clock = segments_.clock();
+  while (!is_stopping_ && media_.writable()) {
+    const bool was_busy = clock != segments_.clock();
+    clock = segments_.clock();
+    if (was_busy || !has_surplus()) last_needed = executor_.now();
+    if (was_busy || !is_host_full_) co_await fill();
+    const bool prewrote = co_await prewrite_one();
+    if (prewrote || clock != segments_.clock() || is_stopping_) continue;
+
+    if (!has_surplus()) {
+      co_await segments_.changed().wait();
+      last_needed = executor_.now();
+    } else if (executor_.now() < last_needed + kSurplusPatience) {
+      co_await segments_.changed().wait_until(last_needed + kSurplusPatience);
+    } else {
+      co_await give_back_surplus();
+    }
+  }
+  if (media_.writable() && has_surplus()) co_await give_back_surplus();
+}
+
+void Provisioner::stop() {
+  is_stopping_ = true;
+  segments_.changed().notify_all();
+}
+
+}  // namespace varve

@@ -1,0 +1,173 @@
+#include "store/space/segments.h"
+
+#include "iouring/result.h"
+#include "store/format/page.h"
+
+namespace varve {
+
+Segments::ReadGuard::ReadGuard(Segments& segments)
+    : segments_(segments), era_(segments.first_era_ + segments.eras_.size() - 1) {
+  ++segments.eras_.back().readers;
+}
+
+Segments::ReadGuard::~ReadGuard() {
+  --segments_.eras_[era_ - segments_.first_era_].readers;
+  segments_.free_unread();
+}
+
+Segments::Segments(Executor& executor, const Geometry& geometry) : changed_(executor) {
+  grow(geometry);
+}
+
+void Segments::grow(const Geometry& geometry) {
+  geometry_ = geometry;
+  counts_.at(raw(Segment::State::unbacked)) += geometry.segment_count() - table_.size();
+  table_.resize(geometry.segment_count());
+  for (const DeviceOffset place : kSuperblockPlaces) {
+    if (geometry.contains(place)) set_state(geometry.segment_at(place), Segment::State::reserved);
+  }
+  changed_.notify_all();
+}
+
+void Segments::set_state(SegmentId id, Segment::State state) {
+  Segment& segment = table_[raw(id)];
+  --counts_.at(raw(segment.state));
+  ++counts_.at(raw(state));
+  segment.state = state;
+}
+
+std::optional<SegmentId> Segments::open(Segment::Kind kind) {
+  if (ready_.empty()) return std::nullopt;
+  const SegmentId id = ready_.back();
+  ready_.pop_back();
+  reopen(id, kind);
+  changed_.notify_all();
+  return id;
+}
+
+void Segments::reopen(SegmentId id, Segment::Kind kind) {
+  Segment& segment = table_[raw(id)];
+  if (segment.live_bytes == 0) segment.kind = kind;
+  clock_ = std::max(clock_ + 1, Segment::kPrewritten + 1);
+  segment.stamp = clock_;
+  segment.is_stuck = false;
+  set_state(id, Segment::State::open);
+  changed_groups_.insert(raw(id) / kGroupSize);
+}
+
+void Segments::close(SegmentId id) {
+  VARVE_ASSERT(table_[raw(id)].state == Segment::State::open);
+  set_state(id, Segment::State::closed);
+  if (table_[raw(id)].live_bytes == 0) emptied_.insert(id);
+}
+
+void Segments::charge(DeviceOffset at, std::int64_t bytes) {
+  // Only an index that is wrong although its checksums are right can point outside the store or
+  // release more than was charged. `check` reports both.
+  if (!geometry_.contains(at)) return;
+  const SegmentId id = geometry_.segment_at(at);
+  Segment& segment = table_[raw(id)];
+  const std::uint32_t before = segment.live_bytes;
+  segment.live_bytes = static_cast<std::uint32_t>(std::max<std::int64_t>(before + bytes, 0));
+  live_.at(raw(segment.kind)) += std::uint64_t{segment.live_bytes} - before;
+  if (segment.live_bytes == 0 && segment.state == Segment::State::closed) emptied_.insert(id);
+  changed_groups_.insert(raw(id) / kGroupSize);
+}
+
+std::vector<SegmentId> Segments::retire_empty() {
+  std::vector<SegmentId> retired;
+  for (const SegmentId id : std::exchange(emptied_, {})) {
+    if (table_[raw(id)].live_bytes != 0) continue;
+    set_state(id, Segment::State::retiring);
+    retired.push_back(id);
+  }
+  return retired;
+}
+
+void Segments::release(std::vector<SegmentId> retired) {
+  eras_.back().released = std::move(retired);
+  eras_.emplace_back();
+  free_unread();
+}
+
+void Segments::free_unread() {
+  for (; eras_.size() > 1 && eras_.front().readers == 0; ++first_era_) {
+    const std::vector<SegmentId>& released = eras_.front().released;
+    for (const SegmentId id : released) set_state(id, Segment::State::ready);
+    ready_.insert(ready_.end(), released.rbegin(), released.rend());
+    eras_.pop_front();
+    changed_.notify_all();
+  }
+}
+
+void Segments::begin_preparing(SegmentId id) {
+  if (table_[raw(id)].state == Segment::State::ready) {
+    if (ready_.front() == id) {
+      ready_.pop_front();
+    } else {
+      ready_.erase(std::find(ready_.rbegin(), ready_.rend(), id).base() - 1);
+    }
+  }
+  set_state(id, Segment::State::preparing);
+}
+
+void Segments::end_preparing(SegmentId id, std::uint32_t stamp) {
+  if (std::exchange(table_[raw(id)].stamp, stamp) != stamp) {
+    changed_groups_.insert(raw(id) / kGroupSize);
+  }
+  if (stamp == Segment::kNeverBacked) {
+    set_state(id, Segment::State::unbacked);
+    return;
+  }
+  set_state(id, Segment::State::ready);
+  if (stamp == Segment::kNeverWritten) {
+    ready_.push_front(id);
+  } else {
+    ready_.push_back(id);
+  }
+  changed_.notify_all();
+}
+
+std::set<std::uint32_t> Segments::take_changed_groups() {
+  return std::exchange(changed_groups_, {});
+}
+
+Blob Segments::encode_group(std::uint32_t group) const {
+  std::span<const Segment> members = std::span(table_).subspan(std::size_t{group} * kGroupSize);
+  members = members.first(std::min<std::size_t>(members.size(), kGroupSize));
+  Blob row;
+  if (std::ranges::all_of(members, [](const Segment& s) { return s.stamp == 0; })) return row;
+  Encoder out(row);
+  for (const Segment& segment : members) {
+    out.varint((std::uint64_t{segment.live_bytes} << 1U) | raw(segment.kind));
+    out.varint(segment.stamp);
+  }
+  return row;
+}
+
+bool Segments::load_group(std::uint64_t group, Bytes row) {
+  Decoder in(row);
+  in.require(group <= table_.size() / kGroupSize);
+  for (std::uint64_t i = group * kGroupSize; in.has_more(); ++i) {
+    const std::uint64_t packed = in.up_to(geometry_.segment_bytes * 8);
+    const std::uint32_t stamp = in.up_to(std::numeric_limits<std::uint32_t>::max());
+    in.require(i < table_.size() && i / kGroupSize == group);
+    if (!in.ok() || table_[i].state != Segment::State::unbacked) continue;
+    Segment& segment = table_[i];
+    segment.live_bytes = static_cast<std::uint32_t>(packed >> 1U);
+    segment.kind = static_cast<Segment::Kind>(packed & 1U);
+    segment.stamp = stamp;
+    clock_ = std::max(clock_, stamp);
+    live_.at(raw(segment.kind)) += segment.live_bytes;
+    if (segment.live_bytes > 0) set_state(static_cast<SegmentId>(i), Segment::State::closed);
+  }
+  return in.ok();
+}
+
+void Segments::load_late_pages(SegmentId id, std::uint32_t pages) {
+  reopen(id, Segment::Kind::pages);
+  charge(geometry_.start_of(id), static_cast<std::int64_t>(2 * kPageBytes * pages));
+  close(id);
+}
+
+}  // namespace varve

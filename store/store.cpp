@@ -1,0 +1,234 @@
+#include "store/store.h"
+
+#include "store/check/check.h"
+#include "store/engine/commands.h"
+#include "store/engine/describe.h"
+#include "store/engine/lifecycle.h"
+#include "store/engine/lookup.h"
+#include "store/epoch/rules.h"
+#include "store/epoch/usage.h"
+
+namespace varve {
+namespace {
+
+Task<Result<>> carry_out(Engine& engine, std::function<Result<Plan>()> plan) {
+  VARVE_CO_TRY(co_await execute(engine, std::move(plan)));
+  co_return Result<>();
+}
+
+/// The volume and the epoch of a writable export.
+Result<VolumeAt> find_writable(const Catalog& catalog, const ExportName& name) {
+  const Result<Volume*> volume = find_volume(catalog, name.name);
+  if (!volume) return failure_of(volume);
+  const Epoch epoch =
+      name.kind == ExportName::Kind::future ? name.epoch : (*volume)->shard->staging;
+  VARVE_TRY(check_writable(**volume, epoch));
+  return VolumeAt{*volume, epoch};
+}
+
+}  // namespace
+
+Task<Result<>> Store::format(Executor& executor, Device& device, FormatOptions options) {
+  return format_store(executor, device, options);
+}
+
+Task<Result<bool>> Store::is_present(Device& device) {
+  const Survey survey = co_await survey_superblocks(device);
+  if (!survey.has_magic && survey.newest.error().code == Errc::io) {
+    co_return failure_of(survey.newest);
+  }
+  co_return survey.has_magic;
+}
+
+Task<Result<std::unique_ptr<Store>>> Store::open(Executor& executor, std::unique_ptr<Device> device,
+                                                 OpenOptions options) {
+  if (!options.report) options.report = [](Severity, const std::string&) {};
+  Result<Assembly> assembly = co_await assemble(std::move(device), options);
+  if (!assembly) co_return failure_of(assembly);
+  auto engine = std::make_unique<Engine>(executor, std::move(*assembly), options);
+  VARVE_CO_TRY(co_await recover(*engine, options.accept_log_loss));
+  co_return std::make_unique<Store>(std::move(engine));
+}
+
+Store::Store(std::unique_ptr<Engine> engine) : engine_(std::move(engine)) {}
+Store::~Store() = default;
+
+Task<Result<>> Store::start() { return start_engine(*engine_); }
+Task<Result<>> Store::close() { return stop_engine(*engine_); }
+
+bool Store::is_settled() const { return engine_->maintenance.is_settled(); }
+
+Task<Result<>> Store::settle(Duration patience) {
+  if (!engine_->is_started) co_return Result<>();
+  constexpr Duration kLongest = std::chrono::years(1);
+  const Instant deadline = engine_->executor.now() + std::min(patience, kLongest);
+  co_return co_await engine_->maintenance.settle(deadline);
+}
+
+Result<std::unique_ptr<Disk>> Store::attach(const ExportName& name) {
+  using Kind = Attachment::Kind;
+  Kind kind = Kind::snapshot;
+  if (name.kind == ExportName::Kind::staging) kind = Kind::staging;
+  if (name.kind == ExportName::Kind::future) kind = Kind::future;
+  const Result<VolumeAt> found = kind == Kind::snapshot ? find_volume_at(engine_->catalog, name)
+                                                        : find_writable(engine_->catalog, name);
+  if (!found) return failure_of(found);
+  const Volume& volume = *found->volume;
+  auto attachment = std::make_unique<Attachment>(
+      Attachment{kind, volume.id, volume.shard->id, found->epoch, volume.size_at(found->epoch)});
+  if (kind == Kind::snapshot) engine_->attachments.hold(*attachment, found->epoch);
+  return std::make_unique<Disk>(*engine_, std::move(attachment));
+}
+
+StoreInfo Store::info() const { return describe_store(*engine_); }
+
+std::vector<VolumeInfo> Store::volumes() const {
+  std::vector<VolumeInfo> described;
+  for (const auto& [name, volume] : engine_->catalog.live_volumes) {
+    described.push_back(describe_volume(*engine_, *volume, volume->shard->staging));
+  }
+  return described;
+}
+
+std::vector<std::string> Store::shard_names() const {
+  std::vector<std::string> names;
+  for (const auto& [name, shard] : engine_->catalog.live_shards) names.push_back(name);
+  return names;
+}
+
+Result<ShardInfo> Store::shard(const std::string& name) const {
+  return find_shard(engine_->catalog, name).map([](Shard* shard) {
+    return describe_shard(*shard);
+  });
+}
+
+Result<Epoch> Store::epoch_of(const ExportName& name) const {
+  const Result<Shard*> shard = find_shard(engine_->catalog, name.name);
+  if (!shard) return failure_of(shard);
+  if (name.kind == ExportName::Kind::staging) return (*shard)->staging;
+  if (name.kind != ExportName::Kind::future) return find_snapshot(**shard, name);
+  VARVE_TRY(check_open(**shard, name.epoch));
+  return name.epoch;
+}
+
+Result<std::vector<VolumeInfo>> Store::volumes_at(const ExportName& snapshot) const {
+  return epoch_of(snapshot).map([&](Epoch epoch) {
+    std::vector<VolumeInfo> described;
+    for (const Volume* volume : (*find_shard(engine_->catalog, snapshot.name))->volumes) {
+      if (volume->exists_at(epoch)) described.push_back(describe_volume(*engine_, *volume, epoch));
+    }
+    std::ranges::sort(described, {}, &VolumeInfo::name);
+    return described;
+  });
+}
+
+Task<Result<UsageReport>> Store::usage(std::string name) {
+  const Result<Shard*> shard = find_shard(engine_->catalog, name);
+  if (!shard) co_return failure_of(shard);
+  std::vector<const Volume*> volumes((*shard)->volumes.begin(), (*shard)->volumes.end());
+  if (const Result<Volume*> one = find_volume(engine_->catalog, name)) volumes.assign(1, *one);
+  co_return co_await measure_usage(engine_->catalog, engine_->index, **shard, std::move(volumes));
+}
+
+Task<Result<>> Store::create(CreateOptions options) {
+  return carry_out(*engine_, [=, this] { return plan_create(engine_->catalog, options); });
+}
+
+Task<Result<>> Store::clone(ExportName snapshot, std::string new_name, std::string shard) {
+  return carry_out(*engine_,
+                   [=, this] { return plan_clone(engine_->catalog, snapshot, new_name, shard); });
+}
+
+Task<Result<>> Store::remove(std::string volume, bool force) {
+  return carry_out(*engine_, [=, this] { return plan_remove(engine_->catalog, volume, force); });
+}
+
+Task<Result<>> Store::resize(std::string volume, std::uint64_t size_bytes, bool force) {
+  return carry_out(*engine_,
+                   [=, this] { return plan_resize(engine_->catalog, volume, size_bytes, force); });
+}
+
+Task<Result<>> Store::grow(std::uint64_t store_bytes) {
+  VARVE_CO_TRY(engine_->takes_writes());
+  const Geometry old = engine_->media.geometry();
+  if (store_bytes < old.size_bytes) {
+    co_return fail(Errc::invalid, "the store has {} bytes, and cannot shrink", old.size_bytes);
+  }
+  if (store_bytes / old.segment_bytes > kMaxSegments) {
+    co_return fail(Errc::invalid, "with its segments of {}K this store can grow to at most {}G",
+                   old.segment_bytes / kKiB, kMaxSegments * old.segment_bytes / kGiB);
+  }
+  VARVE_CO_TRY(co_await engine_->media.grow(store_bytes));
+  engine_->segments.grow(engine_->media.geometry());
+  co_return Result<>();
+}
+
+Task<Result<>> Store::set(std::string name, SetOptions options) {
+  const std::function schedule = [&] { return plan_schedule(engine_->catalog, name, options); };
+  const std::function compression = [&] {
+    return plan_compression(engine_->catalog, name, options.compression.value());
+  };
+  if (options.commit_every || options.keep || !options.compression) {
+    VARVE_CO_TRY(co_await execute(*engine_, schedule));
+  }
+  if (options.compression) VARVE_CO_TRY(co_await execute(*engine_, compression));
+  co_return Result<>();
+}
+
+Task<Result<Epoch>> Store::commit(std::string name, CommitOptions options) {
+  const std::function plan = [&] {
+    return plan_commit(engine_->catalog, name, options, engine_->executor);
+  };
+  const Result<Command> command = co_await execute(*engine_, plan);
+  co_return command.map([](const Command& done) { return done.epoch; });
+}
+
+Task<Result<>> Store::flush(std::string name, std::optional<Epoch> epoch) {
+  const Result<Shard*> shard = find_shard(engine_->catalog, name);
+  if (!shard) co_return failure_of(shard);
+  if (epoch && *epoch > (*shard)->staging) VARVE_CO_TRY(check_open(**shard, *epoch));
+  VARVE_CO_TRY(engine_->takes_writes());
+  co_return co_await engine_->log.flush();
+}
+
+Task<Result<>> Store::abort(std::string name, std::optional<Epoch> epoch, bool force) {
+  return carry_out(*engine_,
+                   [=, this] { return plan_abort(engine_->catalog, name, epoch, force); });
+}
+
+Task<Result<>> Store::rollback(std::string name, std::optional<Epoch> to, bool force) {
+  return carry_out(*engine_,
+                   [=, this] { return plan_rollback(engine_->catalog, name, to, force); });
+}
+
+Task<Result<>> Store::slip(std::string name, Epoch before) {
+  return carry_out(*engine_, [=, this] { return plan_slip(engine_->catalog, name, before); });
+}
+
+Task<Result<>> Store::drop(ExportName snapshot) {
+  return carry_out(*engine_, [=, this] { return plan_drop(engine_->catalog, snapshot); });
+}
+
+Task<Result<CheckReport>> Store::check(CheckOptions options) {
+  return check_store(*engine_, std::move(options));
+}
+
+Task<Result<>> Store::attach_mirror(std::unique_ptr<Device> device) {
+  VARVE_CO_TRY(engine_->takes_writes());
+  const std::string path = device->name();
+  Media& media = engine_->media;
+  VARVE_CO_TRY(co_await media.add_copy(std::move(device)));
+  engine_->maintenance.wake();
+  while (media.stale_copy() && media.writable()) co_await engine_->maintenance.progress().wait();
+  VARVE_CO_TRY(co_await media.sync());
+  if (media.trusted().size() == kMaxCopies) co_return Result<>();
+  co_return fail(Errc::io, "{} failed or was detached before it was a whole copy; the log says why",
+                 quote(path));
+}
+
+Task<Result<>> Store::detach_mirror(std::string path) {
+  VARVE_CO_TRY(engine_->takes_writes());
+  co_return co_await engine_->media.remove_copy(std::move(path));
+}
+
+}  // namespace varve
