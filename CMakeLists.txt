@@ -25,6 +25,10 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION VERSION_L
   # gcc 12 reports these inside std::string and std::optional on correct code.
   add_compile_options(-Wno-restrict -Wno-maybe-uninitialized)
 endif()
+if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+  # It takes a source that is compiled with its folder for a header, and objects to its coroutines.
+  add_compile_options(-Wno-subobject-linkage)
+endif()
 if(VARVE_WERROR)
   add_compile_options(-Werror)
 endif()

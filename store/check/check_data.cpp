@@ -101,11 +101,11 @@ Task<Result<>> check_rows(Engine& engine, Findings& findings, KeyRange rest) {
 Task<Result<>> check_data(Engine& engine, Findings& findings) {
   if (!engine.takes_writes()) VARVE_CO_TRY(co_await check_recent(engine, findings));
   // Versions move from layers to the head and on to the history, so this order misses none.
-  const KeyRange heads = whole(Table::head);
+  const KeyRange heads = whole(IndexTable::head);
   const std::array<KeyRange, 3> tables{
-      KeyRange{key_in(Table::head, kFirstLayerId), heads.last},
-      KeyRange{heads.first, rows_of(Table::head, owner_of(kMaxVolumeId)).last},
-      whole(Table::history)};
+      KeyRange{key_in(IndexTable::head, kFirstLayerId), heads.last},
+      KeyRange{heads.first, rows_of(IndexTable::head, owner_of(kMaxVolumeId)).last},
+      whole(IndexTable::history)};
   for (const KeyRange& rows : tables) VARVE_CO_TRY(co_await check_rows(engine, findings, rows));
   co_return Result<>();
 }

@@ -58,7 +58,7 @@ class Audit {
     has_lost_pages_ = true;
     findings_.add({.what = what});
     for (const auto& [id, volume] : engine_.catalog.volumes) {
-      for (const Table table : {Table::head, Table::history}) {
+      for (const IndexTable table : {IndexTable::head, IndexTable::history}) {
         const KeyRange rows = rows_of(table, owner_of(id));
         if (keys.last < rows.first || keys.first > rows.last) continue;
         const auto offset = [](std::uint64_t window) {
@@ -68,7 +68,7 @@ class Audit {
                                     offset(std::min(keys.last, rows.last).major) + kWindowBytes);
         std::optional<Damage> damage =
             locate(engine_.catalog, owner_of(id), intersection(range, {0, volume.size()}), Epoch{},
-                   table == Table::head ? kForever : volume.shard->staging);
+                   table == IndexTable::head ? kForever : volume.shard->staging);
         if (!damage) continue;
         damage->what = "the index of this range is damaged";
         findings_.add(std::move(*damage));
@@ -114,7 +114,8 @@ class Audit {
     for (const Extent& extent : *extents) {
       Tally tally;
       tally.add(extent, +1);
-      ledger_ += fingerprint(key_in(Table::ledger, owner, raw(death), raw(extent.birth)), tally);
+      ledger_ +=
+          fingerprint(key_in(IndexTable::ledger, owner, raw(death), raw(extent.birth)), tally);
       if (is_leaked(owner, extent, death)) ++leaked_;
       if (extent.is_data() && !extent.shared) count(extent.chunk.address, extent.charge());
     }
@@ -143,11 +144,11 @@ class Audit {
   }
 
   Result<> add_row(const Row& row) {
-    const Table table = table_in(row.key);
-    if (table == Table::head || table == Table::history) return add_versions(row);
-    if (table == Table::dead) marks_ -= fingerprint(row.key);
-    if (table == Table::zeroed && !owners_.contains(owner_in(row.key))) ++leaked_;
-    if (table == Table::ledger) {
+    const IndexTable table = table_in(row.key);
+    if (table == IndexTable::head || table == IndexTable::history) return add_versions(row);
+    if (table == IndexTable::dead) marks_ -= fingerprint(row.key);
+    if (table == IndexTable::zeroed && !owners_.contains(owner_in(row.key))) ++leaked_;
+    if (table == IndexTable::ledger) {
       ledger_ -= fingerprint(row.key, decode_tally(row.value).value_or(Tally{}));
     }
     return {};
@@ -162,7 +163,7 @@ class Audit {
       for (const std::shared_ptr<Step>& step : volume.steps) owners_.insert(step->layer.id);
     }
 
-    KeyRange rest{whole(Table::ledger).first, whole(Table::zeroed).last};
+    KeyRange rest{whole(IndexTable::ledger).first, whole(IndexTable::zeroed).last};
     std::vector<Row> rows;
     const auto fetch = [&](Transaction& transaction) { rows = transaction.rows(rest, 1024); };
     while (true) {

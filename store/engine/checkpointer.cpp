@@ -62,7 +62,7 @@ Task<Result<std::vector<PageCount>>> Checkpointer::write_index(Blob catalog) {
        groups = engine_.segments.take_changed_groups()) {
     const auto put_groups = [&](Transaction& transaction) {
       for (const std::uint32_t group : groups) {
-        transaction.put(key_in(Table::segments, OwnerId{}, group),
+        transaction.put(key_in(IndexTable::segments, OwnerId{}, group),
                         engine_.segments.encode_group(group));
       }
     };

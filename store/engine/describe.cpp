@@ -4,7 +4,7 @@ namespace varve {
 
 StoreInfo describe_store(const Engine& engine) {
   const Superblock& superblock = engine.media.superblock();
-  const Budget budget = engine.budget();
+  const SpaceBudget budget = engine.budget();
   const std::uint64_t used =
       budget.used_bytes() + engine.checkpointer.recent.bytes + engine.checkpointer.frozen.bytes;
   return {.id = fmt::format("{:016x}{:016x}", superblock.store[0], superblock.store[1]),

@@ -49,7 +49,7 @@ Engine::Engine(Executor& loop, Assembly assembly, const OpenOptions& options)
       max_recent_entries(MemoryPlan(options, media.geometry()).recent_entries),
       incarnation(media.superblock().checkpoint.incarnation) {}
 
-Budget Engine::budget() const {
+SpaceBudget Engine::budget() const {
   const Backlog& recent = checkpointer.recent;
   const Backlog& frozen = checkpointer.frozen;
   return {segments,

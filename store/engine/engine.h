@@ -19,7 +19,7 @@ inline constexpr std::uint64_t kMaxWriteSliceBytes = kMiB;
 struct Engine {
   Engine(Executor& loop, Assembly assembly, const OpenOptions& options);
 
-  [[nodiscard]] Budget budget() const;
+  [[nodiscard]] SpaceBudget budget() const;
   /// An error unless the store has started and not failed.
   [[nodiscard]] Result<> takes_writes() const;
 

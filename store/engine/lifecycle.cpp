@@ -54,8 +54,8 @@ Task<Result<>> find_layers_with_rows(Index& index, const Catalog& catalog) {
       Layer& layer = step->layer;
       if (!layer.has_rows) continue;
       const auto look = [&](Transaction& transaction) {
-        layer.has_rows = transaction.first_key(rows_of(Table::head, layer.id)) ||
-                         transaction.first_key(rows_of(Table::zeroed, layer.id));
+        layer.has_rows = transaction.first_key(rows_of(IndexTable::head, layer.id)) ||
+                         transaction.first_key(rows_of(IndexTable::zeroed, layer.id));
       };
       // Damage here must not keep the rest of the store from opening.
       const Result<> looked = co_await index.run(look);
@@ -132,7 +132,7 @@ Task<Result<>> load_segments(Index& index, const Checkpoint& checkpoint, Segment
     if (segments.load_group(row.key.major, row.value)) return {};
     return fail(Errc::corrupt, "the store's table of segments makes no sense");
   };
-  VARVE_CO_TRY(co_await index.for_each_row(whole(Table::segments), load_group));
+  VARVE_CO_TRY(co_await index.for_each_row(whole(IndexTable::segments), load_group));
   for (const PageCount& late : checkpoint.late_pages) {
     segments.load_late_pages(late.segment, late.pages);
   }

@@ -33,7 +33,7 @@ void Maintenance::stop() {
 }
 
 bool Maintenance::admits(Tier tier, std::uint64_t bytes) const {
-  const Budget budget = engine_.budget();
+  const SpaceBudget budget = engine_.budget();
   return engine_.media.writable() && engine_.log.has_room() &&
          engine_.checkpointer.recent.entries < engine_.max_recent_entries &&
          engine_.log.bytes_sealed() - log_bytes_at_published_ < 2 * kCheckpointLogBytes &&
@@ -138,7 +138,7 @@ bool Maintenance::is_checkpoint_due() const {
 
 bool Maintenance::should_clean() const {
   if (fruitless_rounds_ >= kMaxFruitlessRounds) return false;
-  const Budget budget = engine_.budget();
+  const SpaceBudget budget = engine_.budget();
   const Tier tier = budget.used_bytes() < budget.limit_bytes() ? Tier::write : Tier::relief;
   const std::uint64_t segment_bytes = engine_.media.geometry().segment_bytes;
   const std::uint64_t coming = engine_.segments.count(Segment::State::retiring) * segment_bytes;
@@ -156,7 +156,7 @@ bool Maintenance::may_reclaim() const {
 }
 
 void Maintenance::warn_if_filling() {
-  const Budget budget = engine_.budget();
+  const SpaceBudget budget = engine_.budget();
   const std::uint64_t percent = budget.used_bytes() / ((budget.limit_bytes() / 100) + 1);
   if (percent >= 80 && !has_warned_) {
     engine_.report(Severity::warning,

@@ -36,7 +36,7 @@ WindowId zero_windows(Transaction& transaction, Resolver& resolver, const Volume
 void put_zeroed(Transaction& transaction, OwnerId layer, WindowRange zeroed) {
   Blob row;
   if (zeroed.first < zeroed.end) Encoder(row).varint(zeroed.first);
-  transaction.put(key_in(Table::zeroed, layer, raw(zeroed.end)), std::move(row));
+  transaction.put(key_in(IndexTable::zeroed, layer, raw(zeroed.end)), std::move(row));
 }
 
 /// Adds a long zeroing to a layer, joined with the ones that it touches.
@@ -109,7 +109,7 @@ bool flatten_rows(Transaction& transaction, const Catalog& catalog, const Volume
     put_zeroed(transaction, layer, *zeroed);
     return false;
   }
-  const auto keys = transaction.keys(rows_of(Table::head, layer), kWindowsPerTransaction);
+  const auto keys = transaction.keys(rows_of(IndexTable::head, layer), kWindowsPerTransaction);
   for (const Key& key : keys) {
     Window source(transaction, layer, WindowId{key.major});
     write_window(transaction, volume, step.epoch, source.id(), std::exchange(source.head(), {}));

@@ -43,7 +43,7 @@ void change_marked(Transaction& transaction, const std::vector<Key>& marks, Chan
 /// Deletes some rows of an owner. Returns true once it has none.
 bool purge_rows(Transaction& transaction, OwnerId owner) {
   std::set<WindowId> ids;
-  for (const Table table : {Table::head, Table::history}) {
+  for (const IndexTable table : {IndexTable::head, IndexTable::history}) {
     if (!ids.empty()) break;
     for (const Key& key : transaction.keys(rows_of(table, owner), kWindowsPerTransaction)) {
       ids.insert(WindowId{key.major});
@@ -56,7 +56,7 @@ bool purge_rows(Transaction& transaction, OwnerId owner) {
     for (auto& [death, versions] : window.rows()) versions.current.clear();
     window.save();
   }
-  const auto zeroed = transaction.keys(rows_of(Table::zeroed, owner), kWindowsPerTransaction);
+  const auto zeroed = transaction.keys(rows_of(IndexTable::zeroed, owner), kWindowsPerTransaction);
   for (const Key& key : zeroed) transaction.put(key, {});
   return ids.empty() && zeroed.empty();
 }

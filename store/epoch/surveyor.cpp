@@ -109,7 +109,7 @@ Epoch note_dead(Transaction& transaction, OwnerId owner, Epoch first, Epoch last
                 ChangedWindows& changed, std::size_t most) {
   for (std::size_t deaths = 0; deaths < kMaxWindowsPerLook && first <= last; ++deaths) {
     const std::optional<Key> mark =
-        transaction.first_key(rows_of(Table::dead, owner, raw(first), raw(last)));
+        transaction.first_key(rows_of(IndexTable::dead, owner, raw(first), raw(last)));
     if (!mark) return next(last);
     const Epoch death{mark->major};
     const KeyRange range{dead_key(owner, death, changed.covered.first),

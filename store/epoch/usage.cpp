@@ -108,7 +108,7 @@ Task<Result<UsageReport>> measure_usage(const Catalog& catalog, Index& index, co
       sum.add(account, Epoch{row.key.minor}, Epoch{row.key.major}, *tally);
       return {};
     };
-    VARVE_CO_TRY(co_await index.for_each_row(rows_of(Table::ledger, account.owner), add_row));
+    VARVE_CO_TRY(co_await index.for_each_row(rows_of(IndexTable::ledger, account.owner), add_row));
   }
   co_return sum.report();
 }

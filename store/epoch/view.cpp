@@ -157,13 +157,14 @@ Extents Resolver::versions_at(View view, WindowId window) {
 
 WindowId Resolver::next_row(OwnerId owner, WindowRange windows) {
   if (windows.first >= windows.end) return windows.end;
-  const std::optional<Key> key =
-      transaction_.first_key(rows_of(Table::head, owner, raw(windows.first), raw(windows.end) - 1));
+  const std::optional<Key> key = transaction_.first_key(
+      rows_of(IndexTable::head, owner, raw(windows.first), raw(windows.end) - 1));
   return key ? WindowId{key->major} : windows.end;
 }
 
 std::optional<WindowRange> Resolver::next_zeroed(OwnerId layer, WindowId from) {
-  const std::vector<Row> rows = transaction_.rows(rows_of(Table::zeroed, layer, raw(from) + 1), 1);
+  const std::vector<Row> rows =
+      transaction_.rows(rows_of(IndexTable::zeroed, layer, raw(from) + 1), 1);
   if (rows.empty()) return std::nullopt;
   Decoder in(rows.front().value);
   const WindowRange zeroed{in.up_to(kEndWindow), WindowId{rows.front().key.major}};

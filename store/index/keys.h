@@ -5,7 +5,7 @@
 
 namespace varve {
 
-enum class Table : std::uint8_t {
+enum class IndexTable : std::uint8_t {
   catalog = 1,  ///< One long row.
   segments,     ///< (group) -> live bytes and age of 64 segments.
   ledger,       ///< (owner, death, birth) -> bytes of the versions with that lifetime.
@@ -17,12 +17,12 @@ enum class Table : std::uint8_t {
 
 inline constexpr std::uint64_t kMaxField = ~std::uint64_t{0};
 
-[[nodiscard]] constexpr Key key_in(Table table, OwnerId owner, std::uint64_t major = 0,
+[[nodiscard]] constexpr Key key_in(IndexTable table, OwnerId owner, std::uint64_t major = 0,
                                    std::uint64_t minor = 0) {
   return {(std::uint64_t{raw(table)} << 56U) | raw(owner), major, minor, 0};
 }
-[[nodiscard]] constexpr Table table_in(const Key& key) {
-  return static_cast<Table>(key.space >> 56U);
+[[nodiscard]] constexpr IndexTable table_in(const Key& key) {
+  return static_cast<IndexTable>(key.space >> 56U);
 }
 [[nodiscard]] constexpr OwnerId owner_in(const Key& key) {
   return OwnerId{key.space & raw(kMaxOwnerId)};
@@ -35,12 +35,12 @@ struct KeyRange {
 };
 
 /// The rows of one owner whose second field lies in [first, last].
-[[nodiscard]] constexpr KeyRange rows_of(Table table, OwnerId owner, std::uint64_t first = 0,
+[[nodiscard]] constexpr KeyRange rows_of(IndexTable table, OwnerId owner, std::uint64_t first = 0,
                                          std::uint64_t last = kMaxField) {
   return {key_in(table, owner, first), key_in(table, owner, last, kMaxField)};
 }
 
-[[nodiscard]] constexpr KeyRange whole(Table table) {
+[[nodiscard]] constexpr KeyRange whole(IndexTable table) {
   return {key_in(table, OwnerId{}), key_in(table, kMaxOwnerId, kMaxField, kMaxField)};
 }
 
@@ -49,19 +49,19 @@ struct KeyRange {
   return {row.space, row.major, row.minor, kMaxField};
 }
 
-inline constexpr Key kCatalogKey = key_in(Table::catalog, OwnerId{});
+inline constexpr Key kCatalogKey = key_in(IndexTable::catalog, OwnerId{});
 
 /// The row that holds a window's versions with this death; the head row for kForever.
 [[nodiscard]] constexpr Key version_key(OwnerId owner, WindowId window, Epoch death) {
-  return death == kForever ? key_in(Table::head, owner, raw(window))
-                           : key_in(Table::history, owner, raw(window), raw(death));
+  return death == kForever ? key_in(IndexTable::head, owner, raw(window))
+                           : key_in(IndexTable::history, owner, raw(window), raw(death));
 }
 [[nodiscard]] constexpr Epoch death_in(const Key& version) {
-  return table_in(version) == Table::head ? kForever : Epoch{version.minor};
+  return table_in(version) == IndexTable::head ? kForever : Epoch{version.minor};
 }
 
 [[nodiscard]] constexpr Key dead_key(OwnerId owner, Epoch death, WindowId window) {
-  return key_in(Table::dead, owner, raw(death), raw(window));
+  return key_in(IndexTable::dead, owner, raw(death), raw(window));
 }
 
 }  // namespace varve

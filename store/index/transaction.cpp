@@ -112,7 +112,7 @@ void Transaction::put(const Key& key, Blob value) {
 
 void Transaction::tally(OwnerId owner, Epoch death, const Extent& extent, std::int64_t sign) {
   if (!extent.is_data()) return;
-  tallies_[key_in(Table::ledger, owner, raw(death), raw(extent.birth))].add(extent, sign);
+  tallies_[key_in(IndexTable::ledger, owner, raw(death), raw(extent.birth))].add(extent, sign);
 }
 
 void Transaction::reject(const Key& key) { rejected_ = key; }

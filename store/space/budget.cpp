@@ -21,11 +21,11 @@ std::uint64_t less_or_zero(std::uint64_t a, std::uint64_t b) { return a > b ? a 
 
 }  // namespace
 
-std::uint64_t Budget::index_rewrite_bytes() const {
+std::uint64_t SpaceBudget::index_rewrite_bytes() const {
   return std::min(segments_.live_bytes(Segment::Kind::pages), kMaxIndexRewriteBytes);
 }
 
-std::uint64_t Budget::standing_floor(Tier tier) const {
+std::uint64_t SpaceBudget::standing_floor(Tier tier) const {
   // By tier: whole segments, and rewrites of the index, on top of the checkpoint's own need.
   constexpr std::array<std::uint64_t, 4> kSegments{1, 4, 5, 7};
   constexpr std::array<std::uint64_t, 4> kRewrites{0, 1, 1, 2};
@@ -33,24 +33,24 @@ std::uint64_t Budget::standing_floor(Tier tier) const {
          (kRewrites.at(raw(tier)) * index_rewrite_bytes());
 }
 
-std::uint64_t Budget::floor(Tier tier) const {
+std::uint64_t SpaceBudget::floor(Tier tier) const {
   return standing_floor(tier) + (obligations_.backlog.entries * kIndexGrowthPerEntry) +
          obligations_.dirty_index_bytes;
 }
 
-bool Budget::allows(Tier tier, std::uint64_t bytes) const {
+bool SpaceBudget::allows(Tier tier, std::uint64_t bytes) const {
   return segments_.ready().size() * segment_bytes() > floor(tier) + bytes;
 }
 
-std::uint64_t Budget::used_bytes() const {
+std::uint64_t SpaceBudget::used_bytes() const {
   return segments_.live_bytes(Segment::Kind::chunks) + segments_.live_bytes(Segment::Kind::pages);
 }
 
-std::uint64_t Budget::available_bytes() const {
+std::uint64_t SpaceBudget::available_bytes() const {
   return (segments_.ready().size() * segment_bytes()) + provisioner_.obtainable_bytes();
 }
 
-std::uint64_t Budget::limit_bytes() const {
+std::uint64_t SpaceBudget::limit_bytes() const {
   const std::uint64_t in_use = segments_.count(State::open) + segments_.count(State::closed) +
                                segments_.count(State::retiring);
   // Trimming what snapshots hold adds history to the index, so that much room stays free too.
@@ -63,17 +63,17 @@ std::uint64_t Budget::limit_bytes() const {
   return packed - (packed / kGarbageDivisor);
 }
 
-bool Budget::is_within_limit() const {
+bool SpaceBudget::is_within_limit() const {
   const std::uint64_t limit = limit_bytes();
   return used_bytes() < limit && used_bytes() + obligations_.backlog.bytes < limit + (limit / 128);
 }
 
-std::uint64_t Budget::cushion_bytes() const {
+std::uint64_t SpaceBudget::cushion_bytes() const {
   const std::uint64_t limit = limit_bytes();
   return std::min({limit / 12, less_or_zero(limit, used_bytes()) / 3, kMaxCushionBytes});
 }
 
-std::uint64_t Budget::garbage_bytes() const {
+std::uint64_t SpaceBudget::garbage_bytes() const {
   return less_or_zero(segments_.count(State::closed) * segment_bytes(), used_bytes());
 }
 

@@ -26,9 +26,10 @@ struct Obligations {
 
 enum class Tier : std::uint8_t { cleaner, background, relief, write };
 
-class Budget {
+class SpaceBudget {
  public:
-  Budget(const Segments& segments, const Provisioner& provisioner, const Obligations& obligations)
+  SpaceBudget(const Segments& segments, const Provisioner& provisioner,
+              const Obligations& obligations)
       : segments_(segments), provisioner_(provisioner), obligations_(obligations) {}
 
   /// The free bytes that a tier must leave to those below it.
