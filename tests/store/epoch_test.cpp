@@ -1,0 +1,139 @@
+#include "store/api/limits.h"
+#include "tests/store/store_fixture.h"
+
+namespace varve::test {
+namespace {
+
+using IntentLogTest = StoreTest;
+using SnapshotTest = StoreTest;
+using CostTest = StoreTest;
+
+TEST_F(IntentLogTest, PartialWriteMergesWithLaterChangeBeneathIt) {
+  write("disk", 0, "aaaaaaaa");
+  write("disk+3", 2, "FF");
+  settle();
+  write("disk", 0, "bbbbbbbb");
+  EXPECT_EQ(read("disk+3", {0, 8}), "bbFFbbbb");
+  commit({.epoch = Epoch{3}});
+  settle();
+  EXPECT_EQ(read("disk@3", {0, 8}), "bbFFbbbb");
+}
+
+TEST_F(IntentLogTest, FlatteningDoesNotCoverANewerDirectWrite) {
+  write("disk+2", 0, noise(8 * kMiB, 1));
+  zero("disk+2", {8 * kMiB, 8 * kMiB});
+  settle();
+  commit();
+  write("disk", 7 * kMiB, "newer");
+  write("disk", 15 * kMiB, "newer");
+  settle();
+  EXPECT_EQ(read("disk", {7 * kMiB, 5}), "newer");
+  EXPECT_EQ(read("disk", {15 * kMiB, 5}), "newer");
+}
+
+TEST_F(IntentLogTest, SnapshotHoldsNothingOfFutureLogs) {
+  write("disk+5", 0, noise(kMiB, 1));
+  commit();
+  must(store->abort("disk", Epoch{5}, false));
+  EXPECT_EQ(data_bytes(), 0U);
+}
+
+TEST_F(IntentLogTest, OneLogTooManyIsRefused) {
+  for (std::size_t i = 0; i < kMaxIntentLogs; ++i) write(fmt::format("disk+{}", i + 2), 0, "x");
+  const auto refused = store->attach(parse_export_name("disk+1000").value());
+  ASSERT_FALSE(refused);
+  EXPECT_NE(refused.error().message.find("limit"), std::string::npos);
+}
+
+TEST_F(SnapshotTest, DroppingFreesWhatItsUniqueBytesPromised) {
+  write("disk", 0, noise(2 * kMiB, 1));
+  commit();
+  write("disk", kMiB, noise(2 * kMiB, 2));
+  commit();
+  write("disk", 0, noise(3 * kMiB, 3));
+  commit();
+  const std::uint64_t before = data_bytes();
+  const std::uint64_t promised = must(store->usage("disk")).snapshots.at(1).unique_bytes;
+  drop("disk@2");
+  EXPECT_GE(promised, 2 * kMiB);
+  EXPECT_EQ(before - data_bytes(), promised);
+  EXPECT_TRUE(same_bytes(read("disk@1", {0, 2 * kMiB}), noise(2 * kMiB, 1)));
+}
+
+TEST_F(SnapshotTest, RollbackSharesChunksAndOutlivesItsSource) {
+  write("disk", 0, noise(2 * kMiB, 1));
+  commit();
+  write("disk", 1000, noise(kMiB, 2));
+  commit();
+  const std::uint64_t before = data_bytes();
+  must(store->rollback("disk", Epoch{1}, false));
+  EXPECT_EQ(data_bytes(), before);
+  commit();
+  must(store->slip("disk", Epoch{3}));
+  EXPECT_LT(data_bytes(), 2 * kMiB + 16 * kKiB);
+  EXPECT_TRUE(same_bytes(read("disk", {0, 2 * kMiB}), noise(2 * kMiB, 1)));
+}
+
+TEST_F(SnapshotTest, DroppedSnapshotStaysUntilItsReaderLetsGo) {
+  write("disk", 0, noise(kMiB, 1));
+  commit();
+  zero("disk", {0, kMiB});
+  commit();
+  std::unique_ptr<Disk> reader = attach("disk@1");
+  drop("disk@1");
+  EXPECT_GE(data_bytes(), kMiB);
+  reader.reset();
+  EXPECT_EQ(data_bytes(), 0U);
+}
+
+TEST_F(SnapshotTest, WindowOfSingleBytesSpansManyIndexPages) {
+  std::string expected = zeroes(8192);
+  const std::unique_ptr<Disk> live = attach("disk");
+  for (std::size_t i = 0; i < expected.size(); i += 2) {
+    expected[i] = static_cast<char>('a' + (i % 26));
+    must(live->write(i, std::as_bytes(std::span(&expected[i], 1))));
+  }
+  commit();
+  write("disk", 0, noise(8192, 1));
+  settle();
+  EXPECT_TRUE(same_bytes(read("disk@1", {0, 8192}), expected));
+}
+
+TEST_F(CostTest, CommitCloneAndAbortEachTakeOneWriteAndOneSync) {
+  write("disk", 0, noise(8 * kMiB, 1));
+  const auto expect_one_of_each = [&](const auto& command) {
+    settle();
+    const sim::IoCounters before = disk.counters;
+    command();
+    EXPECT_EQ(disk.counters.writes - before.writes, 1U);
+    EXPECT_EQ(disk.counters.syncs - before.syncs, 1U);
+  };
+  expect_one_of_each([&] { commit(); });
+  expect_one_of_each([&] { must(store->clone(parse_export_name("disk@1").value(), "twin", "")); });
+  write("disk", 0, noise(8 * kMiB, 2));
+  expect_one_of_each([&] { must(store->abort("disk", std::nullopt, false)); });
+}
+
+TEST_F(CostTest, ZeroingAnExabyteIsQuickInStagingAndInALog) {
+  must(store->resize("disk", kMaxVolumeBytes, false));
+  write("disk", kMaxVolumeBytes - 3, "end");
+  commit();
+  zero("disk+4", {1, kMaxVolumeBytes - 2});
+  settle();
+  commit({.epoch = Epoch{4}});
+  settle();
+  EXPECT_EQ(read("disk", {kMaxVolumeBytes - 3, 3}), zeroes(2) + "d");
+  EXPECT_LT(store->info().index_bytes, 64 * kKiB);
+}
+
+TEST_F(CostTest, IdleStoreLeavesTheDiskAlone) {
+  write("disk", 0, noise(kMiB, 1));
+  executor.run(executor.sleep(std::chrono::seconds(10)));
+  const sim::IoCounters before = disk.counters;
+  executor.run(executor.sleep(std::chrono::hours(1)));
+  EXPECT_EQ(disk.counters.writes, before.writes);
+  EXPECT_EQ(disk.counters.syncs, before.syncs);
+}
+
+}  // namespace
+}  // namespace varve::test
