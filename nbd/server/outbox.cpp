@@ -46,7 +46,6 @@ void Outbox::end_reply(Lease lease, Buffer payload) {
 }
 
 Task<> Outbox::run() {
-  bool has_failed = false;
   while (!closed_ || !batches_.empty()) {
     if (batches_.empty()) {
       co_await changed_.wait();
@@ -55,12 +54,12 @@ Task<> Outbox::run() {
     first_is_leaving_ = true;
     list_parts(batches_.front());
     std::span<iovec> left = parts_;
-    while (!left.empty() && !has_failed) {
+    while (!left.empty() && !has_failed_) {
       const Result<std::size_t> sent = co_await account_.wait_for_peer(stream_.send(left));
-      has_failed = !sent;
+      has_failed_ = !sent;
       left = skip_sent(left, sent.value_or(0));
       // A client that still listens would wait for ever for the rest.
-      if (has_failed && sent.error().code != Errc::closed) stream_.disconnect();
+      if (has_failed_ && sent.error().code != Errc::closed) stream_.disconnect();
     }
     retire_first_batch();
   }

@@ -25,9 +25,10 @@ class Outbox {
   void end_reply(Lease lease, Buffer payload = {});
 
   /// Sends until close() has been called and nothing is left. Once a send has failed, replies are
-  /// dropped: the requests of a client that left without waiting for them are still carried out.
+  /// dropped: the writes of a client that left without waiting for them are still carried out.
   Task<> run();
   void close();
+  [[nodiscard]] bool has_failed() const { return has_failed_; }
 
  private:
   struct Payload {
@@ -53,6 +54,7 @@ class Outbox {
   std::list<Batch> spares_;
   std::vector<iovec> parts_;
   bool first_is_leaving_ = false;
+  bool has_failed_ = false;
   bool closed_ = false;
 };
 

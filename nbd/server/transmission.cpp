@@ -22,6 +22,10 @@ bool lies_in_inbox(const Request& request) {
   return request.command == Command::write && request.length <= Inbox::kNarrowBytes;
 }
 
+bool is_only_a_question(const Request& request) {
+  return request.command == Command::read || request.command == Command::block_status;
+}
+
 std::size_t max_extents_for(const Request& request) {
   return request.has(wire::command_flag::kOneExtent) ? 1 : kMaxStatusExtents;
 }
@@ -86,6 +90,7 @@ Task<Result<>> Transmission::take_requests() {
     const std::optional<Request> request = wire::parse_request(inbox_.take(wire::kRequestBytes));
     if (!request) co_return fail(Errc::invalid, "it sent something other than a request");
     if (request->command == Command::disconnect) break;
+    if (outbox_.has_failed() && is_only_a_question(*request)) continue;
 
     while (running_ >= kMaxRunningRequests) co_await job_ended_.wait();
     const Result<> verdict = wire::check_request(*request, facts_);

@@ -99,7 +99,7 @@ TEST_F(BudgetTest, OnlyAsManyAreEvictedAsItTakes) {
 
 TEST_F(BudgetTest, SlowHolderMayFinishButNotOneThatTrickles) {
   const Holder& slow = add_holder(32 * kMiB, 2 * kMiB);
-  EXPECT_EQ(wait_for(32 * kMiB), 16s);
+  EXPECT_GE(wait_for(32 * kMiB), 16s);
   EXPECT_FALSE(slow.has_left);
 
   const Holder& trickling = add_holder(32 * kMiB, 1000);

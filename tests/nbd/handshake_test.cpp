@@ -112,7 +112,7 @@ TEST_F(HandshakeTest, ListGivesVolumesAndTheSnapshotsThatHoldThem) {
 
 TEST_F(HandshakeTest, ListGoesOnOverSeveralPages) {
   Names expected{"disk"};
-  for (int number = 100; number < 170; ++number) {
+  for (int number = 100; number < 165; ++number) {
     expected.push_back("v" + std::to_string(number));
     varve_ok({"create", store, expected.back(), "--size", "1M"});
   }

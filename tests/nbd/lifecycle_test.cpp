@@ -13,8 +13,9 @@ class LifecycleTest : public ServedDisk {
  protected:
   /// Serves another store, and must fail with one line that has these words.
   void expect_serve_to_refuse(const Arguments& address, const std::string& words) {
-    const Outcome outcome =
-        run_varve(Arguments{"serve", dir.path("other"), "--create", "disk:1M"} + address);
+    const std::string other = dir.path("other");
+    varve_ok({"format", other, "--size", "64M", "--force"});
+    const Outcome outcome = run_varve(Arguments{"serve", other} + address);
     EXPECT_NE(outcome.status, 0);
     EXPECT_NE(outcome.err.find(words), std::string::npos) << outcome;
     EXPECT_EQ(std::ranges::count(outcome.err, '\n'), 1) << outcome;

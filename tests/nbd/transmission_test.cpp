@@ -184,6 +184,14 @@ TEST_F(TransmissionTest, DisconnectComesAfterAllThatWasSentBeforeIt) {
   EXPECT_TRUE(eventually([this] { return client.read(0, 2000) == std::string(2000, 'x'); }));
 }
 
+TEST_F(TransmissionTest, ReadsOfAClientThatHasLeftAreNotCarriedOut) {
+  client.write(0, compressible(32 * kMiB, 1));
+  std::string requests;
+  for (int count = 0; count < 5000; ++count) requests += RawRequest{kRead, 0, 32 * kMiB}.header();
+  RawClient(socket, "disk").send(requests + RawRequest{kWrite, kGiB, 1}.header() + "x");
+  EXPECT_TRUE(eventually([this] { return client.read(kGiB, 1) == "x"; }));
+}
+
 TEST_F(TransmissionTest, MalformedRequestCostsOnlyThatConnectionAndChangesNothing) {
   for (const std::string& bytes : {noise(28, 1), RawRequest{kWrite, 0, 0xffffffff}.header()}) {
     RawClient other(socket, "disk");
