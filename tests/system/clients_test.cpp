@@ -60,7 +60,8 @@ TEST_F(ClientsTest, NbdcopyRoundTripsThroughASnapshot) {
   must_run({"nbdcopy", "--flush", second, uri()});
   kill_and_restart();
 
-  EXPECT_TRUE(same_bytes(must_run({"nbdcopy", uri(snapshot), "-"}), read_file(first)));
+  must_run({"nbdcopy", uri(snapshot), scratch.path("old")});
+  EXPECT_TRUE(same_bytes(read_file(scratch.path("old")), read_file(first)));
   must_run({"nbdcopy", uri(), scratch.path("copy")});
   EXPECT_TRUE(same_bytes(read_file(scratch.path("copy")), read_file(second)));
   EXPECT_LT(allocated_bytes(scratch.path("copy")), 13 * kMiB) << "holes were copied as data";

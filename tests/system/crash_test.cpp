@@ -52,6 +52,14 @@ class SlotWriter {
     }
   }
 
+  /// Writes again what a crash may have lost, which the next flush would be taken to cover.
+  void settle(NbdClient& client) {
+    for (std::uint64_t slot = 0; slot < kSlots; ++slot) {
+      if (durable_[slot] != sent_[slot])
+        client.write(offset_of(slot), contents(slot, ++sent_[slot]));
+    }
+  }
+
   [[nodiscard]] std::uint64_t writes() const { return writes_; }
 
  private:
@@ -118,7 +126,10 @@ TEST_F(CrashTest, FlushedWritesAndSnapshotsSurviveKillsUnderLoad) {
     server().start();
 
     NbdClient client = connect();
-    for (const SlotWriter& writer : writers) ASSERT_NO_FATAL_FAILURE(writer.verify(client));
+    for (SlotWriter& writer : writers) {
+      ASSERT_NO_FATAL_FAILURE(writer.verify(client));
+      writer.settle(client);
+    }
     for (const auto& [name, contents] : snapshots) {
       ASSERT_TRUE(same_bytes(connect(name).read_all(), contents)) << name;
     }

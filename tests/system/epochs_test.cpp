@@ -118,7 +118,8 @@ TEST_P(ChangedBlocksTest, DiffNbdinfoAndQemuImgAllNameTheTouchedBlocks) {
 }
 
 TEST_P(ChangedBlocksTest, AnOldCopyPlusTheChangedRangesIsTheNewVersion) {
-  const std::string old = must_run({"nbdcopy", uri("disk@1"), "-"});
+  must_run({"nbdcopy", uri("disk@1"), scratch.path("old")});
+  const std::string old = read_file(scratch.path("old"));
   NbdClient client(uri(GetParam()), kBitmap);
 
   std::string by_bitmap = old;

@@ -42,7 +42,7 @@ class FullStoreTest : public SystemTest, public ::testing::WithParamInterface<Th
     for (filled_end = kHeldBytes; filled_end < 2 * kRoomBytes; filled_end += kStepBytes) {
       error = client.try_write(filled_end, noise(kStepBytes, filled_end));
       if (error != 0) break;
-      if (warned_at == 0 && server().log().find("full", quiet_log) != std::string::npos) {
+      if (warned_at == 0 && server().log().find("warning: ", quiet_log) != std::string::npos) {
         warned_at = filled_end;
       }
     }
