@@ -64,7 +64,9 @@ std::vector<CommandSpec> store_commands() {
       {"--min-snapshot-interval", "TIME", "min_snapshot_interval_ms", Type::time,
        "Let commits that come sooner than this share a snapshot"},
       {"--insecure", "", "insecure", Type::flag,
-       "Allow an address that other hosts can reach; anyone there can read and write"}},
+       "Allow an address that other hosts can reach; anyone there can read and write"},
+      {"--accept-log-loss", "", "accept_log_loss", Type::flag,
+       "Take writes again after damage to the log, and give up those that lay beyond it"}},
      "Exports: disk (writable), disk@7, disk@LABEL and disk@hce (snapshots), disk+9 (epoch 9).\n"
      "SIGTERM or Ctrl-C makes every write durable and stops the server.",
      {"store.varve --create disk:10G --unix varve.sock", "/dev/sdb --memory 1G"}},

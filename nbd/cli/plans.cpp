@@ -99,6 +99,7 @@ Result<ServePlan> plan_serve(const Invocation& invocation) {
     return fail(Errc::invalid, "--io: {} is not a mode; use direct or buffered", quote(io));
   }
   plan.direct = io == "direct";
+  plan.accept_log_loss = request.contains("accept_log_loss");
   plan.min_snapshot_interval =
       std::chrono::milliseconds(request.value("min_snapshot_interval_ms", std::int64_t{}));
   for (const std::string& text : request.value("create", Texts{})) {

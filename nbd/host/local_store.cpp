@@ -6,7 +6,8 @@ namespace varve {
 
 Result<std::unique_ptr<LocalStore>> LocalStore::open(Ring& ring, const std::string& path, Mode mode,
                                                      EventSink report) {
-  const HostOptions host{.files = {.read_only = mode == Mode::read}, .report = std::move(report)};
+  const HostOptions host{.files = {.read_only = mode == Mode::read},
+                         .engine = {.report = std::move(report)}};
   Result<std::unique_ptr<Store>> store = ring.run(open_store(ring, path, host));
   if (!store) return failure_of(store);
   ControllerOptions options = mirroring_options(ring, **store, host);
@@ -16,7 +17,8 @@ Result<std::unique_ptr<LocalStore>> LocalStore::open(Ring& ring, const std::stri
     std::ignore = ring.run((*store)->close());
     return failure_of(started);
   }
-  return std::make_unique<LocalStore>(ring, std::move(*store), host.report, std::move(options));
+  return std::make_unique<LocalStore>(ring, std::move(*store), host.engine.report,
+                                      std::move(options));
 }
 
 LocalStore::LocalStore(Ring& ring, std::unique_ptr<Store> store, const EventSink& report,

@@ -61,7 +61,7 @@ Result<std::unique_ptr<Store>> open_or_make_store(Ring& ring, const ServePlan& p
   if (plan.volumes.empty() || !may_need_format(ring, plan.path)) {
     return ring.run(open_store(ring, plan.path, host));
   }
-  Result<std::unique_ptr<FileDevice>> file = make_store(ring, plan, host.report);
+  Result<std::unique_ptr<FileDevice>> file = make_store(ring, plan, host.engine.report);
   if (!file) return failure_of(file);
   return ring.run(open_store(ring, std::move(*file), host));
 }

@@ -52,8 +52,9 @@ class Service {
   Service(Ring& ring, const ServePlan& plan, const EventSink& report)
       : ring_(ring), plan_(plan), report_(report), announcer_(ring, report) {
     host_.files.direct = plan.direct;
-    host_.memory_bytes = plan.memory_bytes - server_memory();
-    host_.report = report;
+    host_.engine.accept_log_loss = plan.accept_log_loss;
+    host_.engine.memory_bytes = plan.memory_bytes - server_memory();
+    host_.engine.report = report;
     host_.adopt = [this](std::unique_ptr<FileDevice> file) { return adopt(std::move(file)); };
   }
 

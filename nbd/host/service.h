@@ -19,6 +19,7 @@ struct ServePlan {
   std::vector<std::vector<Address>> addresses;
   std::uint64_t memory_bytes = 256 * kMiB;
   bool direct = true;
+  bool accept_log_loss = false;
   /// Volumes to make if they are missing. If there are any, a missing store is made too.
   std::vector<CreateOptions> volumes;
   Duration min_snapshot_interval{};

@@ -51,7 +51,7 @@ Task<Result<std::unique_ptr<Store>>> open_store(Ring& ring, std::string path, Ho
 Task<Result<std::unique_ptr<Store>>> open_store(Ring& ring, std::unique_ptr<FileDevice> file,
                                                 HostOptions options) {
   const auto served = std::make_shared<Result<>>();
-  OpenOptions engine{.memory_bytes = options.memory_bytes, .report = options.report};
+  OpenOptions engine = options.engine;
   engine.open_copy = [&ring, options, served, first = identity_of(file->descriptor())](
                          const std::string& path) -> Result<std::unique_ptr<Device>> {
     if (identity_of(path) != first) return open_other_copy(ring, options, path, *served);

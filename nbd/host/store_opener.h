@@ -13,8 +13,8 @@ namespace varve {
 
 struct HostOptions {
   FileOptions files;
-  std::uint64_t memory_bytes = OpenOptions{}.memory_bytes;
-  EventSink report = [](Severity /*severity*/, const std::string& /*line*/) {};
+  /// Its open_copy is filled in here.
+  OpenOptions engine;
   /// Every copy passes through here on its way into the store.
   std::function<std::unique_ptr<Device>(std::unique_ptr<FileDevice>)> adopt =
       [](std::unique_ptr<FileDevice> file) -> std::unique_ptr<Device> { return file; };
