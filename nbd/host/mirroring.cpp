@@ -13,6 +13,10 @@ bool is_in_service(const CopyInfo& copy) {
   return copy.state == CopyInfo::State::current || copy.state == CopyInfo::State::syncing;
 }
 
+bool has_two_copies(const StoreInfo& store) {
+  return std::ranges::count_if(store.copies, is_in_service) > 1;
+}
+
 std::optional<CopyInfo> copy_at(const StoreInfo& store, const std::string& path) {
   for (const CopyInfo& copy : store.copies) {
     if (is_same_target(copy.path, path)) return copy;
@@ -26,9 +30,10 @@ Result<> check_can_take_mirror(const StoreInfo& store, const std::string& path) 
     return fail(Errc::not_permitted, "the store is read-only: {}", store.failure);
   }
   if (const std::optional<CopyInfo> copy = copy_at(store, path); copy && is_in_service(*copy)) {
-    return fail(Errc::exists, "{} is a copy of this store already", quote_path(path));
+    return fail(Errc::exists, "{} is the store itself; name another file or device",
+                quote_path(path));
   }
-  if (std::ranges::count_if(store.copies, is_in_service) > 1) {
+  if (has_two_copies(store)) {
     return fail(Errc::exists, "the store has a mirror already; use 'varve mirror detach' first");
   }
   return {};
@@ -53,11 +58,9 @@ Task<bool> is_former_copy(Ring& ring, std::string path, std::string id, bool is_
 Task<Result<>> attach_path(Ring& ring, Store& store, HostOptions host, std::string path,
                            bool force) {
   const StoreInfo info = store.info();
-  VARVE_CO_TRY(check_can_take_mirror(info, path));
   const std::optional<CopyInfo> listed = copy_at(info, path);
-  if (listed && listed->state == CopyInfo::State::failed) {
-    VARVE_CO_TRY(co_await store.detach_mirror(listed->path));  // The engine may still hold it.
-  }
+  if (listed && has_two_copies(info)) co_return Result<>();
+  VARVE_CO_TRY(check_can_take_mirror(info, path));
   if (!force) force = co_await is_former_copy(ring, path, info.id, listed.has_value());
 
   const Result<std::unique_ptr<Target>> claimed = Target::claim(ring, path, host.files.direct);

@@ -14,18 +14,7 @@ Pacer::Pacer(Executor& executor, Store& store, const PacingOptions& options, std
       changed_(executor),
       ticks_(executor) {}
 
-// A volume of another shard may have this shard's name, and the store would take that first. So
-// commands address the shard by one of its volumes.
-Result<ShardInfo> Pacer::look_up() const {
-  Result<ShardInfo> shard = store_.shard(shard_);
-  if (!shard || shard->name == shard_) return shard;
-  for (const VolumeInfo& volume : store_.volumes()) {
-    if (volume.shard == shard_) return store_.shard(volume.name);
-  }
-  return fail(Errc::not_found, "the shard {} has been removed", quote(shard_));
-}
-
-bool Pacer::is_obsolete() const { return ticks_.running() == 0 && !look_up(); }
+bool Pacer::is_obsolete() const { return ticks_.running() == 0 && !store_.shard(shard_); }
 
 Task<> Pacer::take_turn() {
   while (busy_) co_await changed_.wait();
@@ -60,7 +49,7 @@ Task<Result<CommitOutcome>> Pacer::commit(CommitOptions options, bool at_once) {
 }
 
 Task<Result<CommitOutcome>> Pacer::close_epoch(CommitOptions options, bool at_once) {
-  const Result<ShardInfo> shard = look_up();
+  const Result<ShardInfo> shard = store_.shard(shard_);
   VARVE_CO_TRY(shard);
   const bool repeated = options.epoch && *options.epoch <= shard->hce;
   // A label names one point in time, and a snapshot has one label, so it cannot share a snapshot.
@@ -70,9 +59,9 @@ Task<Result<CommitOutcome>> Pacer::close_epoch(CommitOptions options, bool at_on
   const bool flush_only = options.flush_only;
   Result<Epoch> closed;
   if (flush_only || repeated) {
-    closed = co_await store_.commit(shard->volumes.front(), std::move(options));
+    closed = co_await store_.commit(shard_, std::move(options));
   } else {
-    closed = co_await take_snapshot(shard->volumes.front(), std::move(options));
+    closed = co_await take_snapshot(std::move(options));
   }
   VARVE_CO_TRY(closed);
   CommitOutcome outcome{.closed = *closed};
@@ -80,9 +69,9 @@ Task<Result<CommitOutcome>> Pacer::close_epoch(CommitOptions options, bool at_on
   co_return outcome;
 }
 
-Task<Result<Epoch>> Pacer::take_snapshot(std::string volume, CommitOptions options) {
+Task<Result<Epoch>> Pacer::take_snapshot(CommitOptions options) {
   const Instant began = executor_.now();
-  Result<Epoch> epoch = co_await store_.commit(std::move(volume), std::move(options));
+  Result<Epoch> epoch = co_await store_.commit(shard_, std::move(options));
   if (epoch) {
     next_snapshot_ = began + options_.min_snapshot_interval;
     co_await follow_up();
@@ -109,20 +98,20 @@ Task<Result<Epoch>> Pacer::await_cover(Waiter& waiter) {
 
 // Commits the newest closed epoch, so that no write of the staging epoch gets in.
 Task<> Pacer::cover_waiters() {
-  const Result<ShardInfo> shard = look_up();
+  const Result<ShardInfo> shard = store_.shard(shard_);
   decide_fates(shard);
   if (!shard || std::ranges::all_of(waiters_, [](Waiter* one) { return one->fate.has_value(); })) {
     co_return;
   }
   CommitOptions options{.epoch = Epoch{raw(shard->staging) - 1}};
-  const Result<Epoch> epoch = co_await take_snapshot(shard->volumes.front(), std::move(options));
+  const Result<Epoch> epoch = co_await take_snapshot(std::move(options));
   for (Waiter* waiter : waiters_) {
     if (!waiter->fate) waiter->fate = epoch;
   }
 }
 
 Task<> Pacer::follow_up() {
-  const Result<ShardInfo> shard = look_up();
+  const Result<ShardInfo> shard = store_.shard(shard_);
   decide_fates(shard);
   set_period(shard ? shard->schedule.commit_every : Duration{});
   if (shard) {
@@ -148,8 +137,7 @@ void Pacer::decide_fates(const Result<ShardInfo>& shard) {
 Task<> Pacer::thin(const ShardInfo& shard) {
   for (const Epoch epoch : expired_snapshots(shard.snapshots, shard.schedule.keep)) {
     if (stopping_) break;
-    ExportName snapshot{
-        .name = shard.volumes.front(), .kind = ExportName::Kind::snapshot, .epoch = epoch};
+    ExportName snapshot{.name = shard_, .kind = ExportName::Kind::snapshot, .epoch = epoch};
     const Result<> dropped = co_await store_.drop(std::move(snapshot));
     if (!dropped && dropped.error().code != Errc::not_found) {
       warn(fmt::format("cannot thin {}: {}", quote(shard_), dropped.error().message));
@@ -160,7 +148,7 @@ Task<> Pacer::thin(const ShardInfo& shard) {
 
 void Pacer::start_timer() {
   timed_ = true;
-  const Result<ShardInfo> shard = look_up();
+  const Result<ShardInfo> shard = store_.shard(shard_);
   if (!shard) return;
   set_period(shard->schedule.commit_every);
   if (period_ == Duration{} || shard->snapshots.empty()) return;
@@ -193,7 +181,7 @@ void Pacer::arm(Instant deadline) {
 }
 
 Task<> Pacer::tick() {
-  const Result<ShardInfo> shard = look_up();
+  const Result<ShardInfo> shard = store_.shard(shard_);
   if (!shard || !shard->changed) co_return;
   CommitOptions options;
   const Result<CommitOutcome> outcome = co_await commit(std::move(options), false);

@@ -50,12 +50,11 @@ class Pacer {
     std::optional<Result<Epoch>> fate;
   };
 
-  [[nodiscard]] Result<ShardInfo> look_up() const;
   Task<> take_turn();
   void end_turn();
 
   Task<Result<CommitOutcome>> close_epoch(CommitOptions options, bool at_once);
-  Task<Result<Epoch>> take_snapshot(std::string volume, CommitOptions options);
+  Task<Result<Epoch>> take_snapshot(CommitOptions options);
   Task<Result<Epoch>> await_cover(Waiter& waiter);
   Task<> cover_waiters();
   Task<> follow_up();

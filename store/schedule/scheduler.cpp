@@ -1,7 +1,5 @@
 #include "store/schedule/scheduler.h"
 
-#include <set>
-
 namespace varve {
 
 Scheduler::Scheduler(Executor& executor, Store& store, PacingOptions options)
@@ -19,11 +17,9 @@ std::shared_ptr<Pacer> Scheduler::pacer_of(const std::string& shard) {
 void Scheduler::start_timers() {
   VARVE_ASSERT(pacers_.empty());
   timed_ = true;
-  std::set<std::string> seen;
-  for (const VolumeInfo& volume : store_.volumes()) {
-    if (!seen.insert(volume.shard).second) continue;
-    const Result<ShardInfo> shard = store_.shard(volume.name);
-    if (shard && shard->schedule.commit_every != Duration{}) std::ignore = pacer_of(volume.shard);
+  for (const std::string& name : store_.shard_names()) {
+    const Result<ShardInfo> shard = store_.shard(name);
+    if (shard && shard->schedule.commit_every != Duration{}) std::ignore = pacer_of(name);
   }
 }
 

@@ -13,9 +13,11 @@ namespace {
 class ControllerTest : public SimulatedStore {
  protected:
   Json execute(const std::string& request, const Caller& caller = {}) {
-    Controller controller(executor, *store, *scheduler, {});
+    Controller controller(executor, *store, *scheduler, options);
     return Json::parse(executor.run(controller.execute(request, caller)));
   }
+
+  ControllerOptions options;
 };
 
 TEST_F(ControllerTest, AMalformedRequestGetsAnErrorAndChangesNothing) {
@@ -72,6 +74,21 @@ TEST_F(ControllerTest, ACheckReportsProgressAndEndsWhenItsCallerHasGone) {
   EXPECT_GT(progress.at("total_bytes"), 0);
   caller.is_gone = [] { return true; };
   EXPECT_EQ(execute(R"({"command":"check"})", caller).at("code"), "closed");
+}
+
+TEST_F(ControllerTest, AnUnfinishedMirrorIsGivenUpWhenItsCallerHasGone) {
+  std::vector<std::byte> data(16 * kMiB);
+  executor.chance().fill(data);
+  ASSERT_TRUE(executor.run(store->attach({.name = "disk"}).value()->write(0, data)));
+  options.attach_mirror = [this](const std::string& /*path*/, bool /*force*/) {
+    return store->attach_mirror(std::make_unique<sim::SimDevice>(executor, spare_disk));
+  };
+  const std::string request = R"({"command":"mirror attach","path":"/spare"})";
+  Caller caller{.is_gone = [] { return true; }, .may_name_files = true};
+  EXPECT_EQ(execute(request, caller).value("code", ""), "closed");
+  EXPECT_EQ(store->info().copies.size(), 1);
+  caller.is_gone = [] { return false; };
+  EXPECT_EQ(execute(request, caller).at("copies").at(1).at("state"), "current");
 }
 
 TEST_F(ControllerTest, ADiffFromPastTheEndIsEmpty) {

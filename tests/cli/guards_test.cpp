@@ -93,7 +93,7 @@ TEST_F(GuardsTest, FormatKeepsAFileSystem) {
 TEST_F(GuardsTest, FormatKeepsAPartitionTableOnADeviceOrWipesBothOfItsCopies) {
   VARVE_NEED_LOOP_DEVICES();
   make_sparse_file(store, 32 * kMiB);
-  must_run({"sh", "-c", R"(echo label: gpt | sfdisk -q "$0")", store});
+  must_run({"sh", "-c", R"(echo label: gpt | sfdisk -q --no-tell-kernel "$0")", store});
   const LoopDevice device(store);
   const std::string image = std::exchange(store, device.path());
   EXPECT_TRUE(refused(attempt("format"), "a partition table (gpt)"));

@@ -86,9 +86,10 @@ TEST_P(MediaTest, AttachGuardsItsTargetAndARefusalChangesNothing) {
   write_file(mirror, "precious");
   EXPECT_TRUE(refused(attempt("mirror attach", {mirror}), "--force"));
   EXPECT_EQ(read_file(mirror), "precious");
-  EXPECT_TRUE(refused(attempt("mirror attach", {store, "--force"}), "already"));
+  EXPECT_TRUE(refused(attempt("mirror attach", {store, "--force"}), "itself"));
   EXPECT_TRUE(refused(attempt("mirror attach", {scratch.path()}), "directory"));
   text("mirror attach", {mirror, "--force"});
+  text("mirror attach", {mirror});
 
   const std::string third = scratch.path("third");
   write_file(third, "precious");

@@ -169,12 +169,13 @@ TEST_F(ScheduleTest, ARestartDoesNotPutOffTheNextTimedCommit) {
   EXPECT_EQ(snapshots(), (Epochs{1, 2}));
 }
 
-TEST_F(ScheduleTest, TheTimerFindsAShardWhoseNameIsAlsoAnotherShardsVolume) {
-  ASSERT_TRUE(executor.run(store->create({.name = "inner", .size_bytes = 1, .shard = "twin"})));
-  ASSERT_TRUE(executor.run(store->create({.name = "twin", .size_bytes = 1, .shard = "disk"})));
-  apply(store->set("inner", {.commit_every = 1min}), "inner");
+TEST_F(ScheduleTest, TheTimerBelongsToTheShardAndOutlivesTheVolumeThatSetIt) {
+  ASSERT_TRUE(executor.run(store->create({.name = "a", .size_bytes = 1, .shard = "pair"})));
+  ASSERT_TRUE(executor.run(store->create({.name = "b", .size_bytes = 1, .shard = "pair"})));
+  apply(store->set("a", {.commit_every = 1min}), "a");
+  apply(store->remove("a", false), "a");
   pass(61s);
-  EXPECT_EQ(snapshots("inner"), (Epochs{1}));
+  EXPECT_EQ(snapshots("b"), (Epochs{1}));
   EXPECT_EQ(snapshots("disk"), Epochs{});
 }
 

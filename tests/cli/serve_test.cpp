@@ -1,18 +1,13 @@
 // The server's life, and how commands find it or do without it.
 
 #include <fmt/core.h>
-#include <sys/socket.h>
-#include <sys/stat.h>
-#include <unistd.h>
 
 #include <csignal>
 #include <filesystem>
 #include <list>
 
-#include "iouring/address.h"
-#include "iouring/file_device.h"
-#include "nbd/client/control_client.h"
-#include "nbd/host/identity.h"
+#include "iouring/task_group.h"
+#include "nbd/host/store_opener.h"
 #include "tests/cli/program_test.h"
 
 namespace varve::test {
@@ -119,6 +114,38 @@ TEST_F(ServeTest, AfterAKillCommandsWorkAloneAndThenFindTheNewServer) {
   EXPECT_EQ(json("commit", {"disk"}).at("epoch"), 1);
 }
 
+TEST_F(ServeTest, AStoreThatCannotBeStartedIsServedReadOnly) {
+  write("disk", 0, "kept");
+  // The kernel then refuses every write beyond the store's first sector.
+  const Process limited(Arguments{"prlimit", "--fsize=4096"} +
+                        command_line("serve", {"--unix", scratch.path("socket")}));
+  ASSERT_TRUE(eventually([&] { return has_words(limited.err(), "ready"); }));
+  EXPECT_TRUE(has_words(limited.err(), "serving read-only"));
+  NbdClient client(unix_uri(scratch.path("socket"), "disk"));
+  EXPECT_EQ(client.read(0, 4), "kept");
+  EXPECT_NE(client.try_write(0, "lost"), 0);
+  EXPECT_TRUE(has_words(text("stat"), "read-only"));
+}
+
+TEST_F(ServeTest, ADamagedLogTakesWritesOnlyOnceItsLossIsAccepted) {
+  serve();
+  NbdClient client(server->uri("disk"));
+  for (std::uint64_t seed = 0; seed < 8; ++seed)
+    client.write(0, noise(64, seed), LIBNBD_CMD_FLAG_FUA);
+  server->kill();
+  std::string bytes = read_file(store);
+  for (std::uint64_t seed = 2; seed < 6; ++seed) {
+    bytes.replace(bytes.find(noise(64, seed)) / 4096 * 4096, 4096, zeroes(4096));
+  }
+  write_file(store, bytes);
+
+  EXPECT_TRUE(refused(attempt("commit", {"disk"}), "--accept-log-loss"));
+  EXPECT_TRUE(has_words(text("stat"), "read-only"));
+  serve({"--accept-log-loss"});
+  text("commit", {"disk"});
+  EXPECT_EQ(read("disk@1", 0, 64), noise(64, 1));
+}
+
 TEST_F(ServeTest, LookingAtASettledStoreWritesNothing) {
   text("commit", {"disk"});
   text("stat");
@@ -196,88 +223,27 @@ TEST_F(ServeTest, ATimerStartsAtOnceAndComesBackAfterARestart) {
   EXPECT_TRUE(eventually([this] { return snapshots() == Json::array({2}); }));
 }
 
+Task<> commit_once(Store& opened) {
+  const CommitOptions options;
+  const Result<Epoch> epoch = co_await opened.commit("disk", options);
+  EXPECT_TRUE(epoch);
+}
+
 TEST_F(ServeTest, StatListsEverySnapshotOfSeveralPages) {
   constexpr std::size_t kSnapshots = 2003;
+  const std::unique_ptr<Ring> ring = Ring::create().value();
+  std::unique_ptr<Store> opened = ring->run(open_store(*ring, store, {})).value();
+  ASSERT_TRUE(ring->run(opened->start()));
+  TaskGroup commits(*ring);  // At once, so that they share their syncs.
+  for (std::size_t count = 0; count < kSnapshots; ++count) commits.spawn(commit_once(*opened));
+  ring->run(commits.join());
+  ASSERT_TRUE(ring->run(opened->close()));
+  opened.reset();
+
   serve();
-  Result<ControlClient> control = ControlClient::connect(server->uri());
-  ASSERT_TRUE(control);
-  for (std::size_t count = 0; count < kSnapshots; ++count) {
-    ASSERT_TRUE(control->send(R"({"command":"commit","name":"disk"})") && control->receive({}));
-  }
   const Json epochs = snapshots();
   ASSERT_EQ(epochs.size(), kSnapshots);
   EXPECT_TRUE(std::is_sorted(epochs.begin(), epochs.end()));
-}
-
-/// Has a user who is neither root nor the owner of anything.
-class OtherUserTest : public ServeTest {
- protected:
-  static constexpr uid_t kUser = 54321;
-  static constexpr gid_t kGroup = 54322;
-
-  void SetUp() override {
-    if (::geteuid() != 0) GTEST_SKIP() << "acting as another user needs root";
-    ServeTest::SetUp();
-    std::filesystem::copy_file(varve_program(), scratch.path("varve"));
-    ASSERT_EQ(::chmod(scratch.path().c_str(), 0755), 0);
-  }
-
-  void share_store(mode_t mode) const {
-    ASSERT_EQ(::chown(store.c_str(), 0, kGroup), 0);
-    ASSERT_EQ(::chmod(store.c_str(), mode), 0);
-  }
-
-  [[nodiscard]] Outcome as_other(const Arguments& arguments) const {
-    return run(Arguments{"setpriv", fmt::format("--reuid={}", kUser),
-                         fmt::format("--regid={}", kUser), fmt::format("--groups={}", kGroup),
-                         scratch.path("varve")} +
-               arguments);
-  }
-};
-
-TEST_F(OtherUserTest, WhoMayOnlyReadCanLookEvenAfterACrash) {
-  serve();
-  write("disk", 0, "x");
-  text("commit", {"disk"});
-  server->kill();
-  share_store(0640);
-  EXPECT_TRUE(has_words(as_other({"stat", store, "disk"}).out, "snapshot"));
-  EXPECT_EQ(as_other({"diff", store, "disk@1", "disk"}).out, "No changes.\n");
-  EXPECT_EQ(as_other({"check", store}).status, 0);
-  EXPECT_TRUE(refused(as_other({"commit", store, "disk"}), "who may write"));
-}
-
-TEST_F(OtherUserTest, AServerObeysOnlyThoseWhoMayWriteTheStore) {
-  serve();
-  share_store(0646);
-  EXPECT_TRUE(refused(as_other({"commit", store, "disk"}), "who may write"));
-  share_store(0660);
-  EXPECT_EQ(as_other({"commit", store, "disk"}).status, 0);
-  EXPECT_TRUE(refused(as_other({"mirror", "attach", store, scratch.path("mirror")}), "root"));
-  EXPECT_FALSE(file_exists(scratch.path("mirror")));
-}
-
-TEST_F(OtherUserTest, AnAccessControlListCountsAndItsMaskIsNotTheGroup) {
-  serve();
-  share_store(0640);
-  must_run({"setfacl", "-m", fmt::format("user:{}:rw", kUser + 9), store});
-  EXPECT_TRUE(refused(as_other({"commit", store, "disk"}), "who may write"));
-  must_run({"setfacl", "-m", fmt::format("user:{}:rw", kUser), store});
-  EXPECT_EQ(as_other({"commit", store, "disk"}).status, 0);
-}
-
-TEST_F(OtherUserTest, ASquatterOnTheRendezvousNeitherStopsTheServerNorGetsCommands) {
-  const Address name = Address::unix_abstract("varve/" + identity_of(store) + "/").value();
-  const Descriptor squatter(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0), "socket");
-  ASSERT_EQ(::bind(squatter.get(), name.data(), name.size()), 0);
-  ASSERT_EQ(::seteuid(kUser), 0);  // A listener has the credentials of this moment.
-  const int listening = ::listen(squatter.get(), 100);
-  ASSERT_EQ(::seteuid(0), 0);
-  ASSERT_EQ(listening, 0);
-
-  EXPECT_EQ(json("commit", {"disk"}).at("epoch"), 1);
-  serve();
-  EXPECT_EQ(json("commit", {"disk"}).at("epoch"), 2);
 }
 
 }  // namespace

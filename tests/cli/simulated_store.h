@@ -14,7 +14,7 @@ namespace varve {
 class SimulatedStore : public ::testing::Test {
  protected:
   void SetUp() override {
-    auto device = std::make_unique<sim::SimDevice>(executor, disk_);
+    auto device = std::make_unique<sim::SimDevice>(executor, first_disk);
     ASSERT_TRUE(executor.run(Store::format(executor, *device, {})));
     auto opened = executor.run(Store::open(executor, std::move(device), {}));
     ASSERT_TRUE(opened);
@@ -44,11 +44,8 @@ class SimulatedStore : public ::testing::Test {
   }
 
   sim::SimExecutor executor{1};
-
- private:
-  sim::SimDisk disk_{{.size_bytes = 64 * kMiB}};
-
- protected:
+  sim::SimDisk first_disk{{.size_bytes = 64 * kMiB}};
+  sim::SimDisk spare_disk{{.name = "/spare", .size_bytes = 64 * kMiB}};
   std::unique_ptr<Store> store;
   std::optional<Scheduler> scheduler;
 };
