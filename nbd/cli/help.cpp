@@ -51,9 +51,10 @@ Sizes are like 512, 64k, 10G or 1.5T, in powers of 1024. Times are like 500ms, 3
 Exit status: 0 done, 1 failed, 2 wrong usage, 3 damage remains.
 
 Examples:
-  varve serve store.varve --create disk:10G --unix varve.sock &
+  varve format store.varve --size 100G
+  varve create store.varve disk --size 10G
+  varve serve store.varve --unix varve.sock &
   varve commit store.varve disk --label first
-  nbdinfo 'nbd+unix:///disk@first?socket=varve.sock'
 )",
       commands.text("  "));
 }
