@@ -34,6 +34,11 @@ def device_bytes_written(folder: Path) -> int | None:
     return int(counts.read_text().split()[6]) * 512 if counts.exists() else None
 
 
+def storage_bytes_written(pid: int) -> int:
+    """By the process so far. Exact for direct I/O."""
+    return int(Path(f"/proc/{pid}/io").read_text().partition("\nwrite_bytes:")[2].split()[0])
+
+
 def peak_memory_bytes(pid: int) -> int:
     status = Path(f"/proc/{pid}/status").read_text()
     return int(status.partition("VmHWM:")[2].split()[0]) * 1024

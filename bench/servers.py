@@ -41,6 +41,8 @@ class Rig:
     volume_bytes: int
     setting: Setting = Setting()
     varve_options: tuple[str, ...] = ()
+    store_bytes: int | None = None
+    """Of Varve's store; four times the volume by default."""
 
 
 def _free_port() -> int:
@@ -74,9 +76,12 @@ class Server(ABC):
 
     @property
     def uri(self) -> str:
+        return self.uri_of("disk")
+
+    def uri_of(self, export: str) -> str:
         if self.port:
-            return f"nbd://{LOOPBACK}:{self.port}/disk"
-        return f"nbd+unix:///disk?socket={quote(str(self.socket))}"
+            return f"nbd://{LOOPBACK}:{self.port}/{export}"
+        return f"nbd+unix:///{export}?socket={quote(str(self.socket))}"
 
     @contextmanager
     def serving(self) -> Iterator["Server"]:
@@ -94,6 +99,13 @@ class Server(ABC):
         self.snapshot_image()
         self._start()
 
+    def restart(self) -> float:
+        """Returns the seconds from the start of the program until a client was served."""
+        self._stop()
+        began = time.monotonic()
+        self._start()
+        return time.monotonic() - began
+
     def _start(self) -> None:
         log = self.rig.folder / "log"
         self.socket.unlink(missing_ok=True)
@@ -103,7 +115,7 @@ class Server(ABC):
         while subprocess.run(["nbdinfo", "--size", self.uri], capture_output=True).returncode:
             if self.process.poll() is not None or time.monotonic() > deadline:
                 raise BenchError(f"{self.command()[0]} did not start: {log.read_text().strip()}")
-            time.sleep(0.05)
+            time.sleep(0.01)
 
     def _stop(self) -> None:
         if not hasattr(self, "process"):
@@ -122,7 +134,8 @@ class Varve(Server):
 
     def create_image(self) -> None:
         volume = self.rig.volume_bytes
-        run(self.rig.varve, "format", self.image, "--size", str(self.STORE_PER_VOLUME * volume))
+        store = self.rig.store_bytes or self.STORE_PER_VOLUME * volume
+        run(self.rig.varve, "format", self.image, "--size", str(store))
         run(self.rig.varve, "create", self.image, "disk", "--size", str(volume))
 
     def command(self) -> list[str | Path]:

@@ -7,6 +7,7 @@ import time
 from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
+from typing import Any
 
 from bench.options import MIB
 from bench.programs import run
@@ -65,20 +66,29 @@ class Load:
     p99_seconds: float | None
 
 
+def fio_command(server: Server, *flags: str, export: str = "disk") -> list[str]:
+    if server.rig.setting.compressible:
+        flags += ("--buffer_compress_percentage=50", "--buffer_compress_chunk=4k")
+    return ["fio", "--name=job", "--ioengine=nbd", f"--uri={server.uri_of(export)}",
+            "--refill_buffers", "--group_reporting", "--output-format=json", *flags]
+
+
+def parse_fio(output: str) -> dict[str, Any]:
+    job: dict[str, Any] = json.loads(output[output.index("{"):])["jobs"][0]
+    return job
+
+
+def run_fio(server: Server, *flags: str, export: str = "disk") -> dict[str, Any]:
+    return parse_fio(run(*fio_command(server, *flags, export=export)))
+
+
 def apply(workload: Workload, server: Server, seconds: int) -> Load:
     if workload.fio_flags is None:
         return _copy_tar(server)
     flags = workload.fio_flags.split()
     if workload.timed:
         flags += ["--time_based", f"--runtime={seconds}"]
-    if server.rig.setting.compressible:
-        flags += ["--buffer_compress_percentage=50", "--buffer_compress_chunk=4k"]
-    report = server.rig.folder / "fio.json"
-    run("fio", "--name=job", "--ioengine=nbd", f"--uri={server.uri}", "--refill_buffers",
-        "--group_reporting", "--output-format=json", f"--output={report}", *flags)
-
-    text = report.read_text()
-    job = json.loads(text[text.index("{"):])["jobs"][0]
+    job = run_fio(server, *flags)
     side = job["write"] if job["write"]["total_ios"] else job["read"]
     # Where every write is flushed, the wait is in the flush.
     latency = job["sync"]["lat_ns"] if "--fsync=1" in flags else side["clat_ns"]
