@@ -4,6 +4,7 @@
 #pragma once
 
 #include <cstdint>
+#include <optional>
 #include <string>
 
 #include "iouring/buffer.h"
@@ -27,6 +28,9 @@ class Device {
   [[nodiscard]] virtual std::uint32_t read_alignment() const = 0;
   /// True if a host allocates space on first use, so that reserve() and discard() matter.
   [[nodiscard]] virtual bool is_thin() const = 0;
+
+  /// What the host has left for a thin device, where that is known.
+  [[nodiscard]] virtual std::optional<std::uint64_t> host_free_bytes() const { return {}; }
 
   /// Both return how many bytes they moved. That may be fewer than asked for, by a multiple of
   /// the alignment, and is 0 only past the end.

@@ -5,6 +5,7 @@
 #include <sys/ioctl.h>
 #include <sys/mount.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -74,6 +75,12 @@ Result<> FileDevice::measure() {
   if (end < 0) return system_failure(errno, "find the size of", name_);
   size_ = static_cast<std::uint64_t>(end);
   return {};
+}
+
+std::optional<std::uint64_t> FileDevice::host_free_bytes() const {
+  struct statvfs host{};
+  if (is_block_device_ || fstatvfs(file_.get(), &host) != 0 || host.f_blocks == 0) return {};
+  return host.f_bavail * host.f_frsize;
 }
 
 Task<Result<std::size_t>> FileDevice::read(std::uint64_t offset, MutableBytes into) {

@@ -39,6 +39,7 @@ class FileDevice final : public Device {
   [[nodiscard]] std::uint64_t size() const override { return size_; }
   [[nodiscard]] std::uint32_t read_alignment() const override { return read_alignment_; }
   [[nodiscard]] bool is_thin() const override { return !is_block_device_; }
+  [[nodiscard]] std::optional<std::uint64_t> host_free_bytes() const override;
 
   Task<Result<std::size_t>> read(std::uint64_t offset, MutableBytes into) override;
   Task<Result<std::size_t>> write(std::uint64_t offset, Bytes from) override;

@@ -71,6 +71,8 @@ class Maintenance {
   /// Rounds of cleaning in a row that did not leave more free space than the best before.
   int fruitless_rounds_ = 0;
   std::uint64_t best_free_bytes_ = 0;
+  /// The backlog at which the store may have become so full that its owner should know.
+  std::uint64_t warning_due_bytes_ = 0;
   bool has_warned_ = false;
   bool has_refused_ = false;
 };

@@ -85,6 +85,25 @@ Task<> Provisioner::fill() {
                         outcome.error().message));
   }
   is_host_full_ = !outcome;
+  warn_if_host_fills();
+}
+
+void Provisioner::warn_if_host_fills() {
+  const std::uint64_t segment_bytes = segments_.geometry().segment_bytes;
+  const std::uint64_t unbacked = segments_.count(State::unbacked) * segment_bytes;
+  const std::uint64_t backed = segments_.geometry().size_bytes - unbacked;
+  std::uint64_t left = unbacked;
+  for (const std::shared_ptr<Device>& device : media_.trusted()) {
+    left = std::min(left, device->host_free_bytes().value_or(left));
+  }
+  const bool is_short = left < unbacked && left < backed / (has_warned_ ? 3 : 4);
+  if (is_short && !has_warned_ && !is_host_full_) {
+    report_(Severity::warning,
+            fmt::format("the file system under the store is nearly full, with {} MiB left; free "
+                        "space there before writes fail",
+                        left / kMiB));
+  }
+  has_warned_ = is_short;
 }
 
 Task<bool> Provisioner::prewrite_one() {

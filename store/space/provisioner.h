@@ -35,6 +35,7 @@ class Provisioner {
   [[nodiscard]] std::uint64_t spare_segments() const;
   [[nodiscard]] std::vector<SegmentId> next_unbacked(std::uint64_t most);
   Task<Result<>> back(std::vector<SegmentId> run);
+  void warn_if_host_fills();
   Task<bool> prewrite_one();
   Task<> give_back_surplus();
 
@@ -47,6 +48,7 @@ class Provisioner {
   /// No unbacked segment lies before this one.
   std::uint32_t cursor_ = 0;
   bool is_host_full_ = false;
+  bool has_warned_ = false;
   bool is_prewriting_ = false;
   bool is_stopping_ = false;
 };
