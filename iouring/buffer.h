@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstring>
 #include <span>
 #include <utility>
 
@@ -14,6 +15,21 @@ using MutableBytes = std::span<std::byte>;
 inline constexpr std::size_t kKiB = 1024;
 inline constexpr std::size_t kMiB = 1024 * kKiB;
 inline constexpr std::size_t kGiB = 1024 * kMiB;
+
+/// Returns the end of the copy. In gcc 12, std::ranges::copy moves bytes one at a time.
+inline std::byte* copy_bytes(Bytes from, std::byte* to) {
+  if (!from.empty()) std::memcpy(to, from.data(), from.size());
+  return to + from.size();
+}
+
+[[nodiscard]] inline bool are_same_bytes(Bytes a, Bytes b) {
+  return a.size() == b.size() && (a.empty() || std::memcmp(a.data(), b.data(), a.size()) == 0);
+}
+
+[[nodiscard]] inline bool is_all_zero(Bytes data) {
+  return data.empty() || (data.front() == std::byte{} &&
+                          are_same_bytes(data.first(data.size() - 1), data.subspan(1)));
+}
 
 class Buffer {
  public:

@@ -38,11 +38,6 @@ std::size_t buffer_bytes_for(const Request& request) {
   return has_data && !lies_in_inbox(request) ? request.length : 0;
 }
 
-bool is_all_zeroes(Bytes data) {
-  return !data.empty() && data.front() == std::byte{0} &&
-         std::memcmp(data.data(), data.data() + 1, data.size() - 1) == 0;
-}
-
 Failure cut_off() { return fail(Errc::closed, "the connection is closed"); }
 
 }  // namespace
@@ -147,7 +142,7 @@ Detached Transmission::read(Job job) {
   const Result<> outcome = co_await export_.read(job.request.offset, data.bytes());
   const bool may_send_hole =
       style_ == wire::ReplyStyle::structured && !job.request.has(wire::command_flag::kDontFragment);
-  if (outcome && may_send_hole && is_all_zeroes(data.bytes())) {
+  if (outcome && may_send_hole && is_all_zero(data.bytes())) {
     wire::append_hole(outbox_.begin_reply(), job.request);
     end_job(job);
   } else {

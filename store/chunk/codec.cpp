@@ -90,7 +90,7 @@ PackedChunk pack_chunk(Codec codec, Bytes data, MutableBytes scratch) {
 bool unpack_chunk(const Chunk& chunk, Bytes stored, std::size_t skip, MutableBytes into) {
   VARVE_ASSERT(stored.size() == chunk.stored_bytes && skip + into.size() <= chunk.logical_bytes);
   if (chunk.codec == Codec::none) {
-    std::ranges::copy(stored.subspan(skip, into.size()), into.begin());
+    copy_bytes(stored.subspan(skip, into.size()), into.data());
     return true;
   }
   if (into.size() == chunk.logical_bytes) return decompress(chunk.codec, stored, into.size(), into);
@@ -98,13 +98,8 @@ bool unpack_chunk(const Chunk& chunk, Bytes stored, std::size_t skip, MutableByt
   thread_local Blob scratch(kWindowBytes);
   const MutableBytes whole = MutableBytes(scratch).first(chunk.logical_bytes);
   if (!decompress(chunk.codec, stored, skip + into.size(), whole)) return false;
-  std::ranges::copy(whole.subspan(skip, into.size()), into.begin());
+  copy_bytes(whole.subspan(skip, into.size()), into.data());
   return true;
-}
-
-bool is_all_zero(Bytes data) {
-  return data.empty() || (data.front() == std::byte{} &&
-                          std::memcmp(data.data(), data.data() + 1, data.size() - 1) == 0);
 }
 
 }  // namespace varve

@@ -27,6 +27,4 @@ struct PackedChunk {
 [[nodiscard]] bool unpack_chunk(const Chunk& chunk, Bytes stored, std::size_t skip,
                                 MutableBytes into);
 
-[[nodiscard]] bool is_all_zero(Bytes data);
-
 }  // namespace varve

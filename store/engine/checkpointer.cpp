@@ -1,5 +1,6 @@
 #include "store/engine/checkpointer.h"
 
+#include "store/api/limits.h"
 #include "store/engine/engine.h"
 #include "store/epoch/catalog_codec.h"
 #include "store/epoch/merge.h"
@@ -29,10 +30,24 @@ std::vector<Checkpointer::Job> Checkpointer::freeze_layers() {
   return jobs;
 }
 
+Task<Result<std::uint64_t>> Checkpointer::prefetch(const Volume& volume, const ExtentTable& table,
+                                                   std::uint64_t offset) {
+  std::vector<Key> keys;
+  table.visit(between(offset, kMaxVolumeBytes), [&](const Extent& extent) {
+    const Key key = version_key(owner_of(volume.id), window_at(extent.range.offset), kForever);
+    if (keys.empty() || keys.back() != key) keys.push_back(key);
+    offset = extent.range.end();
+    return keys.size() < engine_.index.prefetch_rows();
+  });
+  VARVE_CO_TRY(co_await engine_.index.prefetch(keys));
+  co_return offset;
+}
+
 Task<Result<bool>> Checkpointer::move_layer(const Job& job, bool may_merge) {
   Layer& layer = job.step->layer;
   std::optional<std::uint64_t> offset = 0;
   std::optional<std::uint64_t> reached;
+  std::uint64_t prefetched = 0;
   const auto attempt = [&](Transaction& transaction) {
     reached = may_merge
                   ? merge_frozen(transaction, engine_.catalog, *job.volume, *job.step, *offset)
@@ -43,6 +58,10 @@ Task<Result<bool>> Checkpointer::move_layer(const Job& job, bool may_merge) {
     may_merge = may_merge && merge_allowance_ > 0 && engine_.budget().allows(Tier::background);
     if (may_merge) --merge_allowance_;
     if (!may_merge) layer.has_rows = true;
+    if (may_merge && *offset >= prefetched) {
+      const Result<std::uint64_t> end = co_await prefetch(*job.volume, layer.frozen, *offset);
+      prefetched = end.value_or(0);
+    }
     VARVE_CO_TRY(co_await engine_.index.run(attempt));
     VARVE_CO_TRY(co_await engine_.index.relieve());
   }
@@ -74,11 +93,12 @@ Task<Result<std::vector<PageCount>>> Checkpointer::write_index(Blob catalog) {
   co_return co_await index.flush();
 }
 
-Task<Result<>> Checkpointer::run(bool is_final) {
+Task<Result<>> Checkpointer::run(Occasion occasion) {
   VARVE_CO_TRY(engine_.media.writable());
   // Everything up to the first suspension is one instant: the state that the checkpoint holds.
-  Checkpoint checkpoint{
-      .incarnation = engine_.incarnation, .is_final = is_final, .log = engine_.log.seal()};
+  Checkpoint checkpoint{.incarnation = engine_.incarnation,
+                        .is_final = occasion == Occasion::last,
+                        .log = engine_.log.seal()};
   std::vector<SegmentId> filled = engine_.log.take_filled();
   filled.insert(filled.end(), replayed.begin(), replayed.end());
   replayed.clear();
@@ -89,6 +109,7 @@ Task<Result<>> Checkpointer::run(bool is_final) {
 
   merge_allowance_ =
       kZeroingAllowance + jobs.size() + (2 * frozen.entries / kWindowsPerTransaction);
+  if (occasion == Occasion::first) merge_allowance_ = 0;
   const Volume* spilled = nullptr;
   for (const Job& job : jobs) {
     const Result<bool> merged = co_await move_layer(job, job.is_next && job.volume != spilled);

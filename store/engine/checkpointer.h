@@ -15,8 +15,13 @@ class Checkpointer {
  public:
   explicit Checkpointer(Engine& engine) : engine_(engine) {}
 
-  /// `is_final` promises that nothing more will be logged.
-  Task<Result<>> run(bool is_final);
+  enum class Occasion : std::uint8_t {
+    first,  ///< Clients are waiting for the store to start, so tables only spill.
+    running,
+    last,  ///< Nothing more will be logged.
+  };
+
+  Task<Result<>> run(Occasion occasion);
 
   /// What has been logged since the last checkpoint began, and what that one is still moving.
   Backlog recent;
@@ -34,6 +39,9 @@ class Checkpointer {
   };
 
   [[nodiscard]] std::vector<Job> freeze_layers();
+  /// Loads the pages that the next windows of the table will need, and returns where those end.
+  Task<Result<std::uint64_t>> prefetch(const Volume& volume, const ExtentTable& table,
+                                       std::uint64_t offset);
   /// Returns true if the whole table went into the volume's own rows.
   Task<Result<bool>> move_layer(const Job& job, bool may_merge);
   Task<Result<std::vector<PageCount>>> write_index(Blob catalog);

@@ -95,7 +95,7 @@ Task<Result<>> make_recovery_durable(Engine& engine) {
   engine.log.begin(engine.incarnation, engine.replay.end);
   engine.cleaned.begin(engine.incarnation, std::nullopt);
   engine.replay = {};
-  co_return co_await engine.checkpointer.run(false);
+  co_return co_await engine.checkpointer.run(Checkpointer::Occasion::first);
 }
 
 }  // namespace
@@ -124,7 +124,7 @@ Task<Result<>> format_store(Executor& executor, Device& device, FormatOptions op
     *id = engine.segments.open(Segment::Kind::chunks).value();
   }
   engine.log.begin(0, start);
-  co_return co_await engine.checkpointer.run(true);
+  co_return co_await engine.checkpointer.run(Checkpointer::Occasion::last);
 }
 
 Task<Result<>> load_segments(Index& index, const Checkpoint& checkpoint, Segments& segments) {
@@ -197,7 +197,7 @@ Task<Result<>> stop_engine(Engine& engine) {
   co_await engine.background.join();
   if (outcome) {
     co_await engine.provisioner.fill();
-    outcome = co_await engine.checkpointer.run(true);
+    outcome = co_await engine.checkpointer.run(Checkpointer::Occasion::last);
   }
   co_await engine.log.stop();
   co_await engine.cleaned.stop();

@@ -129,7 +129,7 @@ bool Maintenance::is_checkpoint_due() const {
   const Instant now = engine_.executor.now();
   return checkpoints_wanted_ > checkpoints_begun_ ||
          recent.entries >= engine_.max_recent_entries * 3 / 4 ||
-         recent.commands >= kCheckpointCommands ||
+         recent.commands >= kCheckpointCommands || recent.bytes >= warning_due_bytes_ ||
          engine_.log.bytes_sealed() - log_bytes_at_begin_ >= kCheckpointLogBytes ||
          (waiters_ > 0 && recent.entries > 0) || engine_.reclaimer.waits_for_checkpoint() ||
          (unsaved_since_ && (now >= last_activity_ + kIdleCheckpointAfter ||
@@ -157,7 +157,11 @@ bool Maintenance::may_reclaim() const {
 
 void Maintenance::warn_if_filling() {
   const SpaceBudget budget = engine_.budget();
-  const std::uint64_t percent = budget.used_bytes() / ((budget.limit_bytes() / 100) + 1);
+  const std::uint64_t one_percent = (budget.limit_bytes() / 100) + 1;
+  const std::uint64_t percent = budget.used_bytes() / one_percent;
+  // Only a checkpoint can tell how much of the backlog replaces old data.
+  warning_due_bytes_ =
+      percent >= 80 ? ~std::uint64_t{0} : std::max(80 - percent, 4UL) * one_percent;
   if (percent >= 80 && !has_warned_) {
     engine_.report(Severity::warning,
                    fmt::format("the store is {}% full; trim, drop snapshots or grow it before "
@@ -175,7 +179,7 @@ Task<Result<>> Maintenance::checkpoint() {
   unsaved_since_.reset();
   entries_seen_ = 0;
   log_bytes_at_begin_ = engine_.log.bytes_sealed();
-  VARVE_CO_TRY(co_await engine_.checkpointer.run(false));
+  VARVE_CO_TRY(co_await engine_.checkpointer.run(Checkpointer::Occasion::running));
   log_bytes_at_published_ = log_bytes_at_begin_;
   ++checkpoints_ended_;
   warn_if_filling();
@@ -270,6 +274,7 @@ void Maintenance::answer_waiters() {
 
 Task<> Maintenance::run() {
   Signal& woken = engine_.segments.changed();
+  warn_if_filling();
   while (!is_stopping_ && engine_.media.writable()) {
     Result<bool> did_any = co_await work();
     if (did_any && !*did_any) answer_waiters();

@@ -90,7 +90,7 @@ void Page::put(const Key& key, Bytes value) {
   } else {
     values.erase(item_at(values, new_end), item_at(values, old_end));
   }
-  std::ranges::copy(value, item_at(values, begin));
+  copy_bytes(value, values.data() + begin);
   for (std::uint32_t& end : std::span(ends).subspan(i)) end = end - old_end + new_end;
   if (value.empty()) {
     keys.erase(item_at(keys, i));
@@ -131,7 +131,7 @@ void encode_page(const Page& page, MutableBytes sector) {
   }
   VARVE_ASSERT(encoded.size() <= kPageBytes && sector.size() == kPageBytes);
   encoded.resize(kPageBytes);
-  std::ranges::copy(encoded, sector.begin());
+  copy_bytes(encoded, sector.data());
 }
 
 std::optional<Page> decode_page(Bytes sector) {

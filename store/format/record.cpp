@@ -54,8 +54,8 @@ void seal_record(RecordHeader& header, Bytes entries, Bytes echo, MutableBytes r
   header.echo_bytes = static_cast<std::uint32_t>(echo.size());
   const MutableBytes tail =
       record.first(header.record_bytes()).subspan(sizeof(RecordHeader) + header.chunk_bytes);
-  const auto padding = std::ranges::copy(echo, std::ranges::copy(entries, tail.begin()).out).out;
-  std::fill(padding, tail.end(), std::byte{});
+  std::memset(copy_bytes(echo, copy_bytes(entries, tail.data())), 0,
+              tail.size() - entries.size() - echo.size());
   header.checksum = record_checksum(header, tail.first(entries.size() + echo.size()));
   std::memcpy(record.data(), &header, sizeof header);
 }

@@ -96,7 +96,7 @@ Buffer encode_superblock(const Superblock& superblock, DeviceOffset address) {
   const Checksum checksum = checksum_of(body);
   std::memcpy(sector.data(), kSuperblockMagic.data(), sizeof kSuperblockMagic);
   std::memcpy(sector.data() + sizeof kSuperblockMagic, &checksum, sizeof checksum);
-  std::ranges::copy(body, sector.data() + kCheckedFrom);
+  copy_bytes(body, sector.data() + kCheckedFrom);
   return sector;
 }
 

@@ -6,6 +6,8 @@ namespace {
 /// What a changed page takes in memory, with its keys unpacked and room to grow.
 constexpr std::size_t kDirtyPageMemoryBytes = 4 * kPageBytes;
 constexpr std::size_t kMaxLoadsInFlight = 64;
+/// A turn of the loop takes in many requests, so background work needs a good share to keep up.
+constexpr std::uint64_t kChangesPerTurn = 4;
 
 }  // namespace
 
@@ -102,6 +104,13 @@ Task<Result<>> Index::for_each_row(KeyRange range, std::function<Result<>(const 
   }
 }
 
+Task<Result<>> Index::prefetch(std::span<const Key> keys) {
+  const auto look = [&](Transaction& transaction) {
+    for (const Key& key : keys) std::ignore = transaction.first_key({key, key});
+  };
+  co_return co_await run(look);
+}
+
 Task<Result<>> Index::relocate(DeviceOffset address, const Page& contents) {
   const auto touch = [&](Transaction& transaction) {
     tree_.touch(address, contents, transaction.missing());
@@ -111,7 +120,7 @@ Task<Result<>> Index::relocate(DeviceOffset address, const Page& contents) {
 
 Task<Result<>> Index::relieve() {
   if (tree_.dirty_pages() >= max_dirty_pages_) VARVE_CO_TRY(co_await flush());
-  co_await executor_.yield();
+  if (++reliefs_ % kChangesPerTurn == 0) co_await executor_.yield();
   co_return Result<>();
 }
 

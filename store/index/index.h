@@ -25,12 +25,18 @@ class Index {
   /// Other coroutines run between batches.
   Task<Result<>> for_each_row(KeyRange range, std::function<Result<>(const Row&)> visit);
 
+  /// Loads the pages of some rows side by side, which a later transaction would do one by one.
+  Task<Result<>> prefetch(std::span<const Key> keys);
+  /// How many rows' pages the cache can take at once without harm.
+  [[nodiscard]] std::size_t prefetch_rows() const { return std::min(max_dirty_pages_ / 2, 512UL); }
+
   /// Makes the page at `address` move at the next flush, if the tree still uses it.
   Task<Result<>> relocate(DeviceOffset address, const Page& contents);
 
   /// Writes the changed pages, and returns how many went to each segment.
   Task<Result<std::vector<PageCount>>> flush() { return writer_.write(tree_); }
-  /// Call between changes: flushes if the changed pages take too much memory, and yields.
+  /// Call between changes: flushes if the changed pages take too much memory, and now and then
+  /// yields.
   Task<Result<>> relieve();
 
   [[nodiscard]] bool is_dirty() const { return tree_.is_dirty(); }
@@ -59,6 +65,7 @@ class Index {
   Verifier& verifier_;
   Segments& segments_;
   std::size_t max_dirty_pages_;
+  std::uint64_t reliefs_ = 0;
   PageCache cache_;
   Tree tree_;
   TreeWriter writer_;

@@ -103,7 +103,7 @@ void Transaction::put(const Key& key, Blob value) {
   Key added = key;
   tree_.scan({key, after(key)}, kMaxReadAhead, missing_, [&](const Key& old_key, Bytes old_part) {
     const Bytes part = part_of(old_key.part);
-    if (!std::ranges::equal(part, old_part)) puts_.push_back({old_key, part});
+    if (!are_same_bytes(part, old_part)) puts_.push_back({old_key, part});
     added.part = old_key.part + 1;
     return true;
   });

@@ -83,7 +83,7 @@ DeviceOffset RecordStream::append(const Write& write, Bytes stored) {
   encode_entry(out, write);
   make_room(stored.size());
   const std::size_t at = sizeof header_ + header_.chunk_bytes;
-  std::ranges::copy(stored, buffer_.data() + at);
+  copy_bytes(stored, buffer_.data() + at);
   header_.chunk_bytes += static_cast<std::uint32_t>(stored.size());
   return header_.address + at;
 }

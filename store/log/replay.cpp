@@ -159,7 +159,7 @@ Buffer best_version(const RecordHeader& header, const std::vector<Buffer>& versi
       const std::size_t at = raw(chunk.address) - raw(header.address);
       for (const Buffer& source : versions) {
         const Bytes stored = source.bytes().subspan(at, chunk.stored_bytes);
-        if (checksum_of(stored) == chunk.checksum) std::ranges::copy(stored, best.data() + at);
+        if (checksum_of(stored) == chunk.checksum) copy_bytes(stored, best.data() + at);
       }
     }
     return best;

@@ -83,7 +83,7 @@ Task<bool> Verifier::rewrite(Replica bad, Replica good, Bytes bytes) {
                                               sectors.buffer.bytes().subspan(offset, kSectorBytes));
     if (!read) co_return false;
   }
-  std::ranges::copy(bytes, sectors.wanted.begin());
+  copy_bytes(bytes, sectors.wanted.data());
   Result<> written = co_await write_fully(*bad.device, sectors.start, sectors.buffer.bytes());
   if (written) written = co_await bad.device->sync();
   if (!written) media_.give_up_on(*bad.device, written.error());
