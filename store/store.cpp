@@ -164,15 +164,7 @@ Task<Result<>> Store::grow(std::uint64_t store_bytes) {
 }
 
 Task<Result<>> Store::set(std::string name, SetOptions options) {
-  const std::function schedule = [&] { return plan_schedule(engine_->catalog, name, options); };
-  const std::function compression = [&] {
-    return plan_compression(engine_->catalog, name, options.compression.value());
-  };
-  if (options.commit_every || options.keep || !options.compression) {
-    VARVE_CO_TRY(co_await execute(*engine_, schedule));
-  }
-  if (options.compression) VARVE_CO_TRY(co_await execute(*engine_, compression));
-  co_return Result<>();
+  return carry_out(*engine_, [=, this] { return plan_set(engine_->catalog, name, options); });
 }
 
 Task<Result<Epoch>> Store::commit(std::string name, CommitOptions options) {

@@ -119,26 +119,17 @@ Result<Plan> plan_resize(const Catalog& catalog, const std::string& name, std::u
   return plan;
 }
 
-Result<Plan> plan_compression(const Catalog& catalog, const std::string& name,
-                              Compression compression) {
-  return find_shard(catalog, name).map([&](const Shard* shard) {
-    const Result<Volume*> volume = find_volume(catalog, name);
-    return Plan{{.kind = Kind::set_compression,
-                 .shard = shard->id,
-                 .volume = volume ? (*volume)->id : VolumeId{},
-                 .compression = compression}};
-  });
-}
-
-Result<Plan> plan_schedule(const Catalog& catalog, const std::string& name,
-                           const SetOptions& options) {
+Result<Plan> plan_set(const Catalog& catalog, const std::string& name, const SetOptions& options) {
   const auto interval = options.commit_every.value_or(std::chrono::milliseconds{});
   if (interval.count() < 0 || interval > kMaxCommitInterval) {
     return fail(Errc::invalid, "the time between commits may be at most ten years");
   }
   return find_shard(catalog, name).map([&](const Shard* shard) {
-    return Plan{{.kind = Kind::set_schedule,
+    const Result<Volume*> volume = find_volume(catalog, name);
+    return Plan{{.kind = options.compression ? Kind::set_compression : Kind::set_schedule,
                  .shard = shard->id,
+                 .volume = volume ? (*volume)->id : VolumeId{},
+                 .compression = options.compression.value_or(Compression::automatic),
                  .schedule = {options.commit_every.value_or(shard->schedule.commit_every),
                               options.keep.value_or(shard->schedule.keep)}}};
   });

@@ -24,10 +24,8 @@ Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan
 [[nodiscard]] Result<Plan> plan_remove(const Catalog& catalog, const std::string& name, bool force);
 [[nodiscard]] Result<Plan> plan_resize(const Catalog& catalog, const std::string& name,
                                        std::uint64_t size_bytes, bool force);
-[[nodiscard]] Result<Plan> plan_compression(const Catalog& catalog, const std::string& name,
-                                            Compression compression);
-[[nodiscard]] Result<Plan> plan_schedule(const Catalog& catalog, const std::string& name,
-                                         const SetOptions& options);
+[[nodiscard]] Result<Plan> plan_set(const Catalog& catalog, const std::string& name,
+                                    const SetOptions& options);
 [[nodiscard]] Result<Plan> plan_commit(const Catalog& catalog, const std::string& name,
                                        const CommitOptions& options, Executor& executor);
 [[nodiscard]] Result<Plan> plan_abort(const Catalog& catalog, const std::string& name,

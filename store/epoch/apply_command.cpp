@@ -161,7 +161,7 @@ void apply_command(Catalog& catalog, const Command& command) {
           volume->compression = command.compression;
         }
       }
-      break;
+      [[fallthrough]];
     case Command::Kind::set_schedule:
       shard.schedule = command.schedule;
       break;

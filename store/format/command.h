@@ -14,7 +14,7 @@ struct Command {
     create,           ///< volume, name, shard, shard_name, size, compression; origin, epoch.
     remove,           ///< volume.
     resize,           ///< volume, size.
-    set_compression,  ///< volume, or 0 for all of shard; compression.
+    set_compression,  ///< volume, or 0 for all of shard; compression, schedule.
     set_schedule,     ///< shard, schedule.
     commit,           ///< shard, epoch, name (the label), time, nonce.
     close,            ///< shard, epoch: a flush-only commit.
