@@ -13,18 +13,68 @@ struct Version {
   Verifier::Verdict verdict;
 };
 
+/// A crash may leave the end of the log whole on one copy only. That is no damage: starting the
+/// store makes the copies agree.
+bool awaits_reconciling(const Replay& replay, const Chunk& chunk) {
+  return std::ranges::any_of(replay.disputed, [&](const RecordHeader& record) {
+    return chunk.address >= record.address &&
+           chunk.address < record.address + record.record_bytes();
+  });
+}
+
 Task<> examine_chunk(Engine& engine, Version& version, bool repair) {
   const Chunk& chunk = version.extent.chunk;
   if (!engine.log.buffered(chunk).empty() || !engine.cleaned.buffered(chunk).empty()) co_return;
   Verifier::Verdict& verdict = version.verdict;
   verdict = co_await engine.verifier.examine(stored_at(chunk), repair);
   if (!verdict.bytes) co_return;
+  if (awaits_reconciling(engine.replay, chunk)) verdict.bad_replicas = 0;
   const Buffer plain(chunk.logical_bytes);
   if (unpack_chunk(chunk, *verdict.bytes, 0, plain.bytes())) {
     verdict.bytes.emplace();
   } else {
     verdict = {.bad_replicas = 1};
   }
+}
+
+bool rests_on(const Catalog& catalog, const Volume* clone, const std::string& name) {
+  while (clone->origin) {
+    clone = catalog.find(clone->origin->volume);
+    if (clone->name == name) return true;
+  }
+  return false;
+}
+
+/// Where a clone still shows a lost extent of its origin, if anywhere.
+std::optional<Damage> locate_in_clone(Resolver& resolver, const Volume& clone, const Extent& lost) {
+  std::vector<Epoch> epochs;
+  for (const auto& [epoch, snapshot] : clone.shard->snapshots) epochs.push_back(epoch);
+  epochs.push_back(clone.shard->staging);
+
+  Damage damage{
+      .what = "the data of its origin is damaged", .volume = clone.name, .range = lost.range};
+  for (const Epoch epoch : epochs) {
+    Extents shown;
+    if (clone.exists_at(epoch)) resolver.resolve({&clone, epoch}, lost.range, shown);
+    if (std::ranges::count(shown, lost.chunk, &Extent::chunk) > 0) damage.epochs.push_back(epoch);
+  }
+  return damage.epochs.empty() ? std::nullopt : std::optional(damage);
+}
+
+Task<> report_clones(Engine& engine, Findings& findings, std::string origin, Extent lost) {
+  std::vector<Damage> hurt;
+  const auto look = [&](Transaction& transaction) {
+    Resolver resolver(transaction, engine.catalog);
+    hurt.clear();
+    for (const auto& [id, volume] : engine.catalog.volumes) {
+      if (!rests_on(engine.catalog, &volume, origin)) continue;
+      if (auto damage = locate_in_clone(resolver, volume, lost)) hurt.push_back(std::move(*damage));
+    }
+  };
+  // A lost page that fails the look-up is reported by itself.
+  const Result<> looked = co_await engine.index.run(look);
+  if (!looked) co_return;
+  for (Damage& damage : hurt) findings.add(std::move(damage));
 }
 
 /// Await this in the same instant in which the versions were looked up.
@@ -43,7 +93,11 @@ Task<Result<>> check_versions(Engine& engine, Findings& findings, std::vector<Ve
     if (version.verdict.bad_replicas == 0) continue;
     std::optional<Damage> damage =
         locate(engine.catalog, version.owner, extent.range, extent.birth, version.death);
-    if (damage) findings.add(std::move(*damage), "the data", version.verdict);
+    if (!damage) continue;
+    findings.add(*damage, "the data", version.verdict);
+    if (!version.verdict.bytes && findings.is_listing()) {
+      co_await report_clones(engine, findings, damage->volume, extent);
+    }
   }
   co_return findings.advance(bytes);
 }

@@ -2,8 +2,12 @@
 
 namespace varve {
 
-void Findings::add(Damage damage) {
+bool Findings::is_listing() const {
   constexpr std::size_t kMaxListed = 1000;
+  return report_.damage.size() < kMaxListed;
+}
+
+void Findings::add(Damage damage) {
   if (!report_.damage.empty()) {
     Damage& last = report_.damage.back();
     if (!damage.volume.empty() && last.volume == damage.volume && last.what == damage.what &&
@@ -14,7 +18,7 @@ void Findings::add(Damage damage) {
   }
   ++report_.damage_found;
   if (damage.repaired) ++report_.damage_repaired;
-  if (report_.damage.size() < kMaxListed) report_.damage.push_back(std::move(damage));
+  if (is_listing()) report_.damage.push_back(std::move(damage));
 }
 
 void Findings::add(Damage damage, std::string_view thing, const Verifier::Verdict& verdict) {

@@ -13,6 +13,8 @@ class Findings {
       : options_(std::move(options)), total_bytes_(total_bytes) {}
 
   [[nodiscard]] bool repairs() const { return options_.repair; }
+  /// False once further findings are only counted.
+  [[nodiscard]] bool is_listing() const;
   [[nodiscard]] CheckReport take() { return std::move(report_); }
 
   /// Joins it to the finding before where it only continues that one's range.
