@@ -190,9 +190,15 @@ Task<Result<>> Media::add_copy(std::unique_ptr<Device> device) {
   }
   VARVE_CO_TRY(co_await device->grow(geometry().size_bytes));
   VARVE_CO_TRY(co_await erase_superblocks(*device));
-  std::erase_if(copies_, [](const Copy& copy) { return !copy.is_trusted(); });
   Copy added{.member = {executor_.random(), false, device->name()}};
   added.device = std::move(device);
+  // The store must not name the copy before the copy can be recognised, or a crash would leave a
+  // mirror that is missing for good.
+  Superblock first = superblock_;
+  first.self = added.member.id;
+  first.members = {std::ranges::find_if(copies_, &Copy::is_trusted)->member, added.member};
+  VARVE_CO_TRY(co_await write_superblocks(executor_, *added.device, first, added.spare_slot));
+  std::erase_if(copies_, [](const Copy& copy) { return !copy.is_trusted(); });
   copies_.push_back(std::move(added));
   co_return co_await write_superblock(superblock_);
 }
