@@ -1,0 +1,162 @@
+#include "tests/sim/model/history.h"
+
+#include <algorithm>
+
+namespace varve::sim {
+namespace {
+
+enum class Survival : std::uint8_t { acknowledged, durable };
+enum class Side : std::uint8_t { before, racing, after };
+
+/// True if a write that overlaps this one was acknowledged while it was in flight.
+bool is_contested(const Round& round, std::size_t index) {
+  const Write& write = round.writes[index];
+  while (index-- > 0 && !round.writes[index].time.precedes(write.time)) {
+    const Write& rival = round.writes[index];
+    if (intersect(rival.range, write.range).length > 0 &&
+        rival.target.volume == write.target.volume) {
+      return true;
+    }
+  }
+  return false;
+}
+
+void play_write(Model& model, const Round& round, std::size_t index, Survival survival) {
+  const Write& write = round.writes[index];
+  const bool certain = survival == Survival::durable ? write.durable : write.acknowledged;
+  if (certain && !is_contested(round, index)) {
+    model.layer(write.target).write(write.range, write.source);
+  } else {
+    model.layer(write.target).maybe_write(write.range, write.source);
+  }
+}
+
+/// Plays the round once with every racing write before the order, once with every one after it,
+/// and allows both. That covers each mixture, because the writes are disjoint.
+void play_race(Model& model, const Round& round, const Order& order, Survival survival) {
+  Model applied = model;
+  applied.apply(order.command);
+  std::vector<Side> sides;
+  for (const Write& write : round.writes) {
+    if (write.time.precedes(order.time) || !applied.is_open(write.target) ||
+        model.disconnects(order.command, write.target)) {
+      sides.push_back(Side::before);
+    } else {
+      sides.push_back(order.time.precedes(write.time) ? Side::after : Side::racing);
+    }
+  }
+  const auto play_with = [&](Side last_before) {
+    Model result = model;
+    for (std::size_t i = 0; i < sides.size(); ++i) {
+      if (sides[i] <= last_before) play_write(result, round, i, survival);
+    }
+    result.apply(order.command);
+    for (std::size_t i = 0; i < sides.size(); ++i) {
+      if (sides[i] > last_before) play_write(result, round, i, survival);
+    }
+    return result;
+  };
+  Model result = play_with(Side::before);
+  if (std::ranges::count(sides, Side::racing) > 0) result.merge(play_with(Side::racing));
+  model = std::move(result);
+}
+
+void play_round(Model& model, const Round& round, Survival survival) {
+  if (round.orders.size() == 1 && round.orders[0].answer == Answer::done) {
+    play_race(model, round, round.orders[0], survival);
+    return;
+  }
+  for (std::size_t i = 0; i < round.writes.size(); ++i) play_write(model, round, i, survival);
+  for (const Order& order : round.orders) {
+    if (order.answer == Answer::done) model.apply(order.command);
+  }
+}
+
+/// True if `order`, given in the state `model`, promises that `write` is durable.
+bool secures(const Model& model, const Order& order, const Write& write) {
+  const Command& command = order.command;
+  if (order.answer != Answer::done || !write.time.precedes(order.time) ||
+      (command.verb != Verb::commit && command.verb != Verb::flush) ||
+      model.shard_name(command.name).empty() ||
+      model.shard_name(write.target.volume) != model.shard_name(command.name)) {
+    return false;
+  }
+  const Epoch staging = model.shard(command.name).staging;
+  return std::max(staging, write.target.epoch.value_or(staging)) <= command.epoch.value_or(staging);
+}
+
+/// Gives each unanswered order the answer that `happened` has a bit for. False if the rules do not
+/// allow the answers in this sequence.
+bool decide(Model model, std::vector<Order>& orders, unsigned happened) {
+  if (orders.size() == 2 && orders[1].time.precedes(orders[0].time)) return false;
+  for (Order& order : orders) {
+    const bool happens = (happened & 1U) != 0;
+    happened >>= 1U;
+    const Verdict verdict = model.judge(order.command);
+    if (order.answer == Answer::unknown) {
+      order.answer = happens ? Answer::done : Answer::refused;
+    } else if (happens != (order.answer == Answer::done) ||
+               (!happens && verdict == Verdict::accepted && orders.size() > 1)) {
+      return false;
+    }
+    if (happens && verdict == Verdict::refused) return false;
+    if (happens) model.apply(order.command);
+  }
+  return true;
+}
+
+}  // namespace
+
+void History::restart(Model state) {
+  live_ = std::move(state);
+  durable_ = live_;
+  since_durable_.clear();
+}
+
+void History::append(Round round) {
+  since_durable_.push_back(std::move(round));
+  const Round& last = since_durable_.back();
+  for (Round& earlier : since_durable_) {
+    for (Write& write : earlier.writes) {
+      if (write.durable || !write.acknowledged) continue;
+      write.durable =
+          write.time.ended < last.flushed_at ||
+          std::ranges::any_of(
+              last.orders, [&](const Order& order) { return secures(live_, order, write); });
+    }
+  }
+  play_round(live_, last, Survival::acknowledged);
+
+  const auto is_durable = [](const Round& each) {
+    return std::ranges::all_of(each.writes, &Write::durable);
+  };
+  const auto first_volatile = std::ranges::find_if_not(since_durable_, is_durable);
+  if (first_volatile == since_durable_.end()) {
+    restart(std::move(live_));
+    return;
+  }
+  std::for_each(since_durable_.begin(), first_volatile,
+                [&](const Round& each) { play_round(durable_, each, Survival::durable); });
+  since_durable_.erase(since_durable_.begin(), first_volatile);
+}
+
+std::vector<Model> History::outcomes(const Round& last) const {
+  std::vector<Model> states;
+  const std::size_t count = last.orders.size();
+  for (std::size_t sequence = 0; sequence < std::max<std::size_t>(count, 1); ++sequence) {
+    for (unsigned happened = 0; happened < 1U << count; ++happened) {
+      Round round = last;
+      if (sequence > 0) std::ranges::reverse(round.orders);
+      if (!decide(live_, round.orders, happened)) continue;
+      History story = *this;
+      story.append(std::move(round));
+      for (const Round& each : story.since_durable_) {
+        play_round(story.durable_, each, Survival::durable);
+      }
+      states.push_back(std::move(story.durable_));
+    }
+  }
+  return states;
+}
+
+}  // namespace varve::sim

@@ -1,0 +1,90 @@
+// The epoch rules in their plainest form: every snapshot is a full copy, and nothing is deferred.
+#pragma once
+
+#include <map>
+#include <optional>
+#include <set>
+#include <string>
+
+#include "tests/sim/model/command.h"
+#include "tests/sim/model/layer.h"
+
+namespace varve::sim {
+
+/// A writable export.
+struct Target {
+  std::string volume;
+  /// None follows staging.
+  std::optional<Epoch> epoch;
+
+  [[nodiscard]] ExportName export_name() const;
+  bool operator==(const Target&) const = default;
+};
+
+enum class Verdict : std::uint8_t {
+  accepted,
+  refused,
+  either  ///< The rules, or what is known of the state, allow both.
+};
+
+struct Model {
+  struct Version {
+    std::uint64_t size = 0;
+    Layer data;
+  };
+  /// A shard's volumes at one point in time.
+  using Image = std::map<std::string, Version>;
+
+  struct Volume {
+    std::string shard;
+    Compression compression = Compression::automatic;
+    std::optional<Epoch> origin;
+    /// What an abort returns to before the first commit.
+    Layer initial;
+    Version staging;
+    std::map<Epoch, Layer> logs;
+  };
+
+  struct Snapshot {
+    std::string label;
+    Image image;
+  };
+
+  struct Shard {
+    Epoch hce{0};
+    Epoch staging{1};
+    std::map<Epoch, Snapshot> snapshots;
+    /// The epoch before staging, if a flush-only commit closed it.
+    Image closed;
+    /// Logs that only a removed volume wrote to. They may still be listed.
+    std::set<Epoch> orphan_logs;
+    Schedule schedule;
+  };
+
+  /// `name` is a volume or else a shard. Empty if it is neither.
+  [[nodiscard]] std::string shard_name(const std::string& name) const;
+  [[nodiscard]] const Shard& shard(const std::string& name) const;
+  [[nodiscard]] std::vector<std::string> volumes_in(const std::string& shard_name) const;
+  /// The kept snapshot that a clone, a drop or a rollback names.
+  [[nodiscard]] std::optional<Epoch> snapshot_for(const Command& command) const;
+  [[nodiscard]] bool is_open(const Target& target) const;
+  /// What `target` reads as in `range`.
+  [[nodiscard]] Layer view(const Target& target, Range range = kEverything) const;
+  /// Where a write to an open target goes.
+  [[nodiscard]] Layer& layer(const Target& target);
+
+  /// Leaves connected clients out of account; see disconnects().
+  [[nodiscard]] Verdict judge(const Command& command) const;
+  /// True if `command` takes `target` away from its clients, and so needs force.
+  [[nodiscard]] bool disconnects(const Command& command, const Target& target) const;
+  /// For a command that was not refused.
+  void apply(const Command& command);
+  /// Afterwards allows the contents of both. The two must have the same volumes and epochs.
+  void merge(const Model& other);
+
+  std::uint64_t store_bytes = 0;
+  std::map<std::string, Volume> volumes;
+  std::map<std::string, Shard> shards;
+};
+
+}  // namespace varve::sim

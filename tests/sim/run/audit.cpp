@@ -1,0 +1,228 @@
+// Judges the replies of one round.
+#include <algorithm>
+
+#include "tests/sim/run/plan.h"
+#include "tests/sim/run/violation.h"
+
+namespace varve::sim {
+namespace {
+
+/// A refused write up to this size is not applied at all.
+constexpr std::uint64_t kAtomicWriteBytes = kMiB;
+/// How much may be called free when a call is refused for lack of space.
+constexpr std::uint64_t kFreeSlackBytes = 256 * kKiB;
+
+bool has_begun(const Reply& reply) { return reply.time.began != Interval::kNever; }
+
+bool failed_with(const Reply& reply, Errc code) {
+  return reply.result && !*reply.result && reply.result->error().code == code;
+}
+
+bool is_change(const Call& call) {
+  return call.kind == Call::Kind::write || call.kind == Call::Kind::zero;
+}
+
+/// Zeroing less than a sector frees nothing, so it is no way out of a full store.
+bool needs_space(const Call& call) {
+  return call.kind == Call::Kind::write ||
+         (call.kind == Call::Kind::zero && call.range.length < kSectorBytes);
+}
+
+class Auditor {
+ public:
+  Auditor(const Plan& plan, const Model& model, const std::list<Client>& clients, Excuses excuses)
+      : plan_(plan), before_(model), clients_(clients), excuses_(excuses) {}
+
+  Round run() {
+    for (const PlannedCommand& planned : plan_.commands) {
+      if (has_begun(planned.reply)) round_.orders.push_back(judge_command(planned));
+    }
+    if (round_.orders.size() == 1 && round_.orders[0].answer != Answer::refused &&
+        before_.judge(round_.orders[0].command) != Verdict::refused) {
+      after_ = before_;
+      after_->apply(round_.orders[0].command);
+    }
+    for_each_call([&](const Call& call) { judge_call(call); });
+    std::ranges::stable_sort(round_.writes, {}, [](const Write& w) { return w.time.ended; });
+    for_each_call([&](const Call& call) {
+      if (call.kind == Call::Kind::read && call.reply.result && *call.reply.result)
+        judge_data(call);
+    });
+    judge_chore();
+    return std::move(round_);
+  }
+
+ private:
+  template <typename Visit>
+  void for_each_call(Visit visit) const {
+    for (const std::vector<Call>& lane : plan_.lanes) {
+      for (const Call& call : lane) {
+        if (has_begun(call.reply)) visit(call);
+      }
+    }
+  }
+
+  [[nodiscard]] bool lacks_space(const Reply& reply, std::uint64_t bytes) const {
+    return failed_with(reply, Errc::no_space) &&
+           (excuses_.host_full || reply.free_bytes < bytes + kFreeSlackBytes);
+  }
+
+  [[nodiscard]] Verdict verdict_with_clients(const Command& command) const {
+    Verdict verdict = before_.judge(command);
+    for_each_call([&](const Call& call) {
+      // An intent log that begins in this round may stand in the way of shrinking.
+      if (verdict == Verdict::accepted && command.verb == Verb::resize && is_change(call) &&
+          call.client->target.epoch) {
+        verdict = Verdict::either;
+      }
+    });
+    if (command.force || verdict == Verdict::refused) return verdict;
+    for (const Client& client : clients_) {
+      if (!client.frozen && before_.disconnects(command, client.target)) return Verdict::refused;
+      if (client.frozen && command.verb == Verb::remove) verdict = Verdict::either;
+    }
+    return verdict;
+  }
+
+  [[nodiscard]] Order judge_command(const PlannedCommand& planned) const {
+    const auto& [command, closed, reply] = planned;
+    if (!reply.result || (excuses_.failed && !*reply.result)) {
+      return {command, {reply.time.began}, Answer::unknown};
+    }
+    const Result<>& result = *reply.result;
+    const std::string text = fmt::format("{}: {}", describe(command), outcome_text(result));
+    require(!failed_with(reply, Errc::io) && !failed_with(reply, Errc::corrupt), "{}", text);
+    const Order order{command, reply.time, result ? Answer::done : Answer::refused};
+    if (plan_.commands.size() > 1) return order;
+
+    const Verdict verdict = verdict_with_clients(command);
+    if (result) {
+      require(verdict != Verdict::refused, "{}, but the rules refuse it", text);
+      require(command.verb != Verb::commit ||
+                  closed == command.epoch.value_or(before_.shard(command.name).staging),
+              "{}, and closed epoch {}", text, raw(closed));
+    } else {
+      // The other commands are the way out of a full store.
+      const bool adds = command.verb == Verb::create || command.verb == Verb::clone ||
+                        command.verb == Verb::resize || command.verb == Verb::set ||
+                        (command.verb == Verb::rollback && command.epoch) ||
+                        (command.verb == Verb::grow && excuses_.host_full);
+      require(verdict != Verdict::accepted || (adds && lacks_space(reply, 0)),
+              "{}, but the rules accept it", text);
+    }
+    return order;
+  }
+
+  /// True if the round's command closes the call's epoch or takes its export away.
+  [[nodiscard]] bool is_cut_off(const Call& call) const {
+    if (!after_) return false;
+    const Client& client = *call.client;
+    if (client.frozen) return client.revoked;
+    return before_.disconnects(round_.orders[0].command, client.target) ||
+           (is_change(call) && !after_->is_open(client.target));
+  }
+
+  void judge_call(const Call& call) {
+    const Reply& reply = call.reply;
+    Write write{call.client->target, call.range, call.source, reply.time};
+    if (!reply.result || (excuses_.failed && !*reply.result)) {
+      write.time.ended = Interval::kNever;
+    } else if (*reply.result) {
+      require(!is_cut_off(call) || !round_.orders[0].time.precedes(reply.time),
+              "{} succeeded on an export that was closed or taken away", describe(call));
+      write.acknowledged = true;
+      if (call.kind == Call::Kind::flush) {
+        round_.flushed_at = std::max(round_.flushed_at, reply.time.began);
+      }
+    } else {
+      const bool excused = (is_cut_off(call) && !reply.time.precedes(round_.orders[0].time)) ||
+                           (needs_space(call) && lacks_space(reply, call.range.length)) ||
+                           (call.kind == Call::Kind::read && excuses_.damaged);
+      require(excused, "{} failed with {} bytes free: {}", describe(call), reply.free_bytes,
+              outcome_text(*reply.result));
+      if (call.kind != Call::Kind::write || call.range.length <= kAtomicWriteBytes) return;
+    }
+    if (is_change(call)) round_.writes.push_back(std::move(write));
+  }
+
+  /// What a read may see: the state before or after the command, and the round's writes.
+  [[nodiscard]] Layer expected_for(const Call& read) const {
+    const Target& target = read.client->target;
+    Layer expected = before_.view(target, read.range);
+    if (after_ && after_->volumes.contains(target.volume)) {
+      expected.merge(after_->view(target, read.range));
+    }
+    std::uint64_t last_ended = 0;
+    for (const Write& write : round_.writes) {
+      const Range part = intersect(write.range, read.range);
+      if (part.length == 0 || write.target.volume != target.volume ||
+          read.reply.time.precedes(write.time)) {
+        continue;
+      }
+      if (!after_ && write.acknowledged && write.target == target &&
+          write.time.precedes(read.reply.time) && write.time.began > last_ended) {
+        expected.write(part, write.source);
+      } else {
+        expected.maybe_write(part, write.source);
+      }
+      last_ended = write.time.ended;
+    }
+    return expected;
+  }
+
+  void judge_data(const Call& read) const {
+    Layer expected =
+        read.client->frozen ? read.client->frozen->slice(read.range) : expected_for(read);
+    if (const auto wrong = expected.observe(read.range.offset, read.data.bytes())) {
+      throw Violation(fmt::format("wrong data in {} from {}: expected {}", describe(read), *wrong,
+                                  expected.describe(*wrong)));
+    }
+  }
+
+  void judge_chore() const {
+    const Reply& reply = plan_.chore_reply;
+    if (!reply.result || excuses_.failed ||
+        (plan_.chore == Chore::check && excuses_.allow_findings()))
+      return;
+    must(*reply.result, "a chore");
+  }
+
+  const Plan& plan_;
+  const Model& before_;
+  std::optional<Model> after_;
+  const std::list<Client>& clients_;
+  Excuses excuses_;
+  Round round_;
+};
+
+}  // namespace
+
+Round audit(const Plan& plan, const Model& model, const std::list<Client>& clients,
+            Excuses excuses) {
+  return Auditor(plan, model, clients, excuses).run();
+}
+
+void audit_atomicity(const Round& round, const Model::Image& snapshot) {
+  const Write* last_in = nullptr;
+  const Write* first_out = nullptr;
+  for (const Write& write : round.writes) {
+    if (write.target.epoch || !write.acknowledged || !write.source.is_data() ||
+        !snapshot.contains(write.target.volume)) {
+      continue;
+    }
+    for (const Piece& piece : snapshot.at(write.target.volume).data.tile(write.range)) {
+      const bool may_be_in = std::ranges::count(piece.choices, write.source) > 0;
+      if (!may_be_in && first_out == nullptr) first_out = &write;
+      if (may_be_in && piece.choices.size() == 1 &&
+          (last_in == nullptr || write.time.began > last_in->time.began)) {
+        last_in = &write;
+      }
+    }
+  }
+  if (last_in != nullptr && first_out != nullptr) {
+    require(!first_out->time.precedes(last_in->time), "a snapshot holds {} but not the earlier {}",
+            last_in->source.describe(), first_out->source.describe());
+  }
+}
+
+}  // namespace varve::sim

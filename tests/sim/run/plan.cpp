@@ -1,0 +1,157 @@
+#include "tests/sim/run/plan.h"
+
+#include <algorithm>
+#include <array>
+
+#include "iouring/task_group.h"
+#include "tests/sim/run/violation.h"
+
+namespace varve::sim {
+namespace {
+
+class Performance {
+ public:
+  Performance(Rig& rig, std::uint64_t& clock) : rig_(rig), clock_(clock) {}
+
+  Task<> run(Plan& plan) {
+    TaskGroup group(rig_.executor());
+    for (std::vector<Call>& lane : plan.lanes) group.spawn(run_lane(lane));
+    for (PlannedCommand& command : plan.commands) group.spawn(run_command(command));
+    if (plan.chore != Chore::none) group.spawn(run_chore(plan.chore, plan.chore_reply));
+    co_await group.join();
+  }
+
+ private:
+  [[nodiscard]] auto pause(std::uint64_t most_micros) {
+    return rig_.executor().delay(std::chrono::microseconds(rig_.random().skewed(most_micros)));
+  }
+
+  void finish(Reply& reply, Result<> result) {
+    if (rig_.has_crashed()) return;
+    reply.time.ended = ++clock_;
+    if (!result) reply.free_bytes = rig_.store().info().free_bytes;
+    reply.result = std::move(result);
+  }
+
+  static Task<Result<>> begin(Call& call) {
+    Disk& disk = *call.client->disk;
+    switch (call.kind) {
+      case Call::Kind::write:
+        return disk.write(call.range.offset, call.source.bytes(call.range));
+      case Call::Kind::zero:
+        return disk.zero(call.range);
+      case Call::Kind::read:
+        call.data = Buffer(call.range.length);
+        std::ranges::fill(call.data.bytes(), std::byte{0xA5});
+        return disk.read(call.range.offset, call.data.bytes());
+      default:
+        return disk.flush();
+    }
+  }
+
+  Task<> run_lane(std::vector<Call>& lane) {
+    for (Call& call : lane) {
+      if (rig_.random().percent(60)) co_await pause(500);
+      if (rig_.has_crashed()) break;
+      call.reply.time.began = ++clock_;
+      if (rig_.is_verbose()) rig_.trace("  {} ...", describe(call));
+      const Result<> result = co_await begin(call);
+      if (rig_.is_verbose()) rig_.trace("  {}: {}", describe(call), outcome_text(result));
+      finish(call.reply, result);
+    }
+  }
+
+  Task<> run_command(PlannedCommand& planned) {
+    co_await pause(1500);
+    if (rig_.has_crashed()) co_return;
+    planned.reply.time.began = ++clock_;
+    rig_.trace("{} ...", describe(planned.command));
+    const Result<Epoch> result = co_await execute(rig_.store(), planned.command);
+    rig_.trace("{}: {}", describe(planned.command), outcome_text(result));
+    planned.closed = result.value_or(Epoch{});
+    finish(planned.reply, result ? Result<>{} : failure_of(result));
+  }
+
+  Task<Result<>> check() {
+    const CheckOptions options;
+    const Result<CheckReport> report = co_await rig_.store().check(options);
+    if (!report) co_return failure_of(report);
+    if (report->damage.empty()) co_return Result<>{};
+    co_return fail(Errc::corrupt, "check found damage: {}", report->damage.front().what);
+  }
+
+  Task<Result<>> idle() {
+    co_await rig_.executor().sleep(std::chrono::milliseconds(rig_.random().skewed(100'000)));
+    co_return Result<>{};
+  }
+
+  Task<Result<>> begin(Chore chore) {
+    switch (chore) {
+      case Chore::settle:
+        return rig_.store().settle(std::chrono::milliseconds(rig_.random().skewed(10'000)));
+      case Chore::check:
+        return check();
+      case Chore::attach_mirror:
+        return rig_.store().attach_mirror(rig_.device(kSecondDisk));
+      case Chore::detach_mirror:
+        return rig_.store().detach_mirror(kSecondDisk);
+      default:
+        return idle();
+    }
+  }
+
+  Task<> run_chore(Chore chore, Reply& reply) {
+    constexpr std::array<std::string_view, 6> kNames{"",     "settle",        "check",
+                                                     "idle", "mirror attach", "mirror detach"};
+    co_await pause(1500);
+    if (rig_.has_crashed()) co_return;
+    reply.time.began = ++clock_;
+    rig_.trace("{} ...", kNames.at(raw(chore)));
+    const Result<> result = co_await begin(chore);
+    rig_.trace("{}: {}", kNames.at(raw(chore)), outcome_text(result));
+    finish(reply, result);
+  }
+
+  Rig& rig_;
+  std::uint64_t& clock_;
+};
+
+Client& add_client(Rig& rig, std::list<Client>& clients, const ExportName& name, Target target) {
+  rig.trace("connect to {}", to_string(name));
+  auto disk = must(rig.store().attach(name), "attaching " + to_string(name));
+  Client& client =
+      clients.emplace_back(Client{.target = std::move(target), .disk = std::move(disk)});
+  client.disk->on_revoke([&client] { client.revoked = true; });
+  return client;
+}
+
+}  // namespace
+
+Client& connect(Rig& rig, std::list<Client>& clients, Target target) {
+  const ExportName name = target.export_name();
+  return add_client(rig, clients, name, std::move(target));
+}
+
+Client& connect_reader(Rig& rig, std::list<Client>& clients, const ExportName& snapshot,
+                       Layer contents) {
+  Client& client = add_client(rig, clients, snapshot, {snapshot.name, snapshot.epoch});
+  client.frozen = std::move(contents);
+  return client;
+}
+
+void perform(Rig& rig, Plan& plan, std::uint64_t& clock) {
+  Performance performance(rig, clock);
+  rig.run(performance.run(plan));
+}
+
+std::string describe(const Call& call) {
+  constexpr std::array<std::string_view, 4> kKinds{"", "zero", "read", "flush"};
+  ExportName name = call.client->target.export_name();
+  if (call.client->frozen) name.kind = ExportName::Kind::snapshot;
+  return fmt::format(
+      "{} {} at {}+{}",
+      call.source.is_data() ? call.source.describe() : kKinds.at(raw(call.kind)).data(),
+      to_string(name), call.range.offset, call.range.length);
+}
+
+}  // namespace varve::sim

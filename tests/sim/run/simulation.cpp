@@ -1,0 +1,272 @@
+#include "tests/sim/run/simulation.h"
+
+#include <algorithm>
+
+#include "tests/sim/run/violation.h"
+
+namespace varve::sim {
+namespace {
+
+/// What an empty store may still count as used: its catalogue and the roots of its index.
+constexpr std::uint64_t kEmptyStoreBytes = 64 * kKiB;
+
+template <typename Choice>
+Choice pick_by_seed(std::uint64_t seed) {
+  Random random(seed * 2 + sizeof(Choice));
+  return Choice::pick(random);
+}
+
+bool has_logs_through(const Model& model, const std::string& shard, Epoch epoch) {
+  return std::ranges::any_of(model.volumes, [&](const auto& entry) {
+    const Model::Volume& volume = entry.second;
+    return volume.shard == shard && !volume.logs.empty() && volume.logs.begin()->first <= epoch;
+  });
+}
+
+}  // namespace
+
+Simulation::Simulation(const Trial& trial)
+    : Simulation(trial, pick_by_seed<Hardware>(trial.seed), pick_by_seed<Style>(trial.seed)) {}
+
+Simulation::Simulation(const Trial& trial, Hardware hardware, Style style)
+    : tally_(trial.tally), rig_(trial.seed, hardware, trial.verbose), workload_(rig_, style) {
+  rig_.format();
+  history_.restart({.store_bytes = hardware.store_bytes});
+  restart();
+  free_when_new_ = store().info().free_bytes;
+}
+
+void Simulation::work(std::uint64_t rounds) {
+  for (; rounds > 0 && !is_interrupted(); --rounds) {
+    if (random().percent(2) && !model().volumes.empty() && !workload_.is_full() &&
+        !excuses.host_full) {
+      play_pair();
+    } else {
+      Plan plan = workload_.plan_round(model(), clients_);
+      play(plan);
+    }
+  }
+}
+
+bool Simulation::work_during(Chore chore) {
+  Plan plan = workload_.plan_round(model(), clients_);
+  plan.chore = chore;
+  play(plan);
+  return plan.chore_reply.result.has_value();
+}
+
+void Simulation::play(Plan& plan) {
+  if (is_interrupted()) return;
+  perform(rig_, plan, clock_);
+  Round round = audit(plan, model(), clients_, excuses);
+  count_replies(plan);
+  if (is_interrupted() || plan.commands.size() > 1) {
+    unfinished_ = std::move(round);
+  } else {
+    conclude(std::move(round));
+  }
+}
+
+void Simulation::play_pair() {
+  std::ignore = flush();
+  if (is_interrupted()) return;
+  clients_.clear();
+  Plan plan = workload_.plan_pair(model());
+  play(plan);
+  if (is_interrupted()) return;
+  const Rig::Calm calm(rig_);
+  if (!excuses.failed) resume();
+  tally_.count("pairs of commands at once");
+}
+
+void Simulation::conclude(Round round) {
+  if (round.orders.empty() || round.orders[0].answer != Answer::done) {
+    history_.append(std::move(round));
+    require(std::ranges::none_of(clients_, &Client::revoked),
+            "a client was thrown out for nothing");
+    return;
+  }
+  const Model before = model();
+  history_.append(round);
+  const Rig::Calm calm(rig_);
+  dismiss_clients(before, round.orders[0]);
+  verify_catalogue(store(), model());
+
+  const Command& command = round.orders[0].command;
+  if (command.verb != Verb::commit || command.flush_only || round.writes.empty()) return;
+  const std::string shard = before.shard_name(command.name);
+  const Epoch epoch = model().shards.at(shard).hce;
+  if (epoch == before.shards.at(shard).staging && !has_logs_through(before, shard, epoch)) {
+    verify_snapshot(rig_, history_.live(), shard, epoch, scrutiny());
+    audit_atomicity(round, model().shards.at(shard).snapshots.at(epoch).image);
+    tally_.count("commits under load");
+  }
+}
+
+void Simulation::dismiss_clients(const Model& before, const Order& order) {
+  clients_.remove_if([&](const Client& client) {
+    const std::string name = to_string(client.target.export_name());
+    const bool must_go = client.frozen ? client.revoked && order.command.verb == Verb::remove
+                                       : before.disconnects(order.command, client.target);
+    require(client.revoked == must_go, "after {}, the client of {} is {}connected",
+            describe(order.command), name, client.revoked ? "dis" : "still ");
+    if (!must_go && (client.frozen || model().is_open(client.target))) return false;
+    const Result<> late = rig_.run(client.disk->zero({0, 1}));
+    require(!late && (must_go || excuses.failed || late.error().code == Errc::not_permitted),
+            "a write to {} after {}: {}", name, describe(order.command), outcome_text(late));
+    return true;
+  });
+}
+
+void Simulation::count_replies(const Plan& plan) {
+  tally_.count("rounds");
+  for (const auto& [command, closed, reply] : plan.commands) {
+    if (!reply.result) continue;
+    tally_.count(*reply.result ? fmt::format("command {}", name_of(command.verb))
+                               : "commands refused");
+  }
+  for (const std::vector<Call>& lane : plan.lanes) {
+    tally_.count("calls", lane.size());
+    for (const Call& call : lane) {
+      const std::optional<Result<>>& result = call.reply.result;
+      if (result && !*result && result->error().code == Errc::no_space) {
+        tally_.count("writes refused for lack of space");
+      }
+    }
+  }
+}
+
+bool Simulation::was_in_command() const {
+  return std::ranges::count(unfinished_.orders, Answer::unknown, &Order::answer) > 0;
+}
+
+Result<> Simulation::order(Command command) {
+  clients_.clear();
+  Plan plan;
+  plan.commands.push_back({std::move(command)});
+  play(plan);
+  return plan.commands[0].reply.result.value_or(fail(Errc::closed, "no reply"));
+}
+
+Result<> Simulation::play_call(const Target& target, Call call) {
+  if (is_interrupted()) return fail(Errc::closed, "no reply");
+  call.client = &connect(rig_, clients_, target);
+  Plan plan;
+  plan.lanes.emplace_back().push_back(std::move(call));
+  play(plan);
+  clients_.pop_back();
+  return plan.lanes[0][0].reply.result.value_or(fail(Errc::closed, "no reply"));
+}
+
+Result<> Simulation::write(const Target& target, Range range, Texture texture) {
+  return play_call(
+      target, {Call::Kind::write, nullptr, range, workload_.fresh_data(range.offset, texture)});
+}
+
+Result<> Simulation::zero(const Target& target, Range range) {
+  return play_call(target, {Call::Kind::zero, nullptr, range, workload_.fresh_hole()});
+}
+
+Result<> Simulation::flush() {
+  if (model().volumes.empty()) {
+    // No write is left that could be lost.
+    if (!is_interrupted()) history_.restart(model());
+    return {};
+  }
+  return play_call({model().volumes.begin()->first}, {Call::Kind::flush});
+}
+
+void Simulation::stop() {
+  clients_.clear();
+  if (!rig_.is_open()) return;
+  const Result<> closed = rig_.close();
+  if (is_interrupted()) return;
+  must(closed, "close");
+  if (is_resumed_) history_.restart(model());
+}
+
+bool Simulation::start(const std::string& disk) {
+  stop();
+  is_resumed_ = false;
+  excuses.failed = false;
+  Result<> result = rig_.open(disk);
+  if (result) result = rig_.run(store().start());
+  if (rig_.has_crashed()) return false;
+  must(result, "recovery");
+  return true;
+}
+
+void Simulation::resume() {
+  history_.restart(identify_state(rig_, history_.outcomes(unfinished_), scrutiny()));
+  unfinished_ = {};
+  is_resumed_ = true;
+}
+
+void Simulation::restart(const std::string& disk) {
+  start(disk);
+  resume();
+}
+
+void Simulation::inspect(const std::string& disk) {
+  stop();
+  excuses.failed = false;
+  const auto changes = [&] {
+    const IoCounters& counters = rig_.disk(disk).counters;
+    return counters.writes + counters.discards;
+  };
+  const std::uint64_t changes_before = changes();
+  must(rig_.open(disk), "opening to read");
+  resume();
+  check();
+  stop();
+  require(changes() == changes_before, "a store that was not started wrote to its disk");
+}
+
+std::vector<Casualty> Simulation::verify() {
+  if (!excuses.failed) return verify_store(rig_, history_.live(), scrutiny());
+  std::ignore = identify_state(rig_, history_.outcomes(unfinished_), scrutiny());
+  return {};
+}
+
+void Simulation::verify_alone(const std::string& disk) {
+  Rig alone(rig_, {disk});
+  must(alone.open(disk), fmt::format("opening {} alone", disk));
+  Model expected = model();
+  try {
+    verify_store(alone, expected, {});
+  } catch (const Violation& violation) {
+    throw Violation(fmt::format("on {} alone: {}", disk, violation.what()));
+  }
+}
+
+void Simulation::settle() {
+  must(rig_.run(store().settle(std::chrono::hours(1))), "settle");
+  require(store().is_settled(), "the store does not settle");
+  verify_usage(rig_, model());
+}
+
+CheckReport Simulation::check(bool repair) {
+  CheckReport report = must(rig_.run(store().check({.repair = repair})), "check");
+  for (const Damage& damage : report.damage) {
+    rig_.trace("check: {} ({} at {}+{})", damage.what, damage.volume, damage.range.offset,
+               damage.range.length);
+    require(excuses.allow_findings(), "check found damage: {}", damage.what);
+  }
+  return report;
+}
+
+void Simulation::verify_no_leak() {
+  while (!model().volumes.empty()) {
+    const std::string name = model().volumes.begin()->first;
+    must(order({.verb = Verb::remove, .name = name, .force = true}), "remove");
+  }
+  settle();
+  check();
+  const StoreInfo info = store().info();
+  require(
+      info.used_bytes <= kEmptyStoreBytes && info.free_bytes + kEmptyStoreBytes >= free_when_new_,
+      "an emptied store has {} bytes used and {} free; it began with {} free", info.used_bytes,
+      info.free_bytes, free_when_new_);
+}
+
+}  // namespace varve::sim

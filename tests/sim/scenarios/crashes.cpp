@@ -1,0 +1,98 @@
+// Scenarios on healthy hardware: the epoch rules, and power cuts.
+#include "tests/sim/run/violation.h"
+#include "tests/sim/scenarios/scenarios.h"
+
+namespace varve::sim {
+namespace {
+
+constexpr std::uint64_t kLives = 30;
+
+Crash pick_crash(Random& random) { return random.percent(85) ? Crash::power_cut : Crash::kill; }
+
+void count_crash(Simulation& sim, Crash crash) {
+  sim.tally().count(crash == Crash::kill ? "kills" : Tally::kPowerCuts);
+}
+
+}  // namespace
+
+Crash work_until_crash(Simulation& sim) {
+  Random& random = sim.random();
+  const Crash crash = pick_crash(random);
+  sim.rig().arm(crash, random.percent(50) ? random.between(1, 200) : random.skewed(400));
+  sim.work(random.percent(10) ? random.below(4) : 100);
+  if (!sim.rig().has_crashed() && random.percent(30)) sim.stop();
+  if (!sim.rig().has_crashed()) sim.rig().crash(crash);
+
+  count_crash(sim, crash);
+  const StoreInfo& info = sim.rig().last_words();
+  if (sim.was_in_command()) sim.tally().count("crashes in a command");
+  if (info.reclaiming) sim.tally().count("crashes while reclaiming or flattening");
+  if (info.size_bytes > 0 && info.free_bytes < kTinySegmentBytes) {
+    sim.tally().count("crashes of a full store");
+  }
+  return crash;
+}
+
+void recover_from(Simulation& sim, Crash crash, const std::string& disk) {
+  Random& random = sim.random();
+  Rig& rig = sim.rig();
+  sim.stop();
+  if (crash == Crash::power_cut && random.percent(10)) {
+    sim.inspect(disk);
+    sim.tally().count("second opens");
+  }
+  while (true) {
+    crash = pick_crash(random);
+    if (random.percent(25)) rig.arm(crash, random.skewed(24));
+    const bool started = sim.start(disk);
+    rig.disarm();
+    if (started) break;
+    count_crash(sim, crash);
+    sim.tally().count("crashes in recovery");
+    sim.stop();
+  }
+  sim.resume();
+  if (random.percent(25)) sim.check();
+}
+
+void write_durably(Simulation& sim) {
+  const Target target{"marker"};
+  if (!sim.model().volumes.contains(target.volume)) {
+    const Command create{.verb = Verb::create, .name = target.volume, .size_bytes = kMiB};
+    while (!sim.order(create)) {
+      require(!sim.model().volumes.empty(), "an empty store has no room for a volume");
+      const std::string victim = sim.model().volumes.begin()->first;
+      must(sim.order({.verb = Verb::remove, .name = victim, .force = true}), "remove");
+      sim.settle();
+    }
+  }
+  if (!sim.write(target, {0, 100})) must(sim.zero(target, {0, kSectorBytes}), "zeroing");
+  must(sim.flush(), "flush");
+}
+
+void run_epochs(const Trial& trial) {
+  Simulation sim(trial);
+  sim.every_diff = true;
+  for (int step = 0; step < 40; ++step) {
+    sim.work(sim.random().skewed(16));
+    if (sim.random().percent(15)) {
+      sim.restart();
+      trial.tally.count("clean restarts");
+    } else {
+      sim.verify();
+    }
+    if (sim.random().percent(10)) sim.settle();
+    if (sim.random().percent(10)) sim.check();
+  }
+  sim.verify_no_leak();
+}
+
+void run_power(const Trial& trial) {
+  Simulation sim(trial);
+  for (std::uint64_t life = 0; life < kLives; ++life) recover_from(sim, work_until_crash(sim));
+  sim.check();
+  sim.verify_no_leak();
+  trial.tally.count("MiB written", sim.rig().disk().counters.bytes_written / kMiB);
+}
+
+}  // namespace varve::sim
