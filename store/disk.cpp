@@ -94,7 +94,6 @@ Task<Result<>> log_pieces(Engine& engine, const Attachment& attachment, Range ra
     engine.catalog.record_write(*target->volume, write.extent);
   }
   engine.maintenance.note(added);
-  engine.provisioner.set_prewriting(engine.log.syncs_often());
   co_return engine.media.writable();
 }
 

@@ -6,7 +6,8 @@ namespace {
 /// How long an acknowledged write may wait in memory for others to share its record.
 constexpr Duration kMaxLinger = std::chrono::milliseconds(50);
 constexpr std::uint64_t kSmallSyncBytes = 128 * kKiB;
-constexpr std::uint32_t kOftenSyncs = 32;
+constexpr std::uint32_t kOftenSyncs = 8;
+constexpr std::uint64_t kPrewriteBytes = kMiB;
 
 }  // namespace
 
@@ -34,10 +35,6 @@ std::uint64_t RecordStream::room_in_segment() const {
   return raw(segment_end_) - raw(header_.address) - header_.chunk_bytes;
 }
 
-bool RecordStream::syncs_often() const {
-  return small_syncs_ >= kOftenSyncs && bytes_sealed_ - bytes_at_last_sync_ <= kSmallSyncBytes;
-}
-
 void RecordStream::leave_segment() {
   seal();
   if (segment_end_ == DeviceOffset{}) return;
@@ -57,6 +54,9 @@ void RecordStream::enter_segment() {
       header_.stream == Stream::log ? std::exchange(header_.next_segment, *fresh) : *fresh;
   header_.address = media_.geometry().start_of(entered);
   segment_end_ = media_.geometry().end_of(entered);
+  const bool is_recycled =
+      media_.geometry().contains(header_.address) && segments_[entered].is_recycled;
+  written_end_ = is_recycled ? segment_end_ : header_.address;
 }
 
 void RecordStream::make_room(std::size_t chunk_bytes) {
@@ -123,6 +123,7 @@ LogPosition RecordStream::seal() {
     header_.address = header_.address + header_.record_bytes();
     header_.sequence = next(header_.sequence);
     header_.chunk_bytes = 0;
+    record.prewrite_bytes = take_prewrite();
     writes_.spawn(write_out(&record));
   }
   const Geometry& geometry = media_.geometry();
@@ -131,9 +132,28 @@ LogPosition RecordStream::seal() {
           sealed_};
 }
 
+// A sync of space that a file has never written also pays for the host's journal, many times over.
+// While small syncs follow each other, one of them pays for all by writing zeroes ahead.
+std::uint64_t RecordStream::take_prewrite() {
+  const bool syncs_often =
+      small_syncs_ >= kOftenSyncs && bytes_sealed_ - bytes_at_last_sync_ <= kSmallSyncBytes;
+  if (!syncs_often || header_.address <= written_end_ || !media_.is_thin()) return 0;
+  written_end_ = std::min(header_.address + kPrewriteBytes, segment_end_);
+  return raw(written_end_) - raw(header_.address);
+}
+
 Task<> RecordStream::write_out(Unwritten* record) {
+  const DeviceOffset address = record->header.address;
   const Bytes sectors = record->buffer.bytes().first(record->header.record_bytes());
-  const Result<> written = co_await media_.write(record->header.address, sectors);
+  // The zeroes must be down before any record that goes in their place.
+  const Sequence earlier_prewrite = last_prewrite_;
+  if (record->prewrite_bytes > 0) last_prewrite_ = record->header.sequence;
+  if (earlier_prewrite > written_) co_await wait_until_written(earlier_prewrite);
+  Result<> written = co_await media_.write(address, sectors);
+  if (written && record->prewrite_bytes > 0) {
+    const Buffer zeroes = Buffer::zeroed(record->prewrite_bytes);
+    written = co_await media_.write(address + sectors.size(), zeroes.bytes());
+  }
   // A record that failed stays in memory, so that the read-only store still shows its writes.
   record->is_done = written.has_value();
   while (!unwritten_.empty() && unwritten_.front().is_done) {

@@ -47,19 +47,20 @@ class RecordStream {
   void leave_segment();
   [[nodiscard]] std::uint64_t room_in_segment() const;
   [[nodiscard]] std::uint64_t bytes_sealed() const { return bytes_sealed_; }
-  /// True if the recent records were small and each synced.
-  [[nodiscard]] bool syncs_often() const;
 
  private:
   struct Unwritten {
     RecordHeader header;
     Buffer buffer;
+    std::uint64_t prewrite_bytes = 0;
     bool is_done = false;
   };
 
   /// Sees to it that a record is open, with room for `entry_` and a chunk.
   void make_room(std::size_t chunk_bytes);
   void enter_segment();
+  /// How many bytes of zeroes to write behind a record that ends at `header_.address`.
+  [[nodiscard]] std::uint64_t take_prewrite();
   Task<> write_out(Unwritten* record);
   Task<> wait_until_written(Sequence sequence);
 
@@ -85,6 +86,9 @@ class RecordStream {
   std::uint64_t bytes_sealed_ = 0;
   std::uint64_t bytes_at_last_sync_ = 0;
   std::uint32_t small_syncs_ = 0;
+  /// Up to here the segment has been written before, with records or with zeroes.
+  DeviceOffset written_end_{};
+  Sequence last_prewrite_{};
   Signal progress_;
   TaskGroup writes_;
 };

@@ -7,7 +7,6 @@ using State = Segment::State;
 
 /// How long free space must go unneeded before the host gets it back.
 constexpr Duration kSurplusPatience = std::chrono::seconds(3);
-constexpr std::size_t kPrewrittenAhead = 2;
 
 }  // namespace
 
@@ -106,27 +105,6 @@ void Provisioner::warn_if_host_fills() {
   has_warned_ = is_short;
 }
 
-Task<bool> Provisioner::prewrite_one() {
-  const std::deque<SegmentId>& ready = segments_.ready();
-  if (!is_prewriting_ || !media_.is_thin() || ready.size() <= wanted_segments()) co_return false;
-  const auto ahead = ready.rbegin() + static_cast<std::ptrdiff_t>(kPrewrittenAhead);
-  const auto found = std::find_if(ready.rbegin(), ahead, [&](SegmentId id) {
-    return segments_[id].stamp == Segment::kNeverWritten;
-  });
-  if (found == ahead) co_return false;
-
-  const SegmentId id = *found;
-  const Geometry geometry = segments_.geometry();
-  const Buffer zeroes = Buffer::zeroed(std::min<std::uint64_t>(geometry.segment_bytes, kMiB));
-  segments_.begin_preparing(id);
-  for (std::uint64_t done = 0; done < geometry.segment_bytes; done += zeroes.size()) {
-    // Media records a failure, and it ends run().
-    std::ignore = co_await media_.write(geometry.start_of(id) + done, zeroes.bytes());
-  }
-  segments_.end_preparing(id, Segment::kPrewritten);
-  co_return true;
-}
-
 Task<> Provisioner::give_back_surplus() {
   const Geometry geometry = segments_.geometry();
   const std::deque<SegmentId>& ready = segments_.ready();
@@ -152,8 +130,7 @@ Task<> Provisioner::run() {
     clock = segments_.clock();
     if (was_busy || !has_surplus()) last_needed = executor_.now();
     if (was_busy || !is_host_full_) co_await fill();
-    const bool prewrote = co_await prewrite_one();
-    if (prewrote || clock != segments_.clock() || is_stopping_) continue;
+    if (clock != segments_.clock() || is_stopping_) continue;
 
     if (!has_surplus()) {
       co_await segments_.changed().wait();

@@ -17,7 +17,7 @@ class Provisioner {
 
   /// Backs segments until the pool is as large as it should be, or there are none to be had.
   Task<> fill();
-  /// Fills, prewrites and trims the pool in the background, until stop().
+  /// Fills and trims the pool in the background, until stop().
   Task<> run();
   void stop();
 
@@ -26,17 +26,12 @@ class Provisioner {
   /// The unbacked segments that can be counted on.
   [[nodiscard]] std::uint64_t obtainable_bytes() const;
 
-  /// A sync of space that a file has never written also pays for the host's journal. While the
-  /// log is synced often, the segments that it is about to take are written ahead of it.
-  void set_prewriting(bool on) { is_prewriting_ = on; }
-
  private:
   [[nodiscard]] std::uint64_t wanted_segments() const;
   [[nodiscard]] std::uint64_t spare_segments() const;
   [[nodiscard]] std::vector<SegmentId> next_unbacked(std::uint64_t most);
   Task<Result<>> back(std::vector<SegmentId> run);
   void warn_if_host_fills();
-  Task<bool> prewrite_one();
   Task<> give_back_surplus();
 
   Executor& executor_;
@@ -49,7 +44,6 @@ class Provisioner {
   std::uint32_t cursor_ = 0;
   bool is_host_full_ = false;
   bool has_warned_ = false;
-  bool is_prewriting_ = false;
   bool is_stopping_ = false;
 };
 

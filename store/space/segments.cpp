@@ -40,6 +40,7 @@ std::optional<SegmentId> Segments::open(Segment::Kind kind) {
   if (ready_.empty()) return std::nullopt;
   const SegmentId id = ready_.back();
   ready_.pop_back();
+  table_[raw(id)].is_recycled = table_[raw(id)].stamp > Segment::kNeverWritten;
   reopen(id, kind);
   changed_.notify_all();
   return id;
@@ -48,7 +49,7 @@ std::optional<SegmentId> Segments::open(Segment::Kind kind) {
 void Segments::reopen(SegmentId id, Segment::Kind kind) {
   Segment& segment = table_[raw(id)];
   if (segment.live_bytes == 0) segment.kind = kind;
-  clock_ = std::max(clock_ + 1, Segment::kPrewritten + 1);
+  clock_ = std::max(clock_ + 1, Segment::kNeverWritten + 1);
   segment.stamp = clock_;
   segment.is_stuck = false;
   set_state(id, Segment::State::open);

@@ -22,7 +22,7 @@ struct Segment {
   enum class State : std::uint8_t {
     unbacked,   ///< Free, but the host may have no space for it.
     ready,      ///< Free.
-    preparing,  ///< Free, and being backed, prewritten or given back.
+    preparing,  ///< Free, and being backed or given back.
     open,       ///< Being written, or holding records that recovery would replay.
     closed,
     retiring,  ///< Empty, but not yet safe to reuse.
@@ -32,7 +32,6 @@ struct Segment {
   /// Stamps that say how much the host has allocated for a free segment. Real ones are higher.
   static constexpr std::uint32_t kNeverBacked = 0;
   static constexpr std::uint32_t kNeverWritten = 1;
-  static constexpr std::uint32_t kPrewritten = 2;
 
   /// The charges of the extents in the index, or the bytes of its pages, that lie here.
   std::uint32_t live_bytes = 0;
@@ -42,6 +41,8 @@ struct Segment {
   State state = State::unbacked;
   /// The cleaner met damage here, and leaves the segment alone.
   bool is_stuck = false;
+  /// It had been written before it was last opened.
+  bool is_recycled = false;
 };
 
 class Segments {
@@ -116,7 +117,7 @@ class Segments {
   std::vector<Segment> table_;
   std::array<std::uint64_t, raw(Segment::State::reserved) + 1> counts_{};
   std::array<std::uint64_t, 2> live_{};
-  std::uint32_t clock_ = Segment::kPrewritten;
+  std::uint32_t clock_ = Segment::kNeverWritten;
   std::deque<SegmentId> ready_;
   std::set<SegmentId> emptied_;
   std::set<std::uint32_t> changed_groups_;
