@@ -69,12 +69,11 @@ Result<std::vector<std::vector<Address>>> parse_addresses(const Json& request) {
 Result<FormatPlan> plan_format(const Invocation& invocation) {
   const Json& request = invocation.request;
   VARVE_TRY(check_is_path(invocation));
-  const FormatPlan plan{
-      .path = invocation.store,
-      .mirror = request.value("mirror", ""),
-      .layout = {.size_bytes = request.value("size_bytes", std::uint64_t{}),
-                 .segment_bytes = request.value("segment_bytes", std::uint64_t{})},
-      .force = request.contains("force")};
+  FormatPlan plan{.path = invocation.store,
+                  .mirror = request.value("mirror", ""),
+                  .layout = {.size_bytes = request.value("size_bytes", std::uint64_t{}),
+                             .segment_bytes = request.value("segment_bytes", std::uint64_t{})},
+                  .force = request.contains("force")};
   if (request.contains("size_bytes") && plan.layout.size_bytes == 0) {
     return fail(Errc::invalid, "--size: a store needs at least {}", show_size(kMinStoreBytes));
   }

@@ -5,6 +5,7 @@
 #include <charconv>
 #include <limits>
 #include <optional>
+#include <ranges>
 
 #include "store/api/names.h"
 #include "store/schedule/intervals.h"
@@ -72,10 +73,11 @@ std::optional<Wide> scaled(std::string_view number, std::uint64_t unit) {
   if (!number.empty() || (whole.empty() && fraction.empty())) return std::nullopt;
 
   Wide units = 0;
-  for (const char digit : whole) units = std::min(kTooLarge, (units * 10) + Wide(digit - '0'));
+  for (const char digit : whole)
+    units = std::min(kTooLarge, (units * 10) + static_cast<Wide>(digit - '0'));
   Wide part = 0;
-  for (auto digit = fraction.rbegin(); digit != fraction.rend(); ++digit) {
-    part = (part + (Wide(*digit - '0') * unit)) / 10;
+  for (const char digit : std::views::reverse(fraction)) {
+    part = (part + (static_cast<Wide>(digit - '0') * unit)) / 10;
   }
   return (units * unit) + part;
 }
@@ -132,7 +134,7 @@ Result<std::chrono::milliseconds> parse_time(std::string_view text) {
     total += *part;
     first = false;
   } while (!rest.empty());
-  if (total > Wide(std::chrono::milliseconds(kMaxInterval).count())) {
+  if (total > static_cast<Wide>(std::chrono::milliseconds(kMaxInterval).count())) {
     return fail(Errc::invalid, "the time {} is too long; the limit is {} days", quote(text),
                 kMaxInterval.count());
   }

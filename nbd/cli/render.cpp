@@ -24,7 +24,7 @@ std::string committed_line(const Json& request, const Json& reply) {
   }
   const std::string name = text_at(request, "name");
   const std::string alias =
-      reply.at("label") == "" ? "" : fmt::format(", also {}@{}", name, text_at(reply, "label"));
+      has_text(reply, "label") ? fmt::format(", also {}@{}", name, text_at(reply, "label")) : "";
   return fmt::format("Committed epoch {}: {}@{}{}\n", text_at(reply, "closed_epoch"), name, epoch,
                      alias);
 }

@@ -21,7 +21,7 @@ Result<Json> text_if(const Result<T>& check, const std::string& text) {
 Result<Json> absolute_file(const std::string& text) {
   if (text.empty()) return fail(Errc::invalid, "the path is empty; name a file or a block device");
   std::error_code error;
-  const Json path = std::filesystem::absolute(text, error).string();
+  Json path = std::filesystem::absolute(text, error).string();
   if (error) return system_failure(error.value(), "find", text);
   if (Json::parse(json_text(path)) != path) {
     return fail(Errc::invalid, "the path {} is not UTF-8; use a link that is", quote(text));
@@ -32,36 +32,35 @@ Result<Json> absolute_file(const std::string& text) {
 }  // namespace
 
 Result<Json> parse_value(Parameter::Type type, const std::string& text) {
-  using Type = Parameter::Type;
   const auto as_json = [](auto value) { return Json(value); };
   switch (type) {
-    case Type::flag:
+    case Parameter::Type::flag:
       return Json(true);
-    case Type::file:
+    case Parameter::Type::file:
       return absolute_file(text);
-    case Type::name:
+    case Parameter::Type::name:
       return text_if(check_name(text), text);
-    case Type::label:
+    case Parameter::Type::label:
       return text_if(check_label(text), text);
-    case Type::export_name:
+    case Parameter::Type::export_name:
       return text_if(parse_named_export(text), text);
-    case Type::snapshot_name:
+    case Parameter::Type::snapshot_name:
       return text_if(parse_snapshot_name(text), text);
-    case Type::epoch:
+    case Parameter::Type::epoch:
       return parse_epoch(text).map(as_json);
-    case Type::epoch_or_label:
+    case Parameter::Type::epoch_or_label:
       if (text == "hce" || check_label(text)) return Json(text);
       return text_if(parse_epoch(text), text);
-    case Type::size:
+    case Parameter::Type::size:
       return parse_size(text).map(as_json);
-    case Type::time:
+    case Parameter::Type::time:
       return parse_time(text).map([](auto time) { return Json(time.count()); });
-    case Type::compression:
+    case Parameter::Type::compression:
       return text_if(parse_compression(text), text);
-    case Type::keep_rule:
+    case Parameter::Type::keep_rule:
       return parse_keep_rule(text).map([](const KeepRule& rule) { return describe(rule); });
-    case Type::text:
-    case Type::texts:
+    case Parameter::Type::text:
+    case Parameter::Type::texts:
       break;
   }
   if (text.empty()) return fail(Errc::invalid, "the value is empty");

@@ -23,7 +23,7 @@ void add_volume_rows(TextTable& facts, const Json& reply) {
   for (const Json& volume : reply.at("volumes")) {
     std::string text = fmt::format("{}, {}, compression {}", text_at(volume, "name"),
                                    size_at(volume, "size_bytes"), text_at(volume, "compress"));
-    if (volume.at("origin") != "") text += ", clone of " + text_at(volume, "origin");
+    if (has_text(volume, "origin")) text += ", clone of " + text_at(volume, "origin");
     if (volume.at("clients") != 0) text += ", connections: " + text_at(volume, "clients");
     facts.add({"Volume", text});
   }
@@ -41,10 +41,14 @@ void add_epoch_row(TextTable& table, const std::string& epoch, const char* state
 
 }  // namespace
 
+bool has_text(const Json& object, const char* key) {
+  return !object.at(key).get_ref<const std::string&>().empty();
+}
+
 std::string text_at(const Json& object, const char* key) {
   const Json& value = object.at(key);
   if (!value.is_string()) return value.dump();
-  return value == "" ? "-" : value.get<std::string>();
+  return has_text(object, key) ? value.get<std::string>() : "-";
 }
 
 std::string size_at(const Json& object, const char* key) {
@@ -90,7 +94,7 @@ std::string volumes_view(const Json& reply) {
 std::string store_view(const Json& reply) {
   TextTable facts("<<");
   std::string state = reply.at("degraded") == true ? "degraded: only one copy is current" : "good";
-  if (reply.at("failure") != "") state = "read-only: " + text_at(reply, "failure");
+  if (has_text(reply, "failure")) state = "read-only: " + text_at(reply, "failure");
   facts.add({"State", state});
   facts.add({"Size", size_at(reply, "size_bytes")});
   facts.add({"Used", fmt::format("{} ({} of it index)", size_at(reply, "used_bytes"),
@@ -146,7 +150,7 @@ std::string damage_view(const Json& reply) {
   TextTable table("<>><<<");
   table.add({"VOLUME", "OFFSET", "LENGTH", "EPOCHS", "REPAIRED", "WHAT"});
   for (const Json& damage : reply.at("damage")) {
-    const bool has_range = damage.at("volume") != "";
+    const bool has_range = has_text(damage, "volume");
     table.add({text_at(damage, "volume"), has_range ? text_at(damage, "offset") : "-",
                has_range ? text_at(damage, "length") : "-", epoch_list(damage.at("epochs")),
                damage.at("repaired") == true ? "yes" : "no", text_at(damage, "what")});

@@ -16,6 +16,7 @@ using Json = nlohmann::json;
 [[nodiscard]] std::string epoch_view(const Json& reply);
 [[nodiscard]] std::string damage_view(const Json& reply);
 
+[[nodiscard]] bool has_text(const Json& object, const char* key);
 /// A string as it is, a number in digits, and "-" for an empty string.
 [[nodiscard]] std::string text_at(const Json& object, const char* key);
 [[nodiscard]] std::string size_at(const Json& object, const char* key);

@@ -62,7 +62,7 @@ Result<StoreInfo> format_store(Ring& ring, const FormatPlan& plan) {
   if (!store) return failure_of(store);
   const Result<> mirrored =
       *mirror ? ring.run(add_mirror(**store, **mirror, plan.force)) : Result<>();
-  const StoreInfo info = (*store)->info();
+  StoreInfo info = (*store)->info();
   VARVE_TRY(ring.run((*store)->close()));
   VARVE_TRY(mirrored);
   (*target)->keep();

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <optional>
+#include <ranges>
 
 namespace varve {
 namespace {
@@ -29,9 +30,9 @@ std::vector<Epoch> expired_snapshots(std::span<const SnapshotInfo> snapshots,
   KeepRule left = rule;
   std::array<std::optional<std::int64_t>, kKeepTerms.size()> last_kept;
   std::vector<Epoch> expired;
-  for (auto snapshot = snapshots.rbegin(); snapshot != snapshots.rend(); ++snapshot) {
-    if (!snapshot->label.empty()) continue;
-    const auto periods = periods_of(*snapshot);
+  for (const SnapshotInfo& snapshot : std::views::reverse(snapshots)) {
+    if (!snapshot.label.empty()) continue;
+    const auto periods = periods_of(snapshot);
     bool kept = false;
     for (std::size_t term = 0; term < kKeepTerms.size(); ++term) {
       std::uint32_t& count = left.*kKeepTerms[term].count;
@@ -40,7 +41,7 @@ std::vector<Epoch> expired_snapshots(std::span<const SnapshotInfo> snapshots,
       last_kept[term] = periods[term];
       kept = true;
     }
-    if (!kept) expired.push_back(snapshot->epoch);
+    if (!kept) expired.push_back(snapshot.epoch);
   }
   std::ranges::reverse(expired);
   return expired;
