@@ -10,10 +10,12 @@
 #include <new>
 #include <vector>
 
+#include "iouring/huge_arena.h"
+
 namespace varve {
 namespace {
 
-constexpr std::size_t kMaxSpareBytes = 24 * kMiB;
+constexpr std::size_t kMaxSpareBytes = 12 * kMiB;
 constexpr std::size_t kMaxSpareCapacity = 4 * kMiB;
 /// From this size on memory comes straight from the kernel, so freeing it shrinks the process.
 constexpr std::size_t kMinMappedCapacity = 64 * kKiB;
@@ -93,7 +95,10 @@ Spares& spares() {
 
 }  // namespace
 
-Buffer::Buffer(std::size_t size) : bytes_(spares().take(capacity_for(size)), size) {
+Buffer::Buffer(std::size_t size) {
+  const std::size_t capacity = capacity_for(size);
+  std::byte* memory = HugeArena::instance().take(capacity);
+  bytes_ = {memory != nullptr ? memory : spares().take(capacity), size};
   ASAN_UNPOISON_MEMORY_REGION(data(), size);
 }
 
@@ -104,7 +109,13 @@ Buffer Buffer::zeroed(std::size_t size) {
 }
 
 Buffer::~Buffer() {
-  if (data() != nullptr) spares().give(data(), capacity_for(size()));
+  if (data() == nullptr) return;
+  if (HugeArena& arena = HugeArena::instance(); arena.holds(data())) {
+    ASAN_POISON_MEMORY_REGION(data(), capacity_for(size()));
+    arena.give_back(data());
+  } else {
+    spares().give(data(), capacity_for(size()));
+  }
 }
 
 }  // namespace varve
