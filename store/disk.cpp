@@ -93,6 +93,7 @@ Task<Result<>> log_pieces(Engine& engine, const Attachment& attachment, Range ra
     if (write.extent.is_data()) write.extent.chunk.address = address;
     engine.catalog.record_write(*target->volume, write.extent);
   }
+  engine.log.end_write();
   engine.maintenance.note(added);
   co_return engine.media.writable();
 }

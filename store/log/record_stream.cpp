@@ -94,6 +94,12 @@ void RecordStream::append(const Command& command) {
   make_room(0);
 }
 
+// Where each write has been followed by a flush, as a database's log is, this one will be too. Its
+// record then goes to the device while the reply and the flush are on their way.
+void RecordStream::end_write() {
+  if (++writes_since_sync_ == 1 && lone_syncs_ >= kOftenSyncs && !is_syncing_) seal();
+}
+
 Bytes RecordStream::buffered(const Chunk& chunk) const {
   const auto inside = [&](const RecordHeader& header, const Buffer& buffer) {
     const std::uint64_t at = raw(chunk.address) - raw(header.address);
@@ -183,6 +189,8 @@ Task<Result<>> RecordStream::flush() {
     const Sequence covered = seal().last;
     const bool is_small = bytes_sealed_ - bytes_at_last_sync_ <= kSmallSyncBytes;
     small_syncs_ = is_small ? std::min(small_syncs_ + 1, kOftenSyncs) : 0;
+    const bool is_lone = std::exchange(writes_since_sync_, 0) == 1;
+    lone_syncs_ = is_lone ? std::min(lone_syncs_ + 1, kOftenSyncs) : 0;
     bytes_at_last_sync_ = bytes_sealed_;
     co_await wait_until_written(covered);
     const Result<> synced = co_await media_.sync();

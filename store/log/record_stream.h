@@ -25,6 +25,8 @@ class RecordStream {
   /// Returns where the chunk's stored bytes, if any, will be.
   DeviceOffset append(const Write& write, Bytes stored);
   void append(const Command& command);
+  /// Call after the last chunk of a client's write.
+  void end_write();
 
   [[nodiscard]] bool has_room() const { return unwritten_.size() < max_unwritten_; }
   /// Notified when a write or a sync ends.
@@ -86,6 +88,9 @@ class RecordStream {
   std::uint64_t bytes_sealed_ = 0;
   std::uint64_t bytes_at_last_sync_ = 0;
   std::uint32_t small_syncs_ = 0;
+  /// How many syncs in a row have each covered exactly one write.
+  std::uint32_t lone_syncs_ = 0;
+  std::uint64_t writes_since_sync_ = 0;
   /// Up to here the segment has been written before, with records or with zeroes.
   DeviceOffset written_end_{};
   Sequence last_prewrite_{};
