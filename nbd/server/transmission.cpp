@@ -1,7 +1,6 @@
 #include "nbd/server/transmission.h"
 
 #include <algorithm>
-#include <cstring>
 
 #include "iouring/task_group.h"
 
