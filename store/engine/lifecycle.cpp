@@ -83,6 +83,12 @@ Result<> reopen_log_segments(Engine& engine) {
 
 /// Makes what recovery found the only thing that a later recovery can find.
 Task<Result<>> make_recovery_durable(Engine& engine) {
+  // A stale copy may have missed a growth, and it takes every write from here on.
+  if (const std::shared_ptr<Device> stale = engine.media.stale_copy();
+      stale && engine.media.writable()) {
+    const Result<> grown = co_await stale->grow(engine.media.geometry().size_bytes);
+    if (!grown) engine.media.give_up_on(*stale, grown.error());
+  }
   // After a kill, the checkpoint and the records may still be only in the device's cache.
   VARVE_CO_TRY(co_await engine.media.sync());
   for (const RecordHeader& header : engine.replay.disputed) {
