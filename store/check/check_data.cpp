@@ -37,38 +37,42 @@ Task<> examine_chunk(Engine& engine, Version& version, bool repair) {
   }
 }
 
-bool rests_on(const Catalog& catalog, const Volume* clone, const std::string& name) {
-  while (clone->origin) {
-    clone = catalog.find(clone->origin->volume);
-    if (clone->name == name) return true;
+/// True if `volume` can show a version of the volume `name` outside that version's own epochs: as
+/// a clone, or through an abort or a rollback that has not reached the index yet.
+bool may_borrow_from(const Catalog& catalog, const Volume* volume, const std::string& name) {
+  const auto goes_back = [](const auto& step) { return step->kind != Step::Kind::write; };
+  if (volume->name == name && std::ranges::any_of(volume->steps, goes_back)) return true;
+  while (volume->origin) {
+    volume = catalog.find(volume->origin->volume);
+    if (volume->name == name) return true;
   }
   return false;
 }
 
-/// Where a clone still shows a lost extent of its origin, if anywhere.
-std::optional<Damage> locate_in_clone(Resolver& resolver, const Volume& clone, const Extent& lost) {
+/// Where a volume shows a lost extent, if anywhere.
+std::optional<Damage> locate_in(Resolver& resolver, const Volume& volume, const Extent& lost) {
   std::vector<Epoch> epochs;
-  for (const auto& [epoch, snapshot] : clone.shard->snapshots) epochs.push_back(epoch);
-  epochs.push_back(clone.shard->staging);
+  for (const auto& [epoch, snapshot] : volume.shard->snapshots) epochs.push_back(epoch);
+  epochs.push_back(volume.shard->staging);
 
   Damage damage{
-      .what = "the data of its origin is damaged", .volume = clone.name, .range = lost.range};
+      .what = "the data comes from a damaged snapshot", .volume = volume.name, .range = lost.range};
   for (const Epoch epoch : epochs) {
     Extents shown;
-    if (clone.exists_at(epoch)) resolver.resolve({&clone, epoch}, lost.range, shown);
+    if (volume.exists_at(epoch)) resolver.resolve({&volume, epoch}, lost.range, shown);
     if (std::ranges::count(shown, lost.chunk, &Extent::chunk) > 0) damage.epochs.push_back(epoch);
   }
   return damage.epochs.empty() ? std::nullopt : std::optional(damage);
 }
 
-Task<> report_clones(Engine& engine, Findings& findings, std::string origin, Extent lost) {
+Task<> report_borrowers(Engine& engine, Findings& findings, std::string origin, Extent lost) {
   std::vector<Damage> hurt;
   const auto look = [&](Transaction& transaction) {
     Resolver resolver(transaction, engine.catalog);
     hurt.clear();
     for (const auto& [id, volume] : engine.catalog.volumes) {
-      if (!rests_on(engine.catalog, &volume, origin)) continue;
-      if (auto damage = locate_in_clone(resolver, volume, lost)) hurt.push_back(std::move(*damage));
+      if (!may_borrow_from(engine.catalog, &volume, origin)) continue;
+      if (auto damage = locate_in(resolver, volume, lost)) hurt.push_back(std::move(*damage));
     }
   };
   // A lost page that fails the look-up is reported by itself.
@@ -96,7 +100,7 @@ Task<Result<>> check_versions(Engine& engine, Findings& findings, std::vector<Ve
     if (!damage) continue;
     findings.add(*damage, "the data", version.verdict);
     if (!version.verdict.bytes && findings.is_listing()) {
-      co_await report_clones(engine, findings, damage->volume, extent);
+      co_await report_borrowers(engine, findings, damage->volume, extent);
     }
   }
   co_return findings.advance(bytes);
