@@ -43,9 +43,24 @@ TEST_P(PowerCutTest, FiveHundredCutsLoseNothingThatWasPromised) {
 
 INSTANTIATE_TEST_SUITE_P(Seeds, PowerCutTest, testing::Values(1000, 2000, 3000, 4000));
 
+TEST(SimulationTest, DeepIndexSurvivesPowerCuts) { run_until("deep", "seeds of deep", 1); }
+
 TEST(SimulationTest, MirrorCopiesAgreeAfterPowerCuts) {
   expect_reached(run_until("mirror", Tally::kPowerCuts, 200),
                  {"mirrors compared", "stale copies plugged in"});
+}
+
+TEST(SimulationTest, StaleCopyCatchesUpWithAGrowthThatItMissed) {
+  Tally tally;
+  Simulation sim({1, tally});
+  attach_mirror(sim);
+  sim.rig().unplugged = {kSecondDisk};
+  sim.restart();
+  ASSERT_TRUE(sim.order({.verb = Verb::grow, .name = "store", .size_bytes = 20 * kMiB}));
+  sim.rig().unplugged.clear();
+  sim.restart();
+  await_mirror(sim);
+  sim.verify_alone(kSecondDisk);
 }
 
 TEST(SimulationTest, CopiesThatWereEachWrittenAloneAreRefused) {

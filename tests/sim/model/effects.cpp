@@ -27,6 +27,13 @@ void apply_remove(Model& model, const std::string& name) {
   if (model.volumes_in(volume.shard).empty()) model.shards.erase(volume.shard);
 }
 
+void apply_resize(Model::Volume& volume, std::uint64_t size) {
+  // It was allowed to shrink, so none of the writes that might have made a log did.
+  if (size < volume.staging.size) volume.logs.clear();
+  volume.staging.size = size;
+  volume.staging.data.truncate(size);
+}
+
 void apply_set(Model& model, Model::Shard& shard, const Command& command) {
   const SetOptions& settings = command.settings;
   shard.schedule = {settings.commit_every.value_or(shard.schedule.commit_every),
@@ -59,9 +66,10 @@ void apply_commit(Model& model, Model::Shard& shard, const Command& command) {
     }
   }
   if (epoch > shard.hce && !command.flush_only) {
-    shard.snapshots[epoch] = {command.label, std::exchange(shard.closed, {})};
+    shard.snapshots[epoch].image = std::exchange(shard.closed, {});
     shard.hce = epoch;
   }
+  if (!command.label.empty()) shard.snapshots.at(epoch).label = command.label;
 }
 
 void delete_logs(Model& model, const std::string& shard, Epoch from) {
@@ -105,7 +113,8 @@ void apply_to_shard(Model& model, const std::string& name, const Command& comman
       }
       break;
     case Verb::rollback:
-      return_to(model, name, command.epoch);
+      return_to(model, name, std::nullopt);
+      if (command.epoch) return_to(model, name, command.epoch);
       break;
     case Verb::slip:
       std::erase_if(shard.snapshots, [&](const auto& snapshot) {
@@ -137,8 +146,7 @@ void Model::apply(const Command& command) {
       apply_remove(*this, command.name);
       break;
     case Verb::resize:
-      volumes.at(command.name).staging.size = command.size_bytes;
-      volumes.at(command.name).staging.data.truncate(command.size_bytes);
+      apply_resize(volumes.at(command.name), command.size_bytes);
       break;
     case Verb::grow:
       store_bytes = command.size_bytes;

@@ -41,11 +41,17 @@ Bytes data_pool() {
   return pool;
 }
 
-}  // namespace
-
 bool all_zero(Bytes bytes) {
   return bytes.empty() || (bytes[0] == std::byte{0} &&
                            std::memcmp(bytes.data(), bytes.data() + 1, bytes.size() - 1) == 0);
+}
+
+}  // namespace
+
+Buffer soiled_buffer(std::size_t size) {
+  Buffer buffer(size);
+  std::memset(buffer.data(), 0xA5, size);
+  return buffer;
 }
 
 Source Source::data(std::uint64_t serial, std::uint64_t offset, Texture texture, Random& random) {

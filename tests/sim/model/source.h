@@ -45,6 +45,7 @@ class Source {
   std::uint64_t shift_;  ///< Added to an offset in the volume, with wrap-around, gives the pool's.
 };
 
-[[nodiscard]] bool all_zero(Bytes bytes);
+/// To read into: a byte that the read leaves alone then shows as wrong data.
+[[nodiscard]] Buffer soiled_buffer(std::size_t size);
 
 }  // namespace varve::sim

@@ -38,16 +38,20 @@ Verdict judge_resize(const Model& model, const Command& command) {
   return verdict;
 }
 
+/// A label names one snapshot. One that exists already may be given its first.
+bool may_label(const Model::Shard& shard, Epoch epoch, const std::string& label) {
+  for (const auto& [other, snapshot] : shard.snapshots) {
+    if (snapshot.label == label) return other == epoch;
+  }
+  return epoch > shard.hce ||
+         (shard.snapshots.contains(epoch) && shard.snapshots.at(epoch).label.empty());
+}
+
 Verdict judge_commit(const Model::Shard& shard, const Command& command) {
   const Epoch epoch = command.epoch.value_or(shard.staging);
   if (raw(epoch) > raw(shard.staging) + kMaxEpochsAhead) return Verdict::refused;
-  if (epoch <= shard.hce) return command.label.empty() ? Verdict::accepted : Verdict::either;
-  if (command.flush_only) return Verdict::accepted;
-  const bool label_in_use =
-      !command.label.empty() && std::ranges::any_of(shard.snapshots, [&](const auto& snapshot) {
-        return snapshot.second.label == command.label;
-      });
-  return accept_if(!label_in_use && next(epoch) >= shard.staging);
+  if (!command.label.empty() && !may_label(shard, epoch, command.label)) return Verdict::refused;
+  return accept_if(epoch <= shard.hce || command.flush_only || next(epoch) >= shard.staging);
 }
 
 Verdict judge_drop(const Model& model, const Command& command) {

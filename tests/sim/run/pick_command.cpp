@@ -112,8 +112,7 @@ class CommandPicker {
     if (!shard.closed.empty() && random_.percent(40)) command.epoch = Epoch{raw(shard.staging) - 1};
     if (random_.percent(1)) command.epoch = Epoch{raw(shard.staging) + 2 * kMaxEpochsAhead};
     command.flush_only = random_.percent(25);
-    if (!command.flush_only && command.epoch.value_or(shard.staging) > shard.hce &&
-        random_.percent(25)) {
+    if (!command.flush_only && random_.percent(25)) {
       command.label = random_.one_of({"daily", "golden", "nightly"});
     }
   }

@@ -41,8 +41,7 @@ class Performance {
       case Call::Kind::zero:
         return disk.zero(call.range);
       case Call::Kind::read:
-        call.data = Buffer(call.range.length);
-        std::ranges::fill(call.data.bytes(), std::byte{0xA5});
+        call.data = soiled_buffer(call.range.length);
         return disk.read(call.range.offset, call.data.bytes());
       default:
         return disk.flush();

@@ -57,8 +57,7 @@ class ExportCheck {
 
  private:
   void compare(Range range, Layer& top, const Layer& beneath) {
-    const Buffer buffer(range.length);
-    std::ranges::fill(buffer.bytes(), std::byte{0xA5});
+    const Buffer buffer = soiled_buffer(range.length);
     const Result<> read = rig_.run(disk_->read(range.offset, buffer.bytes()));
     if (read) {
       if (const auto wrong = top.observe(range.offset, buffer.bytes(), beneath)) {

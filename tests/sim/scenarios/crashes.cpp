@@ -1,35 +1,36 @@
 // Scenarios on healthy hardware: the epoch rules, and power cuts.
+#include "store/api/limits.h"
 #include "tests/sim/run/violation.h"
 #include "tests/sim/scenarios/scenarios.h"
 
 namespace varve::sim {
 namespace {
 
-constexpr std::uint64_t kLives = 30;
+constexpr std::uint64_t kLives = 40;
 
 Crash pick_crash(Random& random) { return random.percent(85) ? Crash::power_cut : Crash::kill; }
 
+}  // namespace
+
 void count_crash(Simulation& sim, Crash crash) {
   sim.tally().count(crash == Crash::kill ? "kills" : Tally::kPowerCuts);
+  const StoreInfo& info = sim.rig().last_words();
+  if (info.reclaiming) sim.tally().count("crashes while reclaiming or flattening");
+  if (info.size_bytes > 0 && info.free_bytes < kTinySegmentBytes) {
+    sim.tally().count("crashes of a full store");
+  }
 }
-
-}  // namespace
 
 Crash work_until_crash(Simulation& sim) {
   Random& random = sim.random();
   const Crash crash = pick_crash(random);
-  sim.rig().arm(crash, random.percent(50) ? random.between(1, 200) : random.skewed(400));
+  sim.rig().arm(crash, random.percent(50) ? random.between(1, 100) : random.skewed(400));
   sim.work(random.percent(10) ? random.below(4) : 100);
   if (!sim.rig().has_crashed() && random.percent(30)) sim.stop();
   if (!sim.rig().has_crashed()) sim.rig().crash(crash);
 
   count_crash(sim, crash);
-  const StoreInfo& info = sim.rig().last_words();
   if (sim.was_in_command()) sim.tally().count("crashes in a command");
-  if (info.reclaiming) sim.tally().count("crashes while reclaiming or flattening");
-  if (info.size_bytes > 0 && info.free_bytes < kTinySegmentBytes) {
-    sim.tally().count("crashes of a full store");
-  }
   return crash;
 }
 
@@ -93,6 +94,33 @@ void run_power(const Trial& trial) {
   sim.check();
   sim.verify_no_leak();
   trial.tally.count("MiB written", sim.rig().disk().counters.bytes_written / kMiB);
+}
+
+void run_deep(const Trial& trial) {
+  // An interior page has room for fewer children than this, and every page is stored twice.
+  constexpr std::uint64_t kThreeLevelBytes = 2 * kBlockBytes * 400;
+  Random chance(trial.seed);
+  Hardware hardware = Hardware::pick(chance);
+  hardware.store_bytes = 48 * kMiB;
+  Style style = Style::pick(chance);
+  style.max_write_bytes = 100;
+  style.max_calls_per_lane = 60;
+  style.max_volumes = style.max_snapshots = 1;
+  style.verb_weights.at(raw(Verb::grow)) = style.verb_weights.at(raw(Verb::remove)) = 0;
+  Simulation sim(trial, hardware, style);
+  must(sim.order({.verb = Verb::create, .name = "deep", .size_bytes = kMaxVolumeBytes}), "create");
+
+  const Target target{"deep", Epoch{chance.between(1, 2)}};
+  for (std::uint64_t at = 0; sim.store().info().index_bytes < kThreeLevelBytes;) {
+    for (int writes = 0; writes < 500; ++writes) {
+      at += chance.percent(10) ? chance.below(kMaxVolumeBytes >> 14U) : chance.between(20, 300);
+      must(sim.write(target, {at, chance.between(1, 16)}), "write");
+    }
+    must(sim.flush(), "flush");
+    sim.settle();
+  }
+  for (int life = 0; life < 6; ++life) recover_from(sim, work_until_crash(sim));
+  sim.verify_no_leak();
 }
 
 }  // namespace varve::sim

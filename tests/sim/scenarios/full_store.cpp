@@ -44,7 +44,7 @@ void exercise_full_store(Simulation& sim) {
       default:
         const Crash crash = random.one_of({Crash::kill, Crash::power_cut});
         sim.rig().crash(crash);
-        sim.tally().count(crash == Crash::kill ? "kills" : Tally::kPowerCuts);
+        count_crash(sim, crash);
         recover_from(sim, crash);
     }
   }

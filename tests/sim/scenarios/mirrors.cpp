@@ -86,11 +86,11 @@ void suffer_silent_faults(Simulation& sim, const std::string& bad_disk) {
     };
     sim.work(8);
     sim.verify();
+    sim.tally().count("bad reads healed", sim.store().info().checksum_errors);
     const Crash crash = work_until_crash(sim);
     sim.rig().saboteur = nullptr;
     recover_from(sim, crash, other_disk(bad_disk));
   }
-  sim.tally().count("bad reads healed", sim.store().info().checksum_errors);
   sim.excuses.blemished = false;
 }
 
@@ -119,6 +119,8 @@ void await_mirror(Simulation& sim) {
     require(waits < 1000, "the stale copy is never brought up to date");
     sim.rig().run(sim.rig().executor().sleep(std::chrono::milliseconds(50)));
   }
+  // A copy is called current as soon as it is read from, just before its superblock says so.
+  sim.rig().run(sim.rig().executor().sleep(std::chrono::milliseconds(100)));
 }
 
 void attach_mirror(Simulation& sim) {
@@ -138,7 +140,7 @@ void run_mirror(const Trial& trial) {
       change_mirror(sim);
       continue;
     }
-    if (sim.random().percent(50)) await_mirror(sim);
+    if (is_mirrored(sim.store().info()) || sim.random().percent(50)) await_mirror(sim);
     const bool was_mirrored = is_mirrored(sim.store().info());
     if (was_mirrored && sim.random().percent(60)) verify_each_alone(sim);
     const Crash crash = work_until_crash(sim);

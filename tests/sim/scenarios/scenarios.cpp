@@ -12,11 +12,11 @@ namespace varve::sim {
 namespace {
 
 constexpr std::array kScenarios{
-    Scenario{"power", run_power, 20},    Scenario{"mirror", run_mirror, 6},
+    Scenario{"power", run_power, 30},    Scenario{"mirror", run_mirror, 6},
     Scenario{"epochs", run_epochs, 2},   Scenario{"damage", run_damage, 2},
     Scenario{"flaky", run_flaky, 2},     Scenario{"healing", run_healing, 2},
     Scenario{"failure", run_failure, 2}, Scenario{"full", run_full, 2},
-    Scenario{"split", run_split, 1}};
+    Scenario{"split", run_split, 1},     Scenario{"deep", run_deep, 1}};
 
 std::string& replay_hint() {
   static std::string hint;

@@ -12,6 +12,8 @@ namespace varve::sim {
 void run_epochs(const Trial& trial);
 /// Power cuts and kills, in recovery too.
 void run_power(const Trial& trial);
+/// The same on an index of three levels or more.
+void run_deep(const Trial& trial);
 /// The same with a mirror that is attached, detached, unplugged and plugged in again.
 void run_mirror(const Trial& trial);
 /// Two copies that each run without the other.
@@ -43,6 +45,7 @@ struct Scenario {
 
 // Steps that scenarios share.
 
+void count_crash(Simulation& sim, Crash crash);
 /// Works until a crash that comes at a random step.
 Crash work_until_crash(Simulation& sim);
 /// Recovers through `disk`, with more crashes on the way, and checks what it finds.
