@@ -19,6 +19,7 @@ GIB = 1024 * MIB
 TIB = 1024 * GIB
 BLOCK = 4096
 WRITES_PER_SNAPSHOT = 16
+SETTLING_SECONDS = 5
 _RANDOM = ("--bs=4k", "--iodepth=32", "--norandommap", "--randrepeat=0",
            "--random_generator=tausworthe64")
 
@@ -170,7 +171,7 @@ def amplification(scale: Scale) -> Iterator[Figure]:
 def idle(scale: Scale) -> Iterator[Figure]:
     with scale.serve(GIB, 4 * GIB).serving() as server, closing(Connection(server.socket, "disk")):
         apply(FILL, server, scale.seconds)
-        time.sleep(scale.seconds)
+        time.sleep(SETTLING_SECONDS)
         pid = server.process.pid
         cpu, written = cpu_seconds(pid), storage_bytes_written(pid)
         time.sleep(2 * scale.seconds)

@@ -19,10 +19,13 @@ Cleaner::Cleaner(Media& media, Segments& segments, Index& index, const Catalog& 
 
 Task<Result<bool>> Cleaner::clean(SegmentId segment) {
   const bool holds_pages = segments_[segment].kind == Segment::Kind::pages;
+  has_left_doomed_ = false;
   Task<Result<bool>> cleaning = holds_pages ? clean_pages(segment) : clean_chunks(segment);
   Result<bool> finished = co_await cleaning;
   if (!finished && finished.error().code == Errc::corrupt) finished = true;
-  if (finished.value_or(false) && segments_[segment].live_bytes > 0) segments_.mark_stuck(segment);
+  if (finished.value_or(false) && segments_[segment].live_bytes > 0 && !has_left_doomed_) {
+    segments_.mark_stuck(segment);
+  }
   co_return finished;
 }
 
@@ -124,6 +127,16 @@ std::vector<Extent*> Cleaner::users_of(Transaction& transaction, Windows& window
   return users;
 }
 
+bool Cleaner::is_doomed(VolumeId id, const Extent& extent) const {
+  const Volume* volume = catalog_.find(id);
+  if (volume == nullptr || volume->steps.size() != 1) return false;
+  const Step& step = *volume->steps.front();
+  const Extent* cover = step.layer.recent.first_from(extent.range.offset);
+  return cover != nullptr && intersection(cover->range, extent.range) == extent.range &&
+         step.epoch <= volume->shard->staging && !step.layer.has_rows &&
+         !volume->is_pinned(extent.birth, step.epoch);
+}
+
 void Cleaner::copy_out(const Write& write, Bytes stored, const std::vector<Extent>& used,
                        std::vector<Move>& moves) {
   const Chunk& chunk = write.extent.chunk;
@@ -170,6 +183,10 @@ Task<Result<bool>> Cleaner::move_writes(const RecordScanner& scanner,
 
   std::uint64_t bytes = 2 * kSectorBytes + kMaxEntriesBytes;
   for (std::size_t i = 0; i < writes.size(); ++i) {
+    if (used[i].size() == 1 && is_doomed(writes[i].volume, used[i].front())) {
+      used[i].clear();
+      has_left_doomed_ = true;
+    }
     if (!used[i].empty()) bytes += writes[i].extent.charge();
   }
   if (!has_space_(bytes > output_.room_in_segment() ? media_.geometry().segment_bytes : 0)) {

@@ -40,6 +40,8 @@ class Cleaner {
   /// Every extent of the index that points to the chunk of `write`.
   std::vector<Extent*> users_of(Transaction& transaction, Windows& windows,
                                 const Write& write) const;
+  /// True if recent writes cover the extent, so that the next checkpoint frees it unmoved.
+  [[nodiscard]] bool is_doomed(VolumeId id, const Extent& extent) const;
   void copy_out(const Write& write, Bytes stored, const std::vector<Extent>& used,
                 std::vector<Move>& moves);
 
@@ -49,6 +51,8 @@ class Cleaner {
   const Catalog& catalog_;
   RecordStream& output_;
   std::function<bool(std::uint64_t)> has_space_;
+  /// The segment at hand still has doomed extents.
+  bool has_left_doomed_ = false;
 };
 
 }  // namespace varve

@@ -17,6 +17,7 @@ constexpr Duration kIdleCheckpointAfter = 2s;
 constexpr Duration kMaxCheckpointAge = 60s;
 constexpr int kMaxFruitlessRounds = 8;
 constexpr std::size_t kMaxVictims = 1024;
+constexpr std::uint64_t kMaxMovedUnderWaiters = 256 * kMiB;
 constexpr int kReclaimsPerRound = 64;
 /// What a write of the largest size needs above the floor.
 constexpr std::uint64_t kWriteHeadroomBytes = kMaxWriteSliceBytes + (64 * kKiB);
@@ -131,7 +132,7 @@ bool Maintenance::is_checkpoint_due() const {
          recent.entries >= engine_.max_recent_entries * 3 / 4 ||
          recent.commands >= kCheckpointCommands || recent.bytes >= warning_due_bytes_ ||
          engine_.log.bytes_sealed() - log_bytes_at_begin_ >= kCheckpointLogBytes ||
-         (waiters_ > 0 && recent.entries > 0) || engine_.reclaimer.waits_for_checkpoint() ||
+         (waiters_ > 0 && recent.entries > 0 && !should_clean()) || engine_.reclaimer.waits_for_checkpoint() ||
          (unsaved_since_ && (now >= last_activity_ + kIdleCheckpointAfter ||
                              now >= *unsaved_since_ + kMaxCheckpointAge));
 }
@@ -201,9 +202,9 @@ Task<Result<>> Maintenance::clean_round() {
   std::uint64_t moved = 0;
   std::uint64_t gained = 0;
   for (const SegmentId victim : choose_victims(engine_.segments, is_urgent, kMaxVictims)) {
-    // Writers wait for this round's checkpoint, so the round is short when any do.
-    const bool is_overdue = waiters_ > 0 && gained >= 4 * segment_bytes;
-    if (moved >= cushion * 2 / 3 || gained >= cushion || is_overdue || is_stopping_) break;
+    // Writers wait for this round's checkpoint.
+    const bool is_overdue = waiters_ > 0 && moved >= kMaxMovedUnderWaiters;
+    if (moved >= cushion * 4 / 3 || gained >= cushion || is_overdue || is_stopping_) break;
     co_await engine_.provisioner.fill();
     const std::uint64_t live = engine_.segments[victim].live_bytes;
     if (moved > 0 && !engine_.budget().allows(Tier::cleaner, live + segment_bytes)) break;

@@ -70,7 +70,10 @@ bool SpaceBudget::is_within_limit() const {
 
 std::uint64_t SpaceBudget::cushion_bytes() const {
   const std::uint64_t limit = limit_bytes();
-  return std::min({limit / 12, less_or_zero(limit, used_bytes()) / 3, kMaxCushionBytes});
+  // Free space is garbage that the cleaner does not get to choose from, so it is kept small. But
+  // each round of cleaning may rewrite the whole index, and must move enough to be worth that.
+  const std::uint64_t wanted = std::max(limit / 64, 3 * index_rewrite_bytes());
+  return std::min({wanted, less_or_zero(limit, used_bytes()) / 3, kMaxCushionBytes});
 }
 
 std::uint64_t SpaceBudget::garbage_bytes() const {
