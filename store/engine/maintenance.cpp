@@ -132,7 +132,8 @@ bool Maintenance::is_checkpoint_due() const {
          recent.entries >= engine_.max_recent_entries * 3 / 4 ||
          recent.commands >= kCheckpointCommands || recent.bytes >= warning_due_bytes_ ||
          engine_.log.bytes_sealed() - log_bytes_at_begin_ >= kCheckpointLogBytes ||
-         (waiters_ > 0 && recent.entries > 0 && !should_clean()) || engine_.reclaimer.waits_for_checkpoint() ||
+         (waiters_ > 0 && recent.entries > 0 && !should_clean()) ||
+         engine_.reclaimer.waits_for_checkpoint() ||
          (unsaved_since_ && (now >= last_activity_ + kIdleCheckpointAfter ||
                              now >= *unsaved_since_ + kMaxCheckpointAge));
 }
@@ -204,10 +205,12 @@ Task<Result<>> Maintenance::clean_round() {
   for (const SegmentId victim : choose_victims(engine_.segments, is_urgent, kMaxVictims)) {
     // Writers wait for this round's checkpoint.
     const bool is_overdue = waiters_ > 0 && moved >= kMaxMovedUnderWaiters;
-    if (moved >= cushion * 4 / 3 || gained >= cushion || is_overdue || is_stopping_) break;
+    if (gained >= cushion || is_overdue || is_stopping_) break;
     co_await engine_.provisioner.fill();
     const std::uint64_t live = engine_.segments[victim].live_bytes;
-    if (moved > 0 && !engine_.budget().allows(Tier::cleaner, live + segment_bytes)) break;
+    // Unless it must, a round leaves its checkpoint the room to merge rather than spill.
+    const Tier tier = is_urgent || moved < cushion / 4 ? Tier::cleaner : Tier::background;
+    if (moved > 0 && !engine_.budget().allows(tier, live + segment_bytes)) break;
     const Result<bool> finished = co_await engine_.cleaner.clean(victim);
     if (!finished) co_return failure_of(finished);
     moved += live;

@@ -8,21 +8,25 @@ constexpr unsigned kIsShared = 0x04;
 constexpr unsigned kHasGap = 0x08;
 constexpr unsigned kIsPartOfChunk = 0x10;
 constexpr unsigned kHasNewBirth = 0x20;
-constexpr unsigned kAllFlags = 0x3f;
+constexpr unsigned kHasNewShape = 0x40;
+constexpr unsigned kAllFlags = 0x7f;
 
 constexpr auto kMaxChunkBytes = static_cast<std::uint32_t>(kWindowBytes);
 
-}  // namespace
+/// A chunk's logical size and codec, as one number.
+std::uint32_t shape_of(const Chunk& chunk) {
+  return (chunk.logical_bytes << 4U) | raw(chunk.codec);
+}
 
-void encode_descriptor(Encoder& out, const Chunk& chunk) {
-  out.varint((std::uint64_t{chunk.logical_bytes} << 4U) | raw(chunk.codec));
+std::uint32_t decode_shape(Decoder& in) { return in.up_to((kMaxChunkBytes << 4U) | 0xfU); }
+
+void encode_after_shape(Encoder& out, const Chunk& chunk) {
   if (chunk.codec != Codec::none) out.varint(chunk.stored_bytes);
   out.fixed(chunk.checksum);
 }
 
-Chunk decode_descriptor(Decoder& in) {
-  const std::uint32_t packed = in.up_to((kMaxChunkBytes << 4U) | 0xfU);
-  Chunk chunk{.logical_bytes = packed >> 4U, .codec = static_cast<Codec>(packed & 0xfU)};
+Chunk decode_after_shape(Decoder& in, std::uint32_t shape) {
+  Chunk chunk{.logical_bytes = shape >> 4U, .codec = static_cast<Codec>(shape & 0xfU)};
   chunk.stored_bytes =
       chunk.codec == Codec::none ? chunk.logical_bytes : in.up_to(chunk.logical_bytes);
   chunk.checksum = in.fixed<Checksum>();
@@ -30,21 +34,34 @@ Chunk decode_descriptor(Decoder& in) {
   return chunk;
 }
 
+}  // namespace
+
+void encode_descriptor(Encoder& out, const Chunk& chunk) {
+  out.varint(shape_of(chunk));
+  encode_after_shape(out, chunk);
+}
+
+Chunk decode_descriptor(Decoder& in) { return decode_after_shape(in, decode_shape(in)); }
+
 Blob encode_row(WindowId window, const Extents& extents) {
   Blob row;
   row.reserve(extents.size() * 32);
   Encoder out(row);
   std::uint64_t position = range_of(window).offset;
   Epoch birth{};
+  std::uint32_t shape = 0;
   for (const Extent& extent : extents) {
     const bool has_gap = extent.range.offset != position;
     const bool is_part = extent.is_data() && extent.range.length != extent.chunk.logical_bytes;
-    out.varint(raw(extent.kind) | (extent.shared ? kIsShared : 0U) | (has_gap ? kHasGap : 0U) |
+    const bool has_new_shape = extent.is_data() && shape_of(extent.chunk) != shape;
+    out.varint(raw(extent.kind) | (has_new_shape ? kHasNewShape : 0U) |
+               (extent.shared ? kIsShared : 0U) | (has_gap ? kHasGap : 0U) |
                (is_part ? kIsPartOfChunk : 0U) | (extent.birth != birth ? kHasNewBirth : 0U));
     if (has_gap) out.varint(extent.range.offset - position);
     if (extent.birth != birth) out.varint(extent.birth);
+    if (has_new_shape) out.varint(shape = shape_of(extent.chunk));
     if (extent.is_data()) {
-      encode_descriptor(out, extent.chunk);
+      encode_after_shape(out, extent.chunk);
       out.varint(extent.chunk.address);
     }
     if (is_part) out.varint(extent.skip);
@@ -57,21 +74,23 @@ Blob encode_row(WindowId window, const Extents& extents) {
 
 std::optional<Extents> decode_row(WindowId window, Bytes row) {
   Extents extents;
-  extents.reserve(row.size() / 16);
+  extents.reserve((row.size() / 14) + 1);
   Decoder in(row);
   in.require(window < kEndWindow);
   std::uint64_t position = range_of(window).offset;
   Epoch birth{};
+  std::uint32_t shape = 0;
   while (in.has_more()) {
     const unsigned flags = in.up_to(kAllFlags);
     if ((flags & kHasGap) != 0) position += in.up_to(kWindowBytes);
     if ((flags & kHasNewBirth) != 0) birth = in.up_to(kMaxEpoch);
+    if ((flags & kHasNewShape) != 0) shape = decode_shape(in);
     Extent& extent = extents.emplace_back();
     extent.kind = static_cast<Extent::Kind>(flags & kKindMask);
     extent.birth = birth;
     if (extent.is_data()) {
       extent.shared = (flags & kIsShared) != 0;
-      extent.chunk = decode_descriptor(in);
+      extent.chunk = decode_after_shape(in, shape);
       extent.chunk.address = in.up_to(kMaxDeviceOffset);
       extent.range = {position, extent.chunk.logical_bytes};
       if ((flags & kIsPartOfChunk) != 0) {

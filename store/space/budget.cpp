@@ -26,11 +26,11 @@ std::uint64_t SpaceBudget::index_rewrite_bytes() const {
 }
 
 std::uint64_t SpaceBudget::standing_floor(Tier tier) const {
-  // By tier: whole segments, and rewrites of the index, on top of the checkpoint's own need.
+  // By tier: whole segments, and half rewrites of the index, on top of the checkpoint's own need.
   constexpr std::array<std::uint64_t, 4> kSegments{1, 4, 5, 7};
-  constexpr std::array<std::uint64_t, 4> kRewrites{0, 1, 1, 2};
+  constexpr std::array<std::uint64_t, 4> kHalfRewrites{0, 2, 2, 3};
   return (3 * obligations_.catalog_bytes) + (kSegments.at(raw(tier)) * segment_bytes()) +
-         (kRewrites.at(raw(tier)) * index_rewrite_bytes());
+         (kHalfRewrites.at(raw(tier)) * index_rewrite_bytes() / 2);
 }
 
 std::uint64_t SpaceBudget::floor(Tier tier) const {
