@@ -119,7 +119,8 @@ LogPosition RecordStream::seal() {
     header_.synced = synced_;
     seal_record(header_, entries_, echo_, buffer_.bytes());
     Unwritten& record = unwritten_.emplace_back(Unwritten{header_, std::move(buffer_)});
-    echo_.swap(entries_);
+    // The index has the descriptors of moved chunks before anything depends on them.
+    if (header_.stream == Stream::log) echo_.swap(entries_);
     entries_.clear();
     sealed_ = header_.sequence;
     bytes_sealed_ += header_.record_bytes();
