@@ -6,7 +6,10 @@ namespace {
 using State = Segment::State;
 
 /// How long free space must go unneeded before the host gets it back.
-constexpr Duration kSurplusPatience = std::chrono::seconds(3);
+constexpr Duration kIdlePatience = std::chrono::seconds(3);
+constexpr Duration kBusyPatience = std::chrono::minutes(2);
+constexpr Duration kStopPatience = std::chrono::seconds(10);
+constexpr std::size_t kSegmentsPerDiscard = 64;
 
 }  // namespace
 
@@ -59,8 +62,10 @@ Task<Result<>> Provisioner::back(std::vector<SegmentId> run) {
 
 Task<> Provisioner::fill() {
   const Mutex::Guard guard = co_await filling_.lock();
-  if (segments_.ready().size() >= wanted_segments() + spare_segments()) co_return;
-  const std::uint64_t target = wanted_segments() + (2 * spare_segments());
+  const std::uint64_t ready = segments_.ready().size();
+  if (ready >= wanted_segments() + spare_segments() && !is_host_full_) co_return;
+  // Only asking shows that a full host has room again.
+  const std::uint64_t target = std::max(wanted_segments() + (2 * spare_segments()), ready + 1);
 
   Result<> outcome;
   for (std::uint64_t most = target; segments_.ready().size() < target;) {
@@ -105,47 +110,79 @@ void Provisioner::warn_if_host_fills() {
   has_warned_ = is_short;
 }
 
-Task<> Provisioner::give_back_surplus() {
-  const Geometry geometry = segments_.geometry();
-  const std::deque<SegmentId>& ready = segments_.ready();
-  while (ready.size() > wanted_segments() + (2 * spare_segments())) {
-    const SegmentId id = ready.front();
+bool Provisioner::has_surplus() const {
+  return media_.is_thin() &&
+         (!leftovers_.empty() ||
+          segments_.ready().size() > wanted_segments() + (4 * spare_segments()));
+}
+
+std::vector<SegmentId> Provisioner::take_surplus() {
+  std::vector<SegmentId> taken;
+  const auto take = [&](SegmentId id) {
     segments_.begin_preparing(id);
-    co_await media_.discard(geometry.start_of(id), geometry.segment_bytes);
-    segments_.end_preparing(id, Segment::kNeverBacked);
-    cursor_ = std::min(cursor_, raw(id));
+    taken.push_back(id);
+  };
+  for (; !leftovers_.empty() && taken.size() < kSegmentsPerDiscard; leftovers_.pop_back()) {
+    if (segments_[leftovers_.back()].state == State::unbacked) take(leftovers_.back());
+  }
+  while (segments_.ready().size() > wanted_segments() + (2 * spare_segments()) &&
+         taken.size() < kSegmentsPerDiscard) {
+    take(segments_.ready().front());
+  }
+  std::ranges::sort(taken);
+  return taken;
+}
+
+Task<> Provisioner::give_back_surplus() {
+  // What a stop has no time for is found again, as leftovers, after the next start.
+  while (media_.writable() && (!stop_deadline_ || executor_.now() < *stop_deadline_)) {
+    const std::vector<SegmentId> taken = take_surplus();
+    if (taken.empty()) break;
+    const Geometry geometry = segments_.geometry();
+    for (std::size_t first = 0, end = 1; first < taken.size(); first = end++) {
+      while (end < taken.size() && raw(taken[end]) == raw(taken[end - 1]) + 1) ++end;
+      co_await media_.discard(geometry.start_of(taken[first]),
+                              (end - first) * geometry.segment_bytes);
+    }
+    for (const SegmentId id : taken) segments_.end_preparing(id, Segment::kNeverBacked);
+    cursor_ = std::min(cursor_, raw(taken.front()));
     is_host_full_ = false;
+    segments_.changed().notify_all();
   }
 }
 
 Task<> Provisioner::run() {
-  const auto has_surplus = [&] {
-    return media_.is_thin() && !is_host_full_ &&
-           segments_.ready().size() > wanted_segments() + (4 * spare_segments());
-  };
-  Instant last_needed = executor_.now();
+  for (std::uint32_t i = 0; i < segments_.table().size(); ++i) {
+    const Segment& segment = segments_.table()[i];
+    if (segment.state == State::unbacked && segment.stamp != Segment::kNeverBacked) {
+      leftovers_.push_back(SegmentId{i});
+    }
+  }
+  Instant last_busy = executor_.now();
+  Instant last_short = last_busy;
   std::uint32_t clock = segments_.clock();
-  while (!is_stopping_ && media_.writable()) {
+  while (!stop_deadline_ && media_.writable()) {
     const bool was_busy = clock != segments_.clock();
     clock = segments_.clock();
-    if (was_busy || !has_surplus()) last_needed = executor_.now();
+    if (was_busy) last_busy = executor_.now();
     if (was_busy || !is_host_full_) co_await fill();
-    if (clock != segments_.clock() || is_stopping_) continue;
+    if (clock != segments_.clock() || stop_deadline_) continue;
 
+    const Instant due = std::min(last_busy + kIdlePatience, last_short + kBusyPatience);
     if (!has_surplus()) {
       co_await segments_.changed().wait();
-      last_needed = executor_.now();
-    } else if (executor_.now() < last_needed + kSurplusPatience) {
-      co_await segments_.changed().wait_until(last_needed + kSurplusPatience);
+      last_busy = last_short = executor_.now();
+    } else if (executor_.now() < due) {
+      co_await segments_.changed().wait_until(due);
     } else {
       co_await give_back_surplus();
     }
   }
-  if (media_.writable() && has_surplus()) co_await give_back_surplus();
+  if (has_surplus()) co_await give_back_surplus();
 }
 
 void Provisioner::stop() {
-  is_stopping_ = true;
+  stop_deadline_ = executor_.now() + kStopPatience;
   segments_.changed().notify_all();
 }
 

@@ -32,6 +32,8 @@ class Provisioner {
   [[nodiscard]] std::vector<SegmentId> next_unbacked(std::uint64_t most);
   Task<Result<>> back(std::vector<SegmentId> run);
   void warn_if_host_fills();
+  [[nodiscard]] bool has_surplus() const;
+  [[nodiscard]] std::vector<SegmentId> take_surplus();
   Task<> give_back_surplus();
 
   Executor& executor_;
@@ -44,7 +46,9 @@ class Provisioner {
   std::uint32_t cursor_ = 0;
   bool is_host_full_ = false;
   bool has_warned_ = false;
-  bool is_stopping_ = false;
+  /// Free segments that the host still had space for when the store last stopped.
+  std::vector<SegmentId> leftovers_;
+  std::optional<Instant> stop_deadline_;
 };
 
 }  // namespace varve
