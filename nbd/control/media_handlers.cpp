@@ -65,8 +65,8 @@ Reply handle_mirror_attach(Job& job) {
   VARVE_CO_TRY(job.request.finish());
   if (!job.caller.may_name_files || !job.options.attach_mirror) {
     co_return fail(Errc::not_permitted,
-                   "a server writes to a new path only while nobody but root and its own user has "
-                   "sent it commands; stop it, and run this again");
+                   "a server writes to a new path only for root and for its own user; run this as "
+                   "one of them, or stop the server");
   }
   TaskGroup attaching(job.executor);
   attaching.spawn(job.options.attach_mirror(path, force));
