@@ -114,11 +114,13 @@ Task<Result<std::size_t>> FileDevice::write(std::uint64_t offset, Bytes from) {
 }
 
 Task<Result<>> FileDevice::sync() {
+  const Mutex::Guard guard = co_await syncing_.lock();
+  VARVE_CO_TRY(synced_);
   Ring::Operation operation(ring_);
   io_uring_prep_fsync(operation.prepare(), file_.get(), IORING_FSYNC_DATASYNC);
   const int result = co_await operation.result();
-  if (result < 0) co_return system_failure(-result, "sync", name_);
-  co_return Result<>();
+  if (result < 0) synced_ = system_failure(-result, "sync", name_);
+  co_return synced_;
 }
 
 Task<Result<>> FileDevice::allocate(int mode, std::uint64_t offset, std::uint64_t length) {

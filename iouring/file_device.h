@@ -6,6 +6,7 @@
 
 #include "iouring/descriptor.h"
 #include "iouring/device.h"
+#include "iouring/mutex.h"
 #include "iouring/ring.h"
 
 namespace varve {
@@ -49,7 +50,7 @@ class FileDevice final : public Device {
   Task<Result<>> grow(std::uint64_t size) override;
 
  private:
-  FileDevice(Ring& ring, std::string name) : ring_(ring), name_(std::move(name)) {}
+  FileDevice(Ring& ring, std::string name) : ring_(ring), name_(std::move(name)), syncing_(ring) {}
 
   void try_direct_io();
   [[nodiscard]] Result<> measure();
@@ -57,6 +58,9 @@ class FileDevice final : public Device {
 
   Ring& ring_;
   std::string name_;
+  /// The kernel tells only one of two overlapping syncs that writeback failed, and only once.
+  Mutex syncing_;
+  Result<> synced_;
   Descriptor claim_;
   Descriptor file_;
   std::uint64_t size_ = 0;
