@@ -102,6 +102,12 @@ Result<ShardInfo> Store::shard(const std::string& name) const {
   });
 }
 
+Result<ShardInfo> Store::shard_summary(const std::string& name) const {
+  return find_shard(engine_->catalog, name).map([](Shard* shard) {
+    return summarize_shard(*shard);
+  });
+}
+
 Result<Epoch> Store::epoch_of(const ExportName& name) const {
   const Result<Shard*> shard = find_shard(engine_->catalog, name.name);
   if (!shard) return failure_of(shard);

@@ -55,6 +55,8 @@ class Store {
   [[nodiscard]] std::vector<VolumeInfo> volumes() const;
   [[nodiscard]] std::vector<std::string> shard_names() const;
   [[nodiscard]] Result<ShardInfo> shard(const std::string& name) const;
+  /// The same without the snapshots, so that the cost does not grow with them.
+  [[nodiscard]] Result<ShardInfo> shard_summary(const std::string& name) const;
   /// The volumes that a snapshot of a shard holds, with their sizes at the time.
   [[nodiscard]] Result<std::vector<VolumeInfo>> volumes_at(const ExportName& snapshot) const;
   /// The epoch that an export name, with a volume or a shard in it, stands for now.

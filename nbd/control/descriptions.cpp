@@ -114,7 +114,7 @@ Json describe(const ShardInfo& shard) {
 }
 
 Result<Json> describe_shard(const Store& store, const std::string& name) {
-  const Result<ShardInfo> shard = store.shard(name);
+  const Result<ShardInfo> shard = store.shard_summary(name);
   VARVE_TRY(shard);
   return describe(*shard);
 }

@@ -20,7 +20,7 @@ StoreInfo describe_store(const Engine& engine) {
           .copies = engine.media.describe_copies()};
 }
 
-ShardInfo describe_shard(const Shard& shard) {
+ShardInfo summarize_shard(const Shard& shard) {
   ShardInfo info{.name = shard.name,
                  .hce = shard.hce,
                  .staging = shard.staging,
@@ -29,6 +29,12 @@ ShardInfo describe_shard(const Shard& shard) {
   for (const Volume* volume : shard.live_volumes()) info.volumes.push_back(volume->name);
   std::ranges::sort(info.volumes);
   std::ranges::copy(shard.intent_logs(), std::back_inserter(info.intent_logs));
+  return info;
+}
+
+ShardInfo describe_shard(const Shard& shard) {
+  ShardInfo info = summarize_shard(shard);
+  info.snapshots.reserve(shard.snapshots.size());
   for (const auto& [epoch, snapshot] : shard.snapshots) {
     if (snapshot.state != Snapshot::State::kept) continue;
     info.snapshots.push_back({epoch, snapshot.label, snapshot.time});

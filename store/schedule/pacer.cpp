@@ -14,7 +14,7 @@ Pacer::Pacer(Executor& executor, Store& store, const PacingOptions& options, std
       changed_(executor),
       ticks_(executor) {}
 
-bool Pacer::is_obsolete() const { return ticks_.running() == 0 && !store_.shard(shard_); }
+bool Pacer::is_obsolete() const { return ticks_.running() == 0 && !store_.shard_summary(shard_); }
 
 Task<> Pacer::take_turn() {
   while (busy_) co_await changed_.wait();
@@ -49,7 +49,7 @@ Task<Result<CommitOutcome>> Pacer::commit(CommitOptions options, bool at_once) {
 }
 
 Task<Result<CommitOutcome>> Pacer::close_epoch(CommitOptions options, bool at_once) {
-  const Result<ShardInfo> shard = store_.shard(shard_);
+  const Result<ShardInfo> shard = store_.shard_summary(shard_);
   VARVE_CO_TRY(shard);
   const bool repeated = options.epoch && *options.epoch <= shard->hce;
   // A label names one point in time, and a snapshot has one label, so it cannot share a snapshot.
@@ -98,7 +98,7 @@ Task<Result<Epoch>> Pacer::await_cover(Waiter& waiter) {
 
 // Commits the newest closed epoch, so that no write of the staging epoch gets in.
 Task<> Pacer::cover_waiters() {
-  const Result<ShardInfo> shard = store_.shard(shard_);
+  const Result<ShardInfo> shard = store_.shard_summary(shard_);
   decide_fates(shard);
   if (!shard || std::ranges::all_of(waiters_, [](Waiter* one) { return one->fate.has_value(); })) {
     co_return;
@@ -111,13 +111,14 @@ Task<> Pacer::cover_waiters() {
 }
 
 Task<> Pacer::follow_up() {
-  const Result<ShardInfo> shard = store_.shard(shard_);
+  const Result<ShardInfo> shard = store_.shard_summary(shard_);
   decide_fates(shard);
   set_period(shard ? shard->schedule.commit_every : Duration{});
-  if (shard) {
-    co_await thin(*shard);
-  } else {
+  if (!shard) {
     next_snapshot_ = Instant::min();
+  } else if (shard->schedule.keep != KeepRule{}) {
+    const ShardInfo whole = store_.shard(shard_).value();
+    co_await thin(whole);
   }
 }
 
@@ -181,7 +182,7 @@ void Pacer::arm(Instant deadline) {
 }
 
 Task<> Pacer::tick() {
-  const Result<ShardInfo> shard = store_.shard(shard_);
+  const Result<ShardInfo> shard = store_.shard_summary(shard_);
   if (!shard || !shard->changed) co_return;
   CommitOptions options;
   const Result<CommitOutcome> outcome = co_await commit(std::move(options), false);

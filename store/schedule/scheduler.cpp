@@ -18,7 +18,7 @@ void Scheduler::start_timers() {
   VARVE_ASSERT(pacers_.empty());
   timed_ = true;
   for (const std::string& name : store_.shard_names()) {
-    const Result<ShardInfo> shard = store_.shard(name);
+    const Result<ShardInfo> shard = store_.shard_summary(name);
     if (shard && shard->schedule.commit_every != Duration{}) std::ignore = pacer_of(name);
   }
 }
@@ -32,7 +32,7 @@ Task<> Scheduler::stop() {
 
 Task<Result<CommitOutcome>> Scheduler::commit(std::string name, CommitOptions options,
                                               bool at_once) {
-  const Result<ShardInfo> shard = store_.shard(name);
+  const Result<ShardInfo> shard = store_.shard_summary(name);
   VARVE_CO_TRY(shard);
   const std::shared_ptr<Pacer> pacer = pacer_of(shard->name);
   const bool must_not_wait = at_once || stopped_;
@@ -40,7 +40,7 @@ Task<Result<CommitOutcome>> Scheduler::commit(std::string name, CommitOptions op
 }
 
 Task<Result<>> Scheduler::apply(std::string name, Task<Result<>> command) {
-  const Result<ShardInfo> shard = store_.shard(name);
+  const Result<ShardInfo> shard = store_.shard_summary(name);
   if (!shard) co_return co_await command;  // It knows best what is wrong.
   const std::shared_ptr<Pacer> pacer = pacer_of(shard->name);
   Result<> result = co_await pacer->apply(std::move(command));
