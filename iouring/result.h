@@ -53,6 +53,7 @@ template <typename T>
 #define VARVE_ASSERT(condition) \
   ((condition) ? static_cast<void>(0) : ::varve::invariant_broken(#condition, __FILE__, __LINE__))
 
+// NOLINTBEGIN(performance-unnecessary-copy-initialization): the argument is mostly a temporary.
 /// Returns the error of a Result from a plain function.
 #define VARVE_TRY(...) \
   if (const auto varve_tried = (__VA_ARGS__); !varve_tried) return ::varve::failure_of(varve_tried)
@@ -61,3 +62,4 @@ template <typename T>
 #define VARVE_CO_TRY(...)                                   \
   if (const auto varve_tried = (__VA_ARGS__); !varve_tried) \
   co_return ::varve::failure_of(varve_tried)
+// NOLINTEND(performance-unnecessary-copy-initialization)

@@ -9,10 +9,10 @@ struct MemoryPlan {
     const std::uint64_t table_bytes = geometry.segment_count() * sizeof(Segment);
     const std::uint64_t rest =
         options.memory_bytes - std::min(table_bytes, options.memory_bytes / 2);
-    index_bytes = rest * 9 / 16;
+    index_bytes = rest / 2;
     // One table fills while the one before is merged. The upper bound keeps recovery short.
     recent_entries =
-        std::clamp<std::uint64_t>(rest / 8 / ExtentTable::kEntryMemoryBytes, 256, 1U << 18U);
+        std::clamp<std::uint64_t>(rest / 5 / ExtentTable::kEntryMemoryBytes, 256, 400'000);
     stream_bytes = std::min<std::uint64_t>(rest / 24, 8 * kMiB);
   }
 

@@ -10,7 +10,7 @@ namespace {
 using namespace std::chrono_literals;
 
 /// Bounds the time that recovery takes. Writers wait at twice this.
-constexpr std::uint64_t kCheckpointLogBytes = 512 * kMiB;
+constexpr std::uint64_t kCheckpointLogBytes = 768 * kMiB;
 /// Each commit adds a layer that reads must look through until the next checkpoint.
 constexpr std::uint64_t kCheckpointCommands = 32;
 constexpr Duration kIdleCheckpointAfter = 2s;
@@ -82,7 +82,7 @@ void Maintenance::note(const Backlog& added) {
   recent.entries += added.entries;
   recent.commands += added.commands;
   recent.bytes += added.bytes;
-  if (was_empty || added.commands > 0 || recent.entries >= engine_.max_recent_entries * 3 / 4)
+  if (was_empty || added.commands > 0 || recent.entries >= engine_.max_recent_entries * 7 / 8)
     wake();
 }
 
@@ -129,7 +129,7 @@ bool Maintenance::is_checkpoint_due() const {
   const Backlog& recent = engine_.checkpointer.recent;
   const Instant now = engine_.executor.now();
   return checkpoints_wanted_ > checkpoints_begun_ ||
-         recent.entries >= engine_.max_recent_entries * 3 / 4 ||
+         recent.entries >= engine_.max_recent_entries * 7 / 8 ||
          recent.commands >= kCheckpointCommands || recent.bytes >= warning_due_bytes_ ||
          engine_.log.bytes_sealed() - log_bytes_at_begin_ >= kCheckpointLogBytes ||
          (waiters_ > 0 && recent.entries > 0 && !should_clean()) ||

@@ -86,6 +86,9 @@ void Page::put(const Key& key, Bytes value) {
   const std::uint32_t old_end = ends[i];
   const auto new_end = static_cast<std::uint32_t>(begin + value.size());
   if (new_end > old_end) {
+    // Doubling would waste most of a page on every leaf that a checkpoint touches.
+    const std::size_t needed = values.size() + new_end - old_end;
+    if (needed > values.capacity()) values.reserve(needed + kMaxPartBytes);
     values.insert(item_at(values, old_end), new_end - old_end, std::byte{});
   } else {
     values.erase(item_at(values, new_end), item_at(values, old_end));

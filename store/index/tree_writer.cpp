@@ -104,6 +104,7 @@ PageRef TreeWriter::store(std::shared_ptr<Page> page) {
 
 std::size_t TreeWriter::repack(Page& parent, std::size_t begin, std::size_t end) {
   Page items{.level = static_cast<std::uint8_t>(parent.level - 1)};
+  if (items.is_leaf()) items.values.reserve((end - begin) * kPageBytes);
   for (std::size_t i = begin; i < end; ++i) {
     const Page& child = *parent.children[i].dirty;
     items.append(child, 0, child.keys.size());

@@ -17,6 +17,7 @@ RecordStream::RecordStream(Executor& executor, Media& media, Segments& segments,
       media_(media),
       segments_(segments),
       max_unwritten_(std::max(2UL, max_buffered_bytes / media.geometry().max_record_bytes())),
+      max_unsynced_bytes_(std::max<std::uint64_t>(max_buffered_bytes / 4, 256 * kKiB)),
       header_{.stream = stream, .store = media.superblock().store, .sequence = Sequence{1}},
       progress_(executor),
       writes_(executor) {}
@@ -165,13 +166,28 @@ Task<> RecordStream::write_out(Unwritten* record) {
   record->is_done = written.has_value();
   while (!unwritten_.empty() && unwritten_.front().is_done) {
     written_ = unwritten_.front().header.sequence;
+    unsynced_bytes_ += unwritten_.front().header.record_bytes();
     unwritten_.pop_front();
+  }
+  // Syncing as the log grows leaves a flush or a commit little to wait for.
+  if (header_.stream == Stream::log && unsynced_bytes_ >= max_unsynced_bytes_ && !is_syncing_) {
+    writes_.spawn(sync_through(written_));
   }
   progress_.notify_all();
 }
 
 Task<> RecordStream::wait_until_written(Sequence sequence) {
   while (written_ < sequence && media_.writable()) co_await progress_.wait();
+}
+
+Task<> RecordStream::sync_through(Sequence covered) {
+  is_syncing_ = true;
+  co_await wait_until_written(covered);
+  unsynced_bytes_ = 0;
+  const Result<> synced = co_await media_.sync();
+  if (synced) synced_ = covered;
+  is_syncing_ = false;
+  progress_.notify_all();
 }
 
 Task<Result<>> RecordStream::drain() {
@@ -186,18 +202,13 @@ Task<Result<>> RecordStream::flush() {
       co_await progress_.wait();
       continue;
     }
-    is_syncing_ = true;
     const Sequence covered = seal().last;
     const bool is_small = bytes_sealed_ - bytes_at_last_sync_ <= kSmallSyncBytes;
     small_syncs_ = is_small ? std::min(small_syncs_ + 1, kOftenSyncs) : 0;
     const bool is_lone = std::exchange(writes_since_sync_, 0) == 1;
     lone_syncs_ = is_lone ? std::min(lone_syncs_ + 1, kOftenSyncs) : 0;
     bytes_at_last_sync_ = bytes_sealed_;
-    co_await wait_until_written(covered);
-    const Result<> synced = co_await media_.sync();
-    if (synced) synced_ = covered;
-    is_syncing_ = false;
-    progress_.notify_all();
+    co_await sync_through(covered);
   }
   co_return media_.writable();
 }

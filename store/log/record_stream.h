@@ -64,12 +64,15 @@ class RecordStream {
   /// How many bytes of zeroes to write behind a record that ends at `header_.address`.
   [[nodiscard]] std::uint64_t take_prewrite();
   Task<> write_out(Unwritten* record);
+  /// Sets `is_syncing_` at once, and clears it when the records up to `covered` are durable.
+  Task<> sync_through(Sequence covered);
   Task<> wait_until_written(Sequence sequence);
 
   Executor& executor_;
   Media& media_;
   Segments& segments_;
   std::size_t max_unwritten_;
+  std::uint64_t max_unsynced_bytes_;
   /// The header that the next record starts from. Its address is 0 outside a segment.
   RecordHeader header_;
   DeviceOffset segment_end_{};
@@ -87,6 +90,7 @@ class RecordStream {
   bool is_syncing_ = false;
   std::uint64_t bytes_sealed_ = 0;
   std::uint64_t bytes_at_last_sync_ = 0;
+  std::uint64_t unsynced_bytes_ = 0;
   std::uint32_t small_syncs_ = 0;
   /// How many syncs in a row have each covered exactly one write.
   std::uint32_t lone_syncs_ = 0;
