@@ -45,8 +45,13 @@ void compare_window(Resolver& resolver, View before, View after, WindowId window
                     std::vector<Run>& runs) {
   Extents old_data;
   Extents new_data;
-  resolver.resolve(before, range_of(window), old_data);
-  resolver.resolve(after, range_of(window), new_data);
+  // Past its end, a clone that has shrunk may still map its origin's data.
+  const auto resolve = [&](View view, Extents& data) {
+    const Range range = intersection(range_of(window), {0, view.volume->size_at(view.epoch)});
+    if (range.length > 0) resolver.resolve(view, range, data);
+  };
+  resolve(before, old_data);
+  resolve(after, new_data);
   enum Mark : std::uint8_t { differs = 1, has_data = 2 };
   std::array<std::uint8_t, kWindowBytes / kDiffBlockBytes> blocks{};
   const std::uint64_t start = range_of(window).offset;

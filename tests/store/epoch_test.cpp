@@ -99,6 +99,19 @@ TEST_F(SnapshotTest, WindowOfSingleBytesSpansManyIndexPages) {
   EXPECT_TRUE(same_bytes(read("disk@1", {0, 8192}), expected));
 }
 
+TEST_F(SnapshotTest, DiffIgnoresWhatAnOriginHoldsPastAShrunkenClonesEnd) {
+  write("disk", 0, noise(16 * kKiB, 1));
+  commit();
+  must(store->clone(parse_export_name("disk@1").value(), "twin", ""));
+  must(store->resize("twin", 4096, true));
+  must(store->abort("twin", std::nullopt, false));
+  must(store->commit("twin", {}));
+  must(store->resize("twin", 16 * kKiB, false));
+  const std::unique_ptr<Disk> twin = attach("twin");
+  EXPECT_TRUE(
+      must(twin->changes(twin->hold_snapshot("1").value(), {0, 16 * kKiB}, 9)).runs.empty());
+}
+
 TEST_F(CostTest, CommitCloneAndAbortEachTakeOneWriteAndOneSync) {
   write("disk", 0, noise(8 * kMiB, 1));
   const auto expect_one_of_each = [&](const auto& command) {
