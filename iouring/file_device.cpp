@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <liburing.h>
+#include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/mount.h>
 #include <sys/stat.h>
@@ -62,6 +63,9 @@ Result<std::unique_ptr<FileDevice>> FileDevice::open(Ring& ring, const std::stri
   VARVE_TRY(device->measure());
   return device;
 }
+
+// A finished request may hold the file open, and so locked, until the ring is next entered.
+FileDevice::~FileDevice() { flock(file_.get(), LOCK_UN); }
 
 void FileDevice::try_direct_io() {
   const std::uint32_t alignment = direct_alignment(file_.get(), is_block_device_);

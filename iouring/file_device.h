@@ -28,6 +28,8 @@ class FileDevice final : public Device {
   [[nodiscard]] static Result<std::unique_ptr<FileDevice>> open(Ring& ring, const std::string& path,
                                                                 FileOptions options);
 
+  ~FileDevice() override;
+
   [[nodiscard]] bool is_block_device() const { return is_block_device_; }
   [[nodiscard]] bool is_direct() const { return is_direct_; }
   /// True if open() made the file.
