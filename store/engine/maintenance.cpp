@@ -35,7 +35,12 @@ void Maintenance::stop() {
 
 bool Maintenance::admits(Tier tier, std::uint64_t bytes) const {
   const SpaceBudget budget = engine_.budget();
-  return engine_.media.writable() && engine_.log.has_room() &&
+  // A fast writer must not get far past the point of the warning before a checkpoint has looked.
+  const std::uint64_t backlog_bytes =
+      engine_.checkpointer.recent.bytes + engine_.checkpointer.frozen.bytes;
+  const bool outruns_warning = !has_warned_ && backlog_bytes > warning_due_bytes_ &&
+                               backlog_bytes - warning_due_bytes_ > budget.limit_bytes() / 16;
+  return engine_.media.writable() && engine_.log.has_room() && !outruns_warning &&
          engine_.checkpointer.recent.entries < engine_.max_recent_entries &&
          engine_.log.bytes_sealed() - log_bytes_at_published_ < 2 * kCheckpointLogBytes &&
          budget.allows(tier, bytes) && (tier != Tier::write || budget.is_within_limit());
