@@ -123,7 +123,12 @@ Task<Result<>> FileDevice::sync() {
   Ring::Operation operation(ring_);
   io_uring_prep_fsync(operation.prepare(), file_.get(), IORING_FSYNC_DATASYNC);
   const int result = co_await operation.result();
-  if (result < 0) synced_ = system_failure(-result, "sync", name_);
+  if (result < 0) {
+    synced_ = system_failure(-result, "sync", name_);
+    // Linux keeps the pages that it failed to write, as clean. Recovery must not take them for
+    // durable.
+    posix_fadvise(file_.get(), 0, 0, POSIX_FADV_DONTNEED);
+  }
   co_return synced_;
 }
 
