@@ -8,16 +8,17 @@ namespace {
 /// A slot is rewritten while it is read, so only a place that has no current slot is damaged.
 Task<std::vector<std::string>> damaged_superblocks(Media& media) {
   std::vector<std::string> damaged;
-  const Superblock published = media.superblock();
+  const std::uint64_t published = media.superblock().generation;
+  const Geometry geometry = media.geometry();
   // Until a store starts, a crash may have left its last superblock half written.
-  const bool is_whole = media.writable() || published.checkpoint.is_final;
+  const bool is_whole = media.writable() || media.superblock().checkpoint.is_final;
   for (const std::shared_ptr<Device>& device : media.trusted()) {
     const Survey survey = co_await survey_superblocks(*device);
     for (std::size_t place = 0; place < kSuperblockPlaces.size(); ++place) {
       const DeviceOffset at = kSuperblockPlaces.at(place);
       const std::uint64_t found = survey.generation.at(place);
-      if (!published.geometry.contains(at)) continue;
-      if (found != 0 && found + (is_whole ? 0 : 1) >= published.generation) continue;
+      if (!geometry.contains(at)) continue;
+      if (found != 0 && found + (is_whole ? 0 : 1) >= published) continue;
       damaged.push_back(fmt::format("the superblock at byte {} of {} is damaged", raw(at),
                                     quote(device->name())));
     }

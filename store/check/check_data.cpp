@@ -52,6 +52,7 @@ bool may_borrow_from(const Catalog& catalog, const Volume* volume, const std::st
 /// Where a volume shows a lost extent, if anywhere.
 std::optional<Damage> locate_in(Resolver& resolver, const Volume& volume, const Extent& lost) {
   std::vector<Epoch> epochs;
+  epochs.reserve(volume.shard->snapshots.size() + 1);
   for (const auto& [epoch, snapshot] : volume.shard->snapshots) epochs.push_back(epoch);
   epochs.push_back(volume.shard->staging);
 

@@ -153,6 +153,7 @@ std::vector<std::uint64_t> thin_out(std::vector<SnapshotInfo>& snapshots, const 
     return std::ranges::binary_search(expired, snapshot.epoch);
   });
   std::vector<std::uint64_t> kept;
+  kept.reserve(snapshots.size());
   for (const SnapshotInfo& snapshot : snapshots) kept.push_back(raw(snapshot.epoch));
   return kept;
 }

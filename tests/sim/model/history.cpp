@@ -11,8 +11,8 @@ enum class Side : std::uint8_t { before, racing, after };
 /// True if a write that overlaps this one was acknowledged while it was in flight.
 bool is_contested(const Round& round, std::size_t index) {
   const Write& write = round.writes[index];
-  while (index-- > 0 && !round.writes[index].time.precedes(write.time)) {
-    const Write& rival = round.writes[index];
+  for (; index > 0 && !round.writes[index - 1].time.precedes(write.time); --index) {
+    const Write& rival = round.writes[index - 1];
     if (intersect(rival.range, write.range).length > 0 &&
         rival.target.volume == write.target.volume) {
       return true;

@@ -1,11 +1,20 @@
 // Judges the replies of one round.
 #include <algorithm>
+#include <map>
 
 #include "tests/sim/run/plan.h"
 #include "tests/sim/run/violation.h"
 
 namespace varve::sim {
 namespace {
+
+/// Writes that never ended keep their order.
+void sort_by_end(std::vector<Write>& writes) {
+  std::multimap<std::uint64_t, Write> sorted;
+  for (const Write& write : writes) sorted.emplace(write.time.ended, write);
+  writes.clear();
+  for (const auto& [ended, write] : sorted) writes.push_back(write);
+}
 
 /// A refused write up to this size is not applied at all.
 constexpr std::uint64_t kAtomicWriteBytes = kMiB;
@@ -43,7 +52,7 @@ class Auditor {
       after_->apply(round_.orders[0].command);
     }
     for_each_call([&](const Call& call) { judge_call(call); });
-    std::ranges::stable_sort(round_.writes, {}, [](const Write& w) { return w.time.ended; });
+    sort_by_end(round_.writes);
     for_each_call([&](const Call& call) {
       if (call.kind == Call::Kind::read && call.reply.result && *call.reply.result)
         judge_data(call);

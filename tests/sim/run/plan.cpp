@@ -149,7 +149,7 @@ std::string describe(const Call& call) {
   if (call.client->frozen) name.kind = ExportName::Kind::snapshot;
   return fmt::format(
       "{} {} at {}+{}",
-      call.source.is_data() ? call.source.describe() : kKinds.at(raw(call.kind)).data(),
+      call.source.is_data() ? call.source.describe() : std::string(kKinds.at(raw(call.kind))),
       to_string(name), call.range.offset, call.range.length);
 }
 

@@ -69,7 +69,7 @@ Fault Rig::fault_for(const std::string& disk_name, const Io& io) {
 
 void Rig::count_step(const std::string& disk_name, const Io& io) {
   const bool counts = io.kind != IoKind::read || random_.percent(3);
-  if (counts && steps_left_ > 0 && --steps_left_ == 0) {
+  if (counts && runs_out(steps_left_)) {
     crash(armed_);
   } else if (verbose_ && io.kind != IoKind::read) {
     trace("    < {}", describe_io(disk_name, io));

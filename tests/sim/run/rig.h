@@ -11,6 +11,12 @@
 
 namespace varve::sim {
 
+/// Counts down, and is true the one time that the count reaches zero.
+[[nodiscard]] inline bool runs_out(std::uint64_t& left) {
+  if (left == 0) return false;
+  return --left == 0;
+}
+
 inline constexpr const char* kFirstDisk = "first";
 inline constexpr const char* kSecondDisk = "second";
 inline constexpr std::uint64_t kTinySegmentBytes = 256 * kKiB;

@@ -183,7 +183,7 @@ void run_flaky(const Trial& trial) {
   std::uint64_t calls_left = random.between(1, 40);
   sim.excuses.damaged = true;
   sim.rig().saboteur = [&](const std::string&, const Io& io) {
-    return io.kind == kind && calls_left > 0 && --calls_left == 0 ? fault : Fault::none;
+    return io.kind == kind && runs_out(calls_left) ? fault : Fault::none;
   };
   while (calls_left > 0) {
     sim.work(3);
@@ -202,7 +202,7 @@ void run_failure(const Trial& trial) {
     std::uint64_t calls_left = random.between(1, 60);
     sim.rig().warnings = 0;
     sim.rig().saboteur = [&](const std::string&, const Io& io) {
-      if (io.kind != kind || calls_left == 0 || --calls_left > 0) return Fault::none;
+      if (io.kind != kind || !runs_out(calls_left)) return Fault::none;
       sim.excuses.failed = true;
       return Fault::error;
     };
