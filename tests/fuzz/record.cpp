@@ -1,0 +1,86 @@
+// The input is the entries of a log record, which gets a fitting header and chunks and is then
+// replayed by the sample store. The same bytes are also tried as a whole record.
+#include "store/format/record.h"
+
+#include "store/chunk/codec.h"
+#include "tests/fuzz/rig/forged_store.h"
+
+namespace varve::fuzz {
+namespace {
+
+void decode_as_record(Bytes input) {
+  const auto claimed = Decoder(input).fixed<RecordHeader>();
+  Blob bytes(input.begin(), input.end());
+  bytes.resize(64 * kKiB);
+  const std::optional<RecordHeader> header = peek_record(bytes, claimed.store, claimed.address);
+  if (header) std::ignore = decode_record(*header, bytes);
+}
+
+/// Every chunk is made of the same byte, whatever its codec claims. False if they do not fit.
+bool build_record(RecordHeader& header, std::vector<Entry> entries, MutableBytes record) {
+  std::ranges::fill(record, std::byte{1});
+  Blob encoded;
+  Encoder out(encoded);
+  for (Entry& entry : entries) {
+    if (auto* write = std::get_if<Write>(&entry)) {
+      Chunk& chunk = write->extent.chunk;
+      chunk.checksum = checksum_of(record.first(chunk.stored_bytes));
+      header.chunk_bytes += chunk.stored_bytes;
+    }
+    std::visit([&](const auto& either) { encode_entry(out, either); }, entry);
+  }
+  if (sizeof header + header.chunk_bytes + encoded.size() > record.size()) return false;
+  seal_record(header, encoded, {}, record);
+  return true;
+}
+
+}  // namespace
+
+std::vector<Input> seeds() {
+  std::vector<Input> inputs;
+  for (std::uint8_t kind = 0; kind <= raw(Command::Kind::drop); ++kind) {
+    Encoder out(inputs.emplace_back());
+    const Extent data{.range = {100, 50},
+                      .birth = Epoch{4},
+                      .kind = Extent::Kind::data,
+                      .chunk = {.logical_bytes = 50, .stored_bytes = 50}};
+    encode_entry(out, Write{VolumeId{1}, data});
+    encode_entry(out, Write{VolumeId{1}, {.range = {5000, kMiB}, .birth = Epoch{3}}});
+    const bool creates = kind == raw(Command::Kind::create);
+    encode_entry(out, Command{.kind = static_cast<Command::Kind>(kind),
+                              .shard = ShardId{1},
+                              .volume = VolumeId{creates ? 3U : 1U},
+                              .epoch = Epoch{kind < raw(Command::Kind::rollback) ? 3U : 1U},
+                              .size_bytes = 9 * kMiB,
+                              .name = "new",
+                              .shard_name = "disk"});
+  }
+  return inputs;
+}
+
+void run_input(Bytes input) {
+  decode_as_record(input);
+  std::optional<std::vector<Entry>> entries = decode_entries(input, DeviceOffset{});
+  if (!entries) return;
+
+  Superblock superblock = sample_superblock();
+  Checkpoint& checkpoint = superblock.checkpoint;
+  checkpoint.is_final = false;
+  const Geometry& geometry = superblock.geometry;
+  const Buffer record(
+      std::min(geometry.max_record_bytes(), geometry.segment_bytes - checkpoint.log.offset));
+  RecordHeader header{.store = superblock.store,
+                      .address = geometry.start_of(checkpoint.log.segment) + checkpoint.log.offset,
+                      .incarnation = checkpoint.incarnation,
+                      .sequence = next(checkpoint.log.last),
+                      .next_segment = checkpoint.log.next_segment};
+  VARVE_ASSERT(record.size() >= kWindowBytes);
+  if (!build_record(header, std::move(*entries), record.bytes())) return;
+
+  sim::SimDisk disk = sample_disk().fork();
+  disk.poke(raw(header.address), record.bytes().first(header.record_bytes()));
+  forge_superblock(disk, superblock);
+  exercise(disk);
+}
+
+}  // namespace varve::fuzz

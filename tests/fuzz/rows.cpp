@@ -1,0 +1,67 @@
+// Gives the input to the parser of each kind of index row, and to the codecs as a stored chunk.
+// What decodes must survive a round trip.
+#include "store/chunk/codec.h"
+#include "store/epoch/catalog_codec.h"
+#include "store/epoch/recycle.h"
+#include "store/index/transaction.h"
+#include "tests/fuzz/rig/forged_store.h"
+
+namespace varve::fuzz {
+namespace {
+
+constexpr std::uint32_t kLogicalBytes = 4096;
+
+void try_as_catalog(Bytes input) {
+  Catalog catalog;
+  if (!decode_catalog(input, catalog)) return;
+  recycle(catalog);
+  const Blob encoded = encode_catalog(catalog);
+  Catalog again;
+  VARVE_ASSERT(decode_catalog(encoded, again) && encode_catalog(again) == encoded);
+}
+
+void try_as_chunk(Bytes input) {
+  if (input.empty() || input.size() > kLogicalBytes) return;
+  Blob plain(kLogicalBytes);
+  for (const Codec codec : {Codec::lz4, Codec::zstd}) {
+    const Chunk chunk{.logical_bytes = kLogicalBytes,
+                      .stored_bytes = static_cast<std::uint32_t>(input.size()),
+                      .codec = codec};
+    std::ignore = unpack_chunk(chunk, input, 0, plain);
+    std::ignore = unpack_chunk(chunk, input, 100, MutableBytes(plain).first(512));
+  }
+}
+
+}  // namespace
+
+std::vector<Input> seeds() {
+  std::vector<Input> inputs;
+  for (const Blob& sector : sample_pages()) {
+    const Page page = decode_page(sector).value();
+    for (std::size_t i = 0; page.is_leaf() && i < page.keys.size(); ++i) {
+      inputs.emplace_back(page.value(i).begin(), page.value(i).end());
+    }
+  }
+  const Blob plain(kLogicalBytes, std::byte{7});
+  Blob scratch(kLogicalBytes);
+  for (const Codec codec : {Codec::lz4, Codec::zstd}) {
+    const Bytes stored = pack_chunk(codec, plain, scratch).stored;
+    inputs.emplace_back(stored.begin(), stored.end());
+  }
+  return inputs;
+}
+
+void run_input(Bytes input) {
+  if (const std::optional<Extents> extents = decode_row(WindowId{3}, input)) {
+    const Blob encoded = encode_row(WindowId{3}, *extents);
+    VARVE_ASSERT(decode_row(WindowId{3}, encoded) == extents);
+  }
+  std::ignore = decode_tally(input);
+  sim::SimExecutor executor(0);
+  Segments segments(executor, {100 * kMinSegmentBytes, kMinSegmentBytes});
+  std::ignore = segments.load_group(input.size() % 3, input);
+  try_as_catalog(input);
+  try_as_chunk(input);
+}
+
+}  // namespace varve::fuzz
