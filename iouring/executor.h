@@ -34,6 +34,8 @@ class Executor {
 
   /// Runs `work` on a worker thread, then resumes the caller on the loop.
   virtual Task<> offload(std::function<void()> work) = 0;
+  /// How many offloaded jobs can run at once.
+  [[nodiscard]] virtual std::size_t worker_count() const { return 1; }
 
   /// Resumes a coroutine in the next turn of the loop.
   void post(std::coroutine_handle<> ready) { ready_.push_back(ready); }

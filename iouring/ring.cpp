@@ -109,6 +109,8 @@ std::uint64_t Ring::random() {
 
 Task<> Ring::offload(std::function<void()> work) { co_await workers_->run(work); }
 
+std::size_t Ring::worker_count() const { return workers_->max_threads(); }
+
 void Ring::poll(std::optional<Instant> deadline) {
   if (workers_->is_busy() && deadline != Instant::min()) {
     watch_workers();

@@ -27,6 +27,7 @@ class Ring final : public Executor {
   [[nodiscard]] WallTime wall_time() const override;
   [[nodiscard]] std::uint64_t random() override;
   Task<> offload(std::function<void()> work) override;
+  [[nodiscard]] std::size_t worker_count() const override;
 
  private:
   Ring(std::unique_ptr<io_uring> ring, std::unique_ptr<Workers> workers);

@@ -33,6 +33,8 @@ class Workers {
     return HandOver(*this, job);
   }
 
+  [[nodiscard]] std::size_t max_threads() const { return max_threads_; }
+
   /// True if a job has been submitted and its waiter not yet resumed.
   [[nodiscard]] bool is_busy() const { return outstanding_ > 0; }
 

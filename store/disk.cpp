@@ -2,6 +2,7 @@
 
 #include <absl/container/inlined_vector.h>
 
+#include "store/engine/batch_reader.h"
 #include "store/engine/engine.h"
 #include "store/engine/lookup.h"
 #include "store/epoch/rules.h"
@@ -12,27 +13,29 @@ namespace {
 /// A longer read is resolved and fetched in slices, which bounds what it holds besides its data.
 constexpr std::uint64_t kMaxReadSliceBytes = 2 * kMiB;
 
-/// One chunk of a write; a hole if it has no stored bytes.
-struct Piece {
-  Range range;
-  PackedChunk packed;
-};
+/// A batch is logged in slices of at most this many pieces.
+constexpr std::size_t kMaxSlicePieces = 128;
+
+using Piece = BatchPiece;
 using Pieces = absl::InlinedVector<Piece, 2>;
 
 /// The size from which packing is worth the trip to a worker.
-std::size_t min_offload_bytes(Codec codec) {
+std::size_t min_offload_bytes(const Recipe& recipe) {
+  const Codec codec = recipe.codec;
+  if (codec == Codec::zstd && recipe.level > 6) return kKiB;
   if (codec == Codec::none) return 512 * kKiB;
   return codec == Codec::lz4 ? 96 * kKiB : 16 * kKiB;
 }
 
-void pack_pieces(Codec codec, Range range, Bytes data, MutableBytes scratch, Pieces& pieces) {
-  const std::uint64_t step = chunk_bytes_for(codec);
+void pack_pieces(const Recipe& recipe, RawStreak& streak, Range range, Bytes data,
+                 MutableBytes scratch, Pieces& pieces) {
+  const std::uint64_t step = chunk_bytes_for(recipe.codec);
   for (std::uint64_t at = range.offset; at < range.end(); at = round_down(at + step, step)) {
     const Range part = intersection({round_down(at, step), step}, range);
     const Bytes bytes = data.subspan(at - range.offset, part.length);
     if (!is_all_zero(bytes)) {
       const MutableBytes room = scratch.subspan(at - range.offset, part.length);
-      pieces.push_back({part, pack_chunk(codec, bytes, room)});
+      pieces.push_back({part, streak.pack(recipe, bytes, room)});
     } else if (!pieces.empty() && pieces.back().packed.stored.empty()) {
       pieces.back().range.length += part.length;
     } else {
@@ -76,7 +79,10 @@ Task<Result<>> log_pieces(Engine& engine, const Attachment& attachment, Range ra
       added.bytes += piece.packed.stored.size() + kChunkOverheadBytes;
   }
   // Zeroing is the way out of a full store, unless it is so small that it only splits extents.
-  const Tier tier = added.bytes == 0 && range.length >= 512 ? Tier::relief : Tier::write;
+  const auto is_relief = [](const Piece& piece) {
+    return piece.is_hole() && piece.range.length >= 512;
+  };
+  const Tier tier = std::ranges::all_of(pieces, is_relief) ? Tier::relief : Tier::write;
   if (!engine.maintenance.admits(tier, added.bytes)) {
     VARVE_CO_TRY(co_await engine.maintenance.admit(tier, added.bytes));
   }
@@ -153,7 +159,7 @@ Task<Result<>> Disk::write(std::uint64_t offset, Bytes data) {
   const Range whole{offset, data.size()};
   const Result<VolumeAt> target = write_target(engine_, *attachment_, whole);
   if (!target) co_return failure_of(target);
-  const Codec codec = codec_for(target->volume->compression);
+  Recipe recipe = recipe_for(target->volume->packing);
 
   for (std::uint64_t at = offset; at < whole.end();) {
     const bool is_last = whole.end() - at <= kMaxWriteSliceBytes;
@@ -161,19 +167,55 @@ Task<Result<>> Disk::write(std::uint64_t offset, Bytes data) {
         between(at, is_last ? whole.end() : round_down(at + kMaxWriteSliceBytes, kWindowBytes));
     const Buffer scratch(slice.length);
     Pieces pieces;
+    RawStreak streak = attachment_->raw_streak;  // A worker must have its own.
     const auto pack = [&] {
-      pack_pieces(codec, slice, data.subspan(at - offset, slice.length), scratch.bytes(), pieces);
+      pack_pieces(recipe, streak, slice, data.subspan(at - offset, slice.length), scratch.bytes(),
+                  pieces);
     };
-    if (slice.length < min_offload_bytes(codec)) {
+    if (slice.length < min_offload_bytes(recipe)) {
       pack();
     } else {
       const std::function<void()> work = pack;
+      const int acceleration = engine_.pace.begin_job(engine_.executor.now());
+      if (recipe.is_adaptive) recipe.level = acceleration;
       co_await engine_.executor.offload(work);
+      engine_.pace.end_job(engine_.executor.now());
     }
+    attachment_->raw_streak = streak;
     VARVE_CO_TRY(co_await log_pieces(engine_, *attachment_, slice, pieces));
     at = slice.end();
   }
   co_return Result<>();
+}
+
+Task<Result<>> Disk::write_batch(Bytes batch) {
+  const Result<BatchSummary> summary = summarize_batch(batch);
+  if (!summary) co_return failure_of(summary);
+  VARVE_CO_TRY(write_target(engine_, *attachment_, summary->hull));
+  Result<> verdict;
+  const std::function<void()> verify = [&] { verdict = verify_batch(batch); };
+  if (summary->data_bytes <= kWindowBytes) {
+    verify();
+  } else {
+    co_await engine_.executor.offload(verify);
+  }
+  VARVE_CO_TRY(verdict);
+
+  BatchDecoder decoder(batch);
+  for (std::optional<Piece> piece = decoder.next(); piece;) {
+    Pieces slice;
+    for (std::size_t bytes = 0; piece && slice.size() < kMaxSlicePieces; piece = decoder.next()) {
+      bytes += piece->packed.stored.size();
+      if (bytes > kMaxWriteSliceBytes) break;
+      slice.push_back(*piece);
+    }
+    VARVE_CO_TRY(co_await log_pieces(engine_, *attachment_, summary->hull, slice));
+  }
+  co_return Result<>();
+}
+
+Task<Result<BatchRead>> Disk::read_batch(std::span<const Range> ranges, MutableBytes into) {
+  return read_stored(engine_, *attachment_, ranges, into);
 }
 
 Task<Result<>> Disk::zero(Range range) {

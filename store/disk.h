@@ -46,6 +46,13 @@ class Disk {
   /// Makes durable every write that has returned, on any Disk of the store.
   Task<Result<>> flush();
 
+  /// Stores a batch (store/chunk/batch.h) from anyone, with each chunk as it is. A batch with a
+  /// false piece gives Errc::invalid, and none of it is written. Otherwise fails like write().
+  Task<Result<>> write_batch(Bytes batch);
+  /// Puts a batch that tiles the ranges at the start of `into`, which has max_batch_bytes(ranges).
+  /// The ranges ascend, and keep to kMaxQueryRanges and kMaxQueryBytes.
+  Task<Result<BatchRead>> read_batch(std::span<const Range> ranges, MutableBytes into);
+
   /// Tiles the start of `range` with data and holes, to the byte, in at most `max_runs` runs.
   Task<Result<RunList>> allocation(Range range, std::size_t max_runs);
 

@@ -165,13 +165,20 @@ Task<Result<>> Store::grow(std::uint64_t store_bytes) {
 
 Task<Result<>> Store::set(std::string name, SetOptions options) {
   const std::function schedule = [&] { return plan_schedule(engine_->catalog, name, options); };
+  const Packing packing{options.compression.value_or(Compression::automatic),
+                        options.compression ? options.compression_level : std::uint8_t{},
+                        options.min_saving_percent.value_or(0)};
   const std::function compression = [&] {
-    return plan_compression(engine_->catalog, name, options.compression.value());
+    return plan_packing(engine_->catalog, name, Command::Kind::set_compression, packing);
+  };
+  const std::function saving = [&] {
+    return plan_packing(engine_->catalog, name, Command::Kind::set_min_saving, packing);
   };
   if (options.commit_every || options.keep || !options.compression) {
     VARVE_CO_TRY(co_await execute(*engine_, schedule));
   }
   if (options.compression) VARVE_CO_TRY(co_await execute(*engine_, compression));
+  if (options.min_saving_percent) VARVE_CO_TRY(co_await execute(*engine_, saving));
   co_return Result<>();
 }
 

@@ -31,8 +31,11 @@ constexpr Parameter kNameArgument =
     argument("NAME", "name", Type::name, "A volume or a shard; the whole shard is affected");
 constexpr Parameter kShardOption{"--shard", "NAME", "shard", Type::name,
                                  "Commit together with this shard's volumes (default: its own)"};
-constexpr Parameter kCompressOption{"--compress", "MODE", "compress", Type::compression,
-                                    "For new writes: auto, none, lz4, lz4hc or zstd"};
+constexpr Parameter kCompressOption{
+    "--compress", "MODE", "compress", Type::compression,
+    "For new writes: auto, none, lz4, lz4hc, zstd or zstd:LEVEL (1 to 19)"};
+constexpr Parameter kSavingOption{"--min-saving", "PERCENT", "min_saving_percent", Type::saving,
+                                  "Keep a chunk raw unless compression saves more (at first: 6)"};
 
 // clang-format off
 std::vector<CommandSpec> store_commands() {
@@ -49,7 +52,7 @@ std::vector<CommandSpec> store_commands() {
     {"create", Need::change, "Make a thin volume",
      {argument("VOLUME", "volume", Type::name, "Its name, which has no '@' or '+'"),
       size_option("Any number of bytes, also more than the store has", true),
-      kShardOption, kCompressOption},
+      kShardOption, kCompressOption, kSavingOption},
      "",
      {"store.varve disk --size 10G", "store.varve db-log --size 1G --shard db"}},
     {"serve", Need::own, "Export the store's volumes and snapshots over NBD",
@@ -136,7 +139,7 @@ std::vector<CommandSpec> epoch_commands() {
      {"store.varve disk@7 disk@9", "store.varve disk@hce disk --json"}},
     {"set", Need::reclaim, "Change compression, timed commits or thinning",
      {argument("NAME", "name", Type::name, "A volume or a shard"),
-      kCompressOption,
+      kCompressOption, kSavingOption,
       {"--commit-every", "TIME", "commit_every_ms", Type::time,
        "A server commits the shard this often, if it has changed; 'off' ends that"},
       {"--keep", "RULE", "keep", Type::keep_rule,

@@ -14,7 +14,9 @@ enum class Need : std::uint8_t {
   inspect,  ///< Never writes.
   query,    ///< Writes only if that is what makes the answer exact, and if it may.
   change,
-  reclaim,  ///< Changes the store, and then waits until freed space is back.
+  reclaim,       ///< Changes the store, and then waits until freed space is back.
+  read_chunks,   ///< Never writes, and serves itself the store from a thread.
+  write_chunks,  ///< Changes the store, and serves it to itself from a thread.
 };
 
 struct Parameter {
@@ -32,6 +34,7 @@ struct Parameter {
     size,
     time,
     compression,
+    saving,
     keep_rule,
   };
 

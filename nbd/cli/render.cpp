@@ -34,6 +34,10 @@ std::string settings_lines(const Json& reply) {
   if (reply.contains("compress")) {
     text = fmt::format("{}: compression {}.\n", text_at(reply, "name"), text_at(reply, "compress"));
   }
+  if (reply.contains("min_saving_percent")) {
+    text += fmt::format("{}: chunks stay raw unless they shrink by over {}%.\n",
+                        text_at(reply, "name"), text_at(reply, "min_saving_percent"));
+  }
   text += fmt::format("Shard {}: {}.\n", text_at(reply, "shard"), schedule_phrase(reply));
   return reply.at("dropped").empty() ? text : text + dropped_line(reply);
 }

@@ -44,13 +44,39 @@ Result<std::string> Session::exchange(const std::string& request, const OnProgre
 Result<> Session::reach() {
   if (server_ || local_) return {};
   const bool by_uri = is_nbd_uri(store_);
-  const Descriptor socket = by_uri ? Descriptor() : find_server(store_);
-  if (!by_uri && !socket) return open_here();
+  const Result<Descriptor> socket = by_uri ? Descriptor() : connect_by_path();
+  if (!socket) return failure_of(socket);
+  if (!by_uri && !*socket) return open_here();
   Result<ControlClient> client =
-      by_uri ? ControlClient::connect(store_) : ControlClient::adopt(socket);
+      by_uri ? ControlClient::connect(store_) : ControlClient::adopt(*socket);
   if (!client) return failure_of(client);
   server_.emplace(std::move(*client));
   return {};
+}
+
+Result<Descriptor> Session::connect_by_path() {
+  if (!private_server_) {
+    Descriptor socket = find_server(store_);
+    if (socket || (need_ != Need::read_chunks && need_ != Need::write_chunks)) return socket;
+    Result<std::unique_ptr<PrivateServer>> started = PrivateServer::start(
+        store_, need_ == Need::read_chunks ? LocalStore::Mode::read : LocalStore::Mode::write);
+    if (!started) return failure_of(started);
+    private_server_ = std::move(*started);
+  }
+  return private_server_->connect();
+}
+
+Result<ChunkClient> Session::open_chunks(const std::string& export_name) {
+  const std::string name = ChunkClient::export_for(export_name);
+  const auto open = [](Link link) { return ChunkClient::open(std::move(link)); };
+  if (is_nbd_uri(store_)) return Link::connect(store_, name).and_then(open);
+  for (const Patience patience;;) {
+    const Result<Descriptor> socket = connect_by_path();
+    if (socket) return Link::adopt(*socket, name).and_then(open);
+    if (!is_worth_retrying(socket.error(), patience, std::chrono::minutes(1))) {
+      return failure_of(socket);
+    }
+  }
 }
 
 Result<> Session::open_here() {
@@ -83,6 +109,7 @@ Result<> Session::open_as(LocalStore::Mode mode) {
 // The command itself is durable by now, so what goes wrong here does not make it a failure.
 std::vector<std::string> Session::finish() {
   server_.reset();
+  if (const auto server = std::move(private_server_)) return server->stop();
   if (const std::unique_ptr<LocalStore> local = std::move(local_)) {
     const Result<> settled = need_ == Need::reclaim ? local->settle() : Result<>();
     const Result<> closed = local->close();

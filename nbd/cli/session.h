@@ -9,8 +9,9 @@
 #include <vector>
 
 #include "nbd/cli/commands.h"
+#include "nbd/client/chunk_client.h"
 #include "nbd/client/control_client.h"
-#include "nbd/host/local_store.h"
+#include "nbd/host/private_server.h"
 
 namespace varve {
 
@@ -29,6 +30,10 @@ class Session {
   [[nodiscard]] Result<nlohmann::json> call(const nlohmann::json& request,
                                             const OnProgress& on_progress);
 
+  /// The chunks of `disk`, `disk@7` or `disk+9`, on a connection of their own. Only for
+  /// Need::read_chunks and Need::write_chunks. With a URI, this needs no right to control.
+  [[nodiscard]] Result<ChunkClient> open_chunks(const std::string& export_name);
+
   /// Lets go of the store. Returns what it warned of while this process had it.
   [[nodiscard]] std::vector<std::string> finish();
 
@@ -36,11 +41,14 @@ class Session {
   [[nodiscard]] Result<std::string> exchange(const std::string& request,
                                              const OnProgress& on_progress);
   [[nodiscard]] Result<> reach();
+  /// Empty if no server has the store, and this command does not serve it to itself.
+  [[nodiscard]] Result<Descriptor> connect_by_path();
   [[nodiscard]] Result<> open_here();
   [[nodiscard]] Result<> open_as(LocalStore::Mode mode);
 
   std::string store_;
   Need need_;
+  std::unique_ptr<PrivateServer> private_server_;
   std::optional<ControlClient> server_;
   std::unique_ptr<Ring> ring_;
   std::unique_ptr<LocalStore> local_;

@@ -58,6 +58,8 @@ Result<Json> parse_value(Parameter::Type type, const std::string& text) {
       return parse_time(text).map([](auto time) { return Json(time.count()); });
     case Type::compression:
       return text_if(parse_compression(text), text);
+    case Type::saving:
+      return parse_saving(text).map(as_json);
     case Type::keep_rule:
       return parse_keep_rule(text).map([](const KeepRule& rule) { return describe(rule); });
     case Type::text:

@@ -19,10 +19,17 @@ std::string reclaiming_note(const Json& reply) {
   return "\nSpace is still being reclaimed, so these figures will change.\n";
 }
 
+std::string compression_at(const Json& volume) {
+  if (volume.at("min_saving_percent") == Packing{}.min_saving_percent)
+    return text_at(volume, "compress");
+  return fmt::format("{} (over {}%)", text_at(volume, "compress"),
+                     text_at(volume, "min_saving_percent"));
+}
+
 void add_volume_rows(TextTable& facts, const Json& reply) {
   for (const Json& volume : reply.at("volumes")) {
     std::string text = fmt::format("{}, {}, compression {}", text_at(volume, "name"),
-                                   size_at(volume, "size_bytes"), text_at(volume, "compress"));
+                                   size_at(volume, "size_bytes"), compression_at(volume));
     if (volume.at("origin") != "") text += ", clone of " + text_at(volume, "origin");
     if (volume.at("clients") != 0) text += ", connections: " + text_at(volume, "clients");
     facts.add({"Volume", text});
@@ -81,7 +88,7 @@ std::string volumes_view(const Json& reply) {
   for (const Json& volume : reply.at("volumes")) {
     table.add({text_at(volume, "name"), size_at(volume, "size_bytes"), text_at(volume, "shard"),
                text_at(volume, "hce"), text_at(volume, "staging"),
-               text_at(volume, "snapshot_count"), text_at(volume, "compress"),
+               text_at(volume, "snapshot_count"), compression_at(volume),
                text_at(volume, "clients"), text_at(volume, "origin")});
   }
   return table.text();

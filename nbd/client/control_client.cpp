@@ -1,6 +1,5 @@
 #include "nbd/client/control_client.h"
 
-#include <fcntl.h>
 #include <libnbd.h>
 
 #include <array>
@@ -12,25 +11,6 @@
 #include "store/api/names.h"
 
 namespace varve {
-namespace {
-
-/// libnbd's latest error, without the names of its functions.
-std::string libnbd_reason() {
-  const char* error = nbd_get_error();
-  const std::string_view text = error == nullptr ? "" : error;
-  const std::size_t colon = text.find(": ");
-  const std::string quoted = quote(colon == std::string_view::npos ? text : text.substr(colon + 2));
-  return quoted.substr(1, quoted.size() - 2);
-}
-
-Failure hung_up() { return fail(Errc::closed, "the server hung up: {}", libnbd_reason()); }
-
-void close_handle(nbd_handle* handle) {
-  if (nbd_aio_is_ready(handle) == 1) nbd_aio_disconnect(handle, 0);
-  nbd_close(handle);
-}
-
-}  // namespace
 
 bool is_nbd_uri(std::string_view text) {
   const std::size_t end = text.find("://");
@@ -39,21 +19,16 @@ bool is_nbd_uri(std::string_view text) {
 }
 
 Result<ControlClient> ControlClient::create() {
-  Handle handle(nbd_create(), close_handle);
-  if (!handle || nbd_set_opt_mode(handle.get(), true) != 0) {
-    return fail(Errc::io, "cannot set up libnbd: {}", libnbd_reason());
-  }
-  return ControlClient(std::move(handle));
+  Result<NbdHandle> handle = create_handle();
+  if (!handle) return failure_of(handle);
+  return ControlClient(std::move(*handle));
 }
 
 Result<ControlClient> ControlClient::connect(const std::string& uri) {
   Result<ControlClient> client = create();
   if (!client) return failure_of(client);
   nbd_handle* handle = client->handle_.get();
-  if (nbd_connect_uri(handle, uri.c_str()) != 0) {
-    return fail(Errc::io, "cannot connect to {}: {}; is the server running?", quote(uri),
-                libnbd_reason());
-  }
+  VARVE_TRY(connect_handle(handle, uri));
   const std::unique_ptr<char, void (*)(void*)> name(nbd_get_export_name(handle), std::free);
   if (name && *name != '\0') {
     return fail(Errc::invalid, "the URI {} names the export {}; leave that out to name the store",
@@ -66,9 +41,7 @@ Result<ControlClient> ControlClient::connect(const std::string& uri) {
 Result<ControlClient> ControlClient::adopt(const Descriptor& connected_socket) {
   Result<ControlClient> client = create();
   if (!client) return failure_of(client);
-  const int copy = ::fcntl(connected_socket.get(), F_DUPFD_CLOEXEC, 0);  // libnbd closes it.
-  if (copy < 0) return system_failure(errno, "use the server's socket");
-  if (nbd_connect_socket(client->handle_.get(), copy) != 0) return hung_up();
+  VARVE_TRY(adopt_socket(client->handle_.get(), connected_socket));
   VARVE_TRY(client->open_control_export());
   return client;
 }

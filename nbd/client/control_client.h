@@ -2,12 +2,9 @@
 #pragma once
 
 #include <functional>
-#include <memory>
 #include <string>
 
-#include "iouring/descriptor.h"
-
-struct nbd_handle;
+#include "nbd/client/handle.h"
 
 namespace varve {
 
@@ -28,13 +25,11 @@ class ControlClient {
       const std::function<void(const std::string&)>& on_progress);
 
  private:
-  using Handle = std::unique_ptr<nbd_handle, void (*)(nbd_handle*)>;
-
-  explicit ControlClient(Handle handle) : handle_(std::move(handle)) {}
+  explicit ControlClient(NbdHandle handle) : handle_(std::move(handle)) {}
   [[nodiscard]] static Result<ControlClient> create();
   [[nodiscard]] Result<> open_control_export();
 
-  Handle handle_;
+  NbdHandle handle_;
 };
 
 }  // namespace varve

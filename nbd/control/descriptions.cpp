@@ -55,7 +55,8 @@ Json describe(const VolumeInfo& volume) {
   return {{"name", volume.name},
           {"shard", volume.shard},
           {"size_bytes", volume.size_bytes},
-          {"compress", word_for(volume.compression)},
+          {"compress", word_for(volume.compression, volume.compression_level)},
+          {"min_saving_percent", volume.min_saving_percent},
           {"origin", volume.origin},
           {"clients", volume.clients}};
 }

@@ -103,11 +103,18 @@ std::optional<Epoch> Request::epoch(const std::string& key) {
   return Epoch{number(key)};
 }
 
-std::optional<Compression> Request::compression(const std::string& key) {
+std::optional<Packing> Request::compression(const std::string& key) {
   if (!has(key)) return std::nullopt;
-  const Result<Compression> value = parse_compression(text(key));
+  const Result<Packing> value = parse_compression(text(key));
   if (!value) note(failure_of(value));
-  return value.value_or(Compression::automatic);
+  return value.value_or(Packing{});
+}
+
+std::optional<std::uint8_t> Request::saving(const std::string& key) {
+  if (!has(key)) return std::nullopt;
+  const Result<std::uint8_t> value = parse_saving(std::to_string(number(key)));
+  if (!value) note(failure_of(value));
+  return value.value_or(0);
 }
 
 std::optional<std::chrono::milliseconds> Request::period(const std::string& key) {

@@ -35,7 +35,8 @@ class Request {
   bool flag(const std::string& key);
   std::string label(const std::string& key);
   std::optional<Epoch> epoch(const std::string& key);
-  std::optional<Compression> compression(const std::string& key);
+  std::optional<Packing> compression(const std::string& key);
+  std::optional<std::uint8_t> saving(const std::string& key);
   std::optional<std::chrono::milliseconds> period(const std::string& key);
   std::optional<KeepRule> keep_rule(const std::string& key);
 

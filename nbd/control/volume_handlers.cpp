@@ -20,11 +20,15 @@ Result<Json> describe_volume(const Store& store, const std::string& name) {
 
 Reply handle_create(Job& job) {
   Request& request = job.request;
+  const Packing packing = request.compression("compress").value_or(Packing{});
   const CreateOptions options{
       .name = request.name("volume"),
       .size_bytes = request.number("size_bytes"),
       .shard = request.has("shard") ? request.name("shard") : "",
-      .compression = request.compression("compress").value_or(Compression::automatic)};
+      .compression = packing.mode,
+      .compression_level = packing.level,
+      .min_saving_percent =
+          request.saving("min_saving_percent").value_or(packing.min_saving_percent)};
   VARVE_CO_TRY(request.finish());
   VARVE_CO_TRY(co_await job.store.create(options));
   co_return describe_volume(job.store, options.name);
@@ -67,9 +71,12 @@ Reply handle_remove(Job& job) {
 Reply handle_set(Job& job) {
   Request& request = job.request;
   const std::string name = request.name("name");
-  const SetOptions options{.compression = request.compression("compress"),
+  const std::optional<Packing> packing = request.compression("compress");
+  const SetOptions options{.compression = packing ? std::optional(packing->mode) : std::nullopt,
                            .commit_every = request.period("commit_every_ms"),
-                           .keep = request.keep_rule("keep")};
+                           .keep = request.keep_rule("keep"),
+                           .compression_level = packing.value_or(Packing{}).level,
+                           .min_saving_percent = request.saving("min_saving_percent")};
   VARVE_CO_TRY(request.finish());
   const Result<ShardInfo> before = job.store.shard(name);
   VARVE_CO_TRY(before);
@@ -81,7 +88,8 @@ Reply handle_set(Job& job) {
   reply["name"] = name;
   reply["shard"] = after->name;
   reply["dropped"] = dropped_since(*before, job.store, name);
-  if (options.compression) reply["compress"] = word_for(*options.compression);
+  if (packing) reply["compress"] = word_for(packing->mode, packing->level);
+  if (options.min_saving_percent) reply["min_saving_percent"] = *options.min_saving_percent;
   co_return reply;
 }
 

@@ -9,10 +9,15 @@
 namespace varve {
 
 [[nodiscard]] std::string_view word_for(Compression mode);
+/// With the level, if there is one: `zstd:9`.
+[[nodiscard]] std::string word_for(Compression mode, std::uint8_t level);
 [[nodiscard]] std::string_view word_for(CopyInfo::State state);
 [[nodiscard]] std::string_view word_for(Errc code);
 
-[[nodiscard]] Result<Compression> parse_compression(std::string_view word);
+/// Gives the mode and the level.
+[[nodiscard]] Result<Packing> parse_compression(std::string_view word);
+/// `10` or `10%`.
+[[nodiscard]] Result<std::uint8_t> parse_saving(std::string_view text);
 /// A word from a later release gives Errc::io.
 [[nodiscard]] Errc parse_errc(std::string_view word);
 

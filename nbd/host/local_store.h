@@ -24,6 +24,9 @@ class LocalStore {
   [[nodiscard]] std::string execute(const std::string& request,
                                     std::function<void(std::string)> on_progress);
 
+  [[nodiscard]] Store& store() { return *store_; }
+  [[nodiscard]] Controller& controller() { return controller_; }
+
   [[nodiscard]] bool is_settled() const { return store_->is_settled(); }
   /// Waits until all that can be reclaimed has been.
   [[nodiscard]] Result<> settle();

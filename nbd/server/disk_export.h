@@ -30,6 +30,8 @@ class DiskExport final : public Export {
   [[nodiscard]] Result<std::vector<std::string>> select_contexts(
       std::span<const std::string_view> queries);
 
+  [[nodiscard]] Disk& disk() const { return *disk_; }
+
   [[nodiscard]] wire::ExportFacts facts() const override;
   [[nodiscard]] std::string canonical_name() const override { return to_string(canonical_); }
   Task<Result<>> read(std::uint64_t offset, MutableBytes into) override {

@@ -23,6 +23,8 @@ class Export {
   [[nodiscard]] virtual std::string canonical_name() const = 0;
 
   virtual Task<Result<>> read(std::uint64_t offset, MutableBytes into) = 0;
+  /// The rest of what read() gave is zeroes, which need not be sent.
+  [[nodiscard]] virtual std::size_t unpadded_size(Bytes data) const { return data.size(); }
   virtual Task<Result<>> write(std::uint64_t offset, Bytes data) = 0;
   virtual Task<Result<>> zero(Range range) = 0;
   virtual Task<Result<>> flush() = 0;

@@ -1,5 +1,6 @@
 #include "nbd/server/handshake.h"
 
+#include "nbd/server/chunk_export.h"
 #include "nbd/server/control_export.h"
 #include "nbd/server/listing.h"
 #include "nbd/server/outbox.h"
@@ -174,7 +175,7 @@ void Handshake::negotiate_contexts(Option option, Bytes data) {
     reply(option, OptionReply::invalid, "negotiate structured replies first");
     return;
   }
-  if (query->name == wire::kControlExport) {
+  if (query->name == wire::kControlExport || query->name.starts_with(wire::kChunkExportPrefix)) {
     reply(option, OptionReply::ack);
     return;
   }
@@ -210,6 +211,7 @@ void Handshake::refuse_export(Option option, const Error& error) {
 
 Result<std::unique_ptr<Export>> Handshake::open(std::string_view name) {
   if (selection_ && name == selection_name_) return std::move(selection_);
+  if (name.starts_with(wire::kChunkExportPrefix)) return open_chunks(name);
   if (name != wire::kControlExport) return open_disk(name);
   if (!may_control(premises_.options, stream_.peer())) {
     return fail(Errc::unsupported,
@@ -217,6 +219,17 @@ Result<std::unique_ptr<Export>> Handshake::open(std::string_view name) {
   }
   return std::make_unique<ControlExport>(premises_.executor, premises_.options.control,
                                          *stream_.peer().credentials);
+}
+
+Result<std::unique_ptr<Export>> Handshake::open_chunks(std::string_view name) {
+  name.remove_prefix(wire::kChunkExportPrefix.size());
+  // Whoever may control the store moves chunks over the socket on which they found it.
+  const bool is_controller =
+      access_ == Access::control_only && may_control(premises_.options, stream_.peer());
+  Result<std::unique_ptr<DiskExport>> plain =
+      is_controller ? DiskExport::open(premises_.store, name, disconnect_) : open_disk(name);
+  if (!plain) return failure_of(plain);
+  return std::make_unique<ChunkExport>(std::move(*plain));
 }
 
 Result<std::unique_ptr<DiskExport>> Handshake::open_disk(std::string_view name) {

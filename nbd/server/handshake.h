@@ -48,6 +48,7 @@ class Handshake {
   void refuse_export(wire::Option option, const Error& error);
 
   [[nodiscard]] Result<std::unique_ptr<Export>> open(std::string_view name);
+  [[nodiscard]] Result<std::unique_ptr<Export>> open_chunks(std::string_view name);
   [[nodiscard]] Result<std::unique_ptr<DiskExport>> open_disk(std::string_view name);
 
   Premises premises_;

@@ -145,6 +145,12 @@ Detached Transmission::read(Job job) {
   if (outcome && may_send_hole && is_all_zeroes(data.bytes())) {
     wire::append_hole(outbox_.begin_reply(), job.request);
     end_job(job);
+  } else if (outcome && may_send_hole && export_.unpadded_size(data.bytes()) < data.size()) {
+    Buffer used(export_.unpadded_size(data.bytes()));
+    std::memcpy(used.data(), data.data(), used.size());
+    wire::append_padded(outbox_.begin_reply(), job.request,
+                        static_cast<std::uint32_t>(used.size()));
+    end_job(job, std::move(used));
   } else {
     reply(job, outcome, outcome ? std::move(data) : Buffer());
   }

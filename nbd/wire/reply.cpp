@@ -63,6 +63,12 @@ void append_hole(Message& message, const Request& request) {
   append_chunk(message, request, Chunk::hole, true, 0, request.offset, request.length);
 }
 
+void append_padded(Message& message, const Request& request, std::uint32_t data_bytes) {
+  append_chunk(message, request, Chunk::hole, false, 0, request.offset + data_bytes,
+               request.length - data_bytes);
+  append_chunk(message, request, Chunk::data, true, data_bytes, request.offset);
+}
+
 void append_block_status(Message& message, const Request& request, std::span<const Extents> lists) {
   std::uint32_t id = 0;
   for (const Extents& extents : lists) {

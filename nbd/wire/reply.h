@@ -25,6 +25,9 @@ void append_success(Message& message, const Request& request, ReplyStyle style);
 void append_failure(Message& message, const Request& request, ReplyStyle style, const Error& error);
 /// Answers a READ with nothing but zeroes, in the structured style.
 void append_hole(Message& message, const Request& request);
+/// Answers a READ of which all but `data_bytes` are zeroes, in the structured style. The data must
+/// follow.
+void append_padded(Message& message, const Request& request, std::uint32_t data_bytes);
 /// One list for each context. Their ids count from 1.
 void append_block_status(Message& message, const Request& request, std::span<const Extents> lists);
 

@@ -40,6 +40,9 @@ struct CreateOptions {
   /// Empty means a shard of the volume's name. A missing shard is made.
   std::string shard;
   Compression compression = Compression::automatic;
+  /// As in Packing.
+  std::uint8_t compression_level = 0;
+  std::uint8_t min_saving_percent = Packing{}.min_saving_percent;
 };
 
 struct CommitOptions {
@@ -54,6 +57,9 @@ struct SetOptions {
   std::optional<Compression> compression;
   std::optional<std::chrono::milliseconds> commit_every;
   std::optional<KeepRule> keep;
+  /// As in Packing, and for the same volumes. The level counts only beside `compression`.
+  std::uint8_t compression_level = 0;
+  std::optional<std::uint8_t> min_saving_percent;
 };
 
 struct CheckOptions {

@@ -41,10 +41,21 @@ struct VolumeInfo {
   std::string shard;
   std::uint64_t size_bytes = 0;
   Compression compression = Compression::automatic;
+  /// As in Packing.
+  std::uint8_t compression_level = 0;
+  std::uint8_t min_saving_percent = 0;
   /// `volume@epoch` for a clone, else empty.
   std::string origin;
   /// Open Disks on any export of the volume.
   std::size_t clients = 0;
+};
+
+/// What Disk::read_batch() found.
+struct BatchRead {
+  std::size_t batch_bytes = 0;
+  /// A hole beyond the last range, which a reader may skip. Often empty.
+  Range hole_ahead;
+  Packing packing;
 };
 
 struct SnapshotInfo {

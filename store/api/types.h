@@ -35,6 +35,24 @@ struct Range {
 
 enum class Compression : std::uint8_t { automatic, none, lz4, lz4hc, zstd };
 
+/// How a volume compresses new writes.
+struct Packing {
+  static constexpr std::uint8_t kMaxZstdLevel = 19;
+  static constexpr std::uint8_t kMaxSavingPercent = 99;
+
+  Compression mode = Compression::automatic;
+  /// Only for zstd. Zero means its default.
+  std::uint8_t level = 0;
+  /// A chunk stays raw unless compression saves more than this share of it.
+  std::uint8_t min_saving_percent = 6;
+
+  [[nodiscard]] constexpr bool is_valid() const {
+    return mode <= Compression::zstd && level <= (mode == Compression::zstd ? kMaxZstdLevel : 0) &&
+           min_saving_percent <= kMaxSavingPercent;
+  }
+  bool operator==(const Packing&) const = default;
+};
+
 /// Which unlabelled snapshots a shard keeps. All zero means every one.
 struct KeepRule {
   std::uint32_t last = 0;

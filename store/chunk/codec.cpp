@@ -11,19 +11,16 @@
 namespace varve {
 namespace {
 
-/// A chunk stays raw unless compression saves one part in this many.
-constexpr std::size_t kMinSavingDivisor = 16;
-
 const char* as_chars(Bytes bytes) { return reinterpret_cast<const char*>(bytes.data()); }
 char* as_writable_chars(MutableBytes bytes) { return reinterpret_cast<char*>(bytes.data()); }
 int int_size(Bytes bytes) { return static_cast<int>(bytes.size()); }
 
 /// Returns the compressed size, or 0 if the result does not fit.
-std::size_t compress(Codec codec, Bytes data, MutableBytes into) {
-  switch (codec) {
+std::size_t compress(const Recipe& recipe, Bytes data, MutableBytes into) {
+  switch (recipe.codec) {
     case Codec::lz4:
-      return static_cast<std::size_t>(LZ4_compress_default(as_chars(data), as_writable_chars(into),
-                                                           int_size(data), int_size(into)));
+      return static_cast<std::size_t>(LZ4_compress_fast(
+          as_chars(data), as_writable_chars(into), int_size(data), int_size(into), recipe.level));
     case Codec::lz4hc:
       return static_cast<std::size_t>(LZ4_compress_HC(as_chars(data), as_writable_chars(into),
                                                       int_size(data), int_size(into),
@@ -32,7 +29,7 @@ std::size_t compress(Codec codec, Bytes data, MutableBytes into) {
       thread_local const std::unique_ptr<ZSTD_CCtx, decltype(&ZSTD_freeCCtx)> context(
           ZSTD_createCCtx(), &ZSTD_freeCCtx);
       const std::size_t size = ZSTD_compressCCtx(context.get(), into.data(), into.size(),
-                                                 data.data(), data.size(), ZSTD_CLEVEL_DEFAULT);
+                                                 data.data(), data.size(), recipe.level);
       return ZSTD_isError(size) != 0 ? 0 : size;
     }
     case Codec::none:
@@ -58,7 +55,25 @@ bool decompress(Codec codec, Bytes stored, std::size_t wanted, MutableBytes whol
                                      target, int_size(whole)) >= target;
 }
 
-}  // namespace
+/// liblz4 takes a match at distance 0, and may then leave in the output whatever was there before.
+bool has_lz4_match_at_itself(Bytes block) {
+  Decoder in(block);
+  const auto length_from = [&in](std::size_t nibble) {
+    std::size_t length = nibble;
+    for (std::size_t more = nibble == 15 ? 255 : 0; more == 255; length += more) {
+      more = in.fixed<std::uint8_t>();
+    }
+    return length;
+  };
+  while (in.has_more()) {
+    const std::size_t token = in.fixed<std::uint8_t>();
+    in.bytes(length_from(token >> 4U));
+    if (!in.has_more()) break;
+    if (in.fixed<std::uint16_t>() == 0) return true;
+    length_from(token & 15U);
+  }
+  return false;
+}
 
 Codec codec_for(Compression mode) {
   switch (mode) {
@@ -75,15 +90,22 @@ Codec codec_for(Compression mode) {
   return Codec::lz4;
 }
 
-PackedChunk pack_chunk(Codec codec, Bytes data, MutableBytes scratch) {
+}  // namespace
+
+Recipe recipe_for(const Packing& packing) {
+  return {codec_for(packing.mode), packing.level, packing.min_saving_percent,
+          packing.mode == Compression::automatic};
+}
+
+PackedChunk pack_chunk(const Recipe& recipe, Bytes data, MutableBytes scratch) {
   VARVE_ASSERT(!data.empty() && data.size() <= kWindowBytes);
-  const std::size_t worthwhile = data.size() - (data.size() / kMinSavingDivisor) - 1;
-  const std::size_t size = compress(codec, data, scratch.first(worthwhile));
+  const std::size_t worthwhile = data.size() - (data.size() * recipe.min_saving_percent / 100) - 1;
+  const std::size_t size = compress(recipe, data, scratch.first(worthwhile));
   const Bytes stored = size == 0 ? data : scratch.first(size);
   return {.chunk = {.checksum = checksum_of(stored),
                     .logical_bytes = static_cast<std::uint32_t>(data.size()),
                     .stored_bytes = static_cast<std::uint32_t>(stored.size()),
-                    .codec = size == 0 ? Codec::none : codec},
+                    .codec = size == 0 ? Codec::none : recipe.codec},
           .stored = stored};
 }
 
@@ -100,6 +122,13 @@ bool unpack_chunk(const Chunk& chunk, Bytes stored, std::size_t skip, MutableByt
   if (!decompress(chunk.codec, stored, skip + into.size(), whole)) return false;
   std::ranges::copy(whole.subspan(skip, into.size()), into.begin());
   return true;
+}
+
+bool is_safe_to_store(Codec codec, Bytes stored) {
+  if (codec != Codec::zstd) return codec == Codec::none || !has_lz4_match_at_itself(stored);
+  // One frame of today's format decodes straight into its output, whatever window it claims.
+  return Decoder(stored).fixed<std::uint32_t>() == ZSTD_MAGICNUMBER &&
+         ZSTD_findFrameCompressedSize(stored.data(), stored.size()) == stored.size();
 }
 
 bool is_all_zero(Bytes data) {

@@ -7,6 +7,7 @@
 
 #include "iouring/result.h"
 #include "store/api/names.h"
+#include "store/chunk/adaptation.h"
 #include "store/epoch/catalog.h"
 #include "store/epoch/surveyor.h"
 
@@ -26,6 +27,7 @@ struct Attachment {
   std::string revoked;
   std::function<void()> on_revoke;
   ChangedWindows changed;
+  RawStreak raw_streak;
 };
 
 class Attachments {

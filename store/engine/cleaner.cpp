@@ -136,7 +136,7 @@ void Cleaner::copy_out(const Write& write, Bytes stored, const std::vector<Exten
     if (!unpack_chunk(chunk, stored, 0, plain.bytes())) return;
     std::uint64_t cost = 0;
     for (const Extent& run : used) {
-      pieces.push_back(pack_chunk(chunk.codec, plain.bytes().subspan(run.skip, run.range.length),
+      pieces.push_back(pack_chunk({chunk.codec}, plain.bytes().subspan(run.skip, run.range.length),
                                   scratch.bytes().subspan(run.skip, run.range.length)));
       cost += pieces.back().stored.size() + kChunkOverheadBytes;
     }

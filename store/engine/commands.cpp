@@ -61,13 +61,14 @@ Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan
 }
 
 Result<Plan> plan_create(const Catalog& catalog, const CreateOptions& options) {
-  Command command{.kind = Kind::create,
-                  .shard = ShardId{catalog.next_id},
-                  .volume = VolumeId{catalog.next_id},
-                  .size_bytes = options.size_bytes,
-                  .compression = options.compression,
-                  .name = options.name,
-                  .shard_name = options.shard.empty() ? options.name : options.shard};
+  Command command{
+      .kind = Kind::create,
+      .shard = ShardId{catalog.next_id},
+      .volume = VolumeId{catalog.next_id},
+      .size_bytes = options.size_bytes,
+      .packing = {options.compression, options.compression_level, options.min_saving_percent},
+      .name = options.name,
+      .shard_name = options.shard.empty() ? options.name : options.shard};
   const auto shard = catalog.live_shards.find(command.shard_name);
   if (shard != catalog.live_shards.end()) command.shard = shard->second->id;
   return Plan{std::move(command)};
@@ -78,8 +79,8 @@ Result<Plan> plan_clone(Catalog& catalog, const ExportName& snapshot, const std:
   const Result<VolumeAt> origin = find_volume_at(catalog, snapshot);
   if (!origin) return failure_of(origin);
   const Volume& volume = *origin->volume;
-  Result<Plan> plan =
-      plan_create(catalog, {name, volume.size_at(origin->epoch), shard, volume.compression});
+  Result<Plan> plan = plan_create(catalog, {name, volume.size_at(origin->epoch), shard});
+  plan->command.packing = volume.packing;
   plan->command.origin = volume.id;
   plan->command.epoch = origin->epoch;
   return plan;
@@ -119,14 +120,14 @@ Result<Plan> plan_resize(const Catalog& catalog, const std::string& name, std::u
   return plan;
 }
 
-Result<Plan> plan_compression(const Catalog& catalog, const std::string& name,
-                              Compression compression) {
+Result<Plan> plan_packing(const Catalog& catalog, const std::string& name, Kind kind,
+                          const Packing& packing) {
   return find_shard(catalog, name).map([&](const Shard* shard) {
     const Result<Volume*> volume = find_volume(catalog, name);
-    return Plan{{.kind = Kind::set_compression,
+    return Plan{{.kind = kind,
                  .shard = shard->id,
                  .volume = volume ? (*volume)->id : VolumeId{},
-                 .compression = compression}};
+                 .packing = packing}};
   });
 }
 

@@ -24,8 +24,9 @@ Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan
 [[nodiscard]] Result<Plan> plan_remove(const Catalog& catalog, const std::string& name, bool force);
 [[nodiscard]] Result<Plan> plan_resize(const Catalog& catalog, const std::string& name,
                                        std::uint64_t size_bytes, bool force);
-[[nodiscard]] Result<Plan> plan_compression(const Catalog& catalog, const std::string& name,
-                                            Compression compression);
+/// `kind` says which part of `packing` is set.
+[[nodiscard]] Result<Plan> plan_packing(const Catalog& catalog, const std::string& name,
+                                        Command::Kind kind, const Packing& packing);
 [[nodiscard]] Result<Plan> plan_schedule(const Catalog& catalog, const std::string& name,
                                          const SetOptions& options);
 [[nodiscard]] Result<Plan> plan_commit(const Catalog& catalog, const std::string& name,

@@ -40,7 +40,9 @@ VolumeInfo describe_volume(const Engine& engine, const Volume& volume, Epoch epo
   VolumeInfo info{.name = volume.name,
                   .shard = volume.shard->name,
                   .size_bytes = volume.size_at(epoch),
-                  .compression = volume.compression,
+                  .compression = volume.packing.mode,
+                  .compression_level = volume.packing.level,
+                  .min_saving_percent = volume.packing.min_saving_percent,
                   .clients = engine.attachments.count(
                       [&](const Attachment& open) { return open.volume == volume.id; })};
   if (volume.origin) {

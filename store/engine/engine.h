@@ -41,6 +41,7 @@ struct Engine {
   Resilver resilver;
   Maintenance maintenance;
   TaskGroup background;
+  PackingPace pace{executor.worker_count()};
 
   /// How many entries may wait for one checkpoint.
   std::uint64_t max_recent_entries;

@@ -29,6 +29,18 @@ void release_before(Catalog& catalog, Shard& shard, Epoch end) {
   }
 }
 
+void set_packing(Shard& shard, const Command& command) {
+  for (Volume* volume : shard.volumes) {
+    if (command.volume != VolumeId{} && command.volume != volume->id) continue;
+    if (command.kind == Command::Kind::set_min_saving) {
+      volume->packing.min_saving_percent = command.packing.min_saving_percent;
+    } else {
+      volume->packing.mode = command.packing.mode;
+      volume->packing.level = command.packing.level;
+    }
+  }
+}
+
 void create_volume(Catalog& catalog, const Command& command) {
   Shard& shard = catalog.shards[command.shard];
   shard.id = command.shard;
@@ -40,7 +52,7 @@ void create_volume(Catalog& catalog, const Command& command) {
             .name = command.name,
             .created = shard.staging,
             .sizes = {{shard.staging, command.size_bytes}},
-            .compression = command.compression};
+            .packing = command.packing};
   if (command.origin != VolumeId{}) volume.origin = Origin{command.origin, command.epoch};
   shard.volumes.push_back(&volume);
   catalog.live_shards[shard.name] = &shard;
@@ -156,11 +168,8 @@ void apply_command(Catalog& catalog, const Command& command) {
       resize_volume(catalog, catalog.volumes.at(command.volume), command.size_bytes);
       break;
     case Command::Kind::set_compression:
-      for (Volume* volume : shard.volumes) {
-        if (command.volume == VolumeId{} || command.volume == volume->id) {
-          volume->compression = command.compression;
-        }
-      }
+    case Command::Kind::set_min_saving:
+      set_packing(shard, command);
       break;
     case Command::Kind::set_schedule:
       shard.schedule = command.schedule;

@@ -104,7 +104,7 @@ struct Volume {
   Epoch removed = kForever;
   /// Each size holds from its epoch on.
   std::map<Epoch, std::uint64_t> sizes;
-  Compression compression = Compression::automatic;
+  Packing packing;
   std::optional<Origin> origin;
   /// Ascending by epoch. Shared with the work in progress, which an abort may overtake.
   std::deque<std::shared_ptr<Step>> steps;

@@ -97,7 +97,7 @@ void encode_volume(Encoder& out, const Volume& volume) {
   out.text(volume.name);
   out.varint(volume.created);
   out.varint(volume.is_live() ? Epoch{} : volume.removed);
-  out.varint(volume.compression);
+  encode_packing(out, volume.packing);
   out.varint(volume.origin.value_or(Origin{}).volume);
   out.varint(volume.origin.value_or(Origin{}).epoch);
   out.varint(volume.sizes.size());
@@ -116,7 +116,7 @@ void decode_volume(Decoder& in, Catalog& catalog) {
   Volume volume{.id = id, .shard = shard, .name = in.text(kMaxNameBytes)};
   volume.created = in.up_to(shard->staging);
   if (const Epoch removed = in.up_to(shard->staging); removed != Epoch{}) volume.removed = removed;
-  volume.compression = in.up_to(Compression::zstd);
+  volume.packing = decode_packing(in);
   // An origin comes before its clones, so there can be no cycle.
   if (const Origin origin{VolumeId{in.varint()}, Epoch{in.varint()}}; origin.volume != VolumeId{}) {
     in.require(catalog.volumes.contains(origin.volume));

@@ -13,6 +13,20 @@ constexpr std::array kKeepCounts{&KeepRule::last,   &KeepRule::hourly,  &KeepRul
 
 }  // namespace
 
+void encode_packing(Encoder& out, const Packing& packing) {
+  out.varint(packing.mode);
+  out.varint(packing.level);
+  out.varint(packing.min_saving_percent);
+}
+
+Packing decode_packing(Decoder& in) {
+  const Packing packing{.mode = in.up_to(Compression::zstd),
+                        .level = in.up_to(Packing::kMaxZstdLevel),
+                        .min_saving_percent = in.up_to(Packing::kMaxSavingPercent)};
+  in.require(packing.is_valid());
+  return packing;
+}
+
 void encode_schedule(Encoder& out, const Schedule& schedule) {
   out.varint(schedule.commit_every.count());
   for (const auto count : kKeepCounts) out.varint(schedule.keep.*count);
@@ -42,7 +56,7 @@ void encode_command(Encoder& out, const Command& command) {
   out.varint(command.origin);
   out.varint(command.epoch);
   out.varint(command.size_bytes);
-  out.varint(command.compression);
+  encode_packing(out, command.packing);
   out.text(command.name);
   out.text(command.shard_name);
   encode_schedule(out, command.schedule);
@@ -58,7 +72,7 @@ Command decode_command(Decoder& in) {
       .origin = in.up_to(kMaxVolumeId),
       .epoch = in.up_to(kMaxEpoch),
       .size_bytes = in.up_to(kMaxVolumeBytes),
-      .compression = in.up_to(Compression::zstd),
+      .packing = decode_packing(in),
       .name = in.text(kMaxNameBytes),
       .shard_name = in.text(kMaxNameBytes),
       .schedule = decode_schedule(in),

@@ -11,10 +11,11 @@ namespace varve {
 
 struct Command {
   enum class Kind : std::uint8_t {
-    create,           ///< volume, name, shard, shard_name, size, compression; origin, epoch.
+    create,           ///< volume, name, shard, shard_name, size, packing; origin, epoch.
     remove,           ///< volume.
     resize,           ///< volume, size.
-    set_compression,  ///< volume, or 0 for all of shard; compression.
+    set_compression,  ///< volume, or 0 for all of shard; the mode and level of packing.
+    set_min_saving,   ///< The same, for the least saving of packing.
     set_schedule,     ///< shard, schedule.
     commit,           ///< shard, epoch, name (the label), time, nonce.
     close,            ///< shard, epoch: a flush-only commit.
@@ -30,7 +31,7 @@ struct Command {
   VolumeId origin{};
   Epoch epoch{};
   std::uint64_t size_bytes = 0;
-  Compression compression = Compression::automatic;
+  Packing packing;
   std::string name;
   std::string shard_name;
   Schedule schedule;
@@ -43,6 +44,9 @@ struct Command {
 
 void encode_command(Encoder& out, const Command& command);
 [[nodiscard]] Command decode_command(Decoder& in);
+
+void encode_packing(Encoder& out, const Packing& packing);
+[[nodiscard]] Packing decode_packing(Decoder& in);
 
 void encode_schedule(Encoder& out, const Schedule& schedule);
 [[nodiscard]] Schedule decode_schedule(Decoder& in);

@@ -1,0 +1,185 @@
+#include "nbd/client/chunk_client.h"
+
+#include <array>
+
+namespace varve {
+namespace {
+
+constexpr std::size_t kMaxBatchesInFlight = 8;
+
+/// True if the batch is well formed, and covers the ranges and nothing else.
+bool tiles(Bytes batch, std::span<const Range> ranges) {
+  std::vector<Range> wanted;
+  std::vector<Range> covered;
+  const auto add = [](std::vector<Range>& runs, Range range) {
+    if (runs.empty() || runs.back().end() != range.offset) runs.push_back({range.offset, 0});
+    runs.back().length += range.length;
+  };
+  for (const Range range : ranges) add(wanted, range);
+  BatchDecoder decoder(batch);
+  while (const std::optional<BatchPiece> piece = decoder.next()) add(covered, piece->range);
+  return decoder.ok() && covered == wanted;
+}
+
+}  // namespace
+
+/// One call of fetch().
+class ChunkClient::Fetch {
+ public:
+  Fetch(Link& link, const Ranges& ranges) : link_(link), ranges_(ranges) {}
+
+  Result<> run(const BatchSink& take) {
+    Result<> outcome = pump(take);
+    if (!questions_.empty()) link_.abandon();
+    return outcome;
+  }
+
+ private:
+  struct Question {
+    std::vector<Range> ranges;
+    /// Empty if the one range is known to be a hole, and so was not asked for.
+    wire::Message query;
+    Buffer answer;
+    Result<Link::Ticket> asked;
+    Result<Link::Ticket> answered;
+  };
+
+  Result<> pump(const BatchSink& take) {
+    while (true) {
+      while (questions_.size() < kMaxBatchesInFlight && !(is_at_end_ && rest_.length == 0)) {
+        VARVE_TRY(ask());
+      }
+      if (questions_.empty()) return {};
+      Result<Blob> batch = await(questions_.front());
+      if (!batch) return failure_of(batch);
+      questions_.pop_front();
+      VARVE_TRY(take(std::move(*batch)));
+    }
+  }
+
+  Result<> refill() {
+    while (rest_.length == 0 && !is_at_end_) {
+      const Result<std::optional<Range>> range = ranges_();
+      if (!range) return failure_of(range);
+      is_at_end_ = !range->has_value();
+      rest_ = range->value_or(Range{});
+    }
+    return {};
+  }
+
+  Range take_until(std::uint64_t end) {
+    const Range taken = between(rest_.offset, std::min(end, rest_.end()));
+    rest_ = between(taken.end(), rest_.end());
+    return taken;
+  }
+
+  Result<> ask() {
+    VARVE_TRY(refill());
+    if (rest_.offset >= hole_.offset && intersection(rest_, hole_).length >= kMaxQueryBytes) {
+      questions_.push_back({.ranges = {take_until(hole_.end())}});
+      return {};
+    }
+    std::vector<Range> ranges;
+    for (std::uint64_t room = kMaxQueryBytes;
+         rest_.length > 0 && ranges.size() < kMaxQueryRanges;) {
+      // A cut inside a window could split a chunk.
+      const std::uint64_t end =
+          rest_.length <= room ? rest_.end() : round_down(rest_.offset + room, kWindowBytes);
+      if (end <= rest_.offset || (!ranges.empty() && rest_.offset < ranges.back().end())) break;
+      room -= ranges.emplace_back(take_until(end)).length;
+      VARVE_TRY(refill());
+    }
+    if (ranges.empty()) return {};
+    Question& question = questions_.emplace_back(
+        Question{ranges, wire::encode_query(ranges),
+                 Buffer(wire::kAnswerHeaderBytes + max_batch_bytes(ranges))});
+    question.asked = link_.start_write(wire::kQueryOffset, question.query);
+    question.answered = link_.start_read(wire::kBatchOffset, question.answer.bytes());
+    return {};
+  }
+
+  Result<Blob> await(const Question& question) {
+    if (question.query.empty()) {
+      BatchEncoder hole;
+      hole.add({.range = question.ranges.front()});
+      return hole.take();
+    }
+    VARVE_TRY(link_.wait(question.asked));
+    VARVE_TRY(link_.wait(question.answered));
+    const Bytes answer = question.answer.bytes();
+    const std::optional<wire::AnswerHeader> header = wire::parse_answer_header(answer);
+    const Bytes batch = answer.subspan(wire::kAnswerHeaderBytes, header ? header->batch_bytes : 0);
+    if (!header || !tiles(batch, question.ranges)) {
+      return fail(Errc::corrupt, "the server's chunks near byte {} are not the ones asked for",
+                  question.ranges.front().offset);
+    }
+    if (header->hole_ahead.length > 0) hole_ = header->hole_ahead;
+    return Blob(batch.begin(), batch.end());
+  }
+
+  Link& link_;
+  const Ranges& ranges_;
+  /// What has not been asked for of the latest range.
+  Range rest_;
+  bool is_at_end_ = false;
+  Range hole_;
+  std::deque<Question> questions_;
+};
+
+std::string ChunkClient::export_for(std::string_view plain_name) {
+  return fmt::format("{}{}", wire::kChunkExportPrefix, plain_name);
+}
+
+Result<ChunkClient> ChunkClient::open(Link link) {
+  ChunkClient client(std::move(link));
+  // Some servers give their disk to any name, and a batch would be written onto it.
+  std::array<std::byte, 512> answer{};
+  if (client.link_.size() == wire::kChunkExportBytes) {
+    VARVE_TRY(client.link_.wait(client.link_.start_read(wire::kBatchOffset, answer)));
+  }
+  const std::optional<wire::AnswerHeader> header = wire::parse_answer_header(answer);
+  if (!header) {
+    return fail(Errc::unsupported, "that NBD server is not Varve; give the URI of a 'varve serve'");
+  }
+  client.volume_ = header->volume;
+  return client;
+}
+
+Result<> ChunkClient::wait_until_puts_are(std::size_t count) {
+  for (; puts_.size() > count; puts_.pop_front()) {
+    if (const Result<> stored = link_.wait(puts_.front().ticket); !stored) {
+      link_.abandon();
+      return stored;
+    }
+  }
+  return {};
+}
+
+Result<> ChunkClient::put(Blob batch) {
+  if (batch.empty()) return {};
+  const Result<Link::Ticket> ticket = link_.start_write(wire::kBatchOffset, batch);
+  if (!ticket) return failure_of(ticket);
+  puts_.push_back({std::move(batch), *ticket});
+  return wait_until_puts_are(kMaxBatchesInFlight);
+}
+
+Result<> ChunkClient::drain() { return wait_until_puts_are(0); }
+
+Result<> ChunkClient::flush() {
+  VARVE_TRY(drain());
+  return link_.flush();
+}
+
+Result<> ChunkClient::fetch(const Ranges& ranges, const BatchSink& take) {
+  return Fetch(link_, ranges).run(take);
+}
+
+Result<> ChunkClient::fetch(std::span<const Range> ranges, const BatchSink& take) {
+  const Ranges next = [&ranges]() -> Result<std::optional<Range>> {
+    if (ranges.empty()) return std::nullopt;
+    return std::exchange(ranges, ranges.subspan(1)).front();
+  };
+  return fetch(next, take);
+}
+
+}  // namespace varve

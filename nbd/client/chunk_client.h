@@ -1,0 +1,61 @@
+// Moves batches (store/chunk/batch.h) to and from a Varve server, many at a time. For one thread
+// at a time. After a failure it is of no further use.
+//
+//   source.fetch(ranges, [&](Blob batch) { return destination.put(std::move(batch)); });
+//   destination.flush();
+#pragma once
+
+#include <deque>
+#include <functional>
+
+#include "nbd/client/link.h"
+#include "nbd/wire/chunks.h"
+#include "store/chunk/batch.h"
+
+namespace varve {
+
+class ChunkClient {
+ public:
+  /// Gives the next range, or nothing at the end. Ranges of any length, inside the volume.
+  using Ranges = std::function<Result<std::optional<Range>>()>;
+  using BatchSink = std::function<Result<>(Blob batch)>;
+
+  /// The export to open for the chunks of `disk`, `disk@7` or `disk+9`.
+  [[nodiscard]] static std::string export_for(std::string_view plain_name);
+  /// Fails with Errc::unsupported, and has written nothing, if the server is not Varve.
+  [[nodiscard]] static Result<ChunkClient> open(Link link);
+
+  [[nodiscard]] const wire::VolumeFacts& volume() const { return volume_; }
+  [[nodiscard]] std::uint64_t wire_bytes() const { return link_.wire_bytes(); }
+
+  /// Waits only while too many batches are on their way, so a failure may be an earlier one's.
+  /// Batches that overlap may be applied in any order, unless drain() comes between them.
+  [[nodiscard]] Result<> put(Blob batch);
+  /// Waits until every batch is visible.
+  [[nodiscard]] Result<> drain();
+  /// Waits until every batch is durable.
+  [[nodiscard]] Result<> flush();
+
+  /// Gives `take` batches that tile the ranges, in order, holes included. They are well formed, but
+  /// their chunks are yet to be verified, by unpack_piece() or by the server that they are put to.
+  [[nodiscard]] Result<> fetch(const Ranges& ranges, const BatchSink& take);
+  [[nodiscard]] Result<> fetch(std::span<const Range> ranges, const BatchSink& take);
+
+ private:
+  class Fetch;
+
+  struct Put {
+    Blob batch;
+    Link::Ticket ticket{};
+  };
+
+  explicit ChunkClient(Link link) : link_(std::move(link)) {}
+  [[nodiscard]] Result<> wait_until_puts_are(std::size_t count);
+
+  wire::VolumeFacts volume_;
+  std::deque<Put> puts_;
+  /// Last, so that it is closed before the memory of its requests goes.
+  Link link_;
+};
+
+}  // namespace varve

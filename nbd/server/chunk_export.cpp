@@ -1,0 +1,63 @@
+#include "nbd/server/chunk_export.h"
+
+#include <algorithm>
+
+#include "store/chunk/batch.h"
+
+namespace varve {
+namespace {
+
+Failure not_a_disk() {
+  return fail(Errc::invalid, "this export carries chunks; leave out '{}' to use the disk",
+              wire::kChunkExportPrefix);
+}
+
+}  // namespace
+
+wire::ExportFacts ChunkExport::facts() const {
+  namespace flag = wire::export_flag;
+  return {wire::kChunkExportBytes, flag::kHasFlags | flag::kFlush | flag::kFua};
+}
+
+Task<Result<>> ChunkExport::read(std::uint64_t offset, MutableBytes into) {
+  const std::vector<Range> ranges = std::exchange(query_, {});
+  if (offset != wire::kBatchOffset || into.size() < wire::kAnswerHeaderBytes) {
+    co_return not_a_disk();
+  }
+  Disk& disk = plain_->disk();
+  const MutableBytes room = into.subspan(wire::kAnswerHeaderBytes);
+  const Result<BatchRead> found = co_await disk.read_batch(ranges, room);
+  if (!found) co_return failure_of(found);
+  std::ranges::fill(room.subspan(found->batch_bytes), std::byte{});
+
+  wire::Message header;
+  wire::append_answer_header(header, {static_cast<std::uint32_t>(found->batch_bytes),
+                                      {disk.size(), disk.is_read_only(), found->packing},
+                                      found->hole_ahead});
+  std::ranges::copy(header, into.begin());
+  co_return Result<>();
+}
+
+std::size_t ChunkExport::unpadded_size(Bytes answer) const {
+  const std::optional<wire::AnswerHeader> header = wire::parse_answer_header(answer);
+  return header ? wire::kAnswerHeaderBytes + header->batch_bytes : answer.size();
+}
+
+Task<Result<>> ChunkExport::write(std::uint64_t offset, Bytes data) {
+  if (offset == wire::kBatchOffset) co_return co_await plain_->disk().write_batch(data);
+  if (offset != wire::kQueryOffset) co_return not_a_disk();
+  const std::optional<std::vector<Range>> ranges = wire::parse_query(data);
+  query_ = ranges.value_or(std::vector<Range>());
+  if (ranges) co_return Result<>();
+  co_return fail(Errc::invalid, "the query is malformed, or has more than {} ranges",
+                 kMaxQueryRanges);
+}
+
+Task<Result<>> ChunkExport::zero(Range /*range*/) { co_return not_a_disk(); }
+
+Task<Result<std::vector<wire::Extents>>> ChunkExport::status(Range /*range*/,
+                                                             std::size_t /*max_extents*/) {
+  co_return not_a_disk();
+}
+
+}  // namespace varve

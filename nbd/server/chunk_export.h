@@ -1,0 +1,33 @@
+// A Disk as stored chunks, as nbd/wire/chunks.h describes.
+#pragma once
+
+#include <memory>
+
+#include "nbd/server/disk_export.h"
+#include "nbd/wire/chunks.h"
+
+namespace varve {
+
+class ChunkExport final : public Export {
+ public:
+  explicit ChunkExport(std::unique_ptr<DiskExport> plain) : plain_(std::move(plain)) {}
+
+  /// Never read-only, because a query is a write. The Disk refuses what it must.
+  [[nodiscard]] wire::ExportFacts facts() const override;
+  [[nodiscard]] std::string canonical_name() const override {
+    return std::string(wire::kChunkExportPrefix) + plain_->canonical_name();
+  }
+  Task<Result<>> read(std::uint64_t offset, MutableBytes into) override;
+  [[nodiscard]] std::size_t unpadded_size(Bytes answer) const override;
+  Task<Result<>> write(std::uint64_t offset, Bytes data) override;
+  Task<Result<>> zero(Range range) override;
+  Task<Result<>> flush() override { return plain_->flush(); }
+  Task<Result<std::vector<wire::Extents>>> status(Range range, std::size_t max_extents) override;
+
+ private:
+  std::unique_ptr<DiskExport> plain_;
+  /// For the next read. Requests begin in the order in which they came, so one is enough.
+  std::vector<Range> query_;
+};
+
+}  // namespace varve

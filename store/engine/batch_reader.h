@@ -1,0 +1,18 @@
+// Reads ranges of a volume as a batch of stored chunks.
+//
+// A chunk that is wanted whole goes as it is stored. One that is wanted in part, because the rest
+// was overwritten, never goes whole: that would hand out bytes that are no longer in the volume.
+// Its parts are packed again, each alone or together with what lies between them, whichever is
+// shorter.
+#pragma once
+
+#include "store/chunk/batch.h"
+#include "store/disk.h"
+
+namespace varve {
+
+/// Does the work of Disk::read_batch(). It needs little memory besides `into`.
+Task<Result<BatchRead>> read_stored(Engine& engine, const Attachment& attachment,
+                                    std::span<const Range> ranges, MutableBytes into);
+
+}  // namespace varve
