@@ -58,7 +58,7 @@ std::vector<CommandSpec> store_commands() {
     {"serve", Need::own, "Export the store's volumes and snapshots over NBD",
      {{"--unix", "PATH", "unix", Type::texts, "Listen on a Unix socket; may be repeated"},
       {"--listen", "HOST:PORT", "listen", Type::texts,
-       "Listen on TCP; may be repeated (default without --unix: 127.0.0.1:10809)"},
+       "Listen on TCP; may be repeated (with neither: 127.0.0.1:10809)"},
       {"--memory", "SIZE", "memory_bytes", Type::size,
        "For caches and buffers: at least 16M (default: 256M)"},
       {"--io", "MODE", "io", Type::text, "direct (the default), or buffered by the page cache"},
@@ -67,7 +67,9 @@ std::vector<CommandSpec> store_commands() {
       {"--min-snapshot-interval", "TIME", "min_snapshot_interval_ms", Type::time,
        "Let commits that come sooner than this share a snapshot"},
       {"--insecure", "", "insecure", Type::flag,
-       "Allow an address that other hosts can reach; anyone there can read and write"}},
+       "Allow other hosts to connect; any of them can read and write"},
+      {"--accept-log-loss", "", "accept_log_loss", Type::flag,
+       "After damage to the log, go on without the writes beyond it"}},
      "Exports: disk (writable), disk@7, disk@LABEL and disk@hce (snapshots), disk+9 (epoch 9).\n"
      "SIGTERM or Ctrl-C makes every write durable and stops the server.",
      {"store.varve --create disk:10G --unix varve.sock", "/dev/sdb --memory 1G"}},
@@ -143,7 +145,7 @@ std::vector<CommandSpec> epoch_commands() {
       {"--commit-every", "TIME", "commit_every_ms", Type::time,
        "A server commits the shard this often, if it has changed; 'off' ends that"},
       {"--keep", "RULE", "keep", Type::keep_rule,
-       "Counts of last, hourly, daily, weekly, monthly and yearly snapshots; 'all' ends thinning"}},
+       "Counts for last, hourly, daily, weekly, monthly and yearly; or 'all'"}},
      "A rule takes effect at once, and again at each commit. Labelled snapshots are never thinned.",
      {"store.varve disk --commit-every 5m --keep last=10,hourly=24,daily=30"}},
   };
