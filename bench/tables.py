@@ -18,7 +18,7 @@ def number(value: float | None, unit: str = "") -> str:
     return f"{value:,.{decimals}f}{unit}"
 
 
-def _table(rows: list[list[str]], text_columns: int) -> str:
+def table(rows: list[list[str]], text_columns: int) -> str:
     widths = [max(len(cell) for cell in column) for column in zip(*rows)]
     rule = ["-" * (width - 1) + ("-" if at < text_columns else ":")
             for at, width in enumerate(widths)]
@@ -38,7 +38,7 @@ def _rates(results: Results, setting: str) -> str:
         rates = (number(results.median(Case(setting, workload, name))) for name in servers)
         ratios = (number(results.ratio(Case(setting, workload, name)), "x") for name in peers)
         rows.append([workload, *rates, *ratios])
-    return _table(rows, text_columns=1)
+    return table(rows, text_columns=1)
 
 
 def _costs(results: Results, setting: str) -> str:
@@ -48,7 +48,7 @@ def _costs(results: Results, setting: str) -> str:
             case = Case(setting, workload, server)
             if case in results.samples:
                 rows.append([workload, server, *(number(results.median(case, n)) for n in _COSTS)])
-    return _table(rows, text_columns=2)
+    return table(rows, text_columns=2)
 
 
 def render_tables(results: Results) -> str:

@@ -151,6 +151,32 @@ std::vector<CommandSpec> epoch_commands() {
   };
 }
 
+std::vector<CommandSpec> image_commands() {
+  return {
+    {"import", Need::write_chunks, "Copy a disk image into a volume",
+     {argument("VOLUME", "volume", Type::name, "It is made if it is missing, and grown if too small"),
+      argument("IMAGE_OR_URI", "image", Type::text,
+               "A file, a block device, any NBD URI, or - for standard input"),
+      {"--compress", "MODE", "compress", Type::compression,
+       "For this import, and for a new volume (default: the volume's mode)"},
+      kShardOption,
+      {"--raw", "", "raw", Type::flag, "Take the bytes as they are, whatever they look like"},
+      {"--allow-backing", "", "allow_backing", Type::flag,
+       "Let an image that you trust read the other files that it names"},
+      force_flag("Overwrite a volume that holds data")},
+     "qcow2, VMDK, VHDX, VDI, VHD and QED images are read through qemu-nbd. Compressed files are\n"
+     "refused; unpack them into a pipe. The data lands in the staging epoch.",
+     {"store.varve disk debian.qcow2 --compress zstd", "store.varve disk - < disk.raw"}},
+    {"export", Need::read_chunks, "Copy a volume or a snapshot out as a raw image",
+     {argument("VOLUME[@EPOCH]", "name", Type::export_name, "A snapshot, or the live volume"),
+      argument("IMAGE_OR_URI", "image", Type::text,
+               "A file, a block device, any NBD URI, or - for standard output"),
+      force_flag("Overwrite what the destination holds")},
+     "Holes stay holes. Only a snapshot is one point in time while clients write.",
+     {"store.varve disk@nightly disk.raw", "store.varve disk@hce - | sha256sum"}},
+  };
+}
+
 std::vector<CommandSpec> care_commands() {
   return {
     {"check", Need::inspect, "Verify everything, and change nothing", {},
@@ -175,7 +201,8 @@ std::vector<CommandSpec> care_commands() {
 std::span<const CommandSpec> all_commands() {
   static const std::vector<CommandSpec> commands = [] {
     std::vector<CommandSpec> all;
-    for (const auto& group : {store_commands(), epoch_commands(), care_commands()}) {
+    for (const auto& group :
+         {store_commands(), epoch_commands(), care_commands(), image_commands()}) {
       all.insert(all.end(), group.begin(), group.end());
     }
     return all;

@@ -1,7 +1,9 @@
 // Standard output and standard error.
 #pragma once
 
+#include <chrono>
 #include <cstdint>
+#include <optional>
 #include <string>
 #include <string_view>
 
@@ -31,8 +33,12 @@ class ProgressBar {
   ~ProgressBar();
 
   void show(std::uint64_t done_bytes, std::uint64_t total_bytes);
+  /// Also shows the rate and, if the total is known, the time left. Cheap to call often.
+  void show_transfer(std::uint64_t done_bytes, std::optional<std::uint64_t> total_bytes);
 
  private:
+  std::chrono::steady_clock::time_point began_ = std::chrono::steady_clock::now();
+  std::chrono::steady_clock::time_point next_drawing_;
   bool drawn_ = false;
 };
 

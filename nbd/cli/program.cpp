@@ -2,6 +2,7 @@
 
 #include "nbd/cli/console.h"
 #include "nbd/cli/diff_printer.h"
+#include "nbd/cli/import_export.h"
 #include "nbd/cli/plans.h"
 #include "nbd/cli/render.h"
 #include "nbd/cli/session.h"
@@ -27,6 +28,7 @@ class Program {
     if (invocation->command->name == "serve") return serve(*invocation);
     Session session(invocation->store, invocation->command->need);
     if (invocation->command->name == "diff") return diff(session, invocation->request);
+    if (invocation->request.contains("image")) return copy_image(session, *invocation);
     return command(session, invocation->request);
   }
 
@@ -112,6 +114,20 @@ class Program {
             ? "the store is damaged; 'varve scrub' repairs what has a second copy"
             : "damage remains; write over the ranges that it hurts, and drop their snapshots");
     return ExitStatus::damaged;
+  }
+
+  ExitStatus copy_image(Session& session, const Invocation& invocation) {
+    has_printed_ = prints_image(invocation);
+    if (has_printed_ && as_json_) {
+      return failed({Errc::invalid, "--json and the image cannot share standard output"},
+                    ExitStatus::wrong_usage);
+    }
+    const Result<Json> totals = invocation.command->name == "import"
+                                    ? run_import(session, invocation)
+                                    : run_export(session, invocation);
+    if (!totals) return failed(totals.error());
+    let_go(session);
+    return has_printed_ ? ExitStatus::done : show(invocation.request, *totals);
   }
 
   ExitStatus diff(Session& session, const Json& request) {

@@ -77,6 +77,11 @@ std::string render_reply(const Json& request, const Json& reply) {
                        request.contains("mirror") ? ", with a mirror" : "");
   }
   const std::string name = reply.value("name", "the store");
+  if (command == "import" || command == "export") {
+    return fmt::format("{} {}: {}, with {} of data in {} on the wire.\n",
+                       command == "import" ? "Imported" : "Exported", name, size,
+                       size_at(reply, "logical_bytes"), size_at(reply, "wire_bytes"));
+  }
   if (command == "resize") return fmt::format("Resized {} to {}.\n", name, size);
   if (command == "clone") return fmt::format("Cloned {} as {}.\n", text_at(reply, "origin"), name);
   return fmt::format("Created {}: {}, in shard {}.\n", name, size, text_at(reply, "shard"));

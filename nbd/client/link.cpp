@@ -83,7 +83,9 @@ Result<> Link::open(const std::optional<std::string>& export_name) {
       nbd_opt_go(handle) == 0) {
     return {};
   }
-  if (nbd_get_errno() == ENOENT) return fail(Errc::not_found, "the server has no such export");
+  if (nbd_get_errno() == ENOENT) {
+    return fail(Errc::not_found, "the NBD server has no such export; 'nbdinfo --list' shows them");
+  }
   if (nbd_get_errno() != ENOTSUP) return hung_up();
   return fail(Errc::not_permitted, "the server does not allow this client to use the export");
 }

@@ -11,22 +11,28 @@
 
 namespace varve {
 
-Result<std::unique_ptr<Target>> Target::claim(Ring& ring, const std::string& path, bool direct) {
-  // A file made there by a slip of the finger would fill the memory and vanish at the next boot.
+Result<> check_is_no_missing_device(const std::string& path) {
   const bool among_devices = path.starts_with("/dev/") && !path.starts_with("/dev/shm/");
-  if (among_devices && ::access(path.c_str(), F_OK) != 0) {
-    return fail(Errc::not_found, "there is no device {}; 'lsblk' lists them", quote_path(path));
-  }
+  if (!among_devices || ::access(path.c_str(), F_OK) == 0) return {};
+  return fail(Errc::not_found, "there is no device {}; 'lsblk' lists them", quote_path(path));
+}
+
+Result<> check_is_under_no_loop_device(const std::string& path) {
+  const std::string loop = loop_device_on(path);
+  if (loop.empty()) return {};
+  return fail(Errc::not_permitted, "{} is in use as {}; unmount and detach that first",
+              quote_path(path), loop);
+}
+
+Result<std::unique_ptr<Target>> Target::claim(Ring& ring, const std::string& path, bool direct) {
+  VARVE_TRY(check_is_no_missing_device(path));
   Result<std::unique_ptr<FileDevice>> device =
       FileDevice::open(ring, path, {.direct = direct, .create = true});
   if (!device && device.error().code == Errc::not_found) {
     return fail(Errc::not_found, "{}; make its folder first", device.error().message);
   }
   if (!device) return failure_of(device);
-  if (const std::string loop = loop_device_on(path); !loop.empty()) {
-    return fail(Errc::not_permitted, "{} is in use as {}; unmount and detach that first",
-                quote_path(path), loop);
-  }
+  VARVE_TRY(check_is_under_no_loop_device(path));
   Descriptor file(::fcntl((*device)->descriptor(), F_DUPFD_CLOEXEC, 0));
   return std::make_unique<Target>(ring, path, std::move(*device), std::move(file));
 }

@@ -12,6 +12,10 @@
 
 namespace varve {
 
+/// A file made in /dev by a slip of the finger would fill the memory and vanish at the next boot.
+[[nodiscard]] Result<> check_is_no_missing_device(const std::string& path);
+[[nodiscard]] Result<> check_is_under_no_loop_device(const std::string& path);
+
 class Target {
  public:
   /// Makes a missing file. Errc::busy means that waiting may help.

@@ -1,6 +1,7 @@
 #include "store/chunk/batch.h"
 
 #include "store/api/limits.h"
+#include "store/chunk/adaptation.h"
 
 namespace varve {
 
@@ -32,15 +33,16 @@ void BatchEncoder::add(const BatchPiece& piece) {
 
 void BatchEncoder::add_data(const Recipe& recipe, std::uint64_t offset, Bytes data) {
   thread_local Blob scratch(kWindowBytes);
+  RawStreak streak;
   for_each_part({offset, data.size()}, chunk_bytes_for(recipe.codec), [&](Range part) {
     const Bytes bytes = data.subspan(part.offset - offset, part.length);
-    add({part, is_all_zero(bytes) ? PackedChunk{} : pack_chunk(recipe, bytes, scratch)});
+    add({part, is_all_zero(bytes) ? PackedChunk{} : streak.pack(recipe, bytes, scratch)});
   });
 }
 
 Blob BatchEncoder::take() {
   if (hole_.length > 0) put({.range = std::exchange(hole_, {})});
-  return std::exchange(bytes_, {});
+  return take_finished();
 }
 
 std::optional<BatchPiece> BatchDecoder::next() {

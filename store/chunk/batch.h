@@ -41,6 +41,8 @@ class BatchEncoder {
   void add_data(const Recipe& recipe, std::uint64_t offset, Bytes data);
   /// What has been added since the last call. All that is taken, put together, is one batch.
   [[nodiscard]] Blob take();
+  /// The same, but a hole at the end stays behind, so that it can still grow.
+  [[nodiscard]] Blob take_finished() { return std::exchange(bytes_, {}); }
 
  private:
   void put(const BatchPiece& piece);

@@ -174,8 +174,7 @@ Result<std::size_t> assemble_batch(const std::vector<Cell>& cells, const Packing
     if (!CellPacker(cell, packing).add_to(batch)) {
       return fail(Errc::corrupt, "a chunk near byte {} does not decode", cell.range.offset);
     }
-    if (cell.extents.empty() && &cell != &cells.back()) continue;  // The hole may go on.
-    const Blob pieces = batch.take();
+    const Blob pieces = &cell == &cells.back() ? batch.take() : batch.take_finished();
     VARVE_ASSERT(into.data() + size + pieces.size() <= cell.slot.data() + cell.slot.size());
     std::ranges::copy(pieces, into.subspan(size).begin());
     size += pieces.size();

@@ -8,14 +8,17 @@ constexpr std::size_t kPagesPerRead = 64;
 
 }  // namespace
 
-Cleaner::Cleaner(Media& media, Segments& segments, Index& index, const Catalog& catalog,
-                 RecordStream& output, std::function<bool(std::uint64_t)> has_space)
-    : media_(media),
+Cleaner::Cleaner(Executor& executor, Media& media, Segments& segments, Index& index,
+                 const Catalog& catalog, RecordStream& output,
+                 std::function<bool(std::uint64_t)> has_space, std::function<bool()> has_time)
+    : executor_(executor),
+      media_(media),
       segments_(segments),
       index_(index),
       catalog_(catalog),
       output_(output),
-      has_space_(std::move(has_space)) {}
+      has_space_(std::move(has_space)),
+      has_time_(std::move(has_time)) {}
 
 Task<Result<bool>> Cleaner::clean(SegmentId segment) {
   const bool holds_pages = segments_[segment].kind == Segment::Kind::pages;
@@ -124,9 +127,30 @@ std::vector<Extent*> Cleaner::users_of(Transaction& transaction, Windows& window
   return users;
 }
 
-void Cleaner::copy_out(const Write& write, Bytes stored, const std::vector<Extent>& used,
-                       std::vector<Move>& moves) {
-  const Chunk& chunk = write.extent.chunk;
+Task<std::vector<ColdChunk>> Cleaner::chunks_to_move(const RecordScanner& scanner,
+                                                     std::span<const Write> writes,
+                                                     const std::vector<std::vector<Extent>>& used) {
+  const SegmentId segment = media_.geometry().segment_at(writes.front().extent.chunk.address);
+  const bool packs_harder = is_cold(segments_, segment) && has_time_();
+  std::vector<ColdChunk> chunks(writes.size());
+  bool has_work = false;
+  for (std::size_t i = 0; i < writes.size(); ++i) {
+    if (used[i].empty()) continue;
+    const Chunk& chunk = writes[i].extent.chunk;
+    chunks[i].packed = {chunk, scanner.chunk_bytes(chunk)};
+    const Volume* volume = packs_harder ? catalog_.find(writes[i].volume) : nullptr;
+    if (volume == nullptr || chunks[i].packed.stored.empty()) continue;
+    chunks[i].recipe = cold_recipe(volume->packing, chunk);
+    has_work = has_work || chunks[i].recipe;
+  }
+  const std::function<void()> work = [&chunks] { pack_harder(chunks); };
+  if (has_work) co_await executor_.offload(work);
+  co_return chunks;
+}
+
+void Cleaner::copy_out(const Write& write, const PackedChunk& whole,
+                       const std::vector<Extent>& used, std::vector<Move>& moves) {
+  const auto& [chunk, stored] = whole;
   std::vector<PackedChunk> pieces;
   Buffer plain;
   Buffer scratch;
@@ -140,7 +164,7 @@ void Cleaner::copy_out(const Write& write, Bytes stored, const std::vector<Exten
                                   scratch.bytes().subspan(run.skip, run.range.length)));
       cost += pieces.back().stored.size() + kChunkOverheadBytes;
     }
-    if (cost >= write.extent.charge()) pieces.clear();
+    if (cost >= stored.size() + kChunkOverheadBytes) pieces.clear();
   }
 
   const auto add = [&](Range range, const PackedChunk& packed) {
@@ -150,7 +174,7 @@ void Cleaner::copy_out(const Write& write, Bytes stored, const std::vector<Exten
     moved.extent.chunk.address = output_.append(moved, packed.stored);
     moves.push_back({write, moved});
   };
-  if (pieces.empty()) add(write.extent.range, {chunk, stored});
+  if (pieces.empty()) add(write.extent.range, whole);
   for (std::size_t i = 0; i < pieces.size(); ++i) add(used[i].range, pieces[i]);
 }
 
@@ -165,6 +189,7 @@ Task<Result<bool>> Cleaner::move_writes(const RecordScanner& scanner,
     }
   };
   VARVE_CO_TRY(co_await index_.run(look_up));
+  const std::vector<ColdChunk> chunks = co_await chunks_to_move(scanner, writes, used);
   while (!output_.has_room() && media_.writable()) co_await output_.progress().wait();
   VARVE_CO_TRY(media_.writable());
 
@@ -178,9 +203,8 @@ Task<Result<bool>> Cleaner::move_writes(const RecordScanner& scanner,
 
   std::vector<Move> moves;
   for (std::size_t i = 0; i < writes.size(); ++i) {
-    if (used[i].empty()) continue;
-    const Bytes stored = scanner.chunk_bytes(writes[i].extent.chunk);
-    if (!stored.empty()) copy_out(writes[i], stored, union_by_chunk(std::move(used[i])), moves);
+    if (chunks[i].packed.stored.empty()) continue;
+    copy_out(writes[i], chunks[i].packed, union_by_chunk(std::move(used[i])), moves);
   }
   // Only background work changes the index, so it still is as the look-up found it.
   const auto repoint = [&](Transaction& transaction) {

@@ -6,6 +6,7 @@
 
 #include <functional>
 
+#include "store/engine/cold_packing.h"
 #include "store/epoch/catalog.h"
 #include "store/index/index.h"
 #include "store/index/window.h"
@@ -16,9 +17,11 @@ namespace varve {
 
 class Cleaner {
  public:
-  /// `has_space(bytes)` says whether the cleaner may use that much more.
-  Cleaner(Media& media, Segments& segments, Index& index, const Catalog& catalog,
-          RecordStream& output, std::function<bool(std::uint64_t)> has_space);
+  /// `has_space(bytes)` says whether the cleaner may use that much more, and `has_time()`
+  /// whether it may stop to pack cold data harder.
+  Cleaner(Executor& executor, Media& media, Segments& segments, Index& index,
+          const Catalog& catalog, RecordStream& output,
+          std::function<bool(std::uint64_t)> has_space, std::function<bool()> has_time);
 
   /// Returns false if it stopped for want of space. A segment that damage keeps from emptying is
   /// marked as stuck.
@@ -40,15 +43,21 @@ class Cleaner {
   /// Every extent of the index that points to the chunk of `write`.
   std::vector<Extent*> users_of(Transaction& transaction, Windows& windows,
                                 const Write& write) const;
-  void copy_out(const Write& write, Bytes stored, const std::vector<Extent>& used,
+  /// The verified chunks of the writes that are used, packed harder if there is cause and time.
+  Task<std::vector<ColdChunk>> chunks_to_move(const RecordScanner& scanner,
+                                              std::span<const Write> writes,
+                                              const std::vector<std::vector<Extent>>& used);
+  void copy_out(const Write& write, const PackedChunk& whole, const std::vector<Extent>& used,
                 std::vector<Move>& moves);
 
+  Executor& executor_;
   Media& media_;
   Segments& segments_;
   Index& index_;
   const Catalog& catalog_;
   RecordStream& output_;
   std::function<bool(std::uint64_t)> has_space_;
+  std::function<bool()> has_time_;
 };
 
 }  // namespace varve

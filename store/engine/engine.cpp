@@ -40,8 +40,10 @@ Engine::Engine(Executor& loop, Assembly assembly, const OpenOptions& options)
       attachments(catalog),
       reader(loop, media, verifier, segments, {&log, &cleaned}),
       reclaimer(catalog, index),
-      cleaner(media, segments, index, catalog, cleaned,
-              [this](std::uint64_t bytes) { return budget().allows(Tier::cleaner, bytes); }),
+      cleaner(
+          loop, media, segments, index, catalog, cleaned,
+          [this](std::uint64_t bytes) { return budget().allows(Tier::cleaner, bytes); },
+          [this] { return maintenance.is_at_ease(); }),
       checkpointer(*this),
       resilver(media, segments, log, report),
       maintenance(*this),

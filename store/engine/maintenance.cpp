@@ -90,6 +90,10 @@ bool Maintenance::has_unsaved() const {
          engine_.segments.has_empty();
 }
 
+bool Maintenance::is_at_ease() const {
+  return waiters_ == 0 && !is_stopping_ && admits(Tier::write, kWriteHeadroomBytes);
+}
+
 bool Maintenance::is_reclaiming() const {
   return !engine_.catalog.recyclable.empty() || engine_.reclaimer.has_work() ||
          engine_.reclaimer.waits_for_checkpoint();

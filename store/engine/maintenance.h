@@ -25,6 +25,8 @@ class Maintenance {
   /// Call after logging.
   void note(const Backlog& added);
 
+  /// True if no writer waits for background work, or is about to.
+  [[nodiscard]] bool is_at_ease() const;
   [[nodiscard]] bool is_reclaiming() const;
   [[nodiscard]] bool is_settled() const;
   Task<Result<>> settle(Instant deadline);

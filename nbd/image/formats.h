@@ -1,0 +1,29 @@
+// Tells a raw image from the files that only hold one. Pure.
+#pragma once
+
+#include <optional>
+#include <string_view>
+
+#include "iouring/buffer.h"
+
+namespace varve {
+
+inline constexpr std::size_t kFormatHeadBytes = 16 * kKiB;
+inline constexpr std::size_t kFormatTailBytes = 512;
+
+struct ImageFormat {
+  std::string_view name;
+  /// qemu's name for a disk image. Empty for a compressed file.
+  std::string_view qemu_driver;
+  /// The program that unpacks a compressed file.
+  std::string_view unpacker;
+  /// It has a backing file, a data file or extents, which may be any file of this host.
+  bool names_other_files = false;
+  /// Why qemu-nbd cannot read it right, or empty.
+  std::string_view obstacle;
+};
+
+/// Nothing for a raw image. Takes the first and the last bytes, or as many as there are.
+[[nodiscard]] std::optional<ImageFormat> recognize_format(Bytes head_bytes, Bytes tail_bytes);
+
+}  // namespace varve

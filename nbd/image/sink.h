@@ -1,0 +1,39 @@
+// Where an export writes: a file, a block device, a pipe or an NBD server. Every call blocks.
+#pragma once
+
+#include <memory>
+#include <string>
+
+#include "iouring/result.h"
+#include "store/format/geometry.h"
+
+namespace varve {
+
+class ImageSink {
+ public:
+  ImageSink() = default;
+  ImageSink(const ImageSink&) = delete;
+  ImageSink& operator=(const ImageSink&) = delete;
+  /// Unless finish() has succeeded, a file that was made is removed.
+  virtual ~ImageSink() = default;
+
+  /// Ranges must start at multiples of this.
+  [[nodiscard]] virtual std::uint64_t grain() const { return kSectorBytes; }
+  /// The ranges tile the image, in order. `data` is empty for a hole.
+  [[nodiscard]] virtual Result<> put(Range range, Bytes data) = 0;
+  /// Makes the image durable.
+  [[nodiscard]] virtual Result<> finish() = 0;
+};
+
+using OpenedSink = Result<std::unique_ptr<ImageSink>>;
+
+/// True for `-`, and for any other way to name standard output.
+[[nodiscard]] bool is_standard_output(const std::string& path);
+
+/// Without `force`, both fail with Errc::exists where data could be lost.
+[[nodiscard]] OpenedSink open_file_sink(const std::string& path, std::uint64_t size_bytes,
+                                        bool force);
+[[nodiscard]] OpenedSink open_nbd_sink(const std::string& uri, std::uint64_t size_bytes,
+                                       bool force);
+
+}  // namespace varve

@@ -1,0 +1,255 @@
+// Batches of stored chunks, and the modes of compression, on the simulated disk.
+
+#include <random>
+
+#include "store/chunk/adaptation.h"
+#include "store/chunk/batch.h"
+#include "tests/store/store_fixture.h"
+
+namespace varve::test {
+namespace {
+
+using namespace std::chrono_literals;
+
+Bytes view_of(std::string_view text) { return std::as_bytes(std::span(text)); }
+
+/// Text on which zstd does much better than LZ4.
+std::string prose(std::size_t length, std::uint64_t seed) {
+  std::mt19937_64 chance(seed);
+  std::string text;
+  while (text.size() < length)
+    text += fmt::format("item_{} = {};\n", chance() % 50, chance() % 999);
+  return text.substr(0, length);
+}
+
+Blob batch_of(Recipe recipe, std::uint64_t offset, std::string_view data) {
+  BatchEncoder batch;
+  batch.add_data(recipe, offset, view_of(data));
+  return batch.take();
+}
+
+class CompressionTest : public StoreTest {
+ protected:
+  Blob read_batch(std::string_view name, const std::vector<Range>& ranges) {
+    Blob batch(max_batch_bytes(ranges));
+    batch.resize(must(attach(name)->read_batch(ranges, batch)).batch_bytes);
+    return batch;
+  }
+
+  std::set<Codec> codecs_in(std::string_view name, Range range) {
+    std::set<Codec> codecs;
+    const Blob batch = read_batch(name, {range});
+    for (BatchDecoder pieces(batch); const auto piece = pieces.next();) {
+      if (!piece->is_hole()) codecs.insert(piece->packed.chunk.codec);
+    }
+    return codecs;
+  }
+};
+
+TEST_F(CompressionTest, ChunksOfEveryCodecAreStoredAndReturnedAsTheyCame) {
+  const std::string data = prose(100'000, 1) + zeroes(200'000) + noise(100'000, 2);
+  for (const Recipe recipe :
+       {Recipe{Codec::none}, Recipe{Codec::lz4, 8}, Recipe{Codec::lz4hc}, Recipe{Codec::zstd, 7}}) {
+    const Blob batch = batch_of(recipe, 777, data);
+    must(attach("disk")->write_batch(batch));
+    EXPECT_TRUE(read_batch("disk", {{777, data.size()}}) == batch);
+    flush();
+    crash();
+    ASSERT_TRUE(open());
+    EXPECT_TRUE(read_batch("disk", {{777, data.size()}}) == batch);
+    EXPECT_TRUE(same_bytes(read("disk", {777, data.size()}), data));
+  }
+}
+
+TEST_F(CompressionTest, OneFalseChunkRefusesItsWholeBatch) {
+  const std::string data = prose(8192, 1);
+  Blob scratch(data.size());
+  for (const Codec codec : {Codec::lz4, Codec::zstd}) {
+    const PackedChunk sound = pack_chunk({codec}, view_of(data), scratch);
+    const auto holding = [&](Bytes stored, std::uint64_t length, Codec claimed) {
+      const Chunk chunk{.checksum = checksum_of(stored),
+                        .stored_bytes = static_cast<std::uint32_t>(stored.size()),
+                        .codec = claimed};
+      return BatchPiece{{kMiB, length}, {chunk, stored}};
+    };
+    Blob twice(sound.stored.begin(), sound.stored.end());
+    twice.insert(twice.end(), sound.stored.begin(), sound.stored.end());
+    // One literal, a match of 19 bytes at distance 0, and twelve more literals.
+    const std::string itself = std::string("\x1fx\0\0\0\xc0", 6) + std::string(12, 'y');
+    BatchPiece false_checksum{{kMiB, 8192}, sound};
+    false_checksum.packed.chunk.checksum = Checksum{1};
+
+    for (const BatchPiece& piece :
+         {false_checksum, holding(sound.stored, 8191, codec), holding(sound.stored, 8193, codec),
+          holding(sound.stored, 8192, codec == Codec::lz4 ? Codec::zstd : Codec::lz4),
+          holding(sound.stored, 8192, Codec{9}), holding(sound.stored.first(99), 8192, codec),
+          holding(twice, 16384, codec), holding(sound.stored, kGiB, codec),
+          holding(view_of(itself), 32, Codec::lz4), BatchPiece{{kMiB - 4096, 8192}, sound},
+          BatchPiece{{kVolumeBytes, 8192}, sound}}) {
+      BatchEncoder batch;
+      batch.add({{0, 8192}, sound});
+      batch.add(piece);
+      const Blob bytes = batch.take();
+      EXPECT_FALSE(executor.run(attach("disk")->write_batch(bytes))) << piece.range.length;
+    }
+  }
+  EXPECT_EQ(data_bytes(), 0);
+}
+
+TEST_F(CompressionTest, ASmallBatchThatUnpacksToTooMuchIsRefused) {
+  const Blob batch = batch_of({Codec::zstd}, 0, std::string(kMaxBatchDataBytes + 1, 'x'));
+  ASSERT_LT(batch.size(), 4 * kKiB);
+  EXPECT_EQ(executor.run(attach("disk")->write_batch(batch)).error().code, Errc::invalid);
+}
+
+TEST_F(CompressionTest, BatchesCopyAnyPatchwork) {
+  constexpr std::uint64_t kSpan = 256 * kKiB;
+  must(store->create({.name = "copy", .size_bytes = kSpan}));
+  std::mt19937_64 chance(1);
+  for (std::uint64_t round = 0; round < 20; ++round) {
+    must(store->set("disk", {.compression = static_cast<Compression>(round % 5)}));
+    for (int i = 0; i < 40; ++i) {
+      const std::uint64_t length = 1 + (chance() % (std::uint64_t{2} << (chance() % 16)));
+      const Range range{chance() % (kSpan - length), length};
+      if (i % 4 == 0) zero("disk", range);
+      if (i % 4 != 0) write("disk", range.offset, (i % 4 == 1 ? noise : prose)(length, chance()));
+    }
+    for (std::uint64_t at = 0; round == 10 && at < 1200; at += 2) zero("disk", {70'000 + at, 1});
+    const std::uint64_t cut = 1 + (chance() % (kSpan - 1));
+    const Blob batch = read_batch("disk", {{0, cut}, between(cut, kSpan)});
+    must(attach("copy")->write_batch(batch));
+    ASSERT_TRUE(same_bytes(read("copy", {0, kSpan}), read("disk", {0, kSpan}))) << round;
+  }
+}
+
+TEST_F(CompressionTest, ScatteredChangesTravelAtAboutTheirStoredSize) {
+  must(store->set("disk", {.compression = Compression::zstd}));
+  write("disk", 0, prose(4 * kMiB, 1));
+  commit();
+  const std::uint64_t before = data_bytes();
+  std::vector<Range> changed;
+  for (std::uint64_t at = 0; at < 4 * kMiB; at += 100 * kKiB) {
+    write("disk", at, prose(4096, at));
+    write("disk", at + 1024, prose(512, at + 1));
+    changed.push_back({at, 4096});
+  }
+  EXPECT_LE(read_batch("disk", changed).size(), (data_bytes() - before) * 12 / 10);
+}
+
+TEST_F(CompressionTest, OverwrittenBytesOfAChunkDoNotTravel) {
+  const std::string data = noise(8192, 1);
+  write("disk", 0, data);
+  zero("disk", {100, 32});
+  const Blob batch = read_batch("disk", {{0, 8192}});
+  EXPECT_TRUE(std::ranges::search(batch, view_of(data).subspan(100, 32)).empty());
+  EXPECT_FALSE(std::ranges::search(batch, view_of(data).subspan(200, 32)).empty());
+}
+
+TEST_F(CompressionTest, ADamagedChunkIsNotHandedOut) {
+  const std::string data = noise(8192, 1);
+  write("disk", 0, data);
+  close();
+  disk.poke(find_on_disk(data) + 100, view_of("damage"));
+  ASSERT_TRUE(open());
+  stays_sound = false;
+  const std::vector<Range> ranges{{0, 8192}};
+  Blob batch(max_batch_bytes(ranges));
+  EXPECT_FALSE(executor.run(attach("disk")->read_batch(ranges, batch)));
+}
+
+TEST_F(CompressionTest, TheLevelAndTheLeastSavingLastAndTakeEffect) {
+  const std::string data = noise(48 * kKiB, 1) + std::string(16 * kKiB, 'x');
+  must(store->set("disk", {.compression = Compression::zstd, .compression_level = 9}));
+  must(store->set("disk", {.min_saving_percent = 30}));
+  crash();
+  ASSERT_TRUE(open());
+  close();
+  ASSERT_TRUE(open());
+  EXPECT_EQ(store->volumes().at(0).compression_level, 9);
+  write("disk", 0, data);
+  EXPECT_EQ(codecs_in("disk", {0, data.size()}), std::set{Codec::none});
+  must(store->set("disk", {.min_saving_percent = 20}));
+  write("disk", 0, data);
+  EXPECT_EQ(codecs_in("disk", {0, data.size()}), std::set{Codec::zstd});
+  EXPECT_FALSE(executor.run(store->set("disk", {.min_saving_percent = 100})));
+}
+
+TEST_F(CompressionTest, TheCleanerPacksColdDataHarderOnlyUnderAuto) {
+  constexpr std::uint64_t kColdBytes = 256 * kKiB;
+  must(store->create({"fixed", kColdBytes, "", Compression::lz4}));
+  must(store->create({"hot", 32 * kMiB, "", Compression::none}));
+  const std::string cold = prose(kColdBytes, 1);
+  const std::string hot = noise(64 * kKiB, 2);
+  for (std::uint64_t at = 0; at < kColdBytes; at += 32 * kKiB) {
+    write("disk", at, cold.substr(at, 32 * kKiB));
+    write("fixed", at, cold.substr(at, 32 * kKiB));
+    write("hot", 4 * at, hot + hot);
+  }
+  commit();
+  write("disk", 5000, "shared by two epochs but for this");
+  commit();
+  must(store->rollback("disk", Epoch{1}, false));
+
+  std::mt19937_64 chance(1);
+  const auto churn = [&](std::uint64_t bytes) {
+    for (std::uint64_t done = 0; done < bytes; done += hot.size()) {
+      write("hot", kMiB + (chance() % 480 * hot.size()), hot);
+      if (done % kMiB == 0) executor.run(executor.sleep(100ms));
+    }
+  };
+  churn(128 * kMiB);
+  EXPECT_EQ(codecs_in("disk", {0, kColdBytes}), std::set{Codec::lz4});
+  zero("hot", {0, kMiB});
+  churn(32 * kMiB);
+  EXPECT_TRUE(codecs_in("disk", {0, kColdBytes}).contains(Codec::zstd));
+  EXPECT_EQ(codecs_in("fixed", {0, kColdBytes}), std::set{Codec::lz4});
+  for (const char* name : {"disk", "disk@1", "fixed"}) {
+    EXPECT_TRUE(same_bytes(read(name, {0, kColdBytes}), cold)) << name;
+  }
+}
+
+TEST(RawStreakTest, SkipsNoiseButLosesNoSavingOnMixedData) {
+  const Recipe adaptive = recipe_for({});
+  Blob scratch(16 * kKiB);
+  RawStreak streak;
+  const auto is_raw = [&](const std::string& data) {
+    return streak.pack(adaptive, view_of(data), scratch).chunk.codec == Codec::none;
+  };
+  for (std::uint64_t seed = 0; seed < 100; ++seed) {
+    for (int i = 0; i < 6; ++i) ASSERT_TRUE(is_raw(noise(16 * kKiB, seed)));
+    const std::string tenth = seed % 2 == 0 ? zeroes(1600) : prose(4000, seed);
+    EXPECT_FALSE(is_raw(noise(16 * kKiB, seed).replace(seed * 120, tenth.size(), tenth))) << seed;
+  }
+
+  // Only a full try can see that noise repeats, and one comes soon.
+  for (int i = 0; i < 6; ++i) ASSERT_TRUE(is_raw(noise(16 * kKiB, 1)));
+  const std::string echo = noise(7001, 1) + noise(7001, 1);
+  int skipped = 0;
+  while (skipped < 100 && is_raw(echo)) ++skipped;
+  EXPECT_GT(skipped, 0);
+  EXPECT_LT(skipped, 32);
+  EXPECT_FALSE(is_raw(echo));
+}
+
+TEST(PackingPaceTest, HurriesOnlyWhileJobsQueue) {
+  PackingPace pace(2);
+  Instant now{1h};
+  const auto work_for_a_second = [&] {
+    int acceleration = 0;
+    for (int i = 0; i < 1000; ++i) {
+      acceleration = pace.begin_job(now);
+      pace.end_job(now += 1ms);
+    }
+    return acceleration;
+  };
+  EXPECT_EQ(pace.begin_job(now), 1);
+  EXPECT_EQ(work_for_a_second(), 1);
+  EXPECT_EQ(pace.begin_job(now), 1);
+  EXPECT_EQ(work_for_a_second(), PackingPace::kMaxAcceleration);
+  pace.end_job(now);
+  pace.end_job(now);
+  EXPECT_EQ(pace.begin_job(now + 2s), 1);
+}
+
+}  // namespace
+}  // namespace varve::test
