@@ -30,6 +30,8 @@ struct Peer {
   std::string name;
   /// Only on a Unix socket.
   std::optional<PeerCredentials> credentials;
+  /// True once it has proved, in TLS, that it holds a key or a certificate that we accept.
+  bool is_authenticated = false;
 };
 
 class ByteStream {

@@ -47,6 +47,7 @@ Usage: varve COMMAND STORE [ARGUMENTS] [--json]
 Commands:
 {}
 Commands work the same whether or not a server has the store open.
+A remote STORE is nbds://USER@HOST?tls-psk-file=FILE or nbds://HOST?tls-certificates=DIR.
 Sizes are like 512, 64k, 10G or 1.5T, in powers of 1024. Times are like 500ms, 30s, 5m or 1h30m.
 Exit status: 0 done, 1 failed, 2 wrong usage, 3 damage remains.
 
@@ -63,7 +64,7 @@ std::string command_help(const CommandSpec& command) {
   TextTable parameters("<<");
   parameters.add({"STORE", command.need == Need::own
                                ? "A file or a block device"
-                               : "The store's path, or its server's nbd+unix:// URI"});
+                               : "The store's path, or its server's nbd+unix:// or nbds:// URI"});
   for (const Parameter& parameter : command.parameters) {
     parameters.add({synopsis_of(parameter), std::string(parameter.help)});
   }

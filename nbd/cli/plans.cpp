@@ -49,14 +49,16 @@ Result<std::vector<std::vector<Address>>> parse_addresses(const Json& request) {
     VARVE_TRY(address);
     addresses.push_back({*address});
   }
+  const bool may_be_public = request.contains("insecure") || request.contains("tls_psk") ||
+                             request.contains("tls_certificates");
   const Texts fallback = addresses.empty() ? Texts{"127.0.0.1"} : Texts{};
   for (const std::string& text : request.value("listen", fallback)) {
     const Result<std::vector<Address>> choices = Address::resolve(text, kNbdPort);
     VARVE_TRY(choices);
-    if (!request.contains("insecure") && !std::ranges::all_of(*choices, &Address::is_loopback)) {
+    if (!may_be_public && !std::ranges::all_of(*choices, &Address::is_loopback)) {
       return fail(Errc::not_permitted,
                   "anyone who can reach {} could read and write every volume; use a loopback "
-                  "address or --unix, or pass --insecure",
+                  "address or --unix, or pass --tls-psk, --tls-certificates or --insecure",
                   quote(text));
     }
     addresses.push_back(*choices);
@@ -85,6 +87,13 @@ Result<FormatPlan> plan_format(const Invocation& invocation) {
   return plan;
 }
 
+Result<std::shared_ptr<const TlsCredentials>> load_credentials(const Invocation& invocation) {
+  const Json& request = invocation.request;
+  if (request.contains("tls_psk")) return TlsCredentials::from_key_file(request.at("tls_psk"));
+  if (!request.contains("tls_certificates")) return nullptr;
+  return TlsCredentials::from_certificates(request.at("tls_certificates"));
+}
+
 Result<ServePlan> plan_serve(const Invocation& invocation) {
   const Json& request = invocation.request;
   VARVE_TRY(check_is_path(invocation));
@@ -106,6 +115,9 @@ Result<ServePlan> plan_serve(const Invocation& invocation) {
     const Result<CreateOptions> volume = parse_volume_and_size(text);
     VARVE_TRY(volume);
     plan.volumes.push_back(*volume);
+  }
+  if (request.contains("tls_psk") && request.contains("tls_certificates")) {
+    return fail(Errc::invalid, "--tls-psk and --tls-certificates exclude each other; give one");
   }
   auto addresses = parse_addresses(request);
   VARVE_TRY(addresses);

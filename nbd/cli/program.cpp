@@ -60,8 +60,11 @@ class Program {
   }
 
   ExitStatus serve(const Invocation& invocation) {
-    const Result<ServePlan> plan = plan_serve(invocation);
+    Result<ServePlan> plan = plan_serve(invocation);
     if (!plan) return failed(plan.error(), ExitStatus::wrong_usage);
+    const Result<std::shared_ptr<const TlsCredentials>> tls = load_credentials(invocation);
+    if (!tls) return failed(tls.error());
+    plan->tls = *tls;
     const Result<> served = serve_store(*plan, say_event, [&](const std::vector<Address>& bound) {
       announce_ready(invocation.store, bound);
     });

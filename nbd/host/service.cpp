@@ -38,12 +38,14 @@ Result<Listeners> open_listeners(Ring& ring, const ServePlan& plan) {
   return listeners;
 }
 
-Task<std::string> answer(Controller& controller, std::string request, ControlCall& call,
-                         bool may_name_files) {
+Task<std::string> answer(Controller& controller, std::string request, ControlCall& call) {
   Caller caller;
   caller.progress = [&call](std::string text) { call.progress(std::move(text)); };
   caller.is_gone = [&call] { return call.is_cancelled(); };
-  caller.may_name_files = may_name_files;
+  const Peer& peer = call.caller();
+  // What comes in TLS may have been passed on from elsewhere, whoever owns the socket.
+  caller.may_name_files =
+      !peer.is_authenticated && peer.credentials && is_root_or_self(*peer.credentials);
   return controller.execute(std::move(request), std::move(caller));
 }
 
@@ -120,15 +122,11 @@ class Service {
   }
 
   ServerOptions server_options(Controller& controller) {
-    ServerOptions options{.memory_bytes = server_memory(), .report = report_};
-    options.control = [this, &controller](std::string request, ControlCall& call) {
-      return answer(controller, std::move(request), call, only_trusted_came_);
+    ServerOptions options{.memory_bytes = server_memory(), .report = report_, .tls = plan_.tls};
+    options.control = [&controller](std::string request, ControlCall& call) {
+      return answer(controller, std::move(request), call);
     };
-    options.authorize = [this](const PeerCredentials& peer) {
-      const bool admitted = announcer_.admits(peer);
-      if (admitted && !is_root_or_self(peer)) only_trusted_came_ = false;
-      return admitted;
-    };
+    options.authorize = [this](const PeerCredentials& peer) { return announcer_.admits(peer); };
     return options;
   }
 
@@ -137,8 +135,6 @@ class Service {
   const EventSink& report_;
   Announcer announcer_;
   HostOptions host_;
-  /// A call does not say whose it is, so it is trusted only if every caller so far would be.
-  bool only_trusted_came_ = true;
 };
 
 }  // namespace

@@ -7,6 +7,7 @@
 
 #include "iouring/address.h"
 #include "iouring/executor.h"
+#include "nbd/tls/credentials.h"
 #include "store/api/options.h"
 
 namespace varve {
@@ -23,6 +24,8 @@ struct ServePlan {
   /// Volumes to make if they are missing. If there are any, a missing store is made too.
   std::vector<CreateOptions> volumes;
   Duration min_snapshot_interval{};
+  /// Null means no TLS.
+  std::shared_ptr<const TlsCredentials> tls;
 };
 
 /// Calls `on_ready` once clients are being served, and returns after SIGTERM or SIGINT. Refuses at

@@ -4,23 +4,28 @@ namespace varve {
 
 Connection::Connection(Premises premises, ByteStream& stream, Access access)
     : premises_(premises),
-      stream_(stream),
+      tls_(premises.options.tls && access == Access::everything
+               ? std::make_unique<TlsStream>(premises.executor, stream, *premises.options.tls)
+               : nullptr),
+      stream_(tls_ ? *tls_ : stream),
       access_(access),
       account_(premises.budget,
                [this] { expel("it stalled, holding memory that other clients were waiting for"); }),
-      inbox_(premises.executor, stream, premises.budget) {}
+      inbox_(premises.executor, stream_, premises.budget) {}
 
 Task<Result<>> Connection::run() {
   Result<> outcome;
-  const Result<Agreement> agreement = co_await shake_hands();
+  Result<Agreement> agreement = co_await shake_hands();
   if (agreement) {
     transmission_.emplace(premises_.executor, stream_, inbox_, account_, *agreement->opened,
                           agreement->style);
     outcome = co_await transmission_->run();
     transmission_.reset();
+    agreement->opened.reset();
   } else {
     outcome = failure_of(agreement);
   }
+  if (tls_) co_await tls_->finish();
   if (!expelled_for_.empty()) co_return fail(Errc::invalid, "{}", expelled_for_);
   if (!outcome && outcome.error().code == Errc::closed) co_return Result<>();
   co_return outcome;
@@ -31,7 +36,7 @@ Task<Result<Agreement>> Connection::shake_hands() {
   const Executor::TimerId timer =
       executor.start_timer(executor.now() + premises_.options.handshake_time,
                            [this] { expel("it took too long to choose an export"); });
-  Handshake handshake(premises_, access_, stream_, inbox_, [this] { disconnect(); });
+  Handshake handshake(premises_, access_, stream_, tls_.get(), inbox_, [this] { disconnect(); });
   Result<Agreement> agreement = co_await handshake.run();
   executor.cancel_timer(timer);
   co_return agreement;

@@ -27,6 +27,8 @@ class Connection {
   void expel(std::string reason);
 
   Premises premises_;
+  /// Only if TLS is offered. It is then `stream_` too.
+  std::unique_ptr<TlsStream> tls_;
   ByteStream& stream_;
   Access access_;
   Account account_;

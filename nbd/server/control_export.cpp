@@ -13,6 +13,7 @@ Failure out_of_turn() {
 }  // namespace
 
 bool may_control(const ServerOptions& options, const Peer& peer) {
+  if (peer.is_authenticated) return static_cast<bool>(options.control);
   return options.control && options.authorize && peer.credentials &&
          options.authorize(*peer.credentials);
 }

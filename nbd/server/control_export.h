@@ -17,7 +17,7 @@ namespace varve {
 
 class ControlExport final : public Export, private ControlCall {
  public:
-  ControlExport(Executor& executor, const ControlHandler& handler, PeerCredentials caller)
+  ControlExport(Executor& executor, const ControlHandler& handler, Peer caller)
       : handler_(handler), caller_(std::move(caller)), calls_(executor), has_news_(executor) {}
 
   [[nodiscard]] wire::ExportFacts facts() const override {
@@ -44,7 +44,7 @@ class ControlExport final : public Export, private ControlCall {
     std::size_t sent = 0;
   };
 
-  [[nodiscard]] const PeerCredentials& caller() const override { return caller_; }
+  [[nodiscard]] const Peer& caller() const override { return caller_; }
   void progress(std::string text) override;
   [[nodiscard]] bool is_cancelled() const override { return cancelled_; }
 
@@ -52,7 +52,7 @@ class ControlExport final : public Export, private ControlCall {
   void write_frame(Outgoing& message, MutableBytes into);
 
   const ControlHandler& handler_;
-  PeerCredentials caller_;
+  Peer caller_;
   TaskGroup calls_;
   Signal has_news_;
   std::optional<std::string> progress_;

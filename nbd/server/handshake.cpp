@@ -34,11 +34,12 @@ bool is_supported(Option option) {
 
 }  // namespace
 
-Handshake::Handshake(Premises premises, Access access, ByteStream& stream, Inbox& inbox,
-                     std::function<void()> disconnect)
+Handshake::Handshake(Premises premises, Access access, ByteStream& stream, TlsStream* tls,
+                     Inbox& inbox, std::function<void()> disconnect)
     : premises_(premises),
       access_(access),
       stream_(stream),
+      tls_(tls),
       inbox_(inbox),
       disconnect_(std::move(disconnect)) {}
 
@@ -76,6 +77,12 @@ Task<Result<>> Handshake::take_option() {
       (option == Option::export_name ? wire::kMaxStringBytes : kMaxSkippedOptionBytes)) {
     co_return fail(Errc::invalid, "it sent an option of {} bytes", header->length);
   }
+  if (option == Option::start_tls && tls_ != nullptr) {
+    if (header->length == 0 && !stream_.peer().is_authenticated) co_return co_await start_tls();
+    reply(option, OptionReply::invalid, "TLS starts once, and its option takes no data");
+    co_return co_await inbox_.skip(header->length);
+  }
+  if (option != Option::abort && must_start_tls()) co_return co_await demand_tls(*header);
   if (option == Option::list && header->length == 0) co_return co_await list();
   if (is_supported(option) && header->length <= kMaxOptionBytes) {
     VARVE_CO_TRY(co_await inbox_.fill(header->length));
@@ -90,6 +97,28 @@ Task<Result<>> Handshake::take_option() {
           option == Option::start_tls ? "this server has no TLS" : "");
   }
   co_return Result<>();
+}
+
+bool Handshake::must_start_tls() const {
+  return tls_ != nullptr && !stream_.peer().is_authenticated && !stream_.peer().credentials;
+}
+
+Task<Result<>> Handshake::demand_tls(wire::OptionHeader header) {
+  if (header.option == Option::export_name) {
+    co_return fail(Errc::not_permitted, "it asked for an export without TLS, which is required");
+  }
+  reply(header.option, OptionReply::tls_required, "this server requires TLS; use an nbds:// URI");
+  co_return co_await inbox_.skip(header.length);
+}
+
+Task<Result<>> Handshake::start_tls() {
+  // Anyone on the way could have put these bytes there, and they would pass for the client's.
+  if (inbox_.size() > 0) co_return fail(Errc::invalid, "it sent plain text behind STARTTLS");
+  reply(Option::start_tls, OptionReply::ack);
+  VARVE_CO_TRY(co_await send_replies());
+  agreement_ = Agreement();
+  selection_.reset();
+  co_return co_await tls_->start();
 }
 
 Task<Result<>> Handshake::send_replies() {
@@ -215,10 +244,10 @@ Result<std::unique_ptr<Export>> Handshake::open(std::string_view name) {
   if (name != wire::kControlExport) return open_disk(name);
   if (!may_control(premises_.options, stream_.peer())) {
     return fail(Errc::unsupported,
-                "control needs a Unix socket, and a user who may write the store's file");
+                "control needs TLS, or a Unix socket and a user who may write the store's file");
   }
   return std::make_unique<ControlExport>(premises_.executor, premises_.options.control,
-                                         *stream_.peer().credentials);
+                                         stream_.peer());
 }
 
 Result<std::unique_ptr<Export>> Handshake::open_chunks(std::string_view name) {

@@ -7,6 +7,7 @@
 #include "nbd/server/disk_export.h"
 #include "nbd/server/inbox.h"
 #include "nbd/server/options.h"
+#include "nbd/tls/tls_stream.h"
 
 namespace varve {
 
@@ -26,8 +27,9 @@ struct Agreement {
 
 class Handshake {
  public:
-  /// `disconnect` is called if the store takes the export away, then or later.
-  Handshake(Premises premises, Access access, ByteStream& stream, Inbox& inbox,
+  /// `disconnect` is called if the store takes the export away, then or later. `tls` is the same
+  /// object as `stream`, or null if this client is not offered TLS.
+  Handshake(Premises premises, Access access, ByteStream& stream, TlsStream* tls, Inbox& inbox,
             std::function<void()> disconnect);
 
   /// Fails with Errc::closed if the client leaves, and otherwise with what it did wrong.
@@ -38,6 +40,9 @@ class Handshake {
   Task<Result<>> take_option();
   Task<Result<>> send_replies();
   Task<Result<>> list();
+  Task<Result<>> start_tls();
+  [[nodiscard]] bool must_start_tls() const;
+  Task<Result<>> demand_tls(wire::OptionHeader header);
 
   /// These add to replies_.
   [[nodiscard]] Result<> answer(wire::Option option, Bytes data);
@@ -54,6 +59,7 @@ class Handshake {
   Premises premises_;
   Access access_;
   ByteStream& stream_;
+  TlsStream* tls_;
   Inbox& inbox_;
   std::function<void()> disconnect_;
   wire::Message replies_;

@@ -3,6 +3,7 @@
 
 #include <chrono>
 #include <functional>
+#include <memory>
 #include <string>
 
 #include "iouring/byte_stream.h"
@@ -10,6 +11,8 @@
 #include "store/api/options.h"
 
 namespace varve {
+
+class TlsCredentials;
 
 /// A control request's way back to its client. Valid until the handler's task ends.
 class ControlCall {
@@ -20,7 +23,7 @@ class ControlCall {
   virtual ~ControlCall() = default;
 
   /// Who sent the request.
-  [[nodiscard]] virtual const PeerCredentials& caller() const = 0;
+  [[nodiscard]] virtual const Peer& caller() const = 0;
   /// Never waits. It replaces an earlier message that the client has not begun to read.
   virtual void progress(std::string text) = 0;
   /// True once the client has gone or the server is stopping. Long work should then end, because
@@ -42,7 +45,11 @@ struct ServerOptions {
   Duration stop_time = std::chrono::seconds(3);
   EventSink report;
 
-  /// The control export is served only if both are set, and only to peers on a Unix socket.
+  /// With these, TLS is required on TCP, and offered on Unix sockets.
+  std::shared_ptr<const TlsCredentials> tls;
+
+  /// The control export is served to peers that TLS has authenticated, and to those on a Unix
+  /// socket whom `authorize` admits.
   ControlHandler control;
   std::function<bool(const PeerCredentials&)> authorize;
 };

@@ -57,7 +57,7 @@ class ControlTransportTest : public ::testing::Test {
  private:
   /// Echoes the request. "wait" first reports progress, and waits to be cancelled.
   Task<std::string> handle(Executor& executor, std::string request, ControlCall& call) {
-    EXPECT_EQ(call.caller().pid, getpid());
+    EXPECT_EQ(call.caller().credentials.value_or(PeerCredentials{}).pid, getpid());
     if (request == "wait") {
       call.progress("replaced");
       call.progress("waiting");

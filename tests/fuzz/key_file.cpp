@@ -1,0 +1,38 @@
+// The input is a file of pre-shared keys.
+#include "nbd/tls/key_file.h"
+
+#include "nbd/wire/bytes.h"
+#include "tests/fuzz/rig/target.h"
+
+namespace varve::fuzz {
+
+std::vector<Input> seeds() {
+  const std::string key(2 * kMinKeyBytes, 'a');
+  const std::string plain = "alice:" + key + "\n";
+  std::string wide = "\xFF\xFE";
+  for (const char letter : plain) wide += {letter, '\0'};
+  std::vector<Input> inputs;
+  for (const std::string& text :
+       {plain, wide, "\xEF\xBB\xBF# keys\r\n\r\n bob : " + key + "\r" + plain}) {
+    const Bytes bytes = wire::bytes_of(text);
+    inputs.emplace_back(bytes.begin(), bytes.end());
+  }
+  return inputs;
+}
+
+void run_input(Bytes input) {
+  const Result<PresharedKeys> keys = parse_key_file(wire::text_of(input));
+  if (!keys) {
+    VARVE_ASSERT(keys.error().message.find_first_of("\r\n") == std::string::npos);
+    VARVE_ASSERT(keys.error().message.find("aaaa") == std::string::npos);
+    return;
+  }
+  // What was accepted means the same when it is written plainly. The first line keeps a name from
+  // passing for a byte-order mark.
+  std::string plain = "\n";
+  for (const auto& [user, key] : *keys) plain += fmt::format(" {}:{}\n", user, key);
+  const Result<PresharedKeys> again = parse_key_file(plain);
+  VARVE_ASSERT(again && *again == *keys);
+}
+
+}  // namespace varve::fuzz
