@@ -23,8 +23,8 @@ constexpr int kKeepaliveIdleSeconds = 60;
 constexpr int kKeepaliveIntervalSeconds = 10;
 constexpr int kKeepaliveProbes = 6;
 
-bool set_socket_option(const Descriptor& socket, int level, int option, int value) {
-  return setsockopt(socket.get(), level, option, &value, sizeof(value)) == 0;
+bool set_socket_option(int socket, int level, int option, int value) {
+  return setsockopt(socket, level, option, &value, sizeof(value)) == 0;
 }
 
 std::vector<gid_t> groups_of_peer(const Descriptor& socket) {
@@ -49,6 +49,13 @@ Failure stream_closed() { return fail(Errc::closed, "the connection is closed");
 
 }  // namespace
 
+void notice_silence(int socket) {
+  set_socket_option(socket, SOL_SOCKET, SO_KEEPALIVE, 1);
+  set_socket_option(socket, IPPROTO_TCP, TCP_KEEPIDLE, kKeepaliveIdleSeconds);
+  set_socket_option(socket, IPPROTO_TCP, TCP_KEEPINTVL, kKeepaliveIntervalSeconds);
+  set_socket_option(socket, IPPROTO_TCP, TCP_KEEPCNT, kKeepaliveProbes);
+}
+
 Socket::Socket(Ring& ring, Descriptor socket, const Address& remote)
     : socket_(std::move(socket)), receiving_(ring), sending_(ring) {
   if (remote.is_unix()) {
@@ -57,11 +64,8 @@ Socket::Socket(Ring& ring, Descriptor socket, const Address& remote)
     return;
   }
   peer_.name = remote.to_string();
-  set_socket_option(socket_, IPPROTO_TCP, TCP_NODELAY, 1);
-  set_socket_option(socket_, SOL_SOCKET, SO_KEEPALIVE, 1);
-  set_socket_option(socket_, IPPROTO_TCP, TCP_KEEPIDLE, kKeepaliveIdleSeconds);
-  set_socket_option(socket_, IPPROTO_TCP, TCP_KEEPINTVL, kKeepaliveIntervalSeconds);
-  set_socket_option(socket_, IPPROTO_TCP, TCP_KEEPCNT, kKeepaliveProbes);
+  set_socket_option(socket_.get(), IPPROTO_TCP, TCP_NODELAY, 1);
+  notice_silence(socket_.get());
 }
 
 Socket::~Socket() {
@@ -72,8 +76,8 @@ void Socket::widen_send_buffer() {
   if (wide_sockets >= kMaxWideSockets) return;
   ++wide_sockets;
   wide_ = true;
-  if (!set_socket_option(socket_, SOL_SOCKET, SO_SNDBUFFORCE, kWideSendBufferBytes)) {
-    set_socket_option(socket_, SOL_SOCKET, SO_SNDBUF, kWideSendBufferBytes);
+  if (!set_socket_option(socket_.get(), SOL_SOCKET, SO_SNDBUFFORCE, kWideSendBufferBytes)) {
+    set_socket_option(socket_.get(), SOL_SOCKET, SO_SNDBUF, kWideSendBufferBytes);
   }
 }
 

@@ -8,6 +8,9 @@
 
 namespace varve {
 
+/// Makes a TCP connection fail two minutes after its peer has vanished. Harmless on other sockets.
+void notice_silence(int socket);
+
 class Socket final : public ByteStream {
  public:
   /// Tunes the socket for requests and replies. `remote` is the address of its peer.

@@ -5,6 +5,7 @@
 #include "store/engine/batch_reader.h"
 #include "store/engine/engine.h"
 #include "store/engine/lookup.h"
+#include "store/epoch/lease_rules.h"
 #include "store/epoch/rules.h"
 
 namespace varve {
@@ -63,6 +64,9 @@ Result<VolumeAt> write_target(Engine& engine, const Attachment& attachment, Rang
   Volume& volume = engine.catalog.volumes.at(attachment.volume);
   const Epoch epoch =
       attachment.kind == Attachment::Kind::staging ? volume.shard->staging : attachment.epoch;
+  if (const Result<> allowed = check_is_holder(*volume.shard, attachment.lease); !allowed) {
+    return fail(Errc::not_permitted, "{}", allowed.error().message);
+  }
   VARVE_TRY(check_writable(volume, epoch));
   if (!lies_within(range, std::min(attachment.size_bytes, volume.size()))) {
     return fail(Errc::no_space, "the range lies past the end of the export");
@@ -261,6 +265,15 @@ Result<Epoch> Disk::hold_snapshot(std::string_view epoch_or_label) {
   }
   engine_.attachments.hold(*attachment_, *epoch);
   return epoch;
+}
+
+bool Disk::hold_snapshot_of(const Disk& other) {
+  const Attachment& shown = *other.attachment_;
+  if (shown.volume != attachment_->volume || shown.kind != Attachment::Kind::snapshot ||
+      !shown.revoked.empty())
+    return false;
+  engine_.attachments.hold(*attachment_, shown.epoch);
+  return true;
 }
 
 Task<Result<RunList>> Disk::changes(Epoch since, Range range, std::size_t max_runs) {

@@ -61,6 +61,8 @@ class Disk {
   /// Finds a snapshot of this volume by number, label or `hce`, and keeps it readable for as long
   /// as this Disk lives.
   [[nodiscard]] Result<Epoch> hold_snapshot(std::string_view epoch_or_label);
+  /// Holds the snapshot that `other` shows, if that is one of this very volume.
+  [[nodiscard]] bool hold_snapshot_of(const Disk& other);
   /// What differs between a held snapshot and this export at the start of `range`, in at most
   /// `max_runs` runs of whole diff blocks, cut to `range`. Unchanged ranges are left out.
   Task<Result<RunList>> changes(Epoch since, Range range, std::size_t max_runs);

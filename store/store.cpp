@@ -5,6 +5,7 @@
 #include "store/engine/describe.h"
 #include "store/engine/lifecycle.h"
 #include "store/engine/lookup.h"
+#include "store/epoch/lease_rules.h"
 #include "store/epoch/rules.h"
 #include "store/epoch/usage.h"
 
@@ -23,6 +24,12 @@ Result<VolumeAt> find_writable(const Catalog& catalog, const ExportName& name) {
   const Epoch epoch =
       name.kind == ExportName::Kind::future ? name.epoch : (*volume)->shard->staging;
   VARVE_TRY(check_writable(**volume, epoch));
+  const Shard& shard = *(*volume)->shard;
+  if (name.lease != LeaseId{}) {
+    VARVE_TRY(check_is_holder(shard, name.lease));
+  } else if (!(*volume)->exists_at(shard.shown())) {
+    return fail(Errc::not_found, "{} is still being received", quote((*volume)->name));
+  }
   return VolumeAt{*volume, epoch};
 }
 
@@ -76,6 +83,9 @@ Result<std::unique_ptr<Disk>> Store::attach(const ExportName& name) {
   const Volume& volume = *found->volume;
   auto attachment = std::make_unique<Attachment>(
       Attachment{kind, volume.id, volume.shard->id, found->epoch, volume.size_at(found->epoch)});
+  attachment->lease = name.lease;
+  if (kind != Kind::snapshot && name.lease == LeaseId{})
+    attachment->size_bytes = volume.size_at(volume.shard->shown());
   if (kind == Kind::snapshot) engine_->attachments.hold(*attachment, found->epoch);
   return std::make_unique<Disk>(*engine_, std::move(attachment));
 }
@@ -85,7 +95,8 @@ StoreInfo Store::info() const { return describe_store(*engine_); }
 std::vector<VolumeInfo> Store::volumes() const {
   std::vector<VolumeInfo> described;
   for (const auto& [name, volume] : engine_->catalog.live_volumes) {
-    described.push_back(describe_volume(*engine_, *volume, volume->shard->staging));
+    const Epoch shown = volume->shard->shown();
+    if (volume->exists_at(shown)) described.push_back(describe_volume(*engine_, *volume, shown));
   }
   return described;
 }
@@ -215,6 +226,25 @@ Task<Result<>> Store::slip(std::string name, Epoch before) {
 Task<Result<>> Store::drop(ExportName snapshot) {
   return carry_out(*engine_, [=, this] { return plan_drop(engine_->catalog, snapshot); });
 }
+
+Task<Result<>> Store::note(std::string name, std::string key, Note note) {
+  const Result<Shard*> shard = find_shard(engine_->catalog, name);
+  VARVE_CO_TRY(shard);
+  const auto known = (*shard)->notes.find(key);
+  if (known != (*shard)->notes.end() && known->second == note) co_return Result<>();
+  const std::function plan = [&] {
+    return find_shard(engine_->catalog, name).map([&](const Shard* found) {
+      return Plan{{.kind = Command::Kind::note,
+                   .shard = found->id,
+                   .epoch = note.snapshot,
+                   .name = key,
+                   .text = note.text}};
+    });
+  };
+  co_return co_await carry_out(*engine_, plan);
+}
+
+Task<> Store::await_command(Instant deadline) { return engine_->commanded.wait_until(deadline); }
 
 Task<Result<CheckReport>> Store::check(CheckOptions options) {
   return check_store(*engine_, std::move(options));

@@ -15,6 +15,7 @@
 #include "store/api/options.h"
 #include "store/api/reports.h"
 #include "store/disk.h"
+#include "store/leases.h"
 
 namespace varve {
 
@@ -80,6 +81,12 @@ class Store {
   Task<Result<>> rollback(std::string name, std::optional<Epoch> to, bool force);
   Task<Result<>> slip(std::string name, Epoch before);
   Task<Result<>> drop(ExportName snapshot);
+
+  /// Replaces the shard's note with that key.
+  Task<Result<>> note(std::string name, std::string key, Note note);
+  [[nodiscard]] Leases leases() { return Leases(*engine_); }
+  /// Returns after the next command, or sooner, and at the latest at `deadline`.
+  Task<> await_command(Instant deadline);
 
   /// Verifies everything, accounting included, while the store goes on serving.
   Task<Result<CheckReport>> check(CheckOptions options);

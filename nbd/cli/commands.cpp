@@ -183,6 +183,14 @@ std::vector<CommandSpec> image_commands() {
 
 std::vector<CommandSpec> care_commands() {
   return {
+    {"send", Need::write_chunks, "Copy a shard's snapshots to another store: in full, then what changed",
+     {argument("NAME", "name", Type::name, "A volume or a shard; the whole shard is sent"),
+      argument("DESTINATION_STORE", "destination", Type::text, "A store's path, or its server's URI"),
+      {"--follow", "", "follow", Type::flag, "Keep sending new commits, until SIGTERM or Ctrl-C"}},
+     "Each snapshot arrives whole or not at all, with its epoch, label and time. An interrupted send\n"
+     "resumes. A destination with commits or writes of its own is refused.",
+     {"store.varve disk /mnt/backup/copy.varve",
+      "store.varve disk 'nbds://backup?tls-psk-file=keys.psk' --follow"}},
     {"check", Need::inspect, "Verify everything, and change nothing", {},
      "Exits with 3 if there is damage.", {"store.varve"}},
     {"scrub", Need::change, "Verify everything, and repair from the other copy", {},

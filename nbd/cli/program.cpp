@@ -5,6 +5,7 @@
 #include "nbd/cli/import_export.h"
 #include "nbd/cli/plans.h"
 #include "nbd/cli/render.h"
+#include "nbd/cli/send_command.h"
 #include "nbd/cli/session.h"
 #include "nbd/control/descriptions.h"
 
@@ -26,6 +27,7 @@ class Program {
     }
     if (invocation->command->name == "format") return format(*invocation);
     if (invocation->command->name == "serve") return serve(*invocation);
+    if (invocation->command->name == "send") return send(*invocation);
     Session session(invocation->store, invocation->command->need);
     if (invocation->command->name == "diff") return diff(session, invocation->request);
     if (invocation->request.contains("image")) return copy_image(session, *invocation);
@@ -69,6 +71,12 @@ class Program {
       announce_ready(invocation.store, bound);
     });
     return served ? ExitStatus::done : failed(served.error());
+  }
+
+  ExitStatus send(const Invocation& invocation) {
+    const Result<Json> reply =
+        run_send(invocation, [&](const Json& totals) { show(invocation.request, totals); });
+    return reply ? show(invocation.request, *reply) : failed(reply.error());
   }
 
   void announce_ready(const std::string& store, const std::vector<Address>& bound) {

@@ -47,6 +47,16 @@ std::string stat_lines(const Json& request, const Json& reply) {
   return reply.contains("snapshots") ? timeline_view(reply) : epoch_view(reply);
 }
 
+std::string sent_line(const Json& reply) {
+  const std::string state = fmt::format("The destination has HCE {}.\n", text_at(reply, "hce"));
+  if (reply.at("snapshots") == 0 && reply.at("logical_bytes") == 0) {
+    return reply.at("hce") == 0 ? "Nothing was sent.\n" : "Nothing to send. " + state;
+  }
+  return fmt::format("Sent {} snapshot{}: {} of data, as {} on the wire. {}",
+                     text_at(reply, "snapshots"), reply.at("snapshots") == 1 ? "" : "s",
+                     size_at(reply, "logical_bytes"), size_at(reply, "wire_bytes"), state);
+}
+
 std::string epochs_line(std::string_view deed, const Json& reply) {
   return fmt::format("{}: shard {} has HCE {}, and staging is {}.\n", deed, text_at(reply, "shard"),
                      text_at(reply, "hce"), text_at(reply, "staging"));
@@ -60,6 +70,7 @@ std::string render_reply(const Json& request, const Json& reply) {
   if (command == "stat") return stat_lines(request, reply);
   if (command == "check" || command == "scrub") return damage_view(reply);
   if (command == "commit") return committed_line(request, reply);
+  if (command == "send") return sent_line(reply);
   if (command == "flush") return epochs_line("Flushed", reply);
   if (command == "abort") return epochs_line("Aborted", reply);
   if (command == "rollback") return epochs_line("Rolled back to " + text_at(reply, "to"), reply);

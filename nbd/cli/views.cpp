@@ -123,9 +123,11 @@ std::string timeline_view(const Json& reply) {
   TextTable epochs("><<<>>>>");
   epochs.add({"EPOCH", "STATE", "LABEL", "TIME", "LOGICAL", "STORED", "RATIO", "UNIQUE"});
   for (const Json& snapshot : reply.at("snapshots")) {
-    add_epoch_row(epochs, text_at(snapshot, "epoch"), "snapshot", snapshot);
+    add_epoch_row(epochs, text_at(snapshot, "epoch"),
+                  snapshot.value("held", false) ? "snapshot, held" : "snapshot", snapshot);
   }
-  add_epoch_row(epochs, text_at(reply, "staging"), "staging", reply);
+  add_epoch_row(epochs, text_at(reply, "staging"),
+                reply.value("receiving", false) ? "receiving" : "staging", reply);
   for (const Json& log : reply.at("intent_log_usage")) {
     add_epoch_row(epochs, text_at(log, "epoch"), "intent log", log);
   }

@@ -7,6 +7,7 @@
 #include <cstdlib>
 #include <vector>
 
+#include "nbd/client/secure_uri.h"
 #include "nbd/wire/control.h"
 #include "store/api/names.h"
 
@@ -49,11 +50,17 @@ Result<ControlClient> ControlClient::adopt(const Descriptor& connected_socket) {
 Result<> ControlClient::open_control_export() {
   nbd_handle* handle = handle_.get();
   const std::string name(wire::kControlExport);
+  const bool uses_tls = nbd_get_tls(handle) != LIBNBD_TLS_DISABLE;
   const bool opened = nbd_set_export_name(handle, name.c_str()) == 0 && nbd_opt_go(handle) == 0;
   if (!opened && nbd_get_errno() == ENOTSUP) {
     return fail(Errc::not_permitted,
-                "the server takes commands only on a Unix socket, never over plain TCP, and only "
-                "from users who may write the store's file; run this on its host as such a user");
+                "the server takes commands over TLS, or on a Unix socket from users who may write "
+                "the store's file, and never over plain TCP; use an nbds:// URI, or run this on "
+                "its host as such a user");
+  }
+  if (!opened && nbd_get_errno() != ENOENT && uses_tls) {
+    // In TLS 1.3 a client learns only now that its certificate was refused.
+    return fail(Errc::io, "{}; {}", hung_up().value().message, kCredentialsFix);
   }
   if (!opened && nbd_get_errno() != ENOENT) return hung_up();
 

@@ -5,6 +5,8 @@
 
 #include <cerrno>
 
+#include "iouring/socket.h"
+#include "nbd/client/secure_uri.h"
 #include "store/api/names.h"
 
 namespace varve {
@@ -36,9 +38,15 @@ Result<NbdHandle> create_handle() {
 }
 
 Result<> connect_handle(nbd_handle* handle, const std::string& uri) {
-  if (nbd_connect_uri(handle, uri.c_str()) == 0) return {};
-  return fail(Errc::io, "cannot connect to {}: {}; is the server running?", quote(uri),
-              libnbd_reason());
+  const Result<SecureUri> secure = prepare_credentials(handle, uri);
+  if (!secure) return failure_of(secure);
+  if (nbd_connect_uri(handle, secure->text.c_str()) == 0) {
+    notice_silence(nbd_aio_get_fd(handle));
+    return {};
+  }
+  const bool is_absent = nbd_get_errno() == ECONNREFUSED || nbd_get_errno() == ENOENT;
+  return fail(Errc::io, "cannot connect to {}: {}; {}", quote(uri), libnbd_reason(),
+              secure->uses_tls && !is_absent ? kCredentialsFix : "is the server running?");
 }
 
 Result<> adopt_socket(nbd_handle* handle, const Descriptor& connected_socket) {

@@ -13,6 +13,10 @@ struct nbd_handle;
 
 namespace varve {
 
+inline constexpr const char* kCredentialsFix =
+    "check that the URI has a tls-psk-file with the server's key, or tls-certificates that it "
+    "accepts";
+
 struct SecureUri {
   /// For nbd_connect_uri(), while this object lives.
   std::string text;

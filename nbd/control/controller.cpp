@@ -33,6 +33,16 @@ constexpr auto kRoutes = std::to_array<Route>({
     {"scrub", handle_scrub},
     {"mirror attach", handle_mirror_attach},
     {"mirror detach", handle_mirror_detach},
+    {"history", handle_history},
+    {"await", handle_await},
+    {"members", handle_members},
+    {"delta", handle_delta},
+    {"hold", handle_hold},
+    {"lease take", handle_lease_take},
+    {"lease shape", handle_lease_shape},
+    {"lease remove", handle_lease_remove},
+    {"lease remember", handle_lease_remember},
+    {"lease commit", handle_lease_commit},
 });
 
 Reply dispatch(Job& job) {

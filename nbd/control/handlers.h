@@ -43,4 +43,16 @@ Reply handle_scrub(Job& job);
 Reply handle_mirror_attach(Job& job);
 Reply handle_mirror_detach(Job& job);
 
+// send_handlers.cpp
+Reply handle_history(Job& job);
+Reply handle_await(Job& job);
+Reply handle_members(Job& job);
+Reply handle_delta(Job& job);
+Reply handle_hold(Job& job);
+Reply handle_lease_take(Job& job);
+Reply handle_lease_shape(Job& job);
+Reply handle_lease_remove(Job& job);
+Reply handle_lease_remember(Job& job);
+Reply handle_lease_commit(Job& job);
+
 }  // namespace varve

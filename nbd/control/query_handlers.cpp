@@ -20,6 +20,7 @@ Json describe_snapshot(const SnapshotInfo& snapshot, const UsageReport& report) 
   const EpochUsage usage = usage_at(report.snapshots, snapshot.epoch);
   Json described = describe(snapshot);
   described.update(describe(usage.usage));
+  described["held"] = snapshot.is_held;
   described["unique_bytes"] = usage.unique_bytes;
   return described;
 }
@@ -46,6 +47,7 @@ void add_timeline(Json& reply, const ShardInfo& shard, const UsageReport& report
   reply.update(describe(report.staging));
   reply.update(describe(shard.schedule));
   reply["changed"] = shard.changed;
+  reply["receiving"] = shard.is_leased;
   reply["intent_log_usage"] = Json::array();
   for (const Epoch epoch : shard.intent_logs) {
     reply["intent_log_usage"].push_back(describe_intent_log(epoch, report));

@@ -71,6 +71,7 @@ Task<Result<>> make_missing_volumes(Store& store, const ServePlan& plan, const E
     const std::vector<VolumeInfo> volumes = store.volumes();
     const auto found = std::ranges::find(volumes, wanted.name, &VolumeInfo::name);
     if (found == volumes.end()) {
+      if (store.shard(wanted.name).value_or(ShardInfo{}).is_leased) continue;  // It is on its way.
       VARVE_CO_TRY(co_await store.create(wanted));
       report(Severity::info, fmt::format("made the volume {}", quote(wanted.name)));
     } else if (found->size_bytes != wanted.size_bytes) {

@@ -57,6 +57,11 @@ Task<Result<>> ControlExport::read(std::uint64_t offset, MutableBytes into) {
   co_return Result<>();
 }
 
+std::size_t ControlExport::unpadded_size(Bytes frame) const {
+  const std::optional<wire::ControlFrame> parsed = wire::parse_control_frame(frame);
+  return parsed ? wire::kControlHeaderBytes + parsed->text.size() : frame.size();
+}
+
 void ControlExport::write_frame(Outgoing& message, MutableBytes into) {
   const std::string_view piece =
       std::string_view(message.text).substr(message.sent, into.size() - wire::kControlHeaderBytes);

@@ -27,6 +27,7 @@ class ControlExport final : public Export, private ControlCall {
     return std::string(wire::kControlExport);
   }
   Task<Result<>> read(std::uint64_t offset, MutableBytes into) override;
+  [[nodiscard]] std::size_t unpadded_size(Bytes frame) const override;
   Task<Result<>> write(std::uint64_t offset, Bytes data) override;
   Task<Result<>> zero(Range range) override;
   Task<Result<>> flush() override;

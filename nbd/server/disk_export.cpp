@@ -17,9 +17,8 @@ Failure too_many_contexts() {
 
 }  // namespace
 
-Result<std::unique_ptr<DiskExport>> DiskExport::open(Store& store, std::string_view name,
+Result<std::unique_ptr<DiskExport>> DiskExport::open(Store& store, Result<ExportName> parsed,
                                                      std::function<void()> disconnect) {
-  Result<ExportName> parsed = parse_export_name(name);
   if (!parsed) return failure_of(parsed);
   Result<std::unique_ptr<Disk>> disk = store.attach(*parsed);
   if (!disk) return failure_of(disk);

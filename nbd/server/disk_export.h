@@ -17,7 +17,8 @@ class DiskExport final : public Export {
   static constexpr std::size_t kMaxContexts = 16;
 
   /// `disconnect` is called if the store takes the export away.
-  [[nodiscard]] static Result<std::unique_ptr<DiskExport>> open(Store& store, std::string_view name,
+  [[nodiscard]] static Result<std::unique_ptr<DiskExport>> open(Store& store,
+                                                                Result<ExportName> parsed,
                                                                 std::function<void()> disconnect);
   DiskExport(std::unique_ptr<Disk> disk, ExportName canonical, bool name_moves)
       : disk_(std::move(disk)), canonical_(std::move(canonical)), name_moves_(name_moves) {}

@@ -4,6 +4,7 @@
 #include "nbd/server/control_export.h"
 #include "nbd/server/listing.h"
 #include "nbd/server/outbox.h"
+#include "nbd/wire/chunk_names.h"
 
 namespace varve {
 namespace {
@@ -253,10 +254,11 @@ Result<std::unique_ptr<Export>> Handshake::open(std::string_view name) {
 Result<std::unique_ptr<Export>> Handshake::open_chunks(std::string_view name) {
   name.remove_prefix(wire::kChunkExportPrefix.size());
   // Whoever may control the store moves chunks over the socket on which they found it.
-  const bool is_controller =
-      access_ == Access::control_only && may_control(premises_.options, stream_.peer());
+  const bool is_controller = may_control(premises_.options, stream_.peer());
   Result<std::unique_ptr<DiskExport>> plain =
-      is_controller ? DiskExport::open(premises_.store, name, disconnect_) : open_disk(name);
+      is_controller
+          ? DiskExport::open(premises_.store, wire::parse_qualified_name(name), disconnect_)
+          : open_disk(name);
   if (!plain) return failure_of(plain);
   return std::make_unique<ChunkExport>(std::move(*plain));
 }
@@ -265,7 +267,7 @@ Result<std::unique_ptr<DiskExport>> Handshake::open_disk(std::string_view name) 
   if (access_ == Access::control_only) {
     return fail(Errc::unsupported, "this socket is only for control; use the server's address");
   }
-  return DiskExport::open(premises_.store, name, disconnect_);
+  return DiskExport::open(premises_.store, parse_export_name(name), disconnect_);
 }
 
 }  // namespace varve

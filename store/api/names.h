@@ -19,6 +19,10 @@ struct ExportName {
   Kind kind = Kind::staging;
   Epoch epoch{};      ///< For snapshot and future.
   std::string label;  ///< For label.
+  /// For snapshot: the one with this nonce, in any shard, even if dropped while it is being read.
+  std::optional<std::uint64_t> nonce;
+  /// For staging: as the holder of this lease sees it.
+  LeaseId lease{};
 };
 
 [[nodiscard]] Result<ExportName> parse_export_name(std::string_view text);

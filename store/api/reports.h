@@ -62,6 +62,10 @@ struct SnapshotInfo {
   Epoch epoch{};
   std::string label;
   WallTime time{};
+  /// Tells it from any other snapshot that has the same number. A copy has the same.
+  std::uint64_t nonce = 0;
+  /// True if a note is about it.
+  bool is_held = false;
 };
 
 struct ShardInfo {
@@ -74,6 +78,8 @@ struct ShardInfo {
   std::vector<std::string> volumes;
   std::vector<Epoch> intent_logs;       ///< Ascending.
   std::vector<SnapshotInfo> snapshots;  ///< Ascending.
+  /// What the holder of a lease has done so far shows in no other field.
+  bool is_leased = false;
 };
 
 /// Holes count as nothing, and so does what a clone still shares with its origin.

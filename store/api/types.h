@@ -12,6 +12,8 @@ enum class Epoch : std::uint64_t {};
 enum class ShardId : std::uint64_t {};
 enum class VolumeId : std::uint64_t {};
 enum class DeviceOffset : std::uint64_t {};
+/// Names one holder of a lease (store/leases.h). Zero is nobody.
+enum class LeaseId : std::uint64_t {};
 
 template <typename Enum>
 [[nodiscard]] constexpr std::underlying_type_t<Enum> raw(Enum value) {
@@ -63,6 +65,15 @@ struct KeepRule {
   std::uint32_t yearly = 0;
 
   bool operator==(const KeepRule&) const = default;
+};
+
+/// Something that a shard remembers about a snapshot. Thinning spares the snapshot, and the note
+/// goes when the snapshot is dropped.
+struct Note {
+  Epoch snapshot{};
+  std::string text;
+
+  bool operator==(const Note&) const = default;
 };
 
 /// What a server does for a shard by itself.

@@ -24,6 +24,10 @@ Result<View> Attachments::view(const Attachment& attachment) const {
   if (!attachment.revoked.empty()) return fail(Errc::not_permitted, "{}", attachment.revoked);
   const Volume& volume = catalog_.volumes.at(attachment.volume);
   const Shard& shard = *volume.shard;
+  if (shard.lease && attachment.kind != Attachment::Kind::snapshot &&
+      attachment.lease != shard.lease->id) {
+    return View{&volume, shard.hce};
+  }
   // An epoch that was closed without a snapshot of its own lives on in staging.
   const bool has_own_epoch =
       attachment.kind == Attachment::Kind::snapshot ||

@@ -23,6 +23,7 @@ struct Attachment {
   Epoch epoch{};
   std::uint64_t size_bytes = 0;
   std::set<Epoch> held_snapshots;
+  LeaseId lease{};
   /// Why the export was taken away; empty until then.
   std::string revoked;
   std::function<void()> on_revoke;

@@ -57,6 +57,7 @@ Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan
                       .commands = 1};
   engine.maintenance.note(added);
   VARVE_CO_TRY(co_await engine.log.flush());
+  engine.commanded.notify_all();
   co_return command;
 }
 

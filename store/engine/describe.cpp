@@ -24,14 +24,24 @@ ShardInfo describe_shard(const Shard& shard) {
   ShardInfo info{.name = shard.name,
                  .hce = shard.hce,
                  .staging = shard.staging,
-                 .changed = shard.last_change > shard.hce,
-                 .schedule = shard.schedule};
-  for (const Volume* volume : shard.live_volumes()) info.volumes.push_back(volume->name);
+                 .changed = shard.last_change > shard.hce && !shard.lease,
+                 .schedule = shard.schedule,
+                 .is_leased = shard.lease.has_value()};
+  for (const Volume* volume : shard.live_volumes()) {
+    // Callers address a shard by one of its volumes, so there is always one.
+    if (volume->exists_at(shard.shown()) || shard.hce == Epoch{})
+      info.volumes.push_back(volume->name);
+  }
   std::ranges::sort(info.volumes);
   std::ranges::copy(shard.intent_logs(), std::back_inserter(info.intent_logs));
   for (const auto& [epoch, snapshot] : shard.snapshots) {
     if (snapshot.state != Snapshot::State::kept) continue;
-    info.snapshots.push_back({epoch, snapshot.label, snapshot.time});
+    info.snapshots.push_back({epoch, snapshot.label, snapshot.time, snapshot.nonce});
+  }
+  for (const auto& [key, note] : shard.notes) {
+    const auto held =
+        std::ranges::lower_bound(info.snapshots, note.snapshot, {}, &SnapshotInfo::epoch);
+    if (held != info.snapshots.end()) held->is_held = true;
   }
   return info;
 }

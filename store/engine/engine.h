@@ -41,6 +41,8 @@ struct Engine {
   Resilver resilver;
   Maintenance maintenance;
   TaskGroup background;
+  /// Notified when a command has become durable.
+  Signal commanded{executor};
   PackingPace pace{executor.worker_count()};
 
   /// How many entries may wait for one checkpoint.

@@ -27,6 +27,20 @@ Result<VolumeAt> volume_in_snapshot(Volume& volume, const ExportName& name) {
               raw(*epoch), quote(volume.name), raw(volume.created));
 }
 
+Result<VolumeAt> volume_by_nonce(const Catalog& catalog, const ExportName& name) {
+  for (const auto& [id, shard] : catalog.shards) {
+    const auto snapshot = shard.snapshots.find(name.epoch);
+    if (snapshot == shard.snapshots.end() || snapshot->second.nonce != name.nonce ||
+        snapshot->second.nonce == 0)
+      continue;
+    for (Volume* volume : shard.volumes) {
+      if (volume->name == name.name && volume->exists_at(name.epoch))
+        return VolumeAt{volume, name.epoch};
+    }
+  }
+  return fail(Errc::not_found, "the snapshot {} is gone", quote(to_string(name)));
+}
+
 }  // namespace
 
 Result<Volume*> find_volume(const Catalog& catalog, const std::string& name) {
@@ -67,6 +81,7 @@ Result<Epoch> find_snapshot(const Shard& shard, const ExportName& name) {
 }
 
 Result<VolumeAt> find_volume_at(Catalog& catalog, const ExportName& name) {
+  if (name.nonce) return volume_by_nonce(catalog, name);
   Result<VolumeAt> found = find_volume(catalog, name.name).and_then([&](Volume* volume) {
     return volume_in_snapshot(*volume, name);
   });

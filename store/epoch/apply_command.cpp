@@ -1,4 +1,5 @@
 #include "store/api/limits.h"
+#include "store/epoch/lease_rules.h"
 #include "store/epoch/rules.h"
 
 namespace varve {
@@ -58,6 +59,7 @@ void create_volume(Catalog& catalog, const Command& command) {
   catalog.live_shards[shard.name] = &shard;
   catalog.live_volumes[volume.name] = &volume;
   ++catalog.next_id;
+  if (command.lease != LeaseId{} && !shard.lease) apply_lease(shard, command);
 }
 
 void remove_volume(Catalog& catalog, Volume& volume) {
@@ -97,7 +99,18 @@ void close_through(Catalog& catalog, Shard& shard, Epoch epoch) {
   for (Volume* volume : shard.volumes) ++volume->revision;
 }
 
+/// Does what the holder has left for its commit.
+void fulfil_lease(Catalog& catalog, Shard& shard, const std::string& label) {
+  const EpochLease lease = std::exchange(shard.lease, {}).value();
+  for (Volume* volume : shard.live_volumes()) {
+    if (lease.leaving.contains(volume->id)) remove_volume(catalog, *volume);
+  }
+  const auto user = shard.labels.find(label);
+  if (user != shard.labels.end()) shard.snapshots.at(user->second).label.clear();
+}
+
 void commit_epoch(Catalog& catalog, Shard& shard, const Command& command) {
+  if (command.lease != LeaseId{}) fulfil_lease(catalog, shard, command.name);
   if (command.epoch >= shard.staging) close_through(catalog, shard, command.epoch);
   if (command.epoch > shard.hce) {
     shard.snapshots[command.epoch] = {.time = command.time, .nonce = command.nonce};
@@ -137,6 +150,11 @@ void abort_from(Catalog& catalog, Shard& shard, Epoch epoch) {
   shard.staging = next(shard.hce);
   shard.last_change = shard.hce;
   for (Volume* volume : shard.volumes) undo_volume(catalog, *volume);
+  if (!std::exchange(shard.lease, {})) return;
+  for (Volume* volume : shard.live_volumes()) {
+    if (volume->created > shard.hce) remove_volume(catalog, *volume);
+  }
+  shard.last_change = shard.hce;
 }
 
 void roll_back(Catalog& catalog, Shard& shard, Epoch target) {
@@ -162,7 +180,11 @@ void apply_command(Catalog& catalog, const Command& command) {
     case Command::Kind::create:
       break;
     case Command::Kind::remove:
-      remove_volume(catalog, catalog.volumes.at(command.volume));
+      if (shard.lease) {
+        shard.lease->leaving.insert(command.volume);
+      } else {
+        remove_volume(catalog, catalog.volumes.at(command.volume));
+      }
       break;
     case Command::Kind::resize:
       resize_volume(catalog, catalog.volumes.at(command.volume), command.size_bytes);
@@ -194,7 +216,15 @@ void apply_command(Catalog& catalog, const Command& command) {
         release(catalog, shard, shard.snapshots.at(command.epoch));
       }
       break;
+    case Command::Kind::lease:
+      apply_lease(shard, command);
+      break;
+    case Command::Kind::note:
+      shard.notes[command.name] = {command.epoch, command.text};
+      break;
   }
+  std::erase_if(shard.notes,
+                [&](const auto& entry) { return shard.kept(entry.second.snapshot) == nullptr; });
 }
 
 }  // namespace varve

@@ -74,6 +74,15 @@ struct Snapshot {
   std::size_t readers = 0;
 };
 
+/// See store/leases.h.
+struct EpochLease {
+  LeaseId id{};
+  std::uint64_t goal = 0;
+  std::string memo;
+  /// The volumes that the commit removes.
+  std::set<VolumeId> leaving;
+};
+
 struct Volume;
 
 struct Shard {
@@ -88,7 +97,11 @@ struct Shard {
   std::map<std::string, Epoch, std::less<>> labels;
   /// Removed ones too, while snapshots hold them.
   std::vector<Volume*> volumes;
+  std::optional<EpochLease> lease;
+  std::map<std::string, Note> notes;
 
+  /// What stands for staging in the eyes of all but the holder of a lease.
+  [[nodiscard]] Epoch shown() const { return lease ? hce : staging; }
   /// Null unless the epoch is a snapshot that users can see.
   [[nodiscard]] const Snapshot* kept(Epoch epoch) const;
   [[nodiscard]] std::vector<Volume*> live_volumes() const;

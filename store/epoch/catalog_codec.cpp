@@ -2,6 +2,7 @@
 
 #include "store/api/limits.h"
 #include "store/api/names.h"
+#include "store/epoch/lease_rules.h"
 #include "store/format/command.h"
 
 namespace varve {
@@ -22,6 +23,7 @@ void encode_shard(Encoder& out, const Shard& shard) {
     encode_time(out, snapshot.time);
     out.fixed(snapshot.nonce);
   }
+  encode_lease_and_notes(out, shard);
 }
 
 void decode_shard(Decoder& in, Catalog& catalog) {
@@ -47,6 +49,7 @@ void decode_shard(Decoder& in, Catalog& catalog) {
     in.require(is_kept && check_label(snapshot.label) &&
                shard.labels.emplace(snapshot.label, epoch).second);
   }
+  decode_lease_and_notes(in, shard);
   catalog.recyclable.insert(id);
 }
 

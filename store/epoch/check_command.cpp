@@ -1,5 +1,6 @@
 #include "store/api/limits.h"
 #include "store/api/names.h"
+#include "store/epoch/lease_rules.h"
 #include "store/epoch/rules.h"
 
 namespace varve {
@@ -59,6 +60,7 @@ Result<> check_create(const Catalog& catalog, const Command& command) {
   if (command.volume != VolumeId{catalog.next_id} || command.shard != expected) {
     return senseless_command();
   }
+  if (!is_new_shard) VARVE_TRY(check_against_lease(*shard->second, command));
   return command.origin == VolumeId{} ? Result<>() : check_origin(catalog, command);
 }
 
@@ -75,7 +77,7 @@ Result<> check_resize(const Volume& volume, std::uint64_t size_bytes) {
 Result<> check_label_is_free(const Shard& shard, const Command& command) {
   VARVE_TRY(check_label(command.name));
   const auto user = shard.labels.find(command.name);
-  if (user != shard.labels.end() && user->second != command.epoch) {
+  if (user != shard.labels.end() && user->second != command.epoch && command.lease == LeaseId{}) {
     return fail(Errc::exists, "the label {} is in use by snapshot {}; choose another, or drop that",
                 quote(command.name), raw(user->second));
   }
@@ -88,7 +90,10 @@ Result<> check_label_is_free(const Shard& shard, const Command& command) {
 }
 
 Result<> check_commit(const Catalog& catalog, const Shard& shard, const Command& command) {
-  VARVE_TRY(check_not_too_far(shard, command.epoch));
+  // A copy takes the number of its original, however far that is.
+  if (command.lease == LeaseId{} || command.epoch >= kMaxEpoch) {
+    VARVE_TRY(check_not_too_far(shard, command.epoch));
+  }
   if (!command.name.empty()) VARVE_TRY(check_label_is_free(shard, command));
   if (command.epoch <= shard.hce) return {};
   if (next(command.epoch) < shard.staging) {
@@ -123,6 +128,8 @@ Result<> check_shard_command(const Catalog& catalog, const Shard& shard, const C
       return fail(Errc::not_permitted,
                   "snapshot {} is the HCE of {}, which always stays; commit first, then drop it",
                   raw(epoch), quote(shard.name));
+    case Command::Kind::note:
+      return check_note(shard, command);
     default:
       return {};
   }
@@ -172,6 +179,7 @@ Result<> check_command(const Catalog& catalog, const Command& command) {
       (needs_volume && (volume == nullptr || !volume->is_live() || volume->shard != shard))) {
     return senseless_command();
   }
+  VARVE_TRY(check_against_lease(*shard, command));
   if (command.kind == Command::Kind::resize) return check_resize(*volume, command.size_bytes);
   return check_shard_command(catalog, *shard, command);
 }

@@ -62,11 +62,13 @@ void encode_command(Encoder& out, const Command& command) {
   encode_schedule(out, command.schedule);
   encode_time(out, command.time);
   out.varint(command.nonce);
+  out.varint(command.lease);
+  out.text(command.text);
 }
 
 Command decode_command(Decoder& in) {
   return {
-      .kind = in.up_to(Command::Kind::drop),
+      .kind = in.up_to(Command::Kind::note),
       .shard = in.up_to(ShardId{raw(kMaxVolumeId)}),
       .volume = in.up_to(kMaxVolumeId),
       .origin = in.up_to(kMaxVolumeId),
@@ -78,6 +80,8 @@ Command decode_command(Decoder& in) {
       .schedule = decode_schedule(in),
       .time = decode_time(in),
       .nonce = in.varint(),
+      .lease = LeaseId{in.varint()},
+      .text = in.text(kMaxNoteBytes),
   };
 }
 

@@ -23,6 +23,8 @@ struct Command {
     rollback,         ///< shard, epoch: the snapshot whose contents staging takes.
     slip,             ///< shard, epoch.
     drop,             ///< shard, epoch.
+    lease,            ///< shard, lease, nonce (the goal), text (the memo).
+    note,             ///< shard, name (the key), epoch, text.
   };
 
   Kind kind = Kind::create;
@@ -38,6 +40,9 @@ struct Command {
   WallTime time{};
   /// Tells a snapshot from any other that has the same number.
   std::uint64_t nonce = 0;
+  /// Set in the commands of a lease's holder. A create that founds a shard takes the lease.
+  LeaseId lease{};
+  std::string text;
 
   bool operator==(const Command&) const = default;
 };

@@ -40,7 +40,7 @@ std::vector<Epoch> expired_snapshots(std::span<const SnapshotInfo> snapshots,
       last_kept[term] = periods[term];
       kept = true;
     }
-    if (!kept) expired.push_back(snapshot->epoch);
+    if (!kept && !snapshot->is_held) expired.push_back(snapshot->epoch);
   }
   std::ranges::reverse(expired);
   return expired;

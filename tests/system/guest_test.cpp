@@ -1,6 +1,7 @@
 // The kernel's NBD client, in an emulated guest that keeps its store on its raw disk. The steps are
 // the scripts in guest/.
 
+#include "tests/support/authority.h"
 #include "tests/system/system_test.h"
 
 namespace varve::test {
@@ -39,6 +40,11 @@ INSTANTIATE_TEST_SUITE_P(, GuestFileSystemTest, ::testing::Values("ext4", "xfs",
 TEST_F(GuestTest, HeavyBufferedWritesWithLittleMemoryDoNotDeadlock) {
   ASSERT_NO_FATAL_FAILURE(boot(224, "pressure.sh"));
   command("check");
+}
+
+TEST_F(GuestTest, TheKernelClientWorksOverTls) {
+  std::ignore = Authority(store + ".root/tls").add_client("guest");
+  boot(512, "tls.sh");
 }
 
 TEST_F(GuestTest, TheDemoLinesWorkWithTheKernelClient) { boot(512, "demo.sh"); }

@@ -1,0 +1,37 @@
+#include "nbd/cli/send_command.h"
+
+#include <csignal>
+
+#include "nbd/cli/console.h"
+#include "nbd/host/termination.h"
+#include "nbd/send/send.h"
+
+namespace varve {
+
+Result<Json> run_send(const Invocation& invocation,
+                      const std::function<void(const Json&)>& last_words) {
+  std::ignore = std::signal(SIGPIPE, SIG_IGN);  // libnbd's TLS writes to a dead socket raise it.
+  const Json& request = invocation.request;
+  const SendPlan plan{invocation.store, request.at("name"), request.at("destination")};
+  SendTotals totals;
+  const auto described = [&totals]() -> Json {
+    return {{"snapshots", totals.snapshots.load()},
+            {"hce", totals.hce.load()},
+            {"logical_bytes", totals.logical_bytes.load()},
+            {"wire_bytes", totals.wire_bytes.load()}};
+  };
+  if (request.contains("follow")) {
+    Termination termination([&] { last_words(described()); });
+    VARVE_TRY(send_and_follow(plan, {say_event, [](std::uint64_t, std::uint64_t) {}}, totals,
+                              termination));
+  } else {
+    ProgressBar bar;
+    const auto progress = [&bar](std::uint64_t done, std::uint64_t total) {
+      bar.show(done, total);
+    };
+    VARVE_TRY(send_once(plan, {say_event, progress}, totals));
+  }
+  return described();
+}
+
+}  // namespace varve

@@ -1,0 +1,36 @@
+// SIGTERM and SIGINT for a command whose calls block, perhaps on a server that never answers.
+#pragma once
+
+#include <chrono>
+#include <condition_variable>
+#include <functional>
+#include <mutex>
+#include <thread>
+
+namespace varve {
+
+class Termination {
+ public:
+  /// Blocks both signals for good, so make it before any other thread. If this object still lives
+  /// three seconds after a signal, another thread calls `last_words` and ends the process with 0.
+  explicit Termination(std::function<void()> last_words);
+  Termination(const Termination&) = delete;
+  Termination& operator=(const Termination&) = delete;
+  ~Termination();
+
+  [[nodiscard]] bool is_requested();
+  /// Returns early on a signal.
+  void sleep(std::chrono::milliseconds duration);
+
+ private:
+  void watch();
+
+  std::function<void()> last_words_;
+  std::mutex mutex_;
+  std::condition_variable changed_;
+  bool is_requested_ = false;
+  bool is_over_ = false;
+  std::thread watcher_;
+};
+
+}  // namespace varve

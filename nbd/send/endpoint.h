@@ -1,0 +1,40 @@
+// One of the two stores of a send. Every failure says which. Calls block.
+#pragma once
+
+#include <nlohmann/json_fwd.hpp>
+
+#include "nbd/cli/session.h"
+#include "nbd/send/history.h"
+
+namespace varve {
+
+class Endpoint {
+ public:
+  enum class Role : std::uint8_t { source, destination };
+
+  /// A store without a server is opened at the first call, and is this process's until the end.
+  Endpoint(Role role, const std::string& store, Need need, EventSink report)
+      : role_(role), session_(store, need), report_(std::move(report)) {}
+  Endpoint(const Endpoint&) = delete;
+  Endpoint& operator=(const Endpoint&) = delete;
+  ~Endpoint();
+
+  [[nodiscard]] Result<nlohmann::json> call(const nlohmann::json& request);
+  /// The HCE, and the snapshots from `from` on. A destination may lack the shard, and is refused if
+  /// it has uncommitted changes.
+  [[nodiscard]] Result<History> history(const std::string& shard, Epoch from);
+  [[nodiscard]] Result<ChunkClient> open(const ExportName& name);
+
+  /// Adds the role to a failure of one of this store's ChunkClients.
+  [[nodiscard]] Error blame(Error error) const;
+  /// Of the requests and replies of call().
+  [[nodiscard]] std::uint64_t control_bytes() const { return control_bytes_; }
+
+ private:
+  Role role_;
+  Session session_;
+  EventSink report_;
+  std::uint64_t control_bytes_ = 0;
+};
+
+}  // namespace varve

@@ -1,0 +1,109 @@
+#include "store/epoch/lease_rules.h"
+
+#include "store/api/limits.h"
+#include "store/api/names.h"
+#include "store/epoch/rules.h"
+
+namespace varve {
+namespace {
+
+bool shapes_staging(const Shard& shard, const Command& command) {
+  switch (command.kind) {
+    case Command::Kind::create:
+    case Command::Kind::remove:
+    case Command::Kind::resize:
+      return true;
+    case Command::Kind::commit:
+    case Command::Kind::close:
+      return command.epoch > shard.hce;
+    default:
+      return false;
+  }
+}
+
+}  // namespace
+
+Result<> check_is_holder(const Shard& shard, LeaseId lease) {
+  if (lease == (shard.lease ? shard.lease->id : LeaseId{})) return {};
+  if (lease != LeaseId{}) {
+    return fail(Errc::busy, "the epoch that {} was receiving has been aborted or taken over",
+                quote(shard.name));
+  }
+  return fail(Errc::not_permitted,
+              "{} is receiving an epoch; let `varve send` finish, or discard it with `varve abort`",
+              quote(shard.name));
+}
+
+Result<> check_against_lease(const Shard& shard, const Command& command) {
+  if (command.kind == Command::Kind::lease) {
+    if (command.lease != LeaseId{} && command.text.size() <= kMaxNoteBytes &&
+        shard.staging == next(shard.hce) && shard.intent_logs().empty()) {
+      return {};
+    }
+    return fail(Errc::invalid, "{} cannot be leased like this", quote(shard.name));
+  }
+  if (command.lease == LeaseId{} && !shapes_staging(shard, command)) return {};
+  VARVE_TRY(check_is_holder(shard, command.lease));
+  if (!shard.lease) return {};
+  const auto stays = [&](const Volume* volume) {
+    return volume->id != command.volume && !shard.lease->leaving.contains(volume->id);
+  };
+  const bool is_commit = command.kind == Command::Kind::commit;
+  if (command.kind == Command::Kind::close || (is_commit && command.epoch <= shard.hce) ||
+      (command.kind == Command::Kind::remove &&
+       std::ranges::none_of(shard.live_volumes(), stays))) {
+    return fail(Errc::invalid, "a lease on {} must end in a new snapshot with a volume in it",
+                quote(shard.name));
+  }
+  return {};
+}
+
+Result<> check_note(const Shard& shard, const Command& command) {
+  VARVE_TRY(check_name(command.name));
+  if (shard.kept(command.epoch) == nullptr) return no_such_snapshot(shard, command.epoch);
+  if (command.text.size() <= kMaxNoteBytes &&
+      (shard.notes.size() < kMaxNotes || shard.notes.contains(command.name))) {
+    return {};
+  }
+  return fail(Errc::invalid, "a shard has at most {} notes of {} bytes; drop its held snapshots",
+              kMaxNotes, kMaxNoteBytes);
+}
+
+void apply_lease(Shard& shard, const Command& command) {
+  EpochLease& lease = shard.lease ? *shard.lease : shard.lease.emplace();
+  lease.id = command.lease;
+  lease.goal = command.nonce;
+  lease.memo = command.text;
+}
+
+void encode_lease_and_notes(Encoder& out, const Shard& shard) {
+  out.varint(shard.lease ? shard.lease->id : LeaseId{});
+  if (shard.lease) {
+    out.varint(shard.lease->goal);
+    out.text(shard.lease->memo);
+    out.varint(shard.lease->leaving.size());
+    for (const VolumeId volume : shard.lease->leaving) out.varint(volume);
+  }
+  out.varint(shard.notes.size());
+  for (const auto& [key, note] : shard.notes) {
+    out.text(key);
+    out.varint(note.snapshot);
+    out.text(note.text);
+  }
+}
+
+void decode_lease_and_notes(Decoder& in, Shard& shard) {
+  if (const LeaseId id{in.varint()}; id != LeaseId{}) {
+    EpochLease lease{.id = id, .goal = in.varint(), .memo = in.text(kMaxNoteBytes)};
+    for (std::size_t left = in.count(); left > 0; --left)
+      lease.leaving.insert(in.up_to(kMaxVolumeId));
+    in.require(shard.staging == next(shard.hce));
+    shard.lease = std::move(lease);
+  }
+  for (std::size_t left = in.up_to(kMaxNotes); left > 0; --left) {
+    const std::string key = in.text(kMaxNameBytes);
+    shard.notes[key] = {in.up_to(kMaxEpoch), in.text(kMaxNoteBytes)};
+  }
+}
+
+}  // namespace varve

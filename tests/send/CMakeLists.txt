@@ -1,0 +1,1 @@
+varve_test(send_tests RUNS_VARVE)
