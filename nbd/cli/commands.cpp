@@ -69,7 +69,7 @@ std::vector<CommandSpec> store_commands() {
       {"--tls-psk", "FILE", "tls_psk", Type::text,
        "Require TLS on TCP, with one of this file's USER:KEY lines"},
       {"--tls-certificates", "DIR", "tls_certificates", Type::text,
-       "Require TLS on TCP, with a client certificate from this folder's authority"},
+       "Require TLS on TCP, with a certificate from this authority"},
       {"--insecure", "", "insecure", Type::flag,
        "Allow other hosts to connect; any of them can read and write"},
       {"--accept-log-loss", "", "accept_log_loss", Type::flag,

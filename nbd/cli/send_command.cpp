@@ -1,7 +1,5 @@
 #include "nbd/cli/send_command.h"
 
-#include <csignal>
-
 #include "nbd/cli/console.h"
 #include "nbd/host/termination.h"
 #include "nbd/send/send.h"
@@ -10,7 +8,6 @@ namespace varve {
 
 Result<Json> run_send(const Invocation& invocation,
                       const std::function<void(const Json&)>& last_words) {
-  std::ignore = std::signal(SIGPIPE, SIG_IGN);  // libnbd's TLS writes to a dead socket raise it.
   const Json& request = invocation.request;
   const SendPlan plan{invocation.store, request.at("name"), request.at("destination")};
   SendTotals totals;

@@ -6,6 +6,7 @@
 
 #include <cerrno>
 #include <charconv>
+#include <csignal>
 #include <optional>
 
 #include "nbd/tls/key_file.h"
@@ -100,6 +101,8 @@ Result<SecureUri> prepare_credentials(nbd_handle* handle, const std::string& uri
   if (key_file && folder) {
     return fail(Errc::invalid, "the URI has both tls-psk-file and tls-certificates; give one");
   }
+  // libnbd lets GnuTLS raise it when the server has hung up.
+  if (secure.uses_tls) std::ignore = std::signal(SIGPIPE, SIG_IGN);
   if (folder) {
     // Other servers may not ask who the client is, but half a pair is a mistake.
     const auto has = [&](const char* name) {

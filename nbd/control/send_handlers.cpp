@@ -59,6 +59,8 @@ Reply handle_history(Job& job) {
   if (is_destination) VARVE_CO_TRY(co_await job.store.leases().check_unchanged(name));
   const Result<ShardInfo> shard = job.store.shard(name);
   if (!is_destination) VARVE_CO_TRY(shard);
+  // A commit shows before it is durable, and a crash must not take back what a send builds on.
+  if (shard) std::ignore = co_await job.store.flush(name, std::nullopt);
   Json reply = describe_history(shard.value_or(ShardInfo{.name = name}), from);
   reply["store"] = job.store.info().id;
   co_return reply;
@@ -91,9 +93,10 @@ Reply handle_members(Job& job) {
   VARVE_CO_TRY(volumes);
   Json reply;
   for (const VolumeInfo& volume : *volumes) {
-    Json& described = reply["volumes"].emplace_back(describe(volume));
-    described.erase("origin");
-    described.erase("clients");
+    const Json described = describe(volume);
+    Json& member = reply["volumes"].emplace_back();
+    for (const char* field : {"name", "shard", "size_bytes", "compress", "min_saving_percent"})
+      member[field] = described.at(field);
   }
   co_return reply;
 }

@@ -14,7 +14,7 @@ constexpr std::size_t kCallOverheadBytes = 140;
 }  // namespace
 
 Endpoint::~Endpoint() {
-  for (const std::string& warning : session_.finish()) report_(Severity::warning, warning);
+  for (const std::string& warning : session_->finish()) report_(Severity::warning, warning);
 }
 
 Error Endpoint::blame(Error error) const {
@@ -23,7 +23,13 @@ Error Endpoint::blame(Error error) const {
 }
 
 Result<Json> Endpoint::call(const Json& request) {
-  Result<Json> reply = session_.call(request, [](const std::string& /*progress*/) {});
+  const Session::OnProgress ignore = [](const std::string& /*progress*/) {};
+  Result<Json> reply = session_->call(request, ignore);
+  if (std::exchange(may_fall_back_, false) && !reply && reply.error().code != Errc::busy &&
+      reply.error().code != Errc::closed) {
+    session_ = std::make_unique<Session>(store_, Need::read_chunks);
+    reply = session_->call(request, ignore);
+  }
   if (!reply) return Failure(blame(reply.error()));
   control_bytes_ += kCallOverheadBytes + json_text(request).size() + json_text(*reply).size();
   return reply;
@@ -52,7 +58,7 @@ Result<History> Endpoint::history(const std::string& shard, Epoch from) {
 }
 
 Result<ChunkClient> Endpoint::open(const ExportName& name) {
-  Result<ChunkClient> client = session_.open_chunks(wire::qualified_name(name));
+  Result<ChunkClient> client = session_->open_chunks(wire::qualified_name(name));
   if (client) return client;
   // Control has just said that it is there, so a drop or another sender came between.
   if (client.error().code == Errc::not_found) {

@@ -13,8 +13,13 @@ class Endpoint {
   enum class Role : std::uint8_t { source, destination };
 
   /// A store without a server is opened at the first call, and is this process's until the end.
+  /// A source that cannot be opened for writing is only read.
   Endpoint(Role role, const std::string& store, Need need, EventSink report)
-      : role_(role), session_(store, need), report_(std::move(report)) {}
+      : role_(role),
+        store_(store),
+        session_(std::make_unique<Session>(store, need)),
+        may_fall_back_(role == Role::source && need == Need::write_chunks),
+        report_(std::move(report)) {}
   Endpoint(const Endpoint&) = delete;
   Endpoint& operator=(const Endpoint&) = delete;
   ~Endpoint();
@@ -32,7 +37,9 @@ class Endpoint {
 
  private:
   Role role_;
-  Session session_;
+  std::string store_;
+  std::unique_ptr<Session> session_;
+  bool may_fall_back_;
   EventSink report_;
   std::uint64_t control_bytes_ = 0;
 };

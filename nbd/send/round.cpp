@@ -1,7 +1,5 @@
 #include "nbd/send/round.h"
 
-#include <unistd.h>
-
 #include "nbd/control/descriptions.h"
 
 namespace varve {
@@ -89,9 +87,7 @@ Result<std::optional<std::uint64_t>> catch_up(const SendRoute& route, Epoch from
 
 Result<std::optional<std::uint64_t>> run_round(const SendPlan& plan, const RoundOptions& options,
                                                const SendObserver& observer, SendTotals& totals) {
-  const bool may_write = is_nbd_uri(plan.source) || ::access(plan.source.c_str(), W_OK) == 0;
-  Endpoint source(Endpoint::Role::source, plan.source,
-                  may_write ? Need::write_chunks : Need::read_chunks, observer.report);
+  Endpoint source(Endpoint::Role::source, plan.source, Need::write_chunks, observer.report);
   Endpoint destination(Endpoint::Role::destination, plan.destination, Need::write_chunks,
                        observer.report);
   const SendRoute route{source, destination, options.shard, totals, observer, options.must_pause};

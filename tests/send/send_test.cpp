@@ -119,6 +119,26 @@ TEST_F(SendTest, AnOldVolumeIsNotTakenForItsNamesakeInAnotherShard) {
   EXPECT_EQ(copy.read("log@1").substr(0, 3), "old");
 }
 
+TEST_F(SendTest, ASnapshotThatIsDroppedOnItsWayStillArrives) {
+  change_and_commit();
+  send();
+  source.ok("resize", {"disk", "--size", "32M"});
+  const std::string data = noise(32 * kMiB, 1);
+  source.write("disk", 0, data);
+  source.ok("commit", {"db"});
+  source.ok("commit", {"db"});
+  Process process(sender(source.path, copy.path));
+  ASSERT_TRUE(eventually([&] {
+    return copy.ok("list").at("volumes").at(0).at("clients") != 0 || !process.running();
+  }));
+  process.signal(SIGSTOP);
+  source.ok("slip", {"db", "--epoch", "3"});
+  source.ok("stat");
+  process.signal(SIGCONT);
+  process.wait();
+  EXPECT_TRUE(same_bytes(copy.read("disk@2"), data));
+}
+
 TEST_F(SendTest, AHugeSparseVolumeCostsOnlyItsData) {
   source.ok("resize", {"disk", "--size", "1000T"});
   source.write("disk", kMiB * kMiB * 999, "far");

@@ -23,5 +23,12 @@ TEST_F(BenchTest, ComparesVarveWithQcow2) {
     EXPECT_TRUE(measured.at("varve_ratio").is_number()) << measured;
 }
 
+TEST_F(BenchTest, MeasuresSends) {
+  const std::string table = must_run({source_path("bench/run"), "send", "--varve", varve_program(),
+                                      "--dir", scratch.path(), "--size=8M", "--repeats=1"},
+                                     kLongStep);
+  EXPECT_NE(table.find("1% in 4 KiB pieces"), std::string::npos) << table;
+}
+
 }  // namespace
 }  // namespace varve::test
