@@ -46,6 +46,13 @@ class Disk {
   /// Makes durable every write that has returned, on any Disk of the store.
   Task<Result<>> flush();
 
+  /// Stores a batch (store/chunk/batch.h) from anyone, with each chunk as it is. A batch with a
+  /// false piece gives Errc::invalid, and none of it is written. Otherwise fails like write().
+  Task<Result<>> write_batch(Bytes batch);
+  /// Puts a batch that tiles the ranges at the start of `into`, which has max_batch_bytes(ranges).
+  /// The ranges ascend, and keep to kMaxQueryRanges and kMaxQueryBytes.
+  Task<Result<BatchRead>> read_batch(std::span<const Range> ranges, MutableBytes into);
+
   /// Tiles the start of `range` with data and holes, to the byte, in at most `max_runs` runs.
   Task<Result<RunList>> allocation(Range range, std::size_t max_runs);
 
@@ -54,6 +61,8 @@ class Disk {
   /// Finds a snapshot of this volume by number, label or `hce`, and keeps it readable for as long
   /// as this Disk lives.
   [[nodiscard]] Result<Epoch> hold_snapshot(std::string_view epoch_or_label);
+  /// Holds the snapshot that `other` shows, if that is one of this very volume.
+  [[nodiscard]] bool hold_snapshot_of(const Disk& other);
   /// What differs between a held snapshot and this export at the start of `range`, in at most
   /// `max_runs` runs of whole diff blocks, cut to `range`. Unchanged ranges are left out.
   Task<Result<RunList>> changes(Epoch since, Range range, std::size_t max_runs);

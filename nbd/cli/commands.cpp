@@ -31,8 +31,11 @@ constexpr Parameter kNameArgument =
     argument("NAME", "name", Type::name, "A volume or a shard; the whole shard is affected");
 constexpr Parameter kShardOption{"--shard", "NAME", "shard", Type::name,
                                  "Commit together with this shard's volumes (default: its own)"};
-constexpr Parameter kCompressOption{"--compress", "MODE", "compress", Type::compression,
-                                    "For new writes: auto, none, lz4, lz4hc or zstd"};
+constexpr Parameter kCompressOption{
+    "--compress", "MODE", "compress", Type::compression,
+    "For new writes: auto, none, lz4, lz4hc, zstd or zstd:LEVEL (1 to 19)"};
+constexpr Parameter kSavingOption{"--min-saving", "PERCENT", "min_saving_percent", Type::saving,
+                                  "Keep a chunk raw unless compression saves more (at first: 6)"};
 
 // clang-format off
 std::vector<CommandSpec> store_commands() {
@@ -49,7 +52,7 @@ std::vector<CommandSpec> store_commands() {
     {"create", Need::change, "Make a thin volume",
      {argument("VOLUME", "volume", Type::name, "Its name, which has no '@' or '+'"),
       size_option("Any number of bytes, also more than the store has", true),
-      kShardOption, kCompressOption},
+      kShardOption, kCompressOption, kSavingOption},
      "",
      {"store.varve disk --size 10G", "store.varve db-log --size 1G --shard db"}},
     {"serve", Need::own, "Export the store's volumes and snapshots over NBD",
@@ -63,6 +66,10 @@ std::vector<CommandSpec> store_commands() {
        "Make the store and this volume if they are missing; may be repeated"},
       {"--min-snapshot-interval", "TIME", "min_snapshot_interval_ms", Type::time,
        "Let commits that come sooner than this share a snapshot"},
+      {"--tls-psk", "FILE", "tls_psk", Type::text,
+       "Require TLS on TCP, with one of this file's USER:KEY lines"},
+      {"--tls-certificates", "DIR", "tls_certificates", Type::text,
+       "Require TLS on TCP, with a certificate from this authority"},
       {"--insecure", "", "insecure", Type::flag,
        "Allow other hosts to connect; any of them can read and write"},
       {"--accept-log-loss", "", "accept_log_loss", Type::flag,
@@ -138,7 +145,7 @@ std::vector<CommandSpec> epoch_commands() {
      {"store.varve disk@7 disk@9", "store.varve disk@hce disk --json"}},
     {"set", Need::reclaim, "Change compression, timed commits or thinning",
      {argument("NAME", "name", Type::name, "A volume or a shard"),
-      kCompressOption,
+      kCompressOption, kSavingOption,
       {"--commit-every", "TIME", "commit_every_ms", Type::time,
        "A server commits the shard this often, if it has changed; 'off' ends that"},
       {"--keep", "RULE", "keep", Type::keep_rule,
@@ -148,8 +155,42 @@ std::vector<CommandSpec> epoch_commands() {
   };
 }
 
+std::vector<CommandSpec> image_commands() {
+  return {
+    {"import", Need::write_chunks, "Copy a disk image into a volume",
+     {argument("VOLUME", "volume", Type::name, "It is made if it is missing, and grown if too small"),
+      argument("IMAGE_OR_URI", "image", Type::text,
+               "A file, a block device, any NBD URI, or - for standard input"),
+      {"--compress", "MODE", "compress", Type::compression,
+       "For this import, and for a new volume (default: the volume's mode)"},
+      kShardOption,
+      {"--raw", "", "raw", Type::flag, "Take the bytes as they are, whatever they look like"},
+      {"--allow-backing", "", "allow_backing", Type::flag,
+       "Let an image that you trust read the other files that it names"},
+      force_flag("Overwrite a volume that holds data")},
+     "qcow2, VMDK, VHDX, VDI, VHD and QED images are read through qemu-nbd. Compressed files are\n"
+     "refused; unpack them into a pipe. The data lands in the staging epoch.",
+     {"store.varve disk debian.qcow2 --compress zstd", "store.varve disk - < disk.raw"}},
+    {"export", Need::read_chunks, "Copy a volume or a snapshot out as a raw image",
+     {argument("VOLUME[@EPOCH]", "name", Type::export_name, "A snapshot, or the live volume"),
+      argument("IMAGE_OR_URI", "image", Type::text,
+               "A file, a block device, any NBD URI, or - for standard output"),
+      force_flag("Overwrite what the destination holds")},
+     "Holes stay holes. Only a snapshot is one point in time while clients write.",
+     {"store.varve disk@nightly disk.raw", "store.varve disk@hce - | sha256sum"}},
+  };
+}
+
 std::vector<CommandSpec> care_commands() {
   return {
+    {"send", Need::write_chunks, "Copy a shard's snapshots to another store: in full, then what changed",
+     {argument("NAME", "name", Type::name, "A volume or a shard; the whole shard is sent"),
+      argument("DESTINATION_STORE", "destination", Type::text, "A store's path, or its server's URI"),
+      {"--follow", "", "follow", Type::flag, "Keep sending new commits, until SIGTERM or Ctrl-C"}},
+     "Each snapshot arrives whole or not at all, with its epoch, label and time. An interrupted send\n"
+     "resumes. A destination with commits or writes of its own is refused.",
+     {"store.varve disk /mnt/backup/copy.varve",
+      "store.varve disk 'nbds://backup?tls-psk-file=keys.psk' --follow"}},
     {"check", Need::inspect, "Verify everything, and change nothing", {},
      "Exits with 3 if there is damage.", {"store.varve"}},
     {"scrub", Need::change, "Verify everything, and repair from the other copy", {},
@@ -172,7 +213,8 @@ std::vector<CommandSpec> care_commands() {
 std::span<const CommandSpec> all_commands() {
   static const std::vector<CommandSpec> commands = [] {
     std::vector<CommandSpec> all;
-    for (const auto& group : {store_commands(), epoch_commands(), care_commands()}) {
+    for (const auto& group :
+         {store_commands(), epoch_commands(), care_commands(), image_commands()}) {
       all.insert(all.end(), group.begin(), group.end());
     }
     return all;

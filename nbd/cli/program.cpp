@@ -2,8 +2,10 @@
 
 #include "nbd/cli/console.h"
 #include "nbd/cli/diff_printer.h"
+#include "nbd/cli/import_export.h"
 #include "nbd/cli/plans.h"
 #include "nbd/cli/render.h"
+#include "nbd/cli/send_command.h"
 #include "nbd/cli/session.h"
 #include "nbd/control/descriptions.h"
 
@@ -25,8 +27,10 @@ class Program {
     }
     if (invocation->command->name == "format") return format(*invocation);
     if (invocation->command->name == "serve") return serve(*invocation);
+    if (invocation->command->name == "send") return send(*invocation);
     Session session(invocation->store, invocation->command->need);
     if (invocation->command->name == "diff") return diff(session, invocation->request);
+    if (invocation->request.contains("image")) return copy_image(session, *invocation);
     return command(session, invocation->request);
   }
 
@@ -58,12 +62,21 @@ class Program {
   }
 
   ExitStatus serve(const Invocation& invocation) {
-    const Result<ServePlan> plan = plan_serve(invocation);
+    Result<ServePlan> plan = plan_serve(invocation);
     if (!plan) return failed(plan.error(), ExitStatus::wrong_usage);
+    const Result<std::shared_ptr<const TlsCredentials>> tls = load_credentials(invocation);
+    if (!tls) return failed(tls.error());
+    plan->tls = *tls;
     const Result<> served = serve_store(*plan, say_event, [&](const std::vector<Address>& bound) {
       announce_ready(invocation.store, bound);
     });
     return served ? ExitStatus::done : failed(served.error());
+  }
+
+  ExitStatus send(const Invocation& invocation) {
+    const Result<Json> reply =
+        run_send(invocation, [&](const Json& totals) { show(invocation.request, totals); });
+    return reply ? show(invocation.request, *reply) : failed(reply.error());
   }
 
   void announce_ready(const std::string& store, const std::vector<Address>& bound) {
@@ -112,6 +125,20 @@ class Program {
             ? "the store is damaged; 'varve scrub' repairs what has a second copy"
             : "damage remains; write over the ranges that it hurts, and drop their snapshots");
     return ExitStatus::damaged;
+  }
+
+  ExitStatus copy_image(Session& session, const Invocation& invocation) {
+    has_printed_ = prints_image(invocation);
+    if (has_printed_ && as_json_) {
+      return failed({Errc::invalid, "--json and the image cannot share standard output"},
+                    ExitStatus::wrong_usage);
+    }
+    const Result<Json> totals = invocation.command->name == "import"
+                                    ? run_import(session, invocation)
+                                    : run_export(session, invocation);
+    if (!totals) return failed(totals.error());
+    let_go(session);
+    return has_printed_ ? ExitStatus::done : show(invocation.request, *totals);
   }
 
   ExitStatus diff(Session& session, const Json& request) {

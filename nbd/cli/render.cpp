@@ -34,6 +34,10 @@ std::string settings_lines(const Json& reply) {
   if (reply.contains("compress")) {
     text = fmt::format("{}: compression {}.\n", text_at(reply, "name"), text_at(reply, "compress"));
   }
+  if (reply.contains("min_saving_percent")) {
+    text += fmt::format("{}: chunks stay raw unless they shrink by over {}%.\n",
+                        text_at(reply, "name"), text_at(reply, "min_saving_percent"));
+  }
   text += fmt::format("Shard {}: {}.\n", text_at(reply, "shard"), schedule_phrase(reply));
   return reply.at("dropped").empty() ? text : text + dropped_line(reply);
 }
@@ -41,6 +45,16 @@ std::string settings_lines(const Json& reply) {
 std::string stat_lines(const Json& request, const Json& reply) {
   if (!request.contains("name")) return store_view(reply);
   return reply.contains("snapshots") ? timeline_view(reply) : epoch_view(reply);
+}
+
+std::string sent_line(const Json& reply) {
+  const std::string state = fmt::format("The destination has HCE {}.\n", text_at(reply, "hce"));
+  if (reply.at("snapshots") == 0 && reply.at("logical_bytes") == 0) {
+    return reply.at("hce") == 0 ? "Nothing was sent.\n" : "Nothing to send. " + state;
+  }
+  return fmt::format("Sent {} snapshot{}: {} of data, as {} on the wire. {}",
+                     text_at(reply, "snapshots"), reply.at("snapshots") == 1 ? "" : "s",
+                     size_at(reply, "logical_bytes"), size_at(reply, "wire_bytes"), state);
 }
 
 std::string epochs_line(std::string_view deed, const Json& reply) {
@@ -56,6 +70,7 @@ std::string render_reply(const Json& request, const Json& reply) {
   if (command == "stat") return stat_lines(request, reply);
   if (command == "check" || command == "scrub") return damage_view(reply);
   if (command == "commit") return committed_line(request, reply);
+  if (command == "send") return sent_line(reply);
   if (command == "flush") return epochs_line("Flushed", reply);
   if (command == "abort") return epochs_line("Aborted", reply);
   if (command == "rollback") return epochs_line("Rolled back to " + text_at(reply, "to"), reply);
@@ -73,6 +88,11 @@ std::string render_reply(const Json& request, const Json& reply) {
                        request.contains("mirror") ? ", with a mirror" : "");
   }
   const std::string name = reply.value("name", "the store");
+  if (command == "import" || command == "export") {
+    return fmt::format("{} {}: {}, with {} of data in {} on the wire.\n",
+                       command == "import" ? "Imported" : "Exported", name, size,
+                       size_at(reply, "logical_bytes"), size_at(reply, "wire_bytes"));
+  }
   if (command == "resize") return fmt::format("Resized {} to {}.\n", name, size);
   if (command == "clone") return fmt::format("Cloned {} as {}.\n", text_at(reply, "origin"), name);
   return fmt::format("Created {}: {}, in shard {}.\n", name, size, text_at(reply, "shard"));

@@ -57,6 +57,8 @@ Result<Json> parse_value(Parameter::Type type, const std::string& text) {
       return parse_time(text).map([](auto time) { return Json(time.count()); });
     case Parameter::Type::compression:
       return text_if(parse_compression(text), text);
+    case Parameter::Type::saving:
+      return parse_saving(text).map(as_json);
     case Parameter::Type::keep_rule:
       return parse_keep_rule(text).map([](const KeepRule& rule) { return describe(rule); });
     case Parameter::Type::text:

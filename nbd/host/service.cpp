@@ -42,7 +42,10 @@ Task<std::string> answer(Controller& controller, std::string request, ControlCal
   Caller caller;
   caller.progress = [&call](std::string text) { call.progress(std::move(text)); };
   caller.is_gone = [&call] { return call.is_cancelled(); };
-  caller.may_name_files = is_root_or_self(call.caller());
+  const Peer& peer = call.caller();
+  // What comes in TLS may have been passed on from elsewhere, whoever owns the socket.
+  caller.may_name_files =
+      !peer.is_authenticated && peer.credentials && is_root_or_self(*peer.credentials);
   return controller.execute(std::move(request), std::move(caller));
 }
 
@@ -119,7 +122,7 @@ class Service {
   }
 
   ServerOptions server_options(Controller& controller) {
-    ServerOptions options{.memory_bytes = server_memory(), .report = report_};
+    ServerOptions options{.memory_bytes = server_memory(), .report = report_, .tls = plan_.tls};
     options.control = [&controller](std::string request, ControlCall& call) {
       return answer(controller, std::move(request), call);
     };

@@ -13,6 +13,7 @@ Failure out_of_turn() {
 }  // namespace
 
 bool may_control(const ServerOptions& options, const Peer& peer) {
+  if (peer.is_authenticated) return static_cast<bool>(options.control);
   return options.control && options.authorize && peer.credentials &&
          options.authorize(*peer.credentials);
 }
@@ -54,6 +55,11 @@ Task<Result<>> ControlExport::read(std::uint64_t offset, MutableBytes into) {
   reading_ = false;
   write_frame(*outgoing_, into);
   co_return Result<>();
+}
+
+std::size_t ControlExport::unpadded_size(Bytes frame) const {
+  const std::optional<wire::ControlFrame> parsed = wire::parse_control_frame(frame);
+  return parsed ? wire::kControlHeaderBytes + parsed->text.size() : frame.size();
 }
 
 void ControlExport::write_frame(Outgoing& message, MutableBytes into) {

@@ -17,7 +17,8 @@ class DiskExport final : public Export {
   static constexpr std::size_t kMaxContexts = 16;
 
   /// `disconnect` is called if the store takes the export away.
-  [[nodiscard]] static Result<std::unique_ptr<DiskExport>> open(Store& store, std::string_view name,
+  [[nodiscard]] static Result<std::unique_ptr<DiskExport>> open(Store& store,
+                                                                Result<ExportName> parsed,
                                                                 std::function<void()> disconnect);
   DiskExport(std::unique_ptr<Disk> disk, ExportName canonical, bool name_moves)
       : disk_(std::move(disk)), canonical_(std::move(canonical)), name_moves_(name_moves) {}
@@ -29,6 +30,8 @@ class DiskExport final : public Export {
   /// Selects the contexts that are named in full, and returns their names in the order of status().
   [[nodiscard]] Result<std::vector<std::string>> select_contexts(
       std::span<const std::string_view> queries);
+
+  [[nodiscard]] Disk& disk() const { return *disk_; }
 
   [[nodiscard]] wire::ExportFacts facts() const override;
   [[nodiscard]] std::string canonical_name() const override { return to_string(canonical_); }

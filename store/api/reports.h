@@ -41,16 +41,31 @@ struct VolumeInfo {
   std::string shard;
   std::uint64_t size_bytes = 0;
   Compression compression = Compression::automatic;
+  /// As in Packing.
+  std::uint8_t compression_level = 0;
+  std::uint8_t min_saving_percent = 0;
   /// `volume@epoch` for a clone, else empty.
   std::string origin;
   /// Open Disks on any export of the volume.
   std::size_t clients = 0;
 };
 
+/// What Disk::read_batch() found.
+struct BatchRead {
+  std::size_t batch_bytes = 0;
+  /// A hole beyond the last range, which a reader may skip. Often empty.
+  Range hole_ahead;
+  Packing packing;
+};
+
 struct SnapshotInfo {
   Epoch epoch{};
   std::string label;
   WallTime time{};
+  /// Tells it from any other snapshot that has the same number. A copy has the same.
+  std::uint64_t nonce = 0;
+  /// True if a note is about it.
+  bool is_held = false;
 };
 
 struct ShardInfo {
@@ -63,6 +78,8 @@ struct ShardInfo {
   std::vector<std::string> volumes;
   std::vector<Epoch> intent_logs;       ///< Ascending.
   std::vector<SnapshotInfo> snapshots;  ///< Ascending.
+  /// What the holder of a lease has done so far shows in no other field.
+  bool is_leased = false;
 };
 
 /// Holes count as nothing, and so does what a clone still shares with its origin.

@@ -12,6 +12,8 @@ enum class Epoch : std::uint64_t {};
 enum class ShardId : std::uint64_t {};
 enum class VolumeId : std::uint64_t {};
 enum class DeviceOffset : std::uint64_t {};
+/// Names one holder of a lease (store/leases.h). Zero is nobody.
+enum class LeaseId : std::uint64_t {};
 
 template <typename Enum>
 [[nodiscard]] constexpr std::underlying_type_t<Enum> raw(Enum value) {
@@ -35,6 +37,24 @@ struct Range {
 
 enum class Compression : std::uint8_t { automatic, none, lz4, lz4hc, zstd };
 
+/// How a volume compresses new writes.
+struct Packing {
+  static constexpr std::uint8_t kMaxZstdLevel = 19;
+  static constexpr std::uint8_t kMaxSavingPercent = 99;
+
+  Compression mode = Compression::automatic;
+  /// Only for zstd. Zero means its default.
+  std::uint8_t level = 0;
+  /// A chunk stays raw unless compression saves more than this share of it.
+  std::uint8_t min_saving_percent = 6;
+
+  [[nodiscard]] constexpr bool is_valid() const {
+    return mode <= Compression::zstd && level <= (mode == Compression::zstd ? kMaxZstdLevel : 0) &&
+           min_saving_percent <= kMaxSavingPercent;
+  }
+  bool operator==(const Packing&) const = default;
+};
+
 /// Which unlabelled snapshots a shard keeps. All zero means every one.
 struct KeepRule {
   std::uint32_t last = 0;
@@ -45,6 +65,15 @@ struct KeepRule {
   std::uint32_t yearly = 0;
 
   bool operator==(const KeepRule&) const = default;
+};
+
+/// Something that a shard remembers about a snapshot. Thinning spares the snapshot, and the note
+/// goes when the snapshot is dropped.
+struct Note {
+  Epoch snapshot{};
+  std::string text;
+
+  bool operator==(const Note&) const = default;
 };
 
 /// What a server does for a shard by itself.

@@ -7,6 +7,7 @@
 
 #include "iouring/result.h"
 #include "store/api/names.h"
+#include "store/chunk/adaptation.h"
 #include "store/epoch/catalog.h"
 #include "store/epoch/surveyor.h"
 
@@ -22,10 +23,12 @@ struct Attachment {
   Epoch epoch{};
   std::uint64_t size_bytes = 0;
   std::set<Epoch> held_snapshots;
+  LeaseId lease{};
   /// Why the export was taken away; empty until then.
   std::string revoked;
   std::function<void()> on_revoke;
   ChangedWindows changed;
+  RawStreak raw_streak;
 };
 
 class Attachments {

@@ -57,17 +57,19 @@ Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan
                       .commands = 1};
   engine.maintenance.note(added);
   VARVE_CO_TRY(co_await engine.log.flush());
+  engine.commanded.notify_all();
   co_return command;
 }
 
 Result<Plan> plan_create(const Catalog& catalog, const CreateOptions& options) {
-  Command command{.kind = Kind::create,
-                  .shard = ShardId{catalog.next_id},
-                  .volume = VolumeId{catalog.next_id},
-                  .size_bytes = options.size_bytes,
-                  .compression = options.compression,
-                  .name = options.name,
-                  .shard_name = options.shard.empty() ? options.name : options.shard};
+  Command command{
+      .kind = Kind::create,
+      .shard = ShardId{catalog.next_id},
+      .volume = VolumeId{catalog.next_id},
+      .size_bytes = options.size_bytes,
+      .packing = {options.compression, options.compression_level, options.min_saving_percent},
+      .name = options.name,
+      .shard_name = options.shard.empty() ? options.name : options.shard};
   const auto shard = catalog.live_shards.find(command.shard_name);
   if (shard != catalog.live_shards.end()) command.shard = shard->second->id;
   return Plan{std::move(command)};
@@ -78,8 +80,8 @@ Result<Plan> plan_clone(Catalog& catalog, const ExportName& snapshot, const std:
   const Result<VolumeAt> origin = find_volume_at(catalog, snapshot);
   if (!origin) return failure_of(origin);
   const Volume& volume = *origin->volume;
-  Result<Plan> plan =
-      plan_create(catalog, {name, volume.size_at(origin->epoch), shard, volume.compression});
+  Result<Plan> plan = plan_create(catalog, {name, volume.size_at(origin->epoch), shard});
+  plan->command.packing = volume.packing;
   plan->command.origin = volume.id;
   plan->command.epoch = origin->epoch;
   return plan;
@@ -126,10 +128,14 @@ Result<Plan> plan_set(const Catalog& catalog, const std::string& name, const Set
   }
   return find_shard(catalog, name).map([&](const Shard* shard) {
     const Result<Volume*> volume = find_volume(catalog, name);
-    return Plan{{.kind = options.compression ? Kind::set_compression : Kind::set_schedule,
+    return Plan{{.kind = Kind::set,
                  .shard = shard->id,
                  .volume = volume ? (*volume)->id : VolumeId{},
-                 .compression = options.compression.value_or(Compression::automatic),
+                 .packing = {options.compression.value_or(Compression::automatic),
+                             options.compression ? options.compression_level : std::uint8_t{},
+                             options.min_saving_percent.value_or(0)},
+                 .sets_mode = options.compression.has_value(),
+                 .sets_saving = options.min_saving_percent.has_value(),
                  .schedule = {options.commit_every.value_or(shard->schedule.commit_every),
                               options.keep.value_or(shard->schedule.keep)}}};
   });

@@ -1,4 +1,5 @@
 #include "store/api/limits.h"
+#include "store/epoch/lease_rules.h"
 #include "store/epoch/rules.h"
 
 namespace varve {
@@ -29,6 +30,19 @@ void release_before(Catalog& catalog, Shard& shard, Epoch end) {
   }
 }
 
+void set_packing(Shard& shard, const Command& command) {
+  for (Volume* volume : shard.volumes) {
+    if (command.volume != VolumeId{} && command.volume != volume->id) continue;
+    if (command.sets_saving) {
+      volume->packing.min_saving_percent = command.packing.min_saving_percent;
+    }
+    if (command.sets_mode) {
+      volume->packing.mode = command.packing.mode;
+      volume->packing.level = command.packing.level;
+    }
+  }
+}
+
 void create_volume(Catalog& catalog, const Command& command) {
   Shard& shard = catalog.shards[command.shard];
   shard.id = command.shard;
@@ -40,12 +54,13 @@ void create_volume(Catalog& catalog, const Command& command) {
             .name = command.name,
             .created = shard.staging,
             .sizes = {{shard.staging, command.size_bytes}},
-            .compression = command.compression};
+            .packing = command.packing};
   if (command.origin != VolumeId{}) volume.origin = Origin{command.origin, command.epoch};
   shard.volumes.push_back(&volume);
   catalog.live_shards[shard.name] = &shard;
   catalog.live_volumes[volume.name] = &volume;
   ++catalog.next_id;
+  if (command.lease != LeaseId{} && !shard.lease) apply_lease(shard, command);
 }
 
 void remove_volume(Catalog& catalog, Volume& volume) {
@@ -85,7 +100,18 @@ void close_through(Catalog& catalog, Shard& shard, Epoch epoch) {
   for (Volume* volume : shard.volumes) ++volume->revision;
 }
 
+/// Does what the holder has left for its commit.
+void fulfil_lease(Catalog& catalog, Shard& shard, const std::string& label) {
+  const EpochLease lease = std::exchange(shard.lease, {}).value();
+  for (Volume* volume : shard.live_volumes()) {
+    if (lease.leaving.contains(volume->id)) remove_volume(catalog, *volume);
+  }
+  const auto user = shard.labels.find(label);
+  if (user != shard.labels.end()) shard.snapshots.at(user->second).label.clear();
+}
+
 void commit_epoch(Catalog& catalog, Shard& shard, const Command& command) {
+  if (command.lease != LeaseId{}) fulfil_lease(catalog, shard, command.name);
   if (command.epoch >= shard.staging) close_through(catalog, shard, command.epoch);
   if (command.epoch > shard.hce) {
     shard.snapshots[command.epoch] = {.time = command.time, .nonce = command.nonce};
@@ -125,6 +151,11 @@ void abort_from(Catalog& catalog, Shard& shard, Epoch epoch) {
   shard.staging = next(shard.hce);
   shard.last_change = shard.hce;
   for (Volume* volume : shard.volumes) undo_volume(catalog, *volume);
+  if (!std::exchange(shard.lease, {})) return;
+  for (Volume* volume : shard.live_volumes()) {
+    if (volume->created > shard.hce) remove_volume(catalog, *volume);
+  }
+  shard.last_change = shard.hce;
 }
 
 void roll_back(Catalog& catalog, Shard& shard, Epoch target) {
@@ -150,19 +181,17 @@ void apply_command(Catalog& catalog, const Command& command) {
     case Command::Kind::create:
       break;
     case Command::Kind::remove:
-      remove_volume(catalog, catalog.volumes.at(command.volume));
+      if (shard.lease) {
+        shard.lease->leaving.insert(command.volume);
+      } else {
+        remove_volume(catalog, catalog.volumes.at(command.volume));
+      }
       break;
     case Command::Kind::resize:
       resize_volume(catalog, catalog.volumes.at(command.volume), command.size_bytes);
       break;
-    case Command::Kind::set_compression:
-      for (Volume* volume : shard.volumes) {
-        if (command.volume == VolumeId{} || command.volume == volume->id) {
-          volume->compression = command.compression;
-        }
-      }
-      [[fallthrough]];
-    case Command::Kind::set_schedule:
+    case Command::Kind::set:
+      set_packing(shard, command);
       shard.schedule = command.schedule;
       break;
     case Command::Kind::commit:
@@ -185,7 +214,15 @@ void apply_command(Catalog& catalog, const Command& command) {
         release(catalog, shard, shard.snapshots.at(command.epoch));
       }
       break;
+    case Command::Kind::lease:
+      apply_lease(shard, command);
+      break;
+    case Command::Kind::note:
+      shard.notes[command.name] = {command.epoch, command.text};
+      break;
   }
+  std::erase_if(shard.notes,
+                [&](const auto& entry) { return shard.kept(entry.second.snapshot) == nullptr; });
 }
 
 }  // namespace varve

@@ -2,6 +2,7 @@
 
 #include "store/api/limits.h"
 #include "store/api/names.h"
+#include "store/epoch/lease_rules.h"
 #include "store/format/command.h"
 
 namespace varve {
@@ -22,6 +23,7 @@ void encode_shard(Encoder& out, const Shard& shard) {
     encode_time(out, snapshot.time);
     out.fixed(snapshot.nonce);
   }
+  encode_lease_and_notes(out, shard);
 }
 
 void decode_shard(Decoder& in, Catalog& catalog) {
@@ -47,6 +49,7 @@ void decode_shard(Decoder& in, Catalog& catalog) {
     in.require(is_kept && check_label(snapshot.label) &&
                shard.labels.emplace(snapshot.label, epoch).second);
   }
+  decode_lease_and_notes(in, shard);
   catalog.recyclable.insert(id);
 }
 
@@ -97,7 +100,7 @@ void encode_volume(Encoder& out, const Volume& volume) {
   out.text(volume.name);
   out.varint(volume.created);
   out.varint(volume.is_live() ? Epoch{} : volume.removed);
-  out.varint(volume.compression);
+  encode_packing(out, volume.packing);
   out.varint(volume.origin.value_or(Origin{}).volume);
   out.varint(volume.origin.value_or(Origin{}).epoch);
   out.varint(volume.sizes.size());
@@ -116,7 +119,7 @@ void decode_volume(Decoder& in, Catalog& catalog) {
   Volume volume{.id = id, .shard = shard, .name = in.text(kMaxNameBytes)};
   volume.created = in.up_to(shard->staging);
   if (const Epoch removed = in.up_to(shard->staging); removed != Epoch{}) volume.removed = removed;
-  volume.compression = in.up_to(Compression::zstd);
+  volume.packing = decode_packing(in);
   // An origin comes before its clones, so there can be no cycle.
   if (const Origin origin{VolumeId{in.varint()}, Epoch{in.varint()}}; origin.volume != VolumeId{}) {
     in.require(catalog.volumes.contains(origin.volume));

@@ -13,6 +13,20 @@ constexpr std::array kKeepCounts{&KeepRule::last,   &KeepRule::hourly,  &KeepRul
 
 }  // namespace
 
+void encode_packing(Encoder& out, const Packing& packing) {
+  out.varint(packing.mode);
+  out.varint(packing.level);
+  out.varint(packing.min_saving_percent);
+}
+
+Packing decode_packing(Decoder& in) {
+  const Packing packing{.mode = in.up_to(Compression::zstd),
+                        .level = in.up_to(Packing::kMaxZstdLevel),
+                        .min_saving_percent = in.up_to(Packing::kMaxSavingPercent)};
+  in.require(packing.is_valid());
+  return packing;
+}
+
 void encode_schedule(Encoder& out, const Schedule& schedule) {
   out.varint(schedule.commit_every.count());
   for (const auto count : kKeepCounts) out.varint(schedule.keep.*count);
@@ -42,28 +56,36 @@ void encode_command(Encoder& out, const Command& command) {
   out.varint(command.origin);
   out.varint(command.epoch);
   out.varint(command.size_bytes);
-  out.varint(command.compression);
+  encode_packing(out, command.packing);
+  out.varint(command.sets_mode ? 1U : 0U);
+  out.varint(command.sets_saving ? 1U : 0U);
   out.text(command.name);
   out.text(command.shard_name);
   encode_schedule(out, command.schedule);
   encode_time(out, command.time);
   out.varint(command.nonce);
+  out.varint(command.lease);
+  out.text(command.text);
 }
 
 Command decode_command(Decoder& in) {
   return {
-      .kind = in.up_to(Command::Kind::drop),
+      .kind = in.up_to(Command::Kind::note),
       .shard = in.up_to(ShardId{raw(kMaxVolumeId)}),
       .volume = in.up_to(kMaxVolumeId),
       .origin = in.up_to(kMaxVolumeId),
       .epoch = in.up_to(kMaxEpoch),
       .size_bytes = in.up_to(kMaxVolumeBytes),
-      .compression = in.up_to(Compression::zstd),
+      .packing = decode_packing(in),
+      .sets_mode = in.up_to(1U) == 1,
+      .sets_saving = in.up_to(1U) == 1,
       .name = in.text(kMaxNameBytes),
       .shard_name = in.text(kMaxNameBytes),
       .schedule = decode_schedule(in),
       .time = decode_time(in),
       .nonce = in.varint(),
+      .lease = LeaseId{in.varint()},
+      .text = in.text(kMaxNoteBytes),
   };
 }
 

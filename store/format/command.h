@@ -11,17 +11,18 @@ namespace varve {
 
 struct Command {
   enum class Kind : std::uint8_t {
-    create,           ///< volume, name, shard, shard_name, size, compression; origin, epoch.
-    remove,           ///< volume.
-    resize,           ///< volume, size.
-    set_compression,  ///< volume, or 0 for all of shard; compression, schedule.
-    set_schedule,     ///< shard, schedule.
-    commit,           ///< shard, epoch, name (the label), time, nonce.
-    close,            ///< shard, epoch: a flush-only commit.
-    abort,            ///< shard, epoch.
-    rollback,         ///< shard, epoch: the snapshot whose contents staging takes.
-    slip,             ///< shard, epoch.
-    drop,             ///< shard, epoch.
+    create,    ///< volume, name, shard, shard_name, size, packing; origin, epoch.
+    remove,    ///< volume.
+    resize,    ///< volume, size.
+    set,       ///< shard, schedule; volume, or 0 for all of shard, packing, sets_mode, sets_saving.
+    commit,    ///< shard, epoch, name (the label), time, nonce.
+    close,     ///< shard, epoch: a flush-only commit.
+    abort,     ///< shard, epoch.
+    rollback,  ///< shard, epoch: the snapshot whose contents staging takes.
+    slip,      ///< shard, epoch.
+    drop,      ///< shard, epoch.
+    lease,     ///< shard, lease, nonce (the goal), text (the memo).
+    note,      ///< shard, name (the key), epoch, text.
   };
 
   Kind kind = Kind::create;
@@ -30,19 +31,28 @@ struct Command {
   VolumeId origin{};
   Epoch epoch{};
   std::uint64_t size_bytes = 0;
-  Compression compression = Compression::automatic;
+  Packing packing;
+  /// Which parts of `packing` count: its mode and level, and its least saving.
+  bool sets_mode = false;
+  bool sets_saving = false;
   std::string name;
   std::string shard_name;
   Schedule schedule;
   WallTime time{};
   /// Tells a snapshot from any other that has the same number.
   std::uint64_t nonce = 0;
+  /// Set in the commands of a lease's holder. A create that founds a shard takes the lease.
+  LeaseId lease{};
+  std::string text;
 
   bool operator==(const Command&) const = default;
 };
 
 void encode_command(Encoder& out, const Command& command);
 [[nodiscard]] Command decode_command(Decoder& in);
+
+void encode_packing(Encoder& out, const Packing& packing);
+[[nodiscard]] Packing decode_packing(Decoder& in);
 
 void encode_schedule(Encoder& out, const Schedule& schedule);
 [[nodiscard]] Schedule decode_schedule(Decoder& in);

@@ -38,7 +38,7 @@ bool build_record(RecordHeader& header, std::vector<Entry> entries, MutableBytes
 
 std::vector<Input> seeds() {
   std::vector<Input> inputs;
-  for (std::uint8_t kind = 0; kind <= raw(Command::Kind::drop); ++kind) {
+  for (std::uint8_t kind = 0; kind <= raw(Command::Kind::note); ++kind) {
     Encoder out(inputs.emplace_back());
     const Extent data{.range = {100, 50},
                       .birth = Epoch{4},
