@@ -43,6 +43,10 @@ class Audit {
   }
 
  private:
+  void count(const Extent& extent) {
+    count(extent.chunk.address, static_cast<std::uint64_t>(extent.weight()));
+  }
+
   void count(DeviceOffset at, std::uint64_t bytes) {
     const Geometry& geometry = segments_.geometry();
     if (!geometry.contains(at)) {
@@ -117,7 +121,7 @@ class Audit {
       ledger_ +=
           fingerprint(key_in(IndexTable::ledger, owner, raw(death), raw(extent.birth)), tally);
       if (is_leaked(owner, extent, death)) ++leaked_;
-      if (extent.is_data() && !extent.shared) count(extent.chunk.address, extent.charge());
+      if (extent.is_data() && !extent.shared) count(extent);
     }
     if (std::ranges::any_of(*extents, &Extent::shared)) sharing_.emplace_back(row.key);
     return {};
@@ -138,7 +142,7 @@ class Audit {
         charges = is_first ? window.shared_charges() : std::vector<Extent>();
       };
       VARVE_CO_TRY(co_await index_.run(look));
-      for (const Extent& part : charges) count(part.chunk.address, part.charge());
+      for (const Extent& part : charges) count(part);
     }
     co_return Result<>();
   }

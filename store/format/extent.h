@@ -67,6 +67,12 @@ struct Extent {
     return (whole * (skip + range.length) / chunk.logical_bytes) -
            (whole * skip / chunk.logical_bytes);
   }
+
+  /// What a data extent adds to the live bytes of its segment. Never zero, although the share of a
+  /// few bytes of a well-packed chunk is: a segment with no live bytes is reused.
+  [[nodiscard]] std::int64_t weight() const {
+    return static_cast<std::int64_t>(std::max<std::uint64_t>(charge(), 1));
+  }
 };
 
 /// Ascending and disjoint, unless a function says otherwise.

@@ -94,7 +94,7 @@ void Window::save_row(Epoch death, const Versions& versions) {
   for_each_change(versions.stored, versions.current, [&](const Extent& extent, std::int64_t sign) {
     transaction_.tally(owner_, death, extent, sign);
     if (extent.is_data() && !extent.shared) {
-      transaction_.charge(extent.chunk.address, sign * static_cast<std::int64_t>(extent.charge()));
+      transaction_.charge(extent.chunk.address, sign * extent.weight());
     }
   });
   transaction_.put(version_key(owner_, id_, death), encode_row(id_, versions.current));
@@ -114,10 +114,10 @@ void Window::save() {
     open_history_after(Epoch{});
     mark_sharing();
     for (const Extent& part : shared_union(rows_, &Versions::current)) {
-      transaction_.charge(part.chunk.address, static_cast<std::int64_t>(part.charge()));
+      transaction_.charge(part.chunk.address, part.weight());
     }
     for (const Extent& part : shared_charges()) {
-      transaction_.charge(part.chunk.address, -static_cast<std::int64_t>(part.charge()));
+      transaction_.charge(part.chunk.address, -part.weight());
     }
   }
   for (const auto& [death, versions] : rows_) save_row(death, versions);

@@ -4,6 +4,11 @@
 #include "store/format/page.h"
 
 namespace varve {
+namespace {
+
+constexpr std::uint32_t kMaxLiveBytes = std::numeric_limits<std::uint32_t>::max();
+
+}  // namespace
 
 Segments::ReadGuard::ReadGuard(Segments& segments)
     : segments_(segments), era_(segments.first_era_ + segments.eras_.size() - 1) {
@@ -69,7 +74,10 @@ void Segments::charge(DeviceOffset at, std::int64_t bytes) {
   const SegmentId id = geometry_.segment_at(at);
   Segment& segment = table_[raw(id)];
   const std::uint32_t before = segment.live_bytes;
-  segment.live_bytes = static_cast<std::uint32_t>(std::max<std::int64_t>(before + bytes, 0));
+  // Billions of tiny extents could overflow the count. It then stays, and so does the segment.
+  if (before == kMaxLiveBytes) return;
+  segment.live_bytes =
+      static_cast<std::uint32_t>(std::clamp<std::int64_t>(before + bytes, 0, kMaxLiveBytes));
   live_.at(raw(segment.kind)) += std::uint64_t{segment.live_bytes} - before;
   if (segment.live_bytes == 0 && segment.state == Segment::State::closed) emptied_.insert(id);
   changed_groups_.insert(raw(id) / kGroupSize);
@@ -150,7 +158,7 @@ bool Segments::load_group(std::uint64_t group, Bytes row) {
   Decoder in(row);
   in.require(group <= table_.size() / kGroupSize);
   for (std::uint64_t i = group * kGroupSize; in.has_more(); ++i) {
-    const std::uint64_t packed = in.up_to(geometry_.segment_bytes * 8);
+    const std::uint64_t packed = in.up_to((std::uint64_t{kMaxLiveBytes} << 1U) | 1U);
     const std::uint32_t stamp = in.up_to(std::numeric_limits<std::uint32_t>::max());
     in.require(i < table_.size() && i / kGroupSize == group);
     if (!in.ok() || table_[i].state != Segment::State::unbacked) continue;

@@ -33,7 +33,7 @@ struct Segment {
   static constexpr std::uint32_t kNeverBacked = 0;
   static constexpr std::uint32_t kNeverWritten = 1;
 
-  /// The charges of the extents in the index, or the bytes of its pages, that lie here.
+  /// The weights of the extents in the index, or the bytes of its pages, that lie here.
   std::uint32_t live_bytes = 0;
   /// The allocation clock when the segment was opened.
   std::uint32_t stamp = kNeverBacked;

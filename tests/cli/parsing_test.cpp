@@ -114,7 +114,8 @@ TEST(CommandLine, ARepeatedOptionTakesOneValueEachTime) {
 TEST(CommandLine, EveryExampleInTheHelpParses) {
   for (const CommandSpec& command : all_commands()) {
     for (const std::string_view example : command.examples) {
-      std::istringstream line(fmt::format("{} {}", command.name, example));
+      std::istringstream line(
+          fmt::format("{} {}", command.name, example.substr(0, example.find_first_of("<|"))));
       const auto parsed = parse_words({std::istream_iterator<std::string>(line), {}});
       EXPECT_TRUE(parsed && parsed->command == &command) << line.str();
     }

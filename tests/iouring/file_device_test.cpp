@@ -174,14 +174,15 @@ TEST_F(FileDeviceTest, WriterExcludesEveryoneAndReadersOnlyWriters) {
 }
 
 TEST_F(FileDeviceTest, WaitsForTheLastWritesOfADeadProcess) {
-  // A copy of the descriptor stands for the reference that a request in flight holds.
-  std::optional<Descriptor> in_flight;
-  in_flight.emplace(dup(must(open(path))->descriptor()), "dup");
+  // A request in flight keeps its descriptor, and so that descriptor's lock, alive.
+  must(open(path));
+  const Descriptor in_flight(::open(path.c_str(), O_RDWR | O_CLOEXEC), "open");
+  ASSERT_EQ(flock(in_flight.get(), LOCK_EX), 0);
   std::atomic<bool> landed = false;
   const std::jthread kernel([&] {
     std::this_thread::sleep_for(std::chrono::milliseconds(100));
     landed = true;
-    flock(in_flight->get(), LOCK_UN);
+    flock(in_flight.get(), LOCK_UN);
   });
   EXPECT_TRUE(open(path));
   EXPECT_TRUE(landed);

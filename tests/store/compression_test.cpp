@@ -208,6 +208,16 @@ TEST_F(CompressionTest, TheCleanerPacksColdDataHarderOnlyUnderAuto) {
   }
 }
 
+TEST_F(CompressionTest, OneByteOfAWellPackedChunkKeepsItsSegment) {
+  write("disk", 0, std::string(16 * kKiB, 'x'));
+  zero("disk", between(1, 16 * kKiB));
+  const std::string hot = noise(kMiB, 1);
+  for (int round = 0; round < 150; ++round) write("disk", kMiB, hot);
+  close();
+  ASSERT_TRUE(open());
+  EXPECT_EQ(read("disk", {0, 2}), std::string("x\0", 2));
+}
+
 TEST(RawStreakTest, SkipsNoiseButLosesNoSavingOnMixedData) {
   const Recipe adaptive = recipe_for({});
   Blob scratch(16 * kKiB);

@@ -30,7 +30,8 @@ std::vector<std::byte> make_pool() {
   const MutableBytes patchy = zone_of(pool, Texture::patchy);
   for (std::size_t at = 0; at + kMaxPatchBytes < patchy.size();) {
     const std::size_t length = random.between(1, kMaxPatchBytes);
-    std::memset(&patchy[at], 0, length);
+    // The other patches pack so well that a sector of them has no whole stored byte to its name.
+    std::memset(&patchy[at], random.percent(60) ? 0 : 0x5A, length);
     at += length + random.skewed(kMaxPatchBytes);
   }
   return pool;
