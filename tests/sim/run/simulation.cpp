@@ -217,7 +217,11 @@ void Simulation::inspect(const std::string& disk) {
   const std::uint64_t changes_before = changes();
   must(rig_.open(disk), "opening to read");
   resume();
-  check();
+  // A cut in the very last write of a clean stop cannot be told from damage, until the next start.
+  for (const Damage& damage : must(rig_.run(store().check({})), "check").damage) {
+    require(excuses.allow_findings() || damage.what.starts_with("the superblock at"),
+            "check found damage: {}", damage.what);
+  }
   stop();
   require(changes() == changes_before, "a store that was not started wrote to its disk");
 }
