@@ -5,11 +5,23 @@ pkg_check_modules(GNUTLS REQUIRED IMPORTED_TARGET gnutls)
 pkg_check_modules(BLKID REQUIRED IMPORTED_TARGET blkid)
 
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cpp)
-list(REMOVE_ITEM sources ${CMAKE_CURRENT_SOURCE_DIR}/cli/main.cpp)
+list(REMOVE_ITEM sources ${CMAKE_CURRENT_SOURCE_DIR}/cli/main.cpp
+                         ${CMAKE_CURRENT_SOURCE_DIR}/cache/write_back.cpp)
 add_library(varve_nbd STATIC ${sources})
+target_include_directories(varve_nbd PUBLIC include)
 target_compile_definitions(varve_nbd PRIVATE VARVE_VERSION="${PROJECT_VERSION}")
 target_link_libraries(varve_nbd PUBLIC varve_store nlohmann_json::nlohmann_json PkgConfig::LIBNBD
                                 PRIVATE CLI11::CLI11 PkgConfig::BLKID PkgConfig::GNUTLS)
 
 add_executable(varve cli/main.cpp)
 target_link_libraries(varve PRIVATE varve_nbd)
+
+add_library(varve_client SHARED cache/write_back.cpp)
+add_library(Varve::client ALIAS varve_client)
+set_target_properties(varve_client PROPERTIES OUTPUT_NAME varve-client EXPORT_NAME client
+                                              VERSION ${PROJECT_VERSION} SOVERSION 0)
+target_sources(varve_client PUBLIC FILE_SET HEADERS BASE_DIRS include
+                                   FILES include/varve/write_back.h)
+target_compile_features(varve_client PUBLIC cxx_std_20)
+target_link_libraries(varve_client PRIVATE varve_nbd)
+target_link_options(varve_client PRIVATE LINKER:--gc-sections,--as-needed,--exclude-libs,ALL)

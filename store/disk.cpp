@@ -6,6 +6,7 @@
 #include "store/engine/engine.h"
 #include "store/engine/lookup.h"
 #include "store/epoch/lease_rules.h"
+#include "store/epoch/round_rules.h"
 #include "store/epoch/rules.h"
 
 namespace varve {
@@ -54,6 +55,14 @@ Result<> check_readable(const Attachment& attachment, Range range) {
   return fail(Errc::invalid, "the range lies past the end of the export");
 }
 
+Result<Epoch> epoch_for_writes(const Attachment& attachment, const Shard& shard) {
+  if (attachment.batch_writer != LeaseId{}) return batch_epoch(shard, attachment.batch_writer);
+  if (attachment.kind == Attachment::Kind::staging) return shard.staging;
+  const std::optional<Round>& round = shard.group.round;
+  if (!round || !round->is_batch() || round->epoch != attachment.epoch) return attachment.epoch;
+  return fail(Errc::not_permitted, "epoch {} holds another client's batch", raw(attachment.epoch));
+}
+
 /// The volume and the epoch that a write goes to at this instant.
 Result<VolumeAt> write_target(Engine& engine, const Attachment& attachment, Range range) {
   if (attachment.kind == Attachment::Kind::snapshot) {
@@ -62,16 +71,16 @@ Result<VolumeAt> write_target(Engine& engine, const Attachment& attachment, Rang
   VARVE_TRY(engine.takes_writes());
   VARVE_TRY(engine.attachments.view(attachment));
   Volume& volume = engine.catalog.volumes.at(attachment.volume);
-  const Epoch epoch =
-      attachment.kind == Attachment::Kind::staging ? volume.shard->staging : attachment.epoch;
+  const Result<Epoch> epoch = epoch_for_writes(attachment, *volume.shard);
+  VARVE_TRY(epoch);
   if (const Result<> allowed = check_is_holder(*volume.shard, attachment.lease); !allowed) {
     return fail(Errc::not_permitted, "{}", allowed.error().message);
   }
-  VARVE_TRY(check_writable(volume, epoch));
+  VARVE_TRY(check_writable(volume, *epoch));
   if (!lies_within(range, std::min(attachment.size_bytes, volume.size()))) {
     return fail(Errc::no_space, "the range lies past the end of the export");
   }
-  return VolumeAt{&volume, epoch};
+  return VolumeAt{&volume, *epoch};
 }
 
 /// Logs the pieces and makes them visible, all in one instant.
@@ -87,9 +96,12 @@ Task<Result<>> log_pieces(Engine& engine, const Attachment& attachment, Range ra
     return piece.is_hole() && piece.range.length >= 512;
   };
   const Tier tier = std::ranges::all_of(pieces, is_relief) ? Tier::relief : Tier::write;
-  if (!engine.maintenance.admits(tier, added.bytes)) {
-    VARVE_CO_TRY(co_await engine.maintenance.admit(tier, added.bytes));
-  }
+  do {
+    if (engine.pauses.holds(attachment.shard)) co_await engine.pauses.outwait(attachment.shard);
+    if (!engine.maintenance.admits(tier, added.bytes)) {
+      VARVE_CO_TRY(co_await engine.maintenance.admit(tier, added.bytes));
+    }
+  } while (engine.pauses.holds(attachment.shard));
   const Result<VolumeAt> target = write_target(engine, attachment, range);
   if (!target) co_return failure_of(target);
 

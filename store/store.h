@@ -16,6 +16,7 @@
 #include "store/api/reports.h"
 #include "store/disk.h"
 #include "store/leases.h"
+#include "store/rounds.h"
 
 namespace varve {
 
@@ -87,6 +88,7 @@ class Store {
   /// Replaces the shard's note with that key.
   Task<Result<>> note(std::string name, std::string key, Note note);
   [[nodiscard]] Leases leases() { return Leases(*engine_); }
+  [[nodiscard]] Rounds rounds(std::string name) { return {*engine_, std::move(name)}; }
   /// Returns after the next command, or sooner, and at the latest at `deadline`.
   Task<> await_command(Instant deadline);
 

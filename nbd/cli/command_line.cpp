@@ -115,15 +115,20 @@ Result<Invocation> parse_arguments(const CommandSpec& command, Words words) {
   const Result<Words> arguments = sort_words(command, options, std::move(words));
   VARVE_TRY(arguments);
   auto argument = arguments->begin();
-  if (argument == arguments->end() || argument->empty()) {
-    return wrong_usage(command, "STORE is missing");
+  Invocation invocation{.command = &command};
+  if (command.need != Need::none) {
+    if (argument == arguments->end() || argument->empty()) {
+      return wrong_usage(command, "STORE is missing");
+    }
+    invocation.store = *argument++;
   }
-  Invocation invocation{.command = &command, .store = *argument++};
   invocation.request["command"] = command.name;
   for (const Parameter& parameter : command.parameters) {
     Words values;
     if (parameter.is_option()) {
       values = options.get_option(std::string(parameter.word))->results();
+    } else if (parameter.type == Parameter::Type::texts) {
+      values.assign(std::exchange(argument, arguments->end()), arguments->end());
     } else if (argument != arguments->end()) {
       values.push_back(*argument++);
     }

@@ -40,7 +40,7 @@ constexpr Parameter kSavingOption{"--min-saving", "PERCENT", "min_saving_percent
 // clang-format off
 std::vector<CommandSpec> store_commands() {
   return {
-    {"format", Need::own, "Make an empty store in a file or on a block device",
+    {"format", Need::own, "Make an empty store in a file, on a block device or in a Ceph image",
      {size_option("For a new file; otherwise all of the file or device by default", false),
       {"--mirror", "PATH", "mirror", Type::text, "Keep a second copy in this file or device"},
       force_flag("Erase what the target holds"),
@@ -72,6 +72,8 @@ std::vector<CommandSpec> store_commands() {
        "Require TLS on TCP, with a certificate from this authority"},
       {"--insecure", "", "insecure", Type::flag,
        "Allow other hosts to connect; any of them can read and write"},
+      {"--take-over", "", "take_over", Type::flag,
+       "For a store in Ceph: fence the server that has it, on any host"},
       {"--accept-log-loss", "", "accept_log_loss", Type::flag,
        "After damage to the log, go on without the writes beyond it"}},
      "Exports: disk (writable), disk@7, disk@LABEL and disk@hce (snapshots), disk+9 (epoch 9).\n"
@@ -206,6 +208,34 @@ std::vector<CommandSpec> care_commands() {
      {"store.varve /mnt/other/mirror.varve"}},
   };
 }
+
+std::vector<CommandSpec> group_commands() {
+  constexpr Parameter kUris = argument("URI...", "uris", Type::texts,
+                                       "The members: each server's URI, with a volume or a shard as its export");
+  constexpr Parameter kTimeout{"--timeout", "TIME", "timeout_ms", Type::timeout,
+                               "How long a member may be silent, or busy (default: 10s)"};
+  return {
+    {"group commit", Need::none, "Give shards on several servers one snapshot, at one point in time",
+     {kUris,
+      epoch_option("Close every epoch up to N (default: the first that is open on all)"),
+      {"--label", "LABEL", "label", Type::label, "Name the snapshot; it is then never thinned"},
+      kTimeout},
+     "Writes wait while the members close their epochs, and never longer than 2 s.",
+     {"nbd+unix:///db?socket=a.sock nbd+unix:///db?socket=b.sock --label nightly"}},
+    {"group status", Need::none, "Show each member's epochs, and the last one committed everywhere",
+     {kUris, kTimeout},
+     "",
+     {"nbd+unix:///db?socket=a.sock nbd+unix:///db?socket=b.sock"}},
+    {"group recover", Need::none, "Finish a partial group commit, or go back to the last whole one",
+     {kUris,
+      {"--exclude", "URI", "exclude", Type::texts, "Go on without a member that is gone for good; may be repeated"},
+      force_flag("Discard ordinary writes since the last shared snapshot, and disconnect their clients"),
+      kTimeout},
+     "Without --force it discards at most a caching client's unfinished batch, which that client\n"
+     "sends again.",
+     {"nbd+unix:///db?socket=a.sock nbd+unix:///db?socket=b.sock"}},
+  };
+}
 // clang-format on
 
 }  // namespace
@@ -213,8 +243,8 @@ std::vector<CommandSpec> care_commands() {
 std::span<const CommandSpec> all_commands() {
   static const std::vector<CommandSpec> commands = [] {
     std::vector<CommandSpec> all;
-    for (const auto& group :
-         {store_commands(), epoch_commands(), care_commands(), image_commands()}) {
+    for (const auto& group : {store_commands(), epoch_commands(), care_commands(), image_commands(),
+                              group_commands()}) {
       all.insert(all.end(), group.begin(), group.end());
     }
     return all;

@@ -10,6 +10,7 @@ namespace varve {
 
 /// What a command needs of the store when no server has it.
 enum class Need : std::uint8_t {
+  none,     ///< It takes no STORE.
   own,      ///< It opens the store itself.
   inspect,  ///< Never writes.
   query,    ///< Writes only if that is what makes the answer exact, and if it may.
@@ -23,7 +24,7 @@ struct Parameter {
   enum class Type : std::uint8_t {
     flag,
     text,
-    texts,  ///< May be repeated.
+    texts,  ///< May be repeated; as an argument it takes all that are left.
     file,   ///< A path that becomes absolute.
     name,
     label,
@@ -33,6 +34,7 @@ struct Parameter {
     epoch_or_label,
     size,
     time,
+    timeout,
     compression,
     saving,
     keep_rule,
@@ -55,7 +57,7 @@ struct CommandSpec {
   std::string_view name;
   Need need = Need::change;
   std::string_view summary;
-  /// Besides STORE and --json, which every command takes.
+  /// Besides STORE and --json.
   std::vector<Parameter> parameters;
   std::string_view details;
   /// Each lacks the leading `varve NAME`.

@@ -17,7 +17,7 @@ std::string usage_of(const CommandSpec& command) {
   constexpr std::size_t kWidth = 100;
   const std::string lead = fmt::format("Usage: varve {}", command.name);
   std::string lines;
-  std::string line = lead + " STORE";
+  std::string line = command.need == Need::none ? lead : lead + " STORE";
   for (const Parameter& parameter : command.parameters) {
     const std::string synopsis = synopsis_of(parameter);
     const std::string part = parameter.required ? synopsis : fmt::format("[{}]", synopsis);
@@ -62,9 +62,11 @@ Examples:
 
 std::string command_help(const CommandSpec& command) {
   TextTable parameters("<<");
-  parameters.add({"STORE", command.need == Need::own
-                               ? "A file or a block device"
-                               : "The store's path, or its server's nbd+unix:// or nbds:// URI"});
+  if (command.need == Need::own) {
+    parameters.add({"STORE", "A file, a block device, or rbd:POOL/IMAGE"});
+  } else if (command.need != Need::none) {
+    parameters.add({"STORE", "The store's path, or its server's nbd+unix:// or nbds:// URI"});
+  }
   for (const Parameter& parameter : command.parameters) {
     parameters.add({synopsis_of(parameter), std::string(parameter.help)});
   }

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "iouring/ceph/rbd_image.h"
 #include "nbd/cli/quantities.h"
 #include "nbd/client/control_client.h"
 #include "store/api/limits.h"
@@ -79,7 +80,7 @@ Result<FormatPlan> plan_format(const Invocation& invocation) {
   if (request.contains("size_bytes") && plan.layout.size_bytes == 0) {
     return fail(Errc::invalid, "--size: a store needs at least {}", show_size(kMinStoreBytes));
   }
-  if (plan.layout.size_bytes == 0 && has_no_size(plan.path)) {
+  if (plan.layout.size_bytes == 0 && !is_rbd_path(plan.path) && has_no_size(plan.path)) {
     return fail(Errc::invalid, "the new file {} needs a size; add one, such as --size 100G",
                 quote_path(plan.path));
   }
@@ -108,6 +109,10 @@ Result<ServePlan> plan_serve(const Invocation& invocation) {
   }
   plan.direct = io == "direct";
   plan.accept_log_loss = request.contains("accept_log_loss");
+  plan.take_over = request.contains("take_over");
+  if (plan.take_over && !is_rbd_path(plan.path)) {
+    return fail(Errc::invalid, "--take-over is for a store in Ceph; stop the other server instead");
+  }
   plan.min_snapshot_interval =
       std::chrono::milliseconds(request.value("min_snapshot_interval_ms", std::int64_t{}));
   for (const std::string& text : request.value("create", Texts{})) {

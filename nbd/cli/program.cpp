@@ -2,6 +2,7 @@
 
 #include "nbd/cli/console.h"
 #include "nbd/cli/diff_printer.h"
+#include "nbd/cli/group_command.h"
 #include "nbd/cli/import_export.h"
 #include "nbd/cli/plans.h"
 #include "nbd/cli/render.h"
@@ -28,6 +29,7 @@ class Program {
     if (invocation->command->name == "format") return format(*invocation);
     if (invocation->command->name == "serve") return serve(*invocation);
     if (invocation->command->name == "send") return send(*invocation);
+    if (invocation->command->name.starts_with("group")) return group(invocation->request);
     Session session(invocation->store, invocation->command->need);
     if (invocation->command->name == "diff") return diff(session, invocation->request);
     if (invocation->request.contains("image")) return copy_image(session, *invocation);
@@ -77,6 +79,11 @@ class Program {
     const Result<Json> reply =
         run_send(invocation, [&](const Json& totals) { show(invocation.request, totals); });
     return reply ? show(invocation.request, *reply) : failed(reply.error());
+  }
+
+  ExitStatus group(const Json& request) {
+    const Result<Json> reply = run_group(request);
+    return reply ? show(request, *reply) : failed(reply.error());
   }
 
   void announce_ready(const std::string& store, const std::vector<Address>& bound) {

@@ -4,6 +4,7 @@
 
 #include <nlohmann/json.hpp>
 
+#include "nbd/cli/group_command.h"
 #include "nbd/cli/views.h"
 
 namespace varve {
@@ -70,6 +71,7 @@ std::string render_reply(const Json& request, const Json& reply) {
   if (command == "stat") return stat_lines(request, reply);
   if (command == "check" || command == "scrub") return damage_view(reply);
   if (command == "commit") return committed_line(request, reply);
+  if (command.starts_with("group")) return group_view(request, reply);
   if (command == "send") return sent_line(reply);
   if (command == "flush") return epochs_line("Flushed", reply);
   if (command == "abort") return epochs_line("Aborted", reply);

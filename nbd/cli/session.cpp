@@ -3,7 +3,6 @@
 #include <nlohmann/json.hpp>
 
 #include "nbd/control/descriptions.h"
-#include "nbd/control/words.h"
 #include "nbd/host/rendezvous.h"
 
 namespace varve {
@@ -14,11 +13,7 @@ Session::~Session() {
 
 Result<Json> Session::call(const Json& request, const OnProgress& on_progress) {
   const Result<std::string> text = exchange(json_text(request), on_progress);
-  VARVE_TRY(text);
-  Json reply = Json::parse(*text, nullptr, /*allow_exceptions=*/false);
-  if (!reply.is_object()) return fail(Errc::corrupt, "the server's reply is not a JSON object");
-  if (!reply.contains("error")) return reply;
-  return fail(parse_errc(reply.value("code", "")), "{}", reply.value("error", ""));
+  return text.and_then(parse_reply);
 }
 
 Result<std::string> Session::exchange(const std::string& request, const OnProgress& on_progress) {
@@ -50,6 +45,10 @@ Result<> Session::reach() {
   Result<ControlClient> client =
       by_uri ? ControlClient::connect(store_) : ControlClient::adopt(*socket);
   if (!client) return failure_of(client);
+  if (!client->named_export().empty()) {
+    return fail(Errc::invalid, "the URI {} names the export {}; leave that out to name the store",
+                quote(store_), quote(client->named_export()));
+  }
   server_.emplace(std::move(*client));
   return {};
 }

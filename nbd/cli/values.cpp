@@ -6,7 +6,9 @@
 #include "iouring/descriptor.h"
 #include "nbd/cli/quantities.h"
 #include "nbd/control/descriptions.h"
+#include "nbd/control/group_words.h"
 #include "nbd/control/words.h"
+#include "nbd/host/ceph_store.h"
 
 namespace varve {
 namespace {
@@ -37,7 +39,7 @@ Result<Json> parse_value(Parameter::Type type, const std::string& text) {
     case Parameter::Type::flag:
       return Json(true);
     case Parameter::Type::file:
-      return absolute_file(text);
+      return is_rbd_path(text) ? ceph_takes_no_mirror() : absolute_file(text);
     case Parameter::Type::name:
       return text_if(check_name(text), text);
     case Parameter::Type::label:
@@ -55,6 +57,13 @@ Result<Json> parse_value(Parameter::Type type, const std::string& text) {
       return parse_size(text).map(as_json);
     case Parameter::Type::time:
       return parse_time(text).map([](auto time) { return Json(time.count()); });
+    case Parameter::Type::timeout:
+      return parse_time(text).and_then([](std::chrono::milliseconds time) -> Result<Json> {
+        if (time >= kShortestGroupTimeout && time <= kLongestGroupTimeout)
+          return Json(time.count());
+        return fail(Errc::invalid, "give from {} to {}", show_time(kShortestGroupTimeout),
+                    show_time(kLongestGroupTimeout));
+      });
     case Parameter::Type::compression:
       return text_if(parse_compression(text), text);
     case Parameter::Type::saving:

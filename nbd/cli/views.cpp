@@ -123,6 +123,10 @@ std::string timeline_view(const Json& reply) {
   add_volume_rows(facts, reply);
   facts.add({"HCE", text_at(reply, "hce")});
   facts.add({"Schedule", schedule_phrase(reply)});
+  if (reply.at("unfinished_group_epoch") != 0) {
+    facts.add({"Group commit", fmt::format("epoch {} is unfinished; see 'varve group status'",
+                                           text_at(reply, "unfinished_group_epoch"))});
+  }
 
   TextTable epochs("><<<>>>>");
   epochs.add({"EPOCH", "STATE", "LABEL", "TIME", "LOGICAL", "STORED", "RATIO", "UNIQUE"});

@@ -4,7 +4,6 @@
 
 #include <array>
 #include <cerrno>
-#include <cstdlib>
 #include <vector>
 
 #include "nbd/client/secure_uri.h"
@@ -25,16 +24,12 @@ Result<ControlClient> ControlClient::create() {
   return ControlClient(std::move(*handle));
 }
 
-Result<ControlClient> ControlClient::connect(const std::string& uri) {
+Result<ControlClient> ControlClient::connect(const std::string& uri, Timeout timeout) {
   Result<ControlClient> client = create();
   if (!client) return failure_of(client);
-  nbd_handle* handle = client->handle_.get();
-  VARVE_TRY(connect_handle(handle, uri));
-  const std::unique_ptr<char, void (*)(void*)> name(nbd_get_export_name(handle), std::free);
-  if (name && *name != '\0') {
-    return fail(Errc::invalid, "the URI {} names the export {}; leave that out to name the store",
-                quote(uri), quote(name.get()));
-  }
+  client->timeout_ = timeout;
+  VARVE_TRY(connect_handle(client->handle_.get(), uri, timeout));
+  client->named_export_ = export_name_of(client->handle_.get());
   VARVE_TRY(client->open_control_export());
   return client;
 }
@@ -51,39 +46,53 @@ Result<> ControlClient::open_control_export() {
   nbd_handle* handle = handle_.get();
   const std::string name(wire::kControlExport);
   const bool uses_tls = nbd_get_tls(handle) != LIBNBD_TLS_DISABLE;
-  const bool opened = nbd_set_export_name(handle, name.c_str()) == 0 && nbd_opt_go(handle) == 0;
-  if (!opened && nbd_get_errno() == ENOTSUP) {
+  const bool negotiates = nbd_set_export_name(handle, name.c_str()) == 0;
+  const Result<int> refusal = negotiates ? enter_export(handle, timeout_) : ENOENT;
+  if (!refusal && uses_tls && nbd_aio_is_connecting(handle) == 0) {
+    // In TLS 1.3 a client learns only now that its certificate was refused.
+    return fail(Errc::io, "{}; {}", refusal.error().message, kCredentialsFix);
+  }
+  VARVE_TRY(refusal);
+  if (*refusal == ENOTSUP) {
     return fail(Errc::not_permitted,
                 "the server takes commands over TLS, or on a Unix socket from users who may write "
                 "the store's file, and never over plain TCP; use an nbds:// URI, or run this on "
                 "its host as such a user");
   }
-  if (!opened && nbd_get_errno() != ENOENT && uses_tls) {
-    // In TLS 1.3 a client learns only now that its certificate was refused.
-    return fail(Errc::io, "{}; {}", hung_up().value().message, kCredentialsFix);
-  }
-  if (!opened && nbd_get_errno() != ENOENT) return hung_up();
+  if (*refusal != 0 && *refusal != ENOENT) return hung_up();
 
   // Some servers give their disk to any name, and a request would be written onto it. Only the
   // control export refuses a read that comes before a request.
   std::array<char, 512> sector{};
-  if (opened && nbd_get_size(handle) == static_cast<std::int64_t>(wire::kControlReadBytes) &&
-      nbd_pread(handle, sector.data(), sector.size(), 0, 0) != 0) {
-    return nbd_get_errno() == EINVAL ? Result<>() : hung_up();
+  if (*refusal == 0 && nbd_get_size(handle) == static_cast<std::int64_t>(wire::kControlReadBytes)) {
+    const Result<int> number = await(nbd_aio_pread(handle, sector.data(), sector.size(), 0, {}, 0));
+    VARVE_TRY(number);
+    if (*number == EINVAL) return {};
   }
   return fail(Errc::unsupported, "that NBD server is not Varve; give the URI of a 'varve serve'");
 }
 
+Result<int> ControlClient::await(std::int64_t cookie) {
+  Result<int> number = await_request(handle_.get(), cookie, timeout_);
+  if (!number) handle_.reset();
+  return number;
+}
+
 Result<> ControlClient::send(const std::string& request) {
-  if (nbd_pwrite(handle_.get(), request.data(), request.size(), 0, 0) == 0) return {};
-  return fail(Errc::closed, "the server did not take the command: {}", libnbd_reason());
+  const Result<int> number =
+      await(nbd_aio_pwrite(handle_.get(), request.data(), request.size(), 0, {}, 0));
+  if (number == 0) return {};
+  return fail(Errc::closed, "the server did not take the command: {}",
+              number ? libnbd_reason() : number.error().message);
 }
 
 Result<std::string> ControlClient::receive(
     const std::function<void(const std::string&)>& on_progress) {
   std::vector<std::byte> bytes(wire::kControlReadBytes);
   std::string message;
-  while (nbd_pread(handle_.get(), bytes.data(), bytes.size(), 0, 0) == 0) {
+  Result<int> number;
+  while ((number = await(nbd_aio_pread(handle_.get(), bytes.data(), bytes.size(), 0, {}, 0))) ==
+         0) {
     const std::optional<wire::ControlFrame> frame = wire::parse_control_frame(bytes);
     if (!frame) return fail(Errc::corrupt, "the server's reply makes no sense; is it Varve?");
     message += frame->text;
@@ -91,6 +100,7 @@ Result<std::string> ControlClient::receive(
     if (frame->kind == wire::ControlFrame::Kind::reply) return message;
     on_progress(std::exchange(message, {}));
   }
+  if (timeout_ && !number) return failure_of(number);
   return fail(Errc::closed,
               "the server ended before it replied; see with 'varve stat' whether this took effect");
 }

@@ -14,13 +14,16 @@ namespace varve {
 class ControlClient {
  public:
   /// Both fail with Errc::closed if the server hangs up without a word, as a stopping one does.
-  /// The URI must name no export.
-  [[nodiscard]] static Result<ControlClient> connect(const std::string& uri);
+  [[nodiscard]] static Result<ControlClient> connect(const std::string& uri, Timeout timeout = {});
   [[nodiscard]] static Result<ControlClient> adopt(const Descriptor& connected_socket);
+
+  /// The export that the URI named, if any.
+  [[nodiscard]] const std::string& named_export() const { return named_export_; }
 
   /// If this fails, the server has not acted on the request.
   [[nodiscard]] Result<> send(const std::string& request);
-  /// Waits for the reply to the last request, for as long as that takes.
+  /// Waits for the reply to the last request, which may come after any number of
+  /// progress messages. After Errc::closed from either call the client is of no further use.
   [[nodiscard]] Result<std::string> receive(
       const std::function<void(const std::string&)>& on_progress);
 
@@ -28,7 +31,11 @@ class ControlClient {
   explicit ControlClient(NbdHandle handle) : handle_(std::move(handle)) {}
   [[nodiscard]] static Result<ControlClient> create();
   [[nodiscard]] Result<> open_control_export();
+  /// Fails as await_request() does, and then closes the connection.
+  [[nodiscard]] Result<int> await(std::int64_t cookie);
 
+  Timeout timeout_;
+  std::string named_export_;
   NbdHandle handle_;
 };
 

@@ -1,7 +1,10 @@
-// Makes and connects libnbd handles, for every client in this folder.
+// Makes, connects and drives libnbd handles, for every client in this folder.
 #pragma once
 
+#include <chrono>
+#include <functional>
 #include <memory>
+#include <optional>
 #include <string>
 
 #include "iouring/descriptor.h"
@@ -11,12 +14,21 @@ struct nbd_handle;
 namespace varve {
 
 using NbdHandle = std::unique_ptr<nbd_handle, void (*)(nbd_handle*)>;
+/// How long a server may stay silent when something is awaited. Nothing means for ever.
+using Timeout = std::optional<std::chrono::milliseconds>;
 
 /// It stops in negotiation when connected, so that the caller can choose the export.
 [[nodiscard]] Result<NbdHandle> create_handle();
-[[nodiscard]] Result<> connect_handle(nbd_handle* handle, const std::string& uri);
+[[nodiscard]] Result<> connect_handle(nbd_handle* handle, const std::string& uri, Timeout timeout);
 [[nodiscard]] Result<> adopt_socket(nbd_handle* handle, const Descriptor& connected_socket);
+/// Asks for the export that has been set. Returns 0, or the error number of the server's refusal.
+[[nodiscard]] Result<int> enter_export(nbd_handle* handle, Timeout timeout);
+/// Waits for a request to end. Returns 0, or the error number with which it failed. After a failure
+/// the handle must be closed before the memory of any request goes.
+[[nodiscard]] Result<int> await_request(nbd_handle* handle, std::int64_t cookie, Timeout timeout);
 
+/// The export name that the handle got from its URI.
+[[nodiscard]] std::string export_name_of(nbd_handle* handle);
 /// libnbd's latest error, without the names of its functions.
 [[nodiscard]] std::string libnbd_reason();
 [[nodiscard]] Failure hung_up();

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <cstdlib>
 #include <system_error>
 
 #include "nbd/wire/request.h"
@@ -16,12 +17,7 @@ constexpr std::size_t kReplyChunkHeaderBytes = 20;
 
 Failure abandoned() { return fail(Errc::closed, "the connection to the server was lost"); }
 
-Failure request_failure(nbd_handle* handle) {
-  const int number = nbd_get_errno();
-  if (nbd_aio_is_dead(handle) == 1 || nbd_aio_is_closed(handle) == 1 || number == ESHUTDOWN ||
-      number == ENOTCONN) {
-    return abandoned();
-  }
+Failure request_failure(int number) {
   switch (number) {
     case ENOSPC:
       return fail(Errc::no_space, "the server has no space left; free some there, or grow it");
@@ -58,10 +54,12 @@ Result<Link> Link::create() {
   return Link(std::move(*handle));
 }
 
-Result<Link> Link::connect(const std::string& uri, const std::optional<std::string>& export_name) {
+Result<Link> Link::connect(const std::string& uri, const std::optional<std::string>& export_name,
+                           Timeout timeout) {
   Result<Link> link = create();
   if (!link) return link;
-  VARVE_TRY(connect_handle(link->handle_.get(), uri));
+  link->timeout_ = timeout;
+  VARVE_TRY(connect_handle(link->handle_.get(), uri, timeout));
   VARVE_TRY(link->open(export_name));
   return link;
 }
@@ -78,16 +76,25 @@ Result<> Link::open(const std::optional<std::string>& export_name) {
   nbd_handle* handle = handle_.get();
   // A server of the old style has one export, and no negotiation.
   if (nbd_aio_is_ready(handle) == 1) return {};
-  if ((!export_name || nbd_set_export_name(handle, export_name->c_str()) == 0) &&
-      nbd_add_meta_context(handle, LIBNBD_CONTEXT_BASE_ALLOCATION) == 0 &&
-      nbd_opt_go(handle) == 0) {
-    return {};
+  if ((export_name && nbd_set_export_name(handle, export_name->c_str()) != 0) ||
+      nbd_set_full_info(handle, true) != 0 ||
+      nbd_add_meta_context(handle, LIBNBD_CONTEXT_BASE_ALLOCATION) != 0) {
+    return fail(Errc::invalid, "cannot ask for the export: {}", libnbd_reason());
   }
-  if (nbd_get_errno() == ENOENT) {
+  const Result<int> refusal = enter_export(handle, timeout_);
+  VARVE_TRY(refusal);
+  if (*refusal == 0) return {};
+  if (*refusal == ENOENT) {
     return fail(Errc::not_found, "the NBD server has no such export; 'nbdinfo --list' shows them");
   }
-  if (nbd_get_errno() != ENOTSUP) return hung_up();
+  if (*refusal != ENOTSUP) return request_failure(*refusal);
   return fail(Errc::not_permitted, "the server does not allow this client to use the export");
+}
+
+std::string Link::export_name() const {
+  const std::unique_ptr<char, void (*)(void*)> name(nbd_get_canonical_export_name(handle_.get()),
+                                                    std::free);
+  return name ? name.get() : export_name_of(handle_.get());
 }
 
 std::uint64_t Link::size() const {
@@ -109,7 +116,7 @@ std::uint64_t Link::max_request_bytes() const {
 }
 
 Result<Link::Ticket> Link::started(std::int64_t cookie, std::size_t bytes) {
-  if (cookie < 0) return request_failure(handle_.get());
+  if (cookie < 0) return failure_of(wait(Ticket{cookie}));
   *wire_bytes_ += wire::kRequestBytes + bytes;
   return Ticket{cookie};
 }
@@ -139,16 +146,10 @@ Result<Link::Ticket> Link::start_zero(Range range) {
 Result<> Link::wait(Result<Ticket> ticket) {
   if (!ticket) return failure_of(ticket);
   if (!handle_) return abandoned();
-  while (true) {
-    const int state = nbd_aio_command_completed(handle_.get(), static_cast<std::uint64_t>(*ticket));
-    if (state == 1) return {};
-    if (state < 0) return request_failure(handle_.get());
-    if (nbd_poll(handle_.get(), -1) < 0) {
-      const std::string reason = libnbd_reason();
-      abandon();
-      return fail(Errc::closed, "the connection to the server was lost: {}", reason);
-    }
-  }
+  const Result<int> number = await_request(handle_.get(), raw(*ticket), timeout_);
+  if (!number) abandon();
+  VARVE_TRY(number);
+  return *number == 0 ? Result<>() : request_failure(*number);
 }
 
 Result<> Link::flush() {

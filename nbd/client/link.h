@@ -22,10 +22,13 @@ class Link {
 
   /// `export_name` replaces the URI's. An export that is missing gives Errc::not_found.
   [[nodiscard]] static Result<Link> connect(const std::string& uri,
-                                            const std::optional<std::string>& export_name = {});
+                                            const std::optional<std::string>& export_name = {},
+                                            Timeout timeout = {});
   [[nodiscard]] static Result<Link> adopt(const Descriptor& connected_socket,
                                           const std::string& export_name);
 
+  /// As the server knows it, if it has said so.
+  [[nodiscard]] std::string export_name() const;
   [[nodiscard]] std::uint64_t size() const;
   [[nodiscard]] bool is_read_only() const;
   [[nodiscard]] bool can_zero() const;
@@ -61,6 +64,7 @@ class Link {
 
   /// Callbacks point to it, so it must not move.
   std::unique_ptr<std::uint64_t> wire_bytes_ = std::make_unique<std::uint64_t>();
+  Timeout timeout_;
   NbdHandle handle_;
 };
 

@@ -43,6 +43,16 @@ constexpr auto kRoutes = std::to_array<Route>({
     {"lease remove", handle_lease_remove},
     {"lease remember", handle_lease_remember},
     {"lease commit", handle_lease_commit},
+    {"group state", handle_group_state},
+    {"group claim", handle_group_claim},
+    {"group watch", handle_group_watch},
+    {"group release", handle_group_release},
+    {"group begin", handle_group_begin},
+    {"group resume", handle_group_resume},
+    {"group seal", handle_group_seal},
+    {"group decide", handle_group_decide},
+    {"group cancel", handle_group_cancel},
+    {"group settle", handle_group_settle},
 });
 
 Reply dispatch(Job& job) {
@@ -65,7 +75,7 @@ Controller::Controller(Executor& executor, Store& store, Scheduler& scheduler,
 Task<std::string> Controller::execute(std::string request, Caller caller) {
   Result<Request> parsed = Request::parse(request);
   if (!parsed) co_return json_text(describe(parsed.error()));
-  Job job{executor_, store_, scheduler_, options_, caller, std::move(*parsed)};
+  Job job{executor_, store_, scheduler_, options_, instance_, caller, std::move(*parsed)};
   const Result<Json> reply = co_await dispatch(job);
   if (!reply) co_return json_text(describe(reply.error()));
   co_return json_text(*reply);

@@ -17,6 +17,8 @@ struct Caller {
   /// Takes a JSON object with "done_bytes" and "total_bytes".
   std::function<void(std::string)> progress = [](const std::string& /*message*/) {};
   std::function<bool()> is_gone = [] { return false; };
+  /// Holds an object until the caller has gone, or the next one takes its place.
+  std::function<void(std::shared_ptr<void>)> keep = [](const std::shared_ptr<void>& /*kept*/) {};
   /// Whether this process may create and overwrite files on the caller's word.
   bool may_name_files = false;
 };
@@ -42,6 +44,7 @@ class Controller {
   Store& store_;
   Scheduler& scheduler_;
   ControllerOptions options_;
+  std::uint64_t instance_ = executor_.random();
 };
 
 }  // namespace varve

@@ -26,6 +26,13 @@ std::string json_text(const Json& value) {
   return value.dump(-1, ' ', /*ensure_ascii=*/false, Json::error_handler_t::replace);
 }
 
+Result<Json> parse_reply(const std::string& text) {
+  Json reply = Json::parse(text, nullptr, /*allow_exceptions=*/false);
+  if (!reply.is_object()) return fail(Errc::corrupt, "the server's reply is not a JSON object");
+  if (!reply.contains("error")) return reply;
+  return fail(parse_errc(reply.value("code", "")), "{}", reply.value("error", ""));
+}
+
 Json describe(const Error& error) {
   return {{"error", error.message}, {"code", word_for(error.code)}};
 }

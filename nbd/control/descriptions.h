@@ -13,6 +13,9 @@ using Json = nlohmann::json;
 /// On one line. Bytes that are not UTF-8, which only a path can hold, become U+FFFD.
 [[nodiscard]] std::string json_text(const Json& value);
 
+/// A reply that describes an error becomes a failure.
+[[nodiscard]] Result<Json> parse_reply(const std::string& text);
+
 [[nodiscard]] Json describe(const Error& error);
 [[nodiscard]] Json describe(const StoreInfo& store);
 [[nodiscard]] Json describe(const VolumeInfo& volume);

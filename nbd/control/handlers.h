@@ -11,6 +11,8 @@ struct Job {
   Store& store;
   Scheduler& scheduler;
   const ControllerOptions& options;
+  /// Tells this opening of the store from any other, also of a copy.
+  std::uint64_t instance;
   const Caller& caller;
   Request request;
 };
@@ -54,5 +56,17 @@ Reply handle_lease_shape(Job& job);
 Reply handle_lease_remove(Job& job);
 Reply handle_lease_remember(Job& job);
 Reply handle_lease_commit(Job& job);
+
+// group_handlers.cpp
+Reply handle_group_state(Job& job);
+Reply handle_group_claim(Job& job);
+Reply handle_group_watch(Job& job);
+Reply handle_group_release(Job& job);
+Reply handle_group_begin(Job& job);
+Reply handle_group_resume(Job& job);
+Reply handle_group_seal(Job& job);
+Reply handle_group_decide(Job& job);
+Reply handle_group_cancel(Job& job);
+Reply handle_group_settle(Job& job);
 
 }  // namespace varve

@@ -47,6 +47,7 @@ void add_timeline(Json& reply, const ShardInfo& shard, const UsageReport& report
   reply.update(describe(report.staging));
   reply.update(describe(shard.schedule));
   reply["changed"] = shard.changed;
+  reply["unfinished_group_epoch"] = shard.round_epoch;
   reply["receiving"] = shard.is_leased;
   reply["intent_log_usage"] = Json::array();
   for (const Epoch epoch : shard.intent_logs) {

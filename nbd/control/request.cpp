@@ -5,6 +5,7 @@
 
 #include "nbd/control/words.h"
 #include "nbd/wire/control.h"
+#include "store/api/limits.h"
 #include "store/schedule/intervals.h"
 #include "store/schedule/retention.h"
 
@@ -56,6 +57,19 @@ std::string Request::text(const std::string& key) {
 std::uint64_t Request::number(const std::string& key) {
   const std::optional<Json> value = take(key, Json::value_t::number_unsigned);
   return value ? value->get<std::uint64_t>() : 0;
+}
+
+WallTime Request::time(const std::string& key) {
+  return WallTime(std::chrono::seconds(std::min<std::uint64_t>(number(key), kLatestTime.count())));
+}
+
+std::vector<Json> Request::list(const std::string& key, Json::value_t item_type) {
+  const Json items = take(key, Json::value_t::array).value_or(Json::array());
+  if (std::ranges::all_of(items, [&](const Json& item) { return item.type() == item_type; })) {
+    return items.get<std::vector<Json>>();
+  }
+  note(fail(Errc::invalid, "the request's list '{}' has an item of the wrong type", key));
+  return {};
 }
 
 std::string Request::name(const std::string& key) {

@@ -8,7 +8,9 @@
 #include <optional>
 #include <string>
 #include <string_view>
+#include <vector>
 
+#include "iouring/executor.h"
 #include "store/api/names.h"
 
 namespace varve {
@@ -18,12 +20,16 @@ using Json = nlohmann::json;
 class Request {
  public:
   [[nodiscard]] static Result<Request> parse(std::string_view text);
+  explicit Request(Json fields) : fields_(std::move(fields)) {}
 
   [[nodiscard]] bool has(const std::string& key) const { return fields_.contains(key); }
 
   // These fields must be there.
   std::string text(const std::string& key);
   std::uint64_t number(const std::string& key);
+  /// In seconds since 1970.
+  WallTime time(const std::string& key);
+  std::vector<Json> list(const std::string& key, Json::value_t item_type);
   /// Of a volume or a shard.
   std::string name(const std::string& key);
   ExportName export_name(const std::string& key);
@@ -45,8 +51,6 @@ class Request {
   [[nodiscard]] Result<> finish() const;
 
  private:
-  explicit Request(Json fields) : fields_(std::move(fields)) {}
-
   std::optional<Json> take(const std::string& key, Json::value_t type);
   void note(const Result<>& check);
 

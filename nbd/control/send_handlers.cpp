@@ -10,8 +10,6 @@ namespace {
 constexpr std::size_t kHistoryPageSnapshots = 2000;
 constexpr std::size_t kDeltaPageRuns = 4096;
 constexpr std::chrono::seconds kLongestAwait{1};
-/// In seconds since 1970. The store keeps no later time either.
-constexpr std::uint64_t kLatestSendTime = std::chrono::seconds(std::chrono::years(230)).count();
 
 ExportName exact_snapshot(const std::string& volume, std::uint64_t epoch, std::uint64_t nonce) {
   return {
@@ -180,8 +178,7 @@ Reply handle_lease_commit(Job& job) {
   const std::string shard = request.name("shard");
   const SnapshotInfo snapshot{.epoch = Epoch{request.number("epoch")},
                               .label = request.label("label"),
-                              .time = WallTime(std::chrono::seconds(std::min<std::uint64_t>(
-                                  request.number("time"), kLatestSendTime))),
+                              .time = request.time("time"),
                               .nonce = request.number("nonce")};
   VARVE_CO_TRY(request.finish());
   const Leases leases = job.store.leases();

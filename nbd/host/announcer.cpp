@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "nbd/host/identity.h"
 #include "nbd/host/permission.h"
 #include "nbd/host/rendezvous.h"
 
@@ -21,7 +22,7 @@ struct Announcer::Post {
 
 class Announcer::Copy final : public Device {
  public:
-  Copy(std::unique_ptr<FileDevice> file, std::shared_ptr<Post> post)
+  Copy(std::unique_ptr<Device> file, std::shared_ptr<Post> post)
       : file_(std::move(file)), post_(std::move(post)) {}
   ~Copy() override {
     if (post_->serving != nullptr) post_->serving->close();
@@ -51,14 +52,15 @@ class Announcer::Copy final : public Device {
   Task<Result<>> grow(std::uint64_t size) override { return file_->grow(size); }
 
  private:
-  std::unique_ptr<FileDevice> file_;
+  std::unique_ptr<Device> file_;
   std::shared_ptr<Post> post_;
 };
 
-std::unique_ptr<Device> Announcer::announce(std::unique_ptr<FileDevice> device) {
+std::unique_ptr<Device> Announcer::announce(std::unique_ptr<Device> device, int file) {
   auto post = std::make_shared<Post>();
-  post->file = device->descriptor();
-  if (Result<std::unique_ptr<Listener>> listener = open_rendezvous(ring_, post->file)) {
+  post->file = file;
+  const std::string identity = file < 0 ? identity_of(device->name()) : identity_of(file);
+  if (Result<std::unique_ptr<Listener>> listener = open_rendezvous(ring_, identity)) {
     post->waiting = std::move(*listener);
   } else {
     report_(Severity::warning,

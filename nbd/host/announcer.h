@@ -14,8 +14,9 @@ class Announcer {
  public:
   Announcer(Ring& ring, EventSink report) : ring_(ring), report_(std::move(report)) {}
 
-  /// Returns the same device, with a rendezvous that ends when the device is destroyed.
-  [[nodiscard]] std::unique_ptr<Device> announce(std::unique_ptr<FileDevice> device);
+  /// Returns the same device, with a rendezvous that ends when the device is destroyed. `file`
+  /// is its descriptor, or -1 if it has none.
+  [[nodiscard]] std::unique_ptr<Device> announce(std::unique_ptr<Device> device, int file);
 
   /// Until this is called, commands can connect but get no answer.
   void begin_serving(Server& server);

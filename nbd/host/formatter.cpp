@@ -1,5 +1,6 @@
 #include "nbd/host/formatter.h"
 
+#include "nbd/host/ceph_store.h"
 #include "nbd/host/identity.h"
 #include "nbd/host/rehearsal.h"
 #include "nbd/host/rendezvous.h"
@@ -31,6 +32,16 @@ Task<Result<>> add_mirror(Store& store, Target& mirror, bool wipe) {
   co_return co_await store.attach_mirror(mirror.release());
 }
 
+Result<StoreInfo> format_in_ceph(Ring& ring, const FormatPlan& plan) {
+  Result<std::unique_ptr<Device>> image = format_image(ring, plan);
+  if (!image) return failure_of(image);
+  const auto store = ring.run(Store::open(ring, std::move(*image), {}));
+  if (!store) return failure_of(store);
+  StoreInfo info = (*store)->info();
+  VARVE_TRY(ring.run((*store)->close()));
+  return info;
+}
+
 }  // namespace
 
 Task<Result<>> format_target(Ring& ring, Target& target, FormatOptions layout, bool wipe) {
@@ -43,6 +54,10 @@ Task<Result<>> format_target(Ring& ring, Target& target, FormatOptions layout, b
 }
 
 Result<StoreInfo> format_store(Ring& ring, const FormatPlan& plan) {
+  if (!plan.mirror.empty() && (is_rbd_path(plan.path) || is_rbd_path(plan.mirror))) {
+    return ceph_takes_no_mirror();
+  }
+  if (is_rbd_path(plan.path)) return format_in_ceph(ring, plan);
   const Result<std::unique_ptr<Target>> target = claim_for_format(ring, plan.path, plan.force);
   if (!target) return failure_of(target);
   Result<std::unique_ptr<Target>> mirror;

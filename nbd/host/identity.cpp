@@ -5,6 +5,10 @@
 
 #include <filesystem>
 
+#include "iouring/ceph/rbd_image.h"
+#include "store/api/types.h"
+#include "store/format/checksum.h"
+
 namespace varve {
 namespace {
 
@@ -17,6 +21,14 @@ std::string identity_in(const struct stat& status) {
 }  // namespace
 
 std::string identity_of(const std::string& path) {
+  if (is_rbd_path(path)) {
+    const Checksum name = checksum_of(std::as_bytes(std::span(path)));
+    return RbdImage::cluster_id()
+        .map([name](const std::string& cluster) {
+          return fmt::format("rbd-{}-{:x}", cluster, raw(name));
+        })
+        .value_or("");
+  }
   struct stat status{};
   return ::stat(path.c_str(), &status) == 0 ? identity_in(status) : "";
 }
@@ -27,6 +39,7 @@ std::string identity_of(int file) {
 }
 
 bool is_same_target(const std::string& one, const std::string& other) {
+  if (is_rbd_path(one) || is_rbd_path(other)) return one == other;
   const std::string identity = identity_of(one);
   if (!identity.empty()) return identity == identity_of(other);
   std::error_code error;

@@ -1,4 +1,4 @@
-// What a file or a block device is, whichever path leads to it.
+// What a file, a block device or a Ceph image is, whichever path leads to it.
 #pragma once
 
 #include <string>

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "nbd/host/ceph_store.h"
 #include "nbd/host/contents.h"
 #include "nbd/host/identity.h"
 #include "nbd/host/target.h"
@@ -26,6 +27,7 @@ std::optional<CopyInfo> copy_at(const StoreInfo& store, const std::string& path)
 
 /// What the engine would refuse too, but only after the target had been cleared.
 Result<> check_can_take_mirror(const StoreInfo& store, const std::string& path) {
+  if (is_rbd_path(store.copies.at(0).path)) return ceph_takes_no_mirror();
   if (!store.failure.empty()) {
     return fail(Errc::not_permitted, "the store is read-only: {}", store.failure);
   }

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "nbd/host/ceph_store.h"
 #include "nbd/host/formatter.h"
 
 namespace varve {
@@ -13,15 +14,18 @@ constexpr std::uint64_t kLeastRoomyBytes = 4 * kGiB;
 /// Half of the largest file that ext4 has.
 constexpr std::uint64_t kMostRoomyBytes = 8192 * kGiB;
 
+std::uint64_t volume_bytes_of(const ServePlan& plan) {
+  std::uint64_t bytes = 0;
+  for (const CreateOptions& volume : plan.volumes)
+    bytes += std::min(volume.size_bytes, kMostRoomyBytes);
+  return bytes;
+}
+
 FormatOptions layout_for(const FileDevice& device, const ServePlan& plan) {
   if (device.size() != 0) return {};
-  std::uint64_t volume_bytes = 0;
-  for (const CreateOptions& volume : plan.volumes) {
-    volume_bytes += std::min(volume.size_bytes, kMostRoomyBytes);
-  }
   struct statvfs host{};
   const bool known = ::fstatvfs(device.descriptor(), &host) == 0 && host.f_blocks != 0;
-  return {.size_bytes = roomy_store_bytes(volume_bytes,
+  return {.size_bytes = roomy_store_bytes(volume_bytes_of(plan),
                                           known ? host.f_blocks * host.f_frsize : kMostRoomyBytes)};
 }
 
@@ -43,6 +47,21 @@ Result<std::unique_ptr<FileDevice>> make_store(Ring& ring, const ServePlan& plan
   return target.release();
 }
 
+Result<std::unique_ptr<Store>> open_or_make_in_ceph(Ring& ring, const ServePlan& plan,
+                                                    const HostOptions& host) {
+  Result<std::unique_ptr<Store>> store = ring.run(open_store(ring, plan.path, host));
+  const bool is_missing = !store && store.error().code == Errc::not_found;
+  if (store || plan.volumes.empty() || (!is_missing && store.error().code != Errc::invalid))
+    return store;
+  FormatPlan blank{.path = plan.path};
+  if (is_missing)
+    blank.layout.size_bytes = roomy_store_bytes(volume_bytes_of(plan), kMostRoomyBytes);
+  Result<std::unique_ptr<Device>> image = format_image(ring, blank, host.images);
+  if (!image) return failure_of(image);
+  host.engine.report(Severity::info, fmt::format("made the store {}", quote_path(plan.path)));
+  return ring.run(Store::open(ring, host.adopt_image(std::move(*image)), host.engine));
+}
+
 bool may_need_format(Ring& ring, const std::string& path) {
   const Result<std::unique_ptr<FileDevice>> file = FileDevice::open(ring, path, {});
   if (!file) return file.error().code == Errc::not_found;
@@ -58,6 +77,7 @@ std::uint64_t roomy_store_bytes(std::uint64_t volume_bytes, std::uint64_t host_b
 
 Result<std::unique_ptr<Store>> open_or_make_store(Ring& ring, const ServePlan& plan,
                                                   const HostOptions& host) {
+  if (is_rbd_path(plan.path)) return open_or_make_in_ceph(ring, plan, host);
   if (plan.volumes.empty() || !may_need_format(ring, plan.path)) {
     return ring.run(open_store(ring, plan.path, host));
   }

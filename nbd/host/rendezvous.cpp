@@ -5,14 +5,15 @@
 
 #include <fstream>
 
+#include "iouring/ceph/rbd_image.h"
 #include "nbd/host/identity.h"
 #include "nbd/host/permission.h"
 
 namespace varve {
 namespace {
 
-std::string rendezvous_name(int store_file) {
-  return fmt::format("varve/{}/", identity_of(store_file));
+std::string rendezvous_name(const std::string& identity) {
+  return fmt::format("varve/{}/", identity);
 }
 
 Result<std::unique_ptr<Listener>> listen_as(Ring& ring, const std::string& name) {
@@ -33,18 +34,21 @@ Descriptor connect_if_trusted(const std::string& name, int store_file) {
 
 }  // namespace
 
-Result<std::unique_ptr<Listener>> open_rendezvous(Ring& ring, int store_file) {
-  const std::string name = rendezvous_name(store_file);
+Result<std::unique_ptr<Listener>> open_rendezvous(Ring& ring, const std::string& identity) {
+  const std::string name = rendezvous_name(identity);
   Result<std::unique_ptr<Listener>> listener = listen_as(ring, name);
   if (listener || listener.error().code != Errc::busy) return listener;
   return listen_as(ring, fmt::format("{}{:016x}", name, ring.random()));
 }
 
 Descriptor find_server(const std::string& path) {
-  if (identity_of(path).empty()) return {};
-  const Descriptor store(::open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
-  if (!store) return {};
-  const std::string name = rendezvous_name(store.get());
+  const std::string identity = identity_of(path);
+  if (identity.empty()) return {};
+  // A Ceph image has no file whose writers could be trusted, which leaves root and this user.
+  const Descriptor store(
+      is_rbd_path(path) ? -1 : ::open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+  if (!store && !is_rbd_path(path)) return {};
+  const std::string name = rendezvous_name(store ? identity_of(store.get()) : identity);
   if (Descriptor server = connect_if_trusted(name, store.get())) return server;
 
   std::ifstream sockets("/proc/net/unix");

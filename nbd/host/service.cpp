@@ -42,6 +42,7 @@ Task<std::string> answer(Controller& controller, std::string request, ControlCal
   Caller caller;
   caller.progress = [&call](std::string text) { call.progress(std::move(text)); };
   caller.is_gone = [&call] { return call.is_cancelled(); };
+  caller.keep = [&call](std::shared_ptr<void> object) { call.keep(std::move(object)); };
   const Peer& peer = call.caller();
   // What comes in TLS may have been passed on from elsewhere, whoever owns the socket.
   caller.may_name_files =
@@ -58,6 +59,10 @@ class Service {
     host_.engine.memory_bytes = plan.memory_bytes - server_memory();
     host_.engine.report = report;
     host_.adopt = [this](std::unique_ptr<FileDevice> file) { return adopt(std::move(file)); };
+    host_.images = {.takes_over = plan.take_over, .stays = true};
+    host_.adopt_image = [this](std::unique_ptr<Device> image) {
+      return announcer_.announce(std::move(image), -1);
+    };
   }
 
   /// Gives no store, and no error, if a signal came first.
@@ -65,7 +70,7 @@ class Service {
     constexpr std::chrono::minutes kLimit{10};
     bool has_said_so = false;
     for (const Patience patience; !is_stop_pending();) {
-      if (find_server(plan_.path)) {
+      if (!plan_.take_over && find_server(plan_.path)) {
         return fail(Errc::busy, "{} is in use by another server already; use that one, or stop it",
                     quote_path(plan_.path));
       }
@@ -118,7 +123,8 @@ class Service {
       report_(Severity::info,
               fmt::format("{} has no direct I/O; using the page cache", quote_path(file->name())));
     }
-    return announcer_.announce(std::move(file));
+    const int descriptor = file->descriptor();
+    return announcer_.announce(std::move(file), descriptor);
   }
 
   ServerOptions server_options(Controller& controller) {

@@ -21,6 +21,8 @@ struct ServePlan {
   std::uint64_t memory_bytes = 256 * kMiB;
   bool direct = true;
   bool accept_log_loss = false;
+  /// For a Ceph image: fences whoever has it.
+  bool take_over = false;
   /// Volumes to make if they are missing. If there are any, a missing store is made too.
   std::vector<CreateOptions> volumes;
   Duration min_snapshot_interval{};

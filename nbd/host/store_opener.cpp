@@ -32,14 +32,22 @@ Result<std::unique_ptr<Device>> open_other_copy(Ring& ring, const HostOptions& o
   return failure_of(file);
 }
 
+Failure no_store_there(const Error& error) {
+  return fail(Errc::not_found, "{}; check the path, or make a store with 'varve format'",
+              error.message);
+}
+
 }  // namespace
 
 Task<Result<std::unique_ptr<Store>>> open_store(Ring& ring, std::string path, HostOptions options) {
-  Result<std::unique_ptr<FileDevice>> file = open_copy_file(ring, path, options.files);
-  if (!file && file.error().code == Errc::not_found) {
-    co_return fail(Errc::not_found, "{}; check the path, or make a store with 'varve format'",
-                   file.error().message);
+  if (is_rbd_path(path)) {
+    Result<std::unique_ptr<RbdImage>> image = RbdImage::open(ring, path, options.images);
+    if (!image && image.error().code == Errc::not_found) co_return no_store_there(image.error());
+    if (!image) co_return failure_of(image);
+    co_return co_await Store::open(ring, options.adopt_image(std::move(*image)), options.engine);
   }
+  Result<std::unique_ptr<FileDevice>> file = open_copy_file(ring, path, options.files);
+  if (!file && file.error().code == Errc::not_found) co_return no_store_there(file.error());
   if (!file && file.error().code == Errc::not_permitted) {
     co_return fail(Errc::not_permitted, "{}; this needs a user who may {} it", file.error().message,
                    options.files.read_only ? "read" : "write");

@@ -5,6 +5,7 @@
 #include <memory>
 #include <string>
 
+#include "iouring/ceph/rbd_image.h"
 #include "iouring/file_device.h"
 #include "nbd/host/patience.h"
 #include "store/store.h"
@@ -13,11 +14,14 @@ namespace varve {
 
 struct HostOptions {
   FileOptions files;
+  RbdOptions images;
   /// Its open_copy is filled in here.
   OpenOptions engine;
   /// Every copy passes through here on its way into the store.
   std::function<std::unique_ptr<Device>(std::unique_ptr<FileDevice>)> adopt =
       [](std::unique_ptr<FileDevice> file) -> std::unique_ptr<Device> { return file; };
+  std::function<std::unique_ptr<Device>(std::unique_ptr<Device>)> adopt_image =
+      [](std::unique_ptr<Device> image) { return image; };
 };
 
 /// Does not start the store, and does not wait: see is_worth_retrying().

@@ -138,7 +138,7 @@ Result<> Transfer::send_volume(const Json& volume) {
 // The new connections come before the old ones go, so the snapshot and the lease are never let go.
 Result<> Transfer::connect_volume() {
   if (connected_volume_ == position_.volume) return {};
-  if (position_.volume != volumes_.at(0).at("name")) {
+  if (position_.volume != volumes_.at(0).at("name").get<std::string>()) {
     Result<ChunkClient> reader = open_source(position_.volume, snapshot_);
     if (!reader) return failure_of(reader);
     reader_.emplace(std::move(*reader));

@@ -47,6 +47,7 @@ class ControlExport final : public Export, private ControlCall {
 
   [[nodiscard]] const Peer& caller() const override { return caller_; }
   void progress(std::string text) override;
+  void keep(std::shared_ptr<void> object) override { kept_ = std::move(object); }
   [[nodiscard]] bool is_cancelled() const override { return cancelled_; }
 
   Task<> call_handler(std::string request);
@@ -59,6 +60,7 @@ class ControlExport final : public Export, private ControlCall {
   std::optional<std::string> progress_;
   std::optional<std::string> reply_;
   std::optional<Outgoing> outgoing_;
+  std::shared_ptr<void> kept_;
   bool mid_call_ = false;
   bool reading_ = false;
   bool cancelled_ = false;

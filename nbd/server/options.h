@@ -26,6 +26,8 @@ class ControlCall {
   [[nodiscard]] virtual const Peer& caller() const = 0;
   /// Never waits. It replaces an earlier message that the client has not begun to read.
   virtual void progress(std::string text) = 0;
+  /// Holds an object until the connection ends, or the next one takes its place.
+  virtual void keep(std::shared_ptr<void> object) = 0;
   /// True once the client has gone or the server is stopping. Long work should then end, because
   /// Server::stop() waits for it. A reply still reaches a client that is there.
   [[nodiscard]] virtual bool is_cancelled() const = 0;

@@ -2,6 +2,7 @@
 //
 //   +nonce=N+disk@7   that very snapshot, even if it was dropped while someone is reading it
 //   +lease=N+disk     the staging epoch, for the holder of its lease
+//   +batch=N+disk     whichever batch the writer N has open
 #pragma once
 
 #include <charconv>
@@ -13,29 +14,37 @@ namespace varve::wire {
 
 inline constexpr std::string_view kNonceQualifier = "+nonce=";
 inline constexpr std::string_view kLeaseQualifier = "+lease=";
+inline constexpr std::string_view kBatchQualifier = "+batch=";
 
 [[nodiscard]] inline std::string qualified_name(const ExportName& name) {
-  if (name.lease != LeaseId{})
-    return fmt::format("{}{}+{}", kLeaseQualifier, raw(name.lease), to_string(name));
-  if (name.nonce) return fmt::format("{}{}+{}", kNonceQualifier, *name.nonce, to_string(name));
-  return to_string(name);
+  const auto behind = [&name](std::string_view qualifier, std::uint64_t number) {
+    return fmt::format("{}{}+{}", qualifier, number, to_string(name));
+  };
+  if (name.lease != LeaseId{}) return behind(kLeaseQualifier, raw(name.lease));
+  if (name.batch_writer != LeaseId{}) return behind(kBatchQualifier, raw(name.batch_writer));
+  return name.nonce ? behind(kNonceQualifier, *name.nonce) : to_string(name);
 }
 
 [[nodiscard]] inline Result<ExportName> parse_qualified_name(std::string_view text) {
-  static_assert(kNonceQualifier.size() == kLeaseQualifier.size());
-  const bool has_lease = text.starts_with(kLeaseQualifier);
-  if (!has_lease && !text.starts_with(kNonceQualifier)) return parse_export_name(text);
+  static_assert(kNonceQualifier.size() == kLeaseQualifier.size() &&
+                kNonceQualifier.size() == kBatchQualifier.size());
+  const std::string_view qualifier = text.substr(0, kNonceQualifier.size());
+  const bool has_nonce = qualifier == kNonceQualifier;
+  if (!has_nonce && qualifier != kLeaseQualifier && qualifier != kBatchQualifier) {
+    return parse_export_name(text);
+  }
   std::uint64_t number = 0;
-  const auto [end, error] =
-      std::from_chars(text.begin() + kLeaseQualifier.size(), text.end(), number);
+  const auto [end, error] = std::from_chars(qualifier.end(), text.end(), number);
   const std::string_view rest(end, text.end());
   Result<ExportName> name = parse_export_name(rest.substr(rest.empty() ? 0 : 1));
   if (error != std::errc() || !rest.starts_with('+') || !name || name->name.empty() ||
-      name->kind != (has_lease ? ExportName::Kind::staging : ExportName::Kind::snapshot)) {
+      name->kind != (has_nonce ? ExportName::Kind::snapshot : ExportName::Kind::staging) ||
+      (!has_nonce && number == 0)) {
     return fail(Errc::invalid, "{} is not a qualified export name", quote(text));
   }
-  if (has_lease) name->lease = LeaseId{number};
-  if (!has_lease) name->nonce = number;
+  if (has_nonce) name->nonce = number;
+  if (qualifier == kLeaseQualifier) name->lease = LeaseId{number};
+  if (qualifier == kBatchQualifier) name->batch_writer = LeaseId{number};
   return name;
 }
 

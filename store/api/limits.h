@@ -1,6 +1,7 @@
 // The stated limits. Input past one of them is refused.
 #pragma once
 
+#include <chrono>
 #include <cstddef>
 #include <cstdint>
 
@@ -23,6 +24,13 @@ inline constexpr std::size_t kMaxCloneDepth = 64;
 /// Of one shard. The size holds for the memo of a lease too.
 inline constexpr std::size_t kMaxNotes = 256;
 inline constexpr std::size_t kMaxNoteBytes = 2 * kKiB;
+inline constexpr std::size_t kMaxGroupMembers = 64;
+/// The different sets of members that one shard remembers having committed with.
+inline constexpr std::size_t kMaxGroups = 64;
+/// A member's address is noted up to this length.
+inline constexpr std::size_t kMaxAddressBytes = 200;
+/// Since 1970. The store keeps no later time.
+inline constexpr std::chrono::seconds kLatestTime = std::chrono::years(230);
 /// Changed ranges are reported in whole blocks of this size.
 inline constexpr std::uint64_t kDiffBlockBytes = 512;
 

@@ -23,6 +23,8 @@ struct ExportName {
   std::optional<std::uint64_t> nonce;
   /// For staging: as the holder of this lease sees it.
   LeaseId lease{};
+  /// For staging: writes go to the batch that this writer has open (store/rounds.h).
+  LeaseId batch_writer{};
 };
 
 [[nodiscard]] Result<ExportName> parse_export_name(std::string_view text);

@@ -64,7 +64,7 @@ struct SnapshotInfo {
   WallTime time{};
   /// Tells it from any other snapshot that has the same number. A copy has the same.
   std::uint64_t nonce = 0;
-  /// True if a note is about it.
+  /// True if thinning spares it, for a note or for a group.
   bool is_held = false;
 };
 
@@ -80,6 +80,9 @@ struct ShardInfo {
   std::vector<SnapshotInfo> snapshots;  ///< Ascending.
   /// What the holder of a lease has done so far shows in no other field.
   bool is_leased = false;
+  /// The epoch of an unfinished collective commit, or zero; and whether that is a batch.
+  Epoch round_epoch{};
+  bool has_batch = false;
 };
 
 /// Holes count as nothing, and so does what a clone still shares with its origin.

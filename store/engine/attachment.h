@@ -23,7 +23,9 @@ struct Attachment {
   Epoch epoch{};
   std::uint64_t size_bytes = 0;
   std::set<Epoch> held_snapshots;
+  /// As in ExportName.
   LeaseId lease{};
+  LeaseId batch_writer{};
   /// Why the export was taken away; empty until then.
   std::string revoked;
   std::function<void()> on_revoke;

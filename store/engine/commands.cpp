@@ -1,6 +1,7 @@
 #include "store/engine/commands.h"
 
 #include "store/engine/lookup.h"
+#include "store/epoch/round_rules.h"
 #include "store/epoch/rules.h"
 
 namespace varve {
@@ -158,8 +159,11 @@ Result<Plan> plan_commit(const Catalog& catalog, const std::string& name,
 
 Result<Plan> plan_abort(const Catalog& catalog, const std::string& name, std::optional<Epoch> epoch,
                         bool force) {
-  return find_shard(catalog, name).map([&](const Shard* shard) {
+  return find_shard(catalog, name).and_then([&](const Shard* shard) -> Result<Plan> {
     const Epoch first = epoch.value_or(shard->staging);
+    if (!force && abort_takes_round(*shard, first) && shard->group.round.value().is_prepared) {
+      return round_in_doubt(*shard);
+    }
     return Plan{{.kind = Kind::abort, .shard = shard->id, .epoch = first},
                 aborted_with(*shard, first),
                 force};

@@ -26,7 +26,9 @@ ShardInfo summarize_shard(const Shard& shard) {
                  .staging = shard.staging,
                  .changed = shard.last_change > shard.hce && !shard.lease,
                  .schedule = shard.schedule,
-                 .is_leased = shard.lease.has_value()};
+                 .is_leased = shard.lease.has_value(),
+                 .round_epoch = shard.group.round ? shard.group.round->epoch : Epoch{},
+                 .has_batch = shard.has_batch_up_to(kForever)};
   for (const Volume* volume : shard.live_volumes()) {
     // Callers address a shard by one of its volumes, so there is always one.
     if (volume->exists_at(shard.shown()) || shard.hce == Epoch{})
@@ -39,15 +41,12 @@ ShardInfo summarize_shard(const Shard& shard) {
 
 ShardInfo describe_shard(const Shard& shard) {
   ShardInfo info = summarize_shard(shard);
+  const std::set<Epoch> held = shard.held_snapshots();
   info.snapshots.reserve(shard.snapshots.size());
   for (const auto& [epoch, snapshot] : shard.snapshots) {
     if (snapshot.state != Snapshot::State::kept) continue;
-    info.snapshots.push_back({epoch, snapshot.label, snapshot.time, snapshot.nonce});
-  }
-  for (const auto& [key, note] : shard.notes) {
-    const auto held =
-        std::ranges::lower_bound(info.snapshots, note.snapshot, {}, &SnapshotInfo::epoch);
-    if (held != info.snapshots.end()) held->is_held = true;
+    info.snapshots.push_back(
+        {epoch, snapshot.label, snapshot.time, snapshot.nonce, held.contains(epoch)});
   }
   return info;
 }

@@ -7,6 +7,7 @@
 #include "store/engine/chunk_reader.h"
 #include "store/engine/cleaner.h"
 #include "store/engine/maintenance.h"
+#include "store/engine/pauses.h"
 #include "store/engine/resilver.h"
 #include "store/epoch/reclaimer.h"
 #include "store/log/replay.h"
@@ -43,6 +44,7 @@ struct Engine {
   TaskGroup background;
   /// Notified when a command has become durable.
   Signal commanded{executor};
+  Pauses pauses{executor};
   PackingPace pace{executor.worker_count()};
 
   /// How many entries may wait for one checkpoint.

@@ -1,6 +1,8 @@
 #include "store/api/limits.h"
 #include "store/epoch/lease_rules.h"
+#include "store/epoch/round_rules.h"
 #include "store/epoch/rules.h"
+#include "store/epoch/timeline.h"
 
 namespace varve {
 namespace {
@@ -17,16 +19,9 @@ void add_step(Catalog& catalog, Volume& volume, Step::Kind kind, Epoch target) {
   catalog.busy.insert(volume.id);
 }
 
-void release(Catalog& catalog, Shard& shard, Snapshot& snapshot) {
-  if (snapshot.state == Snapshot::State::kept) --catalog.kept_snapshots;
-  shard.labels.erase(std::exchange(snapshot.label, {}));
-  snapshot.state = Snapshot::State::released;
-  catalog.recyclable.insert(shard.id);
-}
-
 void release_before(Catalog& catalog, Shard& shard, Epoch end) {
   for (auto it = shard.snapshots.begin(); it != shard.snapshots.end() && it->first < end; ++it) {
-    release(catalog, shard, it->second);
+    release_snapshot(catalog, shard, it->second);
   }
 }
 
@@ -65,13 +60,14 @@ void create_volume(Catalog& catalog, const Command& command) {
 
 void remove_volume(Catalog& catalog, Volume& volume) {
   Shard& shard = *volume.shard;
-  catalog.drop_steps_from(volume, next(shard.staging));
+  catalog.drop_steps(volume, next(shard.staging));
   zero_in_staging(catalog, volume, kWholeVolume);
   volume.removed = shard.staging;
   catalog.live_volumes.erase(volume.name);
   catalog.recyclable.insert(shard.id);
   if (std::ranges::any_of(shard.volumes, &Volume::is_live)) return;
   catalog.live_shards.erase(shard.name);
+  shard.group = {};
   release_before(catalog, shard, kForever);
 }
 
@@ -85,19 +81,6 @@ void resize_volume(Catalog& catalog, Volume& volume, std::uint64_t size) {
   }
   volume.sizes[volume.shard->staging] = size;
   volume.shard->last_change = volume.shard->staging;
-}
-
-/// Closes the epochs up to `epoch`, which is staging or later, and pins what that one shows.
-void close_through(Catalog& catalog, Shard& shard, Epoch epoch) {
-  if (!shard.snapshots.empty() && shard.snapshots.rbegin()->first > shard.hce) {
-    release(catalog, shard, shard.snapshots.rbegin()->second);
-  }
-  shard.snapshots[epoch].state = Snapshot::State::closed;
-  for (const Epoch log : shard.intent_logs()) {
-    if (log <= next(epoch)) shard.last_change = log;
-  }
-  shard.staging = next(epoch);
-  for (Volume* volume : shard.volumes) ++volume->revision;
 }
 
 /// Does what the holder has left for its commit.
@@ -114,7 +97,11 @@ void commit_epoch(Catalog& catalog, Shard& shard, const Command& command) {
   if (command.lease != LeaseId{}) fulfil_lease(catalog, shard, command.name);
   if (command.epoch >= shard.staging) close_through(catalog, shard, command.epoch);
   if (command.epoch > shard.hce) {
-    shard.snapshots[command.epoch] = {.time = command.time, .nonce = command.nonce};
+    // A snapshot's nonce never changes, and this one may yet become a group's.
+    const std::optional<Round>& round = shard.group.round;
+    const bool is_of_round = round && round->epoch == command.epoch;
+    shard.snapshots[command.epoch] = {.time = command.time,
+                                      .nonce = is_of_round ? raw(round->id) : command.nonce};
     shard.hce = command.epoch;
     ++catalog.kept_snapshots;
   }
@@ -127,7 +114,7 @@ void commit_epoch(Catalog& catalog, Shard& shard, const Command& command) {
 void undo_volume(Catalog& catalog, Volume& volume) {
   Shard& shard = *volume.shard;
   if (volume.removed <= shard.hce) return;
-  catalog.drop_steps_from(volume, shard.staging);
+  catalog.drop_steps(volume, shard.staging);
   add_step(catalog, volume, Step::Kind::undo, shard.hce);
   if (volume.created > shard.hce) {
     volume.created = shard.staging;
@@ -142,8 +129,9 @@ void undo_volume(Catalog& catalog, Volume& volume) {
 }
 
 void abort_from(Catalog& catalog, Shard& shard, Epoch epoch) {
+  if (abort_takes_round(shard, epoch)) discard_round(catalog, shard);
   if (epoch > shard.staging) {
-    for (Volume* volume : shard.volumes) catalog.drop_steps_from(*volume, epoch);
+    for (Volume* volume : shard.volumes) catalog.drop_steps(*volume, epoch);
     return;
   }
   shard.snapshots.erase(shard.snapshots.upper_bound(shard.hce), shard.snapshots.end());
@@ -211,7 +199,7 @@ void apply_command(Catalog& catalog, const Command& command) {
       break;
     case Command::Kind::drop:
       if (shard.kept(command.epoch) != nullptr) {
-        release(catalog, shard, shard.snapshots.at(command.epoch));
+        release_snapshot(catalog, shard, shard.snapshots.at(command.epoch));
       }
       break;
     case Command::Kind::lease:
@@ -219,6 +207,12 @@ void apply_command(Catalog& catalog, const Command& command) {
       break;
     case Command::Kind::note:
       shard.notes[command.name] = {command.epoch, command.text};
+      break;
+    case Command::Kind::round:
+    case Command::Kind::decide:
+    case Command::Kind::cancel:
+    case Command::Kind::settle:
+      apply_round_command(catalog, shard, command);
       break;
   }
   std::erase_if(shard.notes,

@@ -37,6 +37,15 @@ std::set<Epoch> Shard::intent_logs() const {
   return epochs;
 }
 
+std::set<Epoch> Shard::held_snapshots() const {
+  std::set<Epoch> held;
+  for (const auto& [key, note] : notes) held.insert(note.snapshot);
+  for (const Group& known : group.groups) {
+    if (!known.is_partial) held.insert({known.epoch, known.shared});
+  }
+  return held;
+}
+
 std::uint64_t Volume::size_at(Epoch epoch) const {
   const auto later = sizes.upper_bound(epoch);
   return later == sizes.begin() ? later->second : std::prev(later)->second;
@@ -72,12 +81,17 @@ void Catalog::record_write(Volume& volume, const Extent& extent) {
   if (extent.birth == volume.shard->staging) volume.shard->last_change = extent.birth;
 }
 
-void Catalog::drop_steps_from(Volume& volume, Epoch epoch) {
-  for (; !volume.steps.empty() && volume.steps.back()->epoch >= epoch; volume.steps.pop_back()) {
+void Catalog::drop_steps(Volume& volume, Epoch first, Epoch last) {
+  const auto goes = [&](const std::shared_ptr<Step>& step) {
+    return first <= step->epoch && step->epoch <= last;
+  };
+  for (const std::shared_ptr<Step>& step : volume.steps) {
     // The checkpoint in progress may yet turn the frozen table into rows.
-    const Layer& layer = volume.steps.back()->layer;
-    if (layer.has_rows || !layer.frozen.empty()) garbage.push_back({layer.id, volume.id});
+    if (goes(step) && (step->layer.has_rows || !step->layer.frozen.empty())) {
+      garbage.push_back({step->layer.id, volume.id});
+    }
   }
+  std::erase_if(volume.steps, goes);
   ++volume.revision;
 }
 

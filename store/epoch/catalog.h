@@ -14,6 +14,7 @@
 #include <vector>
 
 #include "iouring/executor.h"
+#include "store/api/group.h"
 #include "store/format/geometry.h"
 #include "store/index/extent_table.h"
 
@@ -71,6 +72,8 @@ struct Snapshot {
   std::string label;
   WallTime time{};
   std::uint64_t nonce = 0;
+  /// As in Round.
+  bool is_transient = false;
   std::size_t readers = 0;
 };
 
@@ -99,6 +102,7 @@ struct Shard {
   std::vector<Volume*> volumes;
   std::optional<EpochLease> lease;
   std::map<std::string, Note> notes;
+  GroupState group;
 
   /// What stands for staging in the eyes of all but the holder of a lease.
   [[nodiscard]] Epoch shown() const { return lease ? hce : staging; }
@@ -106,6 +110,11 @@ struct Shard {
   [[nodiscard]] const Snapshot* kept(Epoch epoch) const;
   [[nodiscard]] std::vector<Volume*> live_volumes() const;
   [[nodiscard]] std::set<Epoch> intent_logs() const;
+  /// The epochs that thinning spares, for a note or for a group. Some may have been dropped.
+  [[nodiscard]] std::set<Epoch> held_snapshots() const;
+  [[nodiscard]] bool has_batch_up_to(Epoch epoch) const {
+    return group.round && group.round->is_batch() && group.round->epoch <= epoch;
+  }
 };
 
 struct Volume {
@@ -165,8 +174,8 @@ struct Catalog {
 
   /// Adds the extent to the layer of the epoch that is its birth.
   void record_write(Volume& volume, const Extent& extent);
-  /// Hands the rows of the steps from `epoch` on to the garbage, and forgets the steps.
-  void drop_steps_from(Volume& volume, Epoch epoch);
+  /// Hands the rows of the steps of the epochs [first, last] to the garbage, and forgets the steps.
+  void drop_steps(Volume& volume, Epoch first, Epoch last = kForever);
 };
 
 }  // namespace varve

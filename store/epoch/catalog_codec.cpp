@@ -3,7 +3,9 @@
 #include "store/api/limits.h"
 #include "store/api/names.h"
 #include "store/epoch/lease_rules.h"
+#include "store/epoch/round_rules.h"
 #include "store/format/command.h"
+#include "store/format/round.h"
 
 namespace varve {
 namespace {
@@ -22,8 +24,10 @@ void encode_shard(Encoder& out, const Shard& shard) {
     out.text(snapshot.label);
     encode_time(out, snapshot.time);
     out.fixed(snapshot.nonce);
+    out.varint(snapshot.is_transient);
   }
   encode_lease_and_notes(out, shard);
+  encode_group_state(out, shard.group);
 }
 
 void decode_shard(Decoder& in, Catalog& catalog) {
@@ -40,7 +44,7 @@ void decode_shard(Decoder& in, Catalog& catalog) {
   for (std::size_t left = in.count(); left > 0 && in.ok(); --left) {
     const Epoch epoch = in.up_to(kMaxEpoch);
     const Snapshot snapshot{in.up_to(Snapshot::State::released), in.text(kMaxNameBytes),
-                            decode_time(in), in.fixed<std::uint64_t>()};
+                            decode_time(in), in.fixed<std::uint64_t>(), in.flag()};
     const bool is_kept = snapshot.state == Snapshot::State::kept;
     in.require(epoch < shard.staging && (!is_kept || epoch <= shard.hce) &&
                shard.snapshots.emplace(epoch, snapshot).second);
@@ -50,6 +54,8 @@ void decode_shard(Decoder& in, Catalog& catalog) {
                shard.labels.emplace(snapshot.label, epoch).second);
   }
   decode_lease_and_notes(in, shard);
+  shard.group = decode_group_state(in);
+  in.require(has_sound_round(shard));
   catalog.recyclable.insert(id);
 }
 

@@ -1,6 +1,7 @@
 #include "store/api/limits.h"
 #include "store/api/names.h"
 #include "store/epoch/lease_rules.h"
+#include "store/epoch/round_rules.h"
 #include "store/epoch/rules.h"
 
 namespace varve {
@@ -74,13 +75,10 @@ Result<> check_resize(const Volume& volume, std::uint64_t size_bytes) {
               quote(volume.name));
 }
 
-Result<> check_label_is_free(const Shard& shard, const Command& command) {
-  VARVE_TRY(check_label(command.name));
-  const auto user = shard.labels.find(command.name);
-  if (user != shard.labels.end() && user->second != command.epoch && command.lease == LeaseId{}) {
-    return fail(Errc::exists, "the label {} is in use by snapshot {}; choose another, or drop that",
-                quote(command.name), raw(user->second));
-  }
+Result<> check_label_of(const Shard& shard, const Command& command) {
+  // A copy takes its label from a snapshot that has it.
+  VARVE_TRY(command.lease == LeaseId{} ? check_label_is_free(shard, command.name, command.epoch)
+                                       : check_label(command.name));
   if (command.epoch > shard.hce) return {};
   const Snapshot* snapshot = shard.kept(command.epoch);
   if (snapshot == nullptr) return no_such_snapshot(shard, command.epoch);
@@ -89,20 +87,25 @@ Result<> check_label_is_free(const Shard& shard, const Command& command) {
               raw(command.epoch), quote(snapshot->label));
 }
 
+Result<> check_has_room_for_snapshot(const Catalog& catalog) {
+  if (catalog.kept_snapshots < kMaxSnapshots) return {};
+  return fail(Errc::invalid, "a store keeps at most {} snapshots; drop some first", kMaxSnapshots);
+}
+
 Result<> check_commit(const Catalog& catalog, const Shard& shard, const Command& command) {
   // A copy takes the number of its original, however far that is.
   if (command.lease == LeaseId{} || command.epoch >= kMaxEpoch) {
     VARVE_TRY(check_not_too_far(shard, command.epoch));
   }
-  if (!command.name.empty()) VARVE_TRY(check_label_is_free(shard, command));
+  if (!command.name.empty()) VARVE_TRY(check_label_of(shard, command));
   if (command.epoch <= shard.hce) return {};
   if (next(command.epoch) < shard.staging) {
     return fail(Errc::not_permitted,
                 "epoch {} was closed and merged into epoch {}; commit that one instead",
                 raw(command.epoch), raw(shard.staging) - 1);
   }
-  if (catalog.kept_snapshots < kMaxSnapshots) return {};
-  return fail(Errc::invalid, "a store keeps at most {} snapshots; drop some first", kMaxSnapshots);
+  VARVE_TRY(check_spares_batch(shard, command.epoch));
+  return check_has_room_for_snapshot(catalog);
 }
 
 Result<> check_shard_command(const Catalog& catalog, const Shard& shard, const Command& command) {
@@ -111,6 +114,7 @@ Result<> check_shard_command(const Catalog& catalog, const Shard& shard, const C
     case Command::Kind::commit:
       return check_commit(catalog, shard, command);
     case Command::Kind::close:
+      VARVE_TRY(check_spares_batch(shard, epoch));
       return check_not_too_far(shard, epoch);
     case Command::Kind::abort:
       if (epoch > shard.hce) return check_not_too_far(shard, epoch);
@@ -130,8 +134,11 @@ Result<> check_shard_command(const Catalog& catalog, const Shard& shard, const C
                   raw(epoch), quote(shard.name));
     case Command::Kind::note:
       return check_note(shard, command);
+    case Command::Kind::round:
+      VARVE_TRY(check_has_room_for_snapshot(catalog));
+      [[fallthrough]];
     default:
-      return {};
+      return command.is_collective() ? check_round_command(shard, command) : Result<>();
   }
 }
 
@@ -145,6 +152,14 @@ Failure no_such_snapshot(const Shard& shard, Epoch epoch) {
   return fail(Errc::not_found,
               "{} has no snapshot {}; its newest is {}, and `varve stat` lists all",
               quote(shard.name), raw(epoch), raw(shard.hce));
+}
+
+Result<> check_label_is_free(const Shard& shard, const std::string& label, Epoch epoch) {
+  VARVE_TRY(check_label(label));
+  const auto user = shard.labels.find(label);
+  if (user == shard.labels.end() || user->second == epoch) return {};
+  return fail(Errc::exists, "the label {} is in use by snapshot {}; choose another, or drop that",
+              quote(label), raw(user->second));
 }
 
 Result<> check_open(const Shard& shard, Epoch epoch) {

@@ -2,6 +2,7 @@
 
 #include "store/api/limits.h"
 #include "store/api/names.h"
+#include "store/epoch/round_rules.h"
 #include "store/epoch/rules.h"
 
 namespace varve {
@@ -36,6 +37,7 @@ Result<> check_is_holder(const Shard& shard, LeaseId lease) {
 
 Result<> check_against_lease(const Shard& shard, const Command& command) {
   if (command.kind == Command::Kind::lease) {
+    if (shard.group.round) return round_in_doubt(shard);
     if (command.lease != LeaseId{} && command.text.size() <= kMaxNoteBytes &&
         shard.staging == next(shard.hce) && shard.intent_logs().empty()) {
       return {};

@@ -17,6 +17,7 @@ void add_sweep(Catalog& catalog, Volume& volume, Epoch dropped, Epoch following)
 
 bool recycle_snapshots(Catalog& catalog, Shard& shard) {
   std::set<Epoch> needed = clone_origins(catalog, shard);
+  if (shard.group.round) needed.insert(shard.group.round->epoch);
   for (const Volume* volume : shard.volumes) {
     for (const std::shared_ptr<Step>& step : volume->steps) {
       if (step->kind != Step::Kind::write) needed.insert(step->target);
@@ -44,7 +45,7 @@ bool recycle_volumes(Catalog& catalog, Shard& shard) {
   for (Volume* volume : volumes) {
     if (volume->is_live() || volume->is_pinned(volume->created, volume->removed)) continue;
     const VolumeId id = volume->id;
-    catalog.drop_steps_from(*volume, Epoch{});
+    catalog.drop_steps(*volume, Epoch{});
     catalog.garbage.push_back({owner_of(id), id});
     catalog.recyclable.insert(shard.id);
     if (volume->origin) catalog.recyclable.insert(catalog.find(volume->origin->volume)->shard->id);

@@ -19,6 +19,9 @@ void apply_command(Catalog& catalog, const Command& command);
 /// Like check_open(), and there must be room for the epoch's intent log.
 [[nodiscard]] Result<> check_writable(const Volume& volume, Epoch epoch);
 
+/// Fails if a snapshot other than `epoch` has the label.
+[[nodiscard]] Result<> check_label_is_free(const Shard& shard, const std::string& label,
+                                           Epoch epoch);
 [[nodiscard]] Failure no_such_snapshot(const Shard& shard, Epoch epoch);
 
 }  // namespace varve

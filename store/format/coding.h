@@ -105,6 +105,8 @@ class Decoder {
     return ok_ ? static_cast<T>(value) : T{};
   }
 
+  bool flag() { return up_to(1U) == 1; }
+
   /// The length of a list whose items take at least a byte each.
   std::size_t count() { return up_to(rest_.size()); }
 

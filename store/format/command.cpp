@@ -2,11 +2,10 @@
 
 #include "store/api/limits.h"
 #include "store/format/geometry.h"
+#include "store/format/round.h"
 
 namespace varve {
 namespace {
-
-constexpr std::chrono::seconds kLatestTime = std::chrono::years(230);
 
 constexpr std::array kKeepCounts{&KeepRule::last,   &KeepRule::hourly,  &KeepRule::daily,
                                  &KeepRule::weekly, &KeepRule::monthly, &KeepRule::yearly};
@@ -57,8 +56,8 @@ void encode_command(Encoder& out, const Command& command) {
   out.varint(command.epoch);
   out.varint(command.size_bytes);
   encode_packing(out, command.packing);
-  out.varint(command.sets_mode ? 1U : 0U);
-  out.varint(command.sets_saving ? 1U : 0U);
+  out.varint(command.sets_mode);
+  out.varint(command.sets_saving);
   out.text(command.name);
   out.text(command.shard_name);
   encode_schedule(out, command.schedule);
@@ -66,19 +65,20 @@ void encode_command(Encoder& out, const Command& command) {
   out.varint(command.nonce);
   out.varint(command.lease);
   out.text(command.text);
+  if (command.is_collective()) encode_round(out, command.round);
 }
 
 Command decode_command(Decoder& in) {
-  return {
-      .kind = in.up_to(Command::Kind::note),
+  Command command{
+      .kind = in.up_to(Command::Kind::settle),
       .shard = in.up_to(ShardId{raw(kMaxVolumeId)}),
       .volume = in.up_to(kMaxVolumeId),
       .origin = in.up_to(kMaxVolumeId),
       .epoch = in.up_to(kMaxEpoch),
       .size_bytes = in.up_to(kMaxVolumeBytes),
       .packing = decode_packing(in),
-      .sets_mode = in.up_to(1U) == 1,
-      .sets_saving = in.up_to(1U) == 1,
+      .sets_mode = in.flag(),
+      .sets_saving = in.flag(),
       .name = in.text(kMaxNameBytes),
       .shard_name = in.text(kMaxNameBytes),
       .schedule = decode_schedule(in),
@@ -87,6 +87,8 @@ Command decode_command(Decoder& in) {
       .lease = LeaseId{in.varint()},
       .text = in.text(kMaxNoteBytes),
   };
+  if (command.is_collective()) command.round = decode_round(in);
+  return command;
 }
 
 }  // namespace varve

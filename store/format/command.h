@@ -5,6 +5,7 @@
 #include <string>
 
 #include "iouring/executor.h"
+#include "store/api/group.h"
 #include "store/format/coding.h"
 
 namespace varve {
@@ -23,6 +24,10 @@ struct Command {
     drop,      ///< shard, epoch.
     lease,     ///< shard, lease, nonce (the goal), text (the memo).
     note,      ///< shard, name (the key), epoch, text.
+    round,     ///< shard, round: begins it, or prepares a batch.
+    decide,    ///< shard, round's id: commits it.
+    cancel,    ///< shard, round's id.
+    settle,    ///< shard, round's id and members.
   };
 
   Kind kind = Kind::create;
@@ -44,7 +49,9 @@ struct Command {
   /// Set in the commands of a lease's holder. A create that founds a shard takes the lease.
   LeaseId lease{};
   std::string text;
+  Round round;
 
+  [[nodiscard]] bool is_collective() const { return kind >= Kind::round; }
   bool operator==(const Command&) const = default;
 };
 

@@ -6,10 +6,12 @@
 
 namespace varve {
 
-Pacer::Pacer(Executor& executor, Store& store, const PacingOptions& options, std::string shard)
+Pacer::Pacer(Executor& executor, Store& store, const PacingOptions& options, const Claims& claims,
+             std::string shard)
     : executor_(executor),
       store_(store),
       options_(options),
+      claims_(claims),
       shard_(std::move(shard)),
       changed_(executor),
       ticks_(executor) {}
@@ -19,6 +21,19 @@ bool Pacer::is_obsolete() const { return ticks_.running() == 0 && !store_.shard_
 Task<> Pacer::take_turn() {
   while (busy_) co_await changed_.wait();
   busy_ = true;
+}
+
+Task<> Pacer::take_turn_between_batches() {
+  constexpr std::chrono::seconds kPatience{10};
+  const Instant deadline = executor_.now() + kPatience;
+  co_await take_turn();
+  while (claims_.is_claimed(shard_) && executor_.now() < deadline &&
+         store_.shard_summary(shard_).value_or(ShardInfo{}).has_batch) {
+    end_turn();
+    // A claim can end without a command.
+    co_await store_.await_command(executor_.now() + std::chrono::milliseconds(100));
+    co_await take_turn();
+  }
 }
 
 void Pacer::end_turn() {
@@ -36,7 +51,7 @@ Task<Result<>> Pacer::apply(Task<Result<>> command) {
 
 Task<Result<CommitOutcome>> Pacer::commit(CommitOptions options, bool at_once) {
   const bool wants_snapshot = !options.flush_only;
-  co_await take_turn();
+  co_await take_turn_between_batches();
   Result<CommitOutcome> outcome = co_await close_epoch(std::move(options), at_once);
   end_turn();
   if (!outcome || outcome->snapshot || !wants_snapshot) co_return outcome;

@@ -11,6 +11,7 @@
 #include <string>
 
 #include "iouring/task_group.h"
+#include "store/schedule/claims.h"
 #include "store/store.h"
 
 namespace varve {
@@ -29,8 +30,9 @@ struct PacingOptions {
 
 class Pacer {
  public:
-  /// `options` must outlive the Pacer.
-  Pacer(Executor& executor, Store& store, const PacingOptions& options, std::string shard);
+  /// `options` and `claims` must outlive the Pacer.
+  Pacer(Executor& executor, Store& store, const PacingOptions& options, const Claims& claims,
+        std::string shard);
 
   /// See Scheduler for both.
   Task<Result<CommitOutcome>> commit(CommitOptions options, bool at_once);
@@ -51,6 +53,8 @@ class Pacer {
   };
 
   Task<> take_turn();
+  /// A commit would discard a batch that is on its way, so it lets that go first, for a while.
+  Task<> take_turn_between_batches();
   void end_turn();
 
   Task<Result<CommitOutcome>> close_epoch(CommitOptions options, bool at_once);
@@ -69,6 +73,7 @@ class Pacer {
   Executor& executor_;
   Store& store_;
   const PacingOptions& options_;
+  const Claims& claims_;
   std::string shard_;
 
   bool busy_ = false;

@@ -3,12 +3,29 @@
 namespace varve {
 
 Scheduler::Scheduler(Executor& executor, Store& store, PacingOptions options)
-    : executor_(executor), store_(store), options_(std::move(options)) {}
+    : executor_(executor),
+      store_(store),
+      options_(std::move(options)),
+      claims_(executor, [this](const std::string& shard) { clear_up_after_claim(shard); }),
+      cancellations_(executor) {}
+
+void Scheduler::clear_up_after_claim(const std::string& shard) {
+  std::ignore = store_.rounds(shard).resume();
+  // In turn, because a command of the holder may be waiting for its own.
+  cancellations_.spawn(apply(shard, cancel_open_batch(shard)));
+}
+
+Task<Result<>> Scheduler::cancel_open_batch(std::string shard) {
+  const Rounds rounds = store_.rounds(std::move(shard));
+  const std::optional<Round> round = rounds.state().value_or(GroupState{}).round;
+  if (!round || round->is_prepared) co_return Result<>();
+  co_return co_await rounds.cancel(round->id);
+}
 
 std::shared_ptr<Pacer> Scheduler::pacer_of(const std::string& shard) {
   std::shared_ptr<Pacer>& pacer = pacers_[shard];
   if (!pacer) {
-    pacer = std::make_shared<Pacer>(executor_, store_, options_, shard);
+    pacer = std::make_shared<Pacer>(executor_, store_, options_, claims_, shard);
     if (timed_) pacer->start_timer();
   }
   return pacer;
@@ -20,12 +37,15 @@ void Scheduler::start_timers() {
   for (const std::string& name : store_.shard_names()) {
     const Result<ShardInfo> shard = store_.shard_summary(name);
     if (shard && shard->schedule.commit_every != Duration{}) std::ignore = pacer_of(name);
+    if (shard && shard->has_batch) clear_up_after_claim(name);
   }
 }
 
 Task<> Scheduler::stop() {
   timed_ = false;
   stopped_ = true;
+  claims_.stop();
+  co_await cancellations_.join();
   const auto pacers = pacers_;
   for (const auto& entry : pacers) co_await entry.second->stop();
 }

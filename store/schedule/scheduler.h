@@ -29,12 +29,19 @@ class Scheduler {
   /// turn with its commits. Then releases the commits that it ended, and follows the new schedule.
   Task<Result<>> apply(std::string name, Task<Result<>> command);
 
+  /// When a claim ends, so does its pause, and a batch that was not prepared is discarded.
+  [[nodiscard]] Claims& claims() { return claims_; }
+
  private:
+  void clear_up_after_claim(const std::string& shard);
+  Task<Result<>> cancel_open_batch(std::string shard);
   [[nodiscard]] std::shared_ptr<Pacer> pacer_of(const std::string& shard);
 
   Executor& executor_;
   Store& store_;
   PacingOptions options_;
+  Claims claims_;
+  TaskGroup cancellations_;
   bool timed_ = false;
   bool stopped_ = false;
   std::map<std::string, std::shared_ptr<Pacer>> pacers_;

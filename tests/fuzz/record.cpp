@@ -38,7 +38,7 @@ bool build_record(RecordHeader& header, std::vector<Entry> entries, MutableBytes
 
 std::vector<Input> seeds() {
   std::vector<Input> inputs;
-  for (std::uint8_t kind = 0; kind <= raw(Command::Kind::note); ++kind) {
+  for (std::uint8_t kind = 0; kind <= raw(Command::Kind::settle); ++kind) {
     Encoder out(inputs.emplace_back());
     const Extent data{.range = {100, 50},
                       .birth = Epoch{4},
@@ -53,7 +53,11 @@ std::vector<Input> seeds() {
                               .epoch = Epoch{kind < raw(Command::Kind::rollback) ? 3U : 1U},
                               .size_bytes = 9 * kMiB,
                               .name = "new",
-                              .shard_name = "disk"});
+                              .shard_name = "disk",
+                              .round = {.id = RoundId{7},
+                                        .epoch = Epoch{4},
+                                        .members = {{MemberId{1}, "a"}},
+                                        .is_prepared = true}});
   }
   return inputs;
 }

@@ -1,0 +1,167 @@
+#include "iouring/ceph/locked_image.h"
+
+#include <algorithm>
+#include <array>
+#include <cerrno>
+#include <cstdlib>
+#include <span>
+
+#include "iouring/descriptor.h"
+
+namespace varve {
+namespace {
+
+/// The image's metadata that has the address of the latest owner who meant to stay.
+constexpr const char* kServerKey = "varve.server";
+
+struct ImagePath {
+  std::string pool;
+  std::string space;
+  std::string image;
+};
+
+Result<ImagePath> parse_image_path(const std::string& path) {
+  const std::string rest = path.substr(path.find(':') + 1);
+  const std::size_t first = rest.find('/');
+  const std::size_t last = rest.rfind('/');
+  ImagePath parts{.pool = rest.substr(0, first), .image = rest.substr(last + 1)};
+  if (first != last) parts.space = rest.substr(first + 1, last - first - 1);
+  if (first == std::string::npos || parts.pool.empty() || parts.image.empty() ||
+      parts.space.find('/') != std::string::npos || rest.find('@') != std::string::npos) {
+    return fail(Errc::invalid, "{} is not rbd:POOL/IMAGE; for a file, write ./ before it",
+                quote_path(path));
+  }
+  return parts;
+}
+
+Result<CephHandle> open_pool(const LockedImage& opened, const ImagePath& path) {
+  const CephLibrary& ceph = *opened.ceph;
+  rados_ioctx_t pool = nullptr;
+  const int result = ceph.rados_ioctx_create(opened.cluster.get(), path.pool.c_str(), &pool);
+  if (result == -ENOENT) {
+    return fail(Errc::invalid, "Ceph has no pool {}; 'ceph osd pool ls' lists them",
+                quote_path(path.pool));
+  }
+  if (result < 0) return system_failure(-result, "open the pool", path.pool);
+  ceph.rados_ioctx_set_namespace(pool, path.space.c_str());
+  return CephHandle(pool, ceph.rados_ioctx_destroy);
+}
+
+Result<CephHandle> open_image(const LockedImage& opened, const std::string& name,
+                              const std::string& path, std::uint64_t create_bytes) {
+  const CephLibrary& ceph = *opened.ceph;
+  if (create_bytes > 0) {
+    int order = 0;
+    const int made = ceph.rbd_create2(opened.pool.get(), name.c_str(), create_bytes,
+                                      RBD_FEATURE_LAYERING | RBD_FEATURE_EXCLUSIVE_LOCK, &order);
+    if (made < 0 && made != -EEXIST) return system_failure(-made, "create", path);
+  }
+  rbd_image_t image = nullptr;
+  const int result = ceph.rbd_open(opened.pool.get(), name.c_str(), &image, nullptr);
+  if (result < 0) return system_failure(-result, "open", path);
+  return CephHandle(image, ceph.rbd_close);
+}
+
+/// The address of whoever has the lock. Empty if nobody does.
+std::string owner_of(const LockedImage& opened) {
+  std::array<char*, 1> owners{};
+  std::size_t count = owners.size();
+  rbd_lock_mode_t mode{};
+  if (opened.ceph->rbd_lock_get_owners(opened.image.get(), &mode, owners.data(), &count) < 0) {
+    return "";
+  }
+  std::string owner = count > 0 ? owners[0] : "";
+  opened.ceph->rbd_lock_get_owners_cleanup(owners.data(), count);
+  return owner;
+}
+
+/// Ceph forgets a client about half a minute after it has gone silent.
+bool is_alive(const LockedImage& opened, const std::string& address) {
+  std::array<rbd_image_watcher_t, 64> watchers{};
+  std::size_t count = watchers.size();
+  if (opened.ceph->rbd_watchers_list(opened.image.get(), watchers.data(), &count) < 0) return true;
+  const bool is_listed = std::ranges::any_of(
+      std::span(watchers).first(count),
+      [&](const rbd_image_watcher_t& watcher) { return address == watcher.addr; });
+  opened.ceph->rbd_watchers_list_cleanup(watchers.data(), count);
+  return is_listed;
+}
+
+Failure image_in_use(const LockedImage& opened, const std::string& path, const std::string& owner) {
+  std::array<char, 256> server{};
+  std::size_t length = server.size();
+  if (opened.ceph->rbd_metadata_get(opened.image.get(), kServerKey, server.data(), &length) < 0 ||
+      owner != server.data()) {
+    return fail(Errc::busy, "{} is in use by the Ceph client {}; stop that first", quote_path(path),
+                owner);
+  }
+  return fail(Errc::not_permitted,
+              "{} is in use by another server, the Ceph client {}; give that server's URI, or "
+              "fence it with 'varve serve --take-over'",
+              quote_path(path), owner);
+}
+
+Result<> take_lock(const LockedImage& opened, const std::string& path, RbdOptions options) {
+  const CephLibrary& ceph = *opened.ceph;
+  void* image = opened.image.get();
+  std::uint64_t features = 0;
+  if (ceph.rbd_get_features(image, &features) < 0 || (features & RBD_FEATURE_EXCLUSIVE_LOCK) == 0) {
+    return fail(Errc::unsupported,
+                "{} has no lock to keep two hosts apart; run 'rbd feature enable IMAGE "
+                "exclusive-lock'",
+                quote_path(path));
+  }
+  if (const std::string owner = owner_of(opened); !owner.empty()) {
+    if (!options.takes_over && is_alive(opened, owner)) return image_in_use(opened, path, owner);
+    const int broken = ceph.rbd_lock_break(image, RBD_LOCK_MODE_EXCLUSIVE, owner.c_str());
+    if (broken < 0 && broken != -ENOENT) return system_failure(-broken, "fence the owner of", path);
+  }
+  const int result = ceph.rbd_lock_acquire(image, RBD_LOCK_MODE_EXCLUSIVE);
+  if (result == -EROFS || result == -EBUSY) return image_in_use(opened, path, owner_of(opened));
+  if (result < 0) return system_failure(-result, "lock", path);
+  if (options.stays) ceph.rbd_metadata_set(image, kServerKey, owner_of(opened).c_str());
+  return {};
+}
+
+}  // namespace
+
+Result<CephHandle> connect_to_cluster(const CephLibrary& ceph) {
+  rados_t raw_cluster = nullptr;
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): nothing sets the environment.
+  int result = ceph.rados_create(&raw_cluster, std::getenv("VARVE_CEPH_ID"));
+  if (result < 0) return system_failure(-result, "set up Ceph's library");
+  CephHandle cluster(raw_cluster, ceph.rados_shutdown);
+  // Its own messages would break up ours. A sync must not depend on its cache, and a lock that is
+  // broken must fence its owner, whatever the configuration says.
+  for (const auto& [option, value] :
+       {std::pair{"log_to_stderr", "false"}, std::pair{"err_to_stderr", "false"},
+        std::pair{"rbd_cache", "false"}, std::pair{"rbd_blocklist_on_break_lock", "true"},
+        std::pair{"client_mount_timeout", "20"}}) {
+    ceph.rados_conf_set(raw_cluster, option, value);
+  }
+  ceph.rados_conf_read_file(raw_cluster, nullptr);
+  ceph.rados_conf_parse_env(raw_cluster, nullptr);
+  result = ceph.rados_connect(raw_cluster);
+  if (result == 0) return cluster;
+  return fail(Errc::io, "{}; check /etc/ceph/ceph.conf or $CEPH_CONF, and $VARVE_CEPH_ID",
+              system_failure(-result, "connect to Ceph").value().message);
+}
+
+Result<LockedImage> open_locked_image(const std::string& path, RbdOptions options) {
+  const Result<ImagePath> parts = parse_image_path(path);
+  VARVE_TRY(parts);
+  const Result<const CephLibrary*> ceph = CephLibrary::load();
+  VARVE_TRY(ceph);
+  LockedImage opened{.ceph = *ceph};
+  const auto keep_as = [](CephHandle& place) {
+    return [&place](CephHandle handle) { place = std::move(handle); };
+  };
+  VARVE_TRY(connect_to_cluster(**ceph).map(keep_as(opened.cluster)));
+  VARVE_TRY(open_pool(opened, *parts).map(keep_as(opened.pool)));
+  VARVE_TRY(
+      open_image(opened, parts->image, path, options.create_bytes).map(keep_as(opened.image)));
+  VARVE_TRY(take_lock(opened, path, options));
+  return opened;
+}
+
+}  // namespace varve

@@ -1,0 +1,70 @@
+// What a shard knows of the commits that it makes together with shards on other servers.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "iouring/executor.h"
+#include "store/api/types.h"
+
+namespace varve {
+
+/// Names one try at a collective commit. It becomes the nonce of every member's snapshot.
+enum class RoundId : std::uint64_t {};
+/// Names a shard among those of all stores.
+enum class MemberId : std::uint64_t {};
+
+struct GroupMember {
+  MemberId id{};
+  /// Where the member was found, for people.
+  std::string address;
+
+  bool operator==(const GroupMember&) const = default;
+};
+
+/// Ascending by id.
+using GroupMembers = std::vector<GroupMember>;
+
+/// A collective commit that has begun here, and is neither committed nor cancelled.
+///
+/// A plain round closes the epochs up to its own. A batch instead has its epoch's intent log to
+/// itself, and closes nothing until it is committed, so cancelling it costs no other write.
+struct Round {
+  RoundId id{};
+  Epoch epoch{};
+  GroupMembers members;
+  std::string label;
+  WallTime time{};
+  /// Who may write a batch. Nobody in a plain round.
+  LeaseId writer{};
+  /// From here on the round may be committed elsewhere, so this shard must stay able to commit it.
+  bool is_prepared = false;
+  /// The snapshot goes by itself once a later round has taken its place.
+  bool is_transient = false;
+  /// The members are only some of a larger group, so thinning need not spare the snapshot.
+  bool is_partial = false;
+
+  [[nodiscard]] bool is_batch() const { return writer != LeaseId{}; }
+  bool operator==(const Round&) const = default;
+};
+
+/// The latest round that was committed here with one set of members. It outlives its snapshot,
+/// because it is how the others learn that they must commit too.
+struct Group {
+  GroupMembers members;
+  RoundId round{};
+  Epoch epoch{};
+  /// The newest epoch that every member is known to have committed.
+  Epoch shared{};
+  bool is_partial = false;
+};
+
+struct GroupState {
+  std::optional<Round> round;
+  std::vector<Group> groups;
+  /// The latest batch that was committed.
+  RoundId last_batch{};
+};
+
+}  // namespace varve

@@ -1,0 +1,29 @@
+// The rules of collective commits, which rules.h applies.
+//
+// Invariant: a prepared round can be committed, whatever else has happened to the shard, unless an
+// abort was forced on it. A plain round's epoch stays pinned for that, even beneath later commits.
+// A batch lies beyond staging, and nobody else's commit reaches it.
+#pragma once
+
+#include "iouring/result.h"
+#include "store/epoch/catalog.h"
+#include "store/format/command.h"
+
+namespace varve {
+
+/// For the kinds from Command::Kind::round on.
+[[nodiscard]] Result<> check_round_command(const Shard& shard, const Command& command);
+void apply_round_command(Catalog& catalog, Shard& shard, const Command& command);
+
+/// Fails if closing `epoch` would flatten a batch that may be committed elsewhere.
+[[nodiscard]] Result<> check_spares_batch(const Shard& shard, Epoch epoch);
+/// True if aborting `epoch` and all after it takes the shard's round along.
+[[nodiscard]] bool abort_takes_round(const Shard& shard, Epoch epoch);
+[[nodiscard]] Failure round_in_doubt(const Shard& shard);
+
+/// The epoch that a batch's writer may write to now.
+[[nodiscard]] Result<Epoch> batch_epoch(const Shard& shard, LeaseId writer);
+/// Whether a round that was read from the catalog fits its shard.
+[[nodiscard]] bool has_sound_round(const Shard& shard);
+
+}  // namespace varve
