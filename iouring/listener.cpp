@@ -3,6 +3,7 @@
 // as soon as the process has gone.
 #include "iouring/listener.h"
 
+#include <fcntl.h>
 #include <liburing.h>
 #include <netinet/in.h>
 #include <poll.h>
@@ -65,6 +66,15 @@ Result<std::unique_ptr<Listener>> Listener::open(Ring& ring, const Address& addr
   return listener;
 }
 
+Result<std::unique_ptr<Listener>> Listener::adopt(Ring& ring, Descriptor socket) {
+  raise_open_file_limit();
+  if (fcntl(socket.get(), F_SETFL, O_NONBLOCK) != 0) return system_failure(errno, "use a socket");
+  std::unique_ptr<Listener> listener(new Listener(ring, Address({}, 0)));
+  listener->socket_ = std::move(socket);
+  VARVE_TRY(listener->watch());
+  return listener;
+}
+
 Listener::~Listener() { close(); }
 
 Result<> Listener::bind_and_listen() {
@@ -82,14 +92,17 @@ Result<> Listener::bind_and_listen() {
   }
   file_ = identity_of_file(address_.path());
   if (listen(socket_.get(), SOMAXCONN) != 0) return system_failure(errno, "listen on", name);
+  return watch();
+}
 
+Result<> Listener::watch() {
   watcher_ = Descriptor(epoll_create1(EPOLL_CLOEXEC));
   epoll_event event{.events = EPOLLIN};
   sockaddr_storage bound{};
   socklen_t size = sizeof(bound);
   if (!watcher_ || epoll_ctl(watcher_.get(), EPOLL_CTL_ADD, socket_.get(), &event) != 0 ||
       getsockname(socket_.get(), reinterpret_cast<sockaddr*>(&bound), &size) != 0) {
-    return system_failure(errno, "listen on", name);
+    return system_failure(errno, "wait for clients");
   }
   address_ = Address(bound, size);
   return {};

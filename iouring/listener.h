@@ -20,6 +20,8 @@ class Listener {
   ///
   /// Also raises the process's soft limit on open files to its hard limit.
   [[nodiscard]] static Result<std::unique_ptr<Listener>> open(Ring& ring, const Address& address);
+  /// Takes a stream socket that listens already, as from socket activation.
+  [[nodiscard]] static Result<std::unique_ptr<Listener>> adopt(Ring& ring, Descriptor socket);
   Listener(const Listener&) = delete;
   Listener& operator=(const Listener&) = delete;
   /// Removes the socket file, if it is still ours.
@@ -37,6 +39,7 @@ class Listener {
   Listener(Ring& ring, const Address& address) : ring_(ring), address_(address), readable_(ring) {}
 
   [[nodiscard]] Result<> bind_and_listen();
+  [[nodiscard]] Result<> watch();
 
   Ring& ring_;
   Address address_;

@@ -3,13 +3,13 @@
 #include <liburing.h>
 #include <poll.h>
 #include <sys/eventfd.h>
-#include <sys/prctl.h>
 #include <sys/random.h>
 
 #include <algorithm>
 #include <array>
 #include <cerrno>
 
+#include "iouring/privileges.h"
 #include "iouring/workers.h"
 
 namespace varve {
@@ -74,8 +74,7 @@ bool is_passing_failure(int result) {
 }  // namespace
 
 Result<std::unique_ptr<Ring>> Ring::create() {
-  prctl(PR_SET_IO_FLUSHER, 1UL, 0UL, 0UL, 0UL);
-
+  become_io_flusher();
   Descriptor doorbell(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK));
   if (!doorbell) return system_failure(errno, "make an eventfd");
   auto ring = std::make_unique<io_uring>();

@@ -18,8 +18,7 @@ class Ring final : public Executor {
  public:
   class Operation;
 
-  /// Also marks this thread, and so every thread that it starts, as an I/O flusher where that is
-  /// permitted: their allocations then never wait for a file system that is mounted on top of us.
+  /// Also calls become_io_flusher().
   [[nodiscard]] static Result<std::unique_ptr<Ring>> create();
   ~Ring() override;
 

@@ -3,6 +3,7 @@
 #include <absl/container/inlined_vector.h>
 
 #include "store/engine/batch_reader.h"
+#include "store/engine/describe.h"
 #include "store/engine/engine.h"
 #include "store/engine/lookup.h"
 #include "store/epoch/lease_rules.h"
@@ -138,6 +139,23 @@ Disk::~Disk() {
 }
 
 std::uint64_t Disk::size() const { return attachment_->size_bytes; }
+
+void Disk::follow_growth() {
+  const Result<View> view = engine_.attachments.view(*attachment_);
+  if (view) attachment_->size_bytes = std::max(size(), view->volume->size_at(view->epoch));
+}
+
+Result<Continuity> Disk::continuity() const {
+  return engine_.attachments.view(*attachment_).map([this](const View& view) {
+    const bool is_snapshot = attachment_->kind == Attachment::Kind::snapshot;
+    return Continuity{.store = describe_store(engine_).id,
+                      .volume = view.volume->id,
+                      .nonce = is_snapshot ? view.volume->shard->snapshots.at(view.epoch).nonce : 0,
+                      .incarnation = engine_.incarnation,
+                      .crashes = engine_.crashes,
+                      .resets = view.volume->resets};
+  });
+}
 
 bool Disk::is_read_only() const {
   return attachment_->kind == Attachment::Kind::snapshot || !engine_.takes_writes();

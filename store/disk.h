@@ -27,8 +27,11 @@ class Disk {
   Disk& operator=(const Disk&) = delete;
   ~Disk();
 
-  /// The size when the export was opened.
+  /// The size when the export was opened, or at the latest follow_growth().
   [[nodiscard]] std::uint64_t size() const;
+  /// Lets a staging or a future epoch reach as far as its volume does now.
+  void follow_growth();
+  [[nodiscard]] Result<Continuity> continuity() const;
   /// True for a snapshot, and for everything in a store that was not started.
   [[nodiscard]] bool is_read_only() const;
 

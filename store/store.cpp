@@ -236,7 +236,7 @@ Task<Result<>> Store::note(std::string name, std::string key, Note note) {
   co_return co_await carry_out(*engine_, plan);
 }
 
-Task<> Store::await_command(Instant deadline) { return engine_->commanded.wait_until(deadline); }
+Signal& Store::commanded() { return engine_->commanded; }
 
 Task<Result<CheckReport>> Store::check(CheckOptions options) {
   return check_store(*engine_, std::move(options));

@@ -11,6 +11,7 @@
 
 #include "iouring/device.h"
 #include "iouring/executor.h"
+#include "iouring/signal.h"
 #include "store/api/names.h"
 #include "store/api/options.h"
 #include "store/api/reports.h"
@@ -89,8 +90,8 @@ class Store {
   Task<Result<>> note(std::string name, std::string key, Note note);
   [[nodiscard]] Leases leases() { return Leases(*engine_); }
   [[nodiscard]] Rounds rounds(std::string name) { return {*engine_, std::move(name)}; }
-  /// Returns after the next command, or sooner, and at the latest at `deadline`.
-  Task<> await_command(Instant deadline);
+  /// Notified after each command, and by whoever wants to end a wait of their own.
+  [[nodiscard]] Signal& commanded();
 
   /// Verifies everything, accounting included, while the store goes on serving.
   Task<Result<CheckReport>> check(CheckOptions options);

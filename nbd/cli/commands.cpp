@@ -70,6 +70,8 @@ std::vector<CommandSpec> store_commands() {
        "Require TLS on TCP, with one of this file's USER:KEY lines"},
       {"--tls-certificates", "DIR", "tls_certificates", Type::text,
        "Require TLS on TCP, with a certificate from this authority"},
+      {"--metrics", "HOST:PORT", "metrics", Type::texts,
+       "Serve Prometheus metrics at /metrics; may be repeated"},
       {"--insecure", "", "insecure", Type::flag,
        "Allow other hosts to connect; any of them can read and write"},
       {"--take-over", "", "take_over", Type::flag,
@@ -77,19 +79,22 @@ std::vector<CommandSpec> store_commands() {
       {"--accept-log-loss", "", "accept_log_loss", Type::flag,
        "After damage to the log, go on without the writes beyond it"}},
      "Exports: disk (writable), disk@7, disk@LABEL and disk@hce (snapshots), disk+9 (epoch 9).\n"
-     "SIGTERM or Ctrl-C makes every write durable and stops the server.",
+     "SIGTERM or Ctrl-C makes every write durable and stops the server. It also takes sockets\n"
+     "from systemd or libnbd, as in: nbdinfo -- [ varve serve STORE ]",
      {"store.varve --create disk:10G --unix varve.sock", "/dev/sdb --memory 1G"}},
-    {"list", Need::query, "List the volumes", {}, "", {"store.varve"}},
+    {"list", Need::query, "List the volumes, and who is connected", {}, "", {"store.varve"}},
     {"stat", Need::query, "Show the space and state of the store, a volume or a snapshot",
      {with_required(argument("NAME[@EPOCH]", "name", Type::export_name,
-                             "A volume or a shard, or one of its snapshots"), false)},
+                             "A volume or a shard, or one of its snapshots"), false),
+      {"--watch", "", "watch", Type::flag, "Print the server's rates each second, until Ctrl-C"}},
      "",
-     {"store.varve", "store.varve disk", "store.varve disk@7 --json"}},
+     {"store.varve", "store.varve disk", "store.varve disk@7 --json", "store.varve --watch"}},
     {"resize", Need::reclaim, "Change the size of a volume, or grow the store",
      {with_required(argument("VOLUME", "volume", Type::name, "Leave it out for the store"), false),
       size_option("The new size", true),
       force_flag("Shrink a volume: discard its tail and disconnect its writers")},
-     "Snapshots keep their size. A client sees the new size when it next connects.",
+     "Snapshots keep their size. An attached device grows at once, and other clients see the new\n"
+     "size when they next connect.",
      {"store.varve disk --size 20G", "store.varve --size 200G"}},
     {"remove", Need::reclaim, "Remove a volume",
      {argument("VOLUME", "volume", Type::name, "The volume"),
@@ -236,6 +241,29 @@ std::vector<CommandSpec> group_commands() {
      {"nbd+unix:///db?socket=a.sock nbd+unix:///db?socket=b.sock"}},
   };
 }
+
+std::vector<CommandSpec> device_commands() {
+  return {
+    {"attach", Need::change, "Connect an export to a free /dev/nbdN, and print that",
+     {argument("EXPORT", "name", Type::export_name, "Such as disk, or disk@7, which is read-only"),
+      {"--read-only", "", "read_only", Type::flag, "Let nothing write to the device"},
+      {"--timeout", "TIME", "timeout_ms", Type::timeout,
+       "After this the kernel sends a request again (default: 30s)"},
+      {"--reconnect-wait", "TIME", "reconnect_ms", Type::timeout,
+       "How long requests wait for a server to come back (default: 10m)"},
+      {"--foreground", "", "foreground", Type::flag,
+       "Stay until the device is detached, and log to standard error, not syslog"}},
+     "Needs root. The device outlasts a clean restart of the server, and grows with its volume. After\n"
+     "a crash its requests fail instead. If no server has the store, one runs until its last client\n"
+     "has gone.",
+     {"store.varve disk", "store.varve disk@nightly"}},
+    {"detach", Need::none, "Disconnect a device that 'varve attach' connected",
+     {argument("DEVICE", "device", Type::text, "Such as /dev/nbd0"),
+      force_flag("Even if it is mounted, and without writing out its cache")},
+     "A device that is mounted is refused.",
+     {"/dev/nbd0"}},
+  };
+}
 // clang-format on
 
 }  // namespace
@@ -243,8 +271,8 @@ std::vector<CommandSpec> group_commands() {
 std::span<const CommandSpec> all_commands() {
   static const std::vector<CommandSpec> commands = [] {
     std::vector<CommandSpec> all;
-    for (const auto& group : {store_commands(), epoch_commands(), care_commands(), image_commands(),
-                              group_commands()}) {
+    for (const auto& group : {store_commands(), device_commands(), epoch_commands(),
+                              care_commands(), image_commands(), group_commands()}) {
       all.insert(all.end(), group.begin(), group.end());
     }
     return all;

@@ -7,6 +7,7 @@
 #include "iouring/ceph/rbd_image.h"
 #include "nbd/cli/quantities.h"
 #include "nbd/client/control_client.h"
+#include "nbd/host/supervisor.h"
 #include "store/api/limits.h"
 
 namespace varve {
@@ -15,6 +16,7 @@ namespace {
 using Texts = std::vector<std::string>;
 
 constexpr std::uint16_t kNbdPort = 10809;
+constexpr std::uint16_t kMetricsPort = 10810;
 
 Result<> check_is_path(const Invocation& invocation) {
   if (!is_nbd_uri(invocation.store)) return {};
@@ -43,28 +45,39 @@ Result<CreateOptions> parse_volume_and_size(const std::string& text) {
   return CreateOptions{.name = name, .size_bytes = *size};
 }
 
-Result<std::vector<std::vector<Address>>> parse_addresses(const Json& request) {
-  std::vector<std::vector<Address>> addresses;
+Result<> add_nbd_addresses(const Json& request, ServePlan& plan) {
   for (const std::string& path : request.value("unix", Texts{})) {
     const Result<Address> address = Address::unix_path(path);
     VARVE_TRY(address);
-    addresses.push_back({*address});
+    plan.addresses.push_back({*address});
   }
-  const bool may_be_public = request.contains("insecure") || request.contains("tls_psk") ||
-                             request.contains("tls_certificates");
-  const Texts fallback = addresses.empty() ? Texts{"127.0.0.1"} : Texts{};
-  for (const std::string& text : request.value("listen", fallback)) {
+  plan.may_be_public = request.contains("insecure") || request.contains("tls_psk") ||
+                       request.contains("tls_certificates");
+  const bool has_none = plan.addresses.empty() && plan.activated.empty();
+  for (const std::string& text : request.value("listen", has_none ? Texts{"127.0.0.1"} : Texts{})) {
     const Result<std::vector<Address>> choices = Address::resolve(text, kNbdPort);
     VARVE_TRY(choices);
-    if (!may_be_public && !std::ranges::all_of(*choices, &Address::is_loopback)) {
+    if (!plan.may_be_public && !std::ranges::all_of(*choices, &Address::is_loopback)) {
+      return open_to_all(text);
+    }
+    plan.addresses.push_back(*choices);
+  }
+  return {};
+}
+
+Result<> add_metrics_addresses(const Json& request, ServePlan& plan) {
+  for (const std::string& text : request.value("metrics", Texts{})) {
+    const Result<std::vector<Address>> choices = Address::resolve(text, kMetricsPort);
+    VARVE_TRY(choices);
+    if (!request.contains("insecure") && !std::ranges::all_of(*choices, &Address::is_loopback)) {
       return fail(Errc::not_permitted,
-                  "anyone who can reach {} could read and write every volume; use a loopback "
-                  "address or --unix, or pass --tls-psk, --tls-certificates or --insecure",
+                  "--metrics: anyone who can reach {} could see the volumes' names and use; give a "
+                  "loopback address, or pass --insecure",
                   quote(text));
     }
-    addresses.push_back(*choices);
+    plan.metrics_addresses.push_back(*choices);
   }
-  return addresses;
+  return {};
 }
 
 }  // namespace
@@ -123,9 +136,11 @@ Result<ServePlan> plan_serve(const Invocation& invocation) {
   if (request.contains("tls_psk") && request.contains("tls_certificates")) {
     return fail(Errc::invalid, "--tls-psk and --tls-certificates exclude each other; give one");
   }
-  auto addresses = parse_addresses(request);
-  VARVE_TRY(addresses);
-  plan.addresses = std::move(*addresses);
+  Result<std::vector<Descriptor>> activated = take_activated_sockets();
+  if (!activated) return failure_of(activated);
+  plan.activated = std::move(*activated);
+  VARVE_TRY(add_nbd_addresses(request, plan));
+  VARVE_TRY(add_metrics_addresses(request, plan));
   return plan;
 }
 

@@ -1,14 +1,17 @@
 #include "nbd/cli/program.h"
 
+#include "nbd/cli/attach_command.h"
 #include "nbd/cli/console.h"
 #include "nbd/cli/diff_printer.h"
 #include "nbd/cli/group_command.h"
 #include "nbd/cli/import_export.h"
 #include "nbd/cli/plans.h"
+#include "nbd/cli/rates.h"
 #include "nbd/cli/render.h"
 #include "nbd/cli/send_command.h"
 #include "nbd/cli/session.h"
 #include "nbd/control/descriptions.h"
+#include "nbd/host/supervisor.h"
 
 namespace varve {
 namespace {
@@ -29,7 +32,14 @@ class Program {
     if (invocation->command->name == "format") return format(*invocation);
     if (invocation->command->name == "serve") return serve(*invocation);
     if (invocation->command->name == "send") return send(*invocation);
-    if (invocation->command->name.starts_with("group")) return group(invocation->request);
+    if (invocation->command->name.starts_with("group")) {
+      return show(invocation->request, run_group(invocation->request));
+    }
+    if (invocation->command->name == "attach") return attach(*invocation);
+    if (invocation->command->name == "detach") {
+      return show(invocation->request, run_detach(invocation->request));
+    }
+    if (invocation->request.contains("watch")) return ended(watch_rates(*invocation, as_json_));
     Session session(invocation->store, invocation->command->need);
     if (invocation->command->name == "diff") return diff(session, invocation->request);
     if (invocation->request.contains("image")) return copy_image(session, *invocation);
@@ -49,8 +59,13 @@ class Program {
     return flushed ? ExitStatus::done : failed(flushed.error());
   }
 
-  ExitStatus show(const Json& request, const Json& reply) {
-    print_text(as_json_ ? json_text(reply) + '\n' : render_reply(request, reply));
+  ExitStatus ended(const Result<>& outcome) {
+    return outcome ? ExitStatus::done : failed(outcome.error());
+  }
+
+  ExitStatus show(const Json& request, const Result<Json>& reply) {
+    if (!reply) return failed(reply.error());
+    print_text(as_json_ ? json_text(*reply) + '\n' : render_reply(request, *reply));
     return finished();
   }
 
@@ -69,29 +84,39 @@ class Program {
     const Result<std::shared_ptr<const TlsCredentials>> tls = load_credentials(invocation);
     if (!tls) return failed(tls.error());
     plan->tls = *tls;
-    const Result<> served = serve_store(*plan, say_event, [&](const std::vector<Address>& bound) {
-      announce_ready(invocation.store, bound);
-    });
-    return served ? ExitStatus::done : failed(served.error());
+    // A client that has started the server for itself shares its terminal.
+    const bool is_captive = !plan->activated.empty() && !is_supervised();
+    return ended(serve_store(std::move(*plan), say_event, [&](const Whereabouts& bound) {
+      if (!is_captive) announce_ready(invocation.store, bound);
+    }));
+  }
+
+  ExitStatus attach(const Invocation& invocation) {
+    ExitStatus status = ExitStatus::done;
+    const Result<> kept = run_attach(
+        invocation, [&](const Json& device) { status = show(invocation.request, device); });
+    return kept ? status : failed(kept.error());
   }
 
   ExitStatus send(const Invocation& invocation) {
-    const Result<Json> reply =
-        run_send(invocation, [&](const Json& totals) { show(invocation.request, totals); });
-    return reply ? show(invocation.request, *reply) : failed(reply.error());
+    return show(invocation.request, run_send(invocation, [&](const Json& totals) {
+                  show(invocation.request, totals);
+                }));
   }
 
-  ExitStatus group(const Json& request) {
-    const Result<Json> reply = run_group(request);
-    return reply ? show(request, *reply) : failed(reply.error());
-  }
-
-  void announce_ready(const std::string& store, const std::vector<Address>& bound) {
-    Json ready{{"store", store}, {"unix", Json::array()}, {"listen", Json::array()}};
+  void announce_ready(const std::string& store, const Whereabouts& bound) {
+    Json ready{{"store", store},
+               {"unix", Json::array()},
+               {"listen", Json::array()},
+               {"metrics", Json::array()}};
     std::string places;
-    for (const Address& address : bound) {
+    for (const Address& address : bound.nbd) {
       ready[address.is_unix() ? "unix" : "listen"].push_back(address.to_string());
       places += (places.empty() ? "" : ", ") + address.to_string();
+    }
+    for (const Address& address : bound.metrics) {
+      ready["metrics"].push_back(address.to_string());
+      places += fmt::format(", metrics on http://{}/metrics", address.to_string());
     }
     say(fmt::format("ready: serving {} on {}", quote_path(store), places));
     if (!as_json_) return;

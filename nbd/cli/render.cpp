@@ -72,6 +72,8 @@ std::string render_reply(const Json& request, const Json& reply) {
   if (command == "check" || command == "scrub") return damage_view(reply);
   if (command == "commit") return committed_line(request, reply);
   if (command.starts_with("group")) return group_view(request, reply);
+  if (command == "attach") return text_at(reply, "device") + '\n';
+  if (command == "detach") return fmt::format("Detached {}.\n", text_at(reply, "device"));
   if (command == "send") return sent_line(reply);
   if (command == "flush") return epochs_line("Flushed", reply);
   if (command == "abort") return epochs_line("Aborted", reply);

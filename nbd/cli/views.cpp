@@ -1,5 +1,7 @@
 #include "nbd/cli/views.h"
 
+#include <algorithm>
+#include <cmath>
 #include <nlohmann/json.hpp>
 
 #include "nbd/cli/quantities.h"
@@ -19,6 +21,41 @@ std::string reclaiming_note(const Json& reply) {
   return "\nSpace is still being reclaimed, so these figures will change.\n";
 }
 
+/// Of `cells` characters that stand for `whole`: `#` up to `dark`, `=` up to `light`, and dots.
+std::string bar_of(std::uint64_t dark, std::uint64_t light, std::uint64_t whole,
+                   std::size_t cells) {
+  const auto width = [&](std::uint64_t part) {
+    const double share =
+        static_cast<double>(part) / static_cast<double>(std::max({whole, part, 1UL}));
+    return static_cast<std::size_t>(std::ceil(share * static_cast<double>(cells)));
+  };
+  std::string bar(width(dark), '#');
+  bar.resize(width(std::max(dark, light)), '=');
+  bar.resize(cells, '.');
+  return bar;
+}
+
+std::string space_phrase(const Json& store) {
+  const std::uint64_t used = store.at("used_bytes");
+  const std::uint64_t room = used + store.at("free_bytes").get<std::uint64_t>();
+  return fmt::format("[{}] {}% full: {} used, {} free", bar_of(used, 0, room, 30),
+                     100 * used / std::max(room, 1UL), size_at(store, "used_bytes"),
+                     size_at(store, "free_bytes"));
+}
+
+std::string connections_table(const Json& reply) {
+  if (reply.at("connections").empty()) return "";
+  TextTable table("<<><");
+  table.add({"CLIENT", "EXPORT", "CONNECTIONS", "SINCE"});
+  for (const Json& client : reply.at("connections")) {
+    std::string who = text_at(client, "peer");
+    if (has_text(client, "program")) who += fmt::format(" ({})", text_at(client, "program"));
+    if (client.at("tls") == true) who += ", TLS";
+    table.add({who, text_at(client, "export"), text_at(client, "count"), text_at(client, "since")});
+  }
+  return '\n' + table.text();
+}
+
 std::string compression_at(const Json& volume) {
   if (volume.at("min_saving_percent") == Packing{}.min_saving_percent)
     return text_at(volume, "compress");
@@ -31,19 +68,19 @@ void add_volume_rows(TextTable& facts, const Json& reply) {
     std::string text = fmt::format("{}, {}, compression {}", text_at(volume, "name"),
                                    size_at(volume, "size_bytes"), compression_at(volume));
     if (has_text(volume, "origin")) text += ", clone of " + text_at(volume, "origin");
-    if (volume.at("clients") != 0) text += ", connections: " + text_at(volume, "clients");
     facts.add({"Volume", text});
   }
   facts.add({"Shard", text_at(reply, "shard")});
 }
 
-void add_epoch_row(TextTable& table, const std::string& epoch, const char* state,
-                   const Json& usage) {
+void add_epoch_row(TextTable& table, const std::string& epoch, const char* state, const Json& usage,
+                   std::uint64_t largest) {
   const bool is_snapshot = usage.contains("unique_bytes");
   table.add({epoch, state, is_snapshot ? text_at(usage, "label") : "-",
              is_snapshot ? text_at(usage, "time") : "-", size_at(usage, "logical_bytes"),
              size_at(usage, "stored_bytes"), ratio_of(usage),
-             is_snapshot ? size_at(usage, "unique_bytes") : "-"});
+             is_snapshot ? size_at(usage, "unique_bytes") : "-",
+             bar_of(usage.value("unique_bytes", 0UL), usage.at("stored_bytes"), largest, 16)});
 }
 
 }  // namespace
@@ -95,7 +132,8 @@ std::string volumes_view(const Json& reply) {
                text_at(volume, "snapshot_count"), compression_at(volume),
                text_at(volume, "clients"), text_at(volume, "origin")});
   }
-  return table.text();
+  return fmt::format("{}\nStore {}\n{}", table.text(), space_phrase(reply),
+                     connections_table(reply));
 }
 
 std::string store_view(const Json& reply) {
@@ -103,10 +141,9 @@ std::string store_view(const Json& reply) {
   std::string state = reply.at("degraded") == true ? "degraded: only one copy is current" : "good";
   if (has_text(reply, "failure")) state = "read-only: " + text_at(reply, "failure");
   facts.add({"State", state});
+  facts.add({"Space", space_phrase(reply)});
   facts.add({"Size", size_at(reply, "size_bytes")});
-  facts.add({"Used", fmt::format("{} ({} of it index)", size_at(reply, "used_bytes"),
-                                 size_at(reply, "index_bytes"))});
-  facts.add({"Free", size_at(reply, "free_bytes")});
+  facts.add({"Index", size_at(reply, "index_bytes") + " of what is used"});
   facts.add({"Volumes", text_at(reply, "volume_count")});
   for (const Json& copy : reply.at("copies")) {
     facts.add({"Copy", fmt::format("{} ({})", text_at(copy, "path"), text_at(copy, "state"))});
@@ -115,7 +152,7 @@ std::string store_view(const Json& reply) {
     facts.add({"Checksum errors", text_at(reply, "checksum_errors") + "; run 'varve scrub'"});
   }
   facts.add({"Id", text_at(reply, "id")});
-  return facts.text() + reclaiming_note(reply);
+  return facts.text() + connections_table(reply) + reclaiming_note(reply);
 }
 
 std::string timeline_view(const Json& reply) {
@@ -128,18 +165,25 @@ std::string timeline_view(const Json& reply) {
                                            text_at(reply, "unfinished_group_epoch"))});
   }
 
-  TextTable epochs("><<<>>>>");
-  epochs.add({"EPOCH", "STATE", "LABEL", "TIME", "LOGICAL", "STORED", "RATIO", "UNIQUE"});
+  std::uint64_t largest = reply.at("stored_bytes");
+  for (const char* kind : {"snapshots", "intent_log_usage"}) {
+    for (const Json& epoch : reply.at(kind)) {
+      largest = std::max(largest, epoch.at("stored_bytes").get<std::uint64_t>());
+    }
+  }
+  TextTable epochs("><<<>>>><");
+  epochs.add({"EPOCH", "STATE", "LABEL", "TIME", "LOGICAL", "STORED", "RATIO", "UNIQUE",
+              "HOLDS (# alone)"});
   for (const Json& snapshot : reply.at("snapshots")) {
     add_epoch_row(epochs, text_at(snapshot, "epoch"),
-                  snapshot.value("held", false) ? "snapshot, held" : "snapshot", snapshot);
+                  snapshot.value("held", false) ? "snapshot, held" : "snapshot", snapshot, largest);
   }
   add_epoch_row(epochs, text_at(reply, "staging"),
-                reply.value("receiving", false) ? "receiving" : "staging", reply);
+                reply.value("receiving", false) ? "receiving" : "staging", reply, largest);
   for (const Json& log : reply.at("intent_log_usage")) {
-    add_epoch_row(epochs, text_at(log, "epoch"), "intent log", log);
+    add_epoch_row(epochs, text_at(log, "epoch"), "intent log", log, largest);
   }
-  return facts.text() + '\n' + epochs.text() + reclaiming_note(reply);
+  return facts.text() + '\n' + epochs.text() + connections_table(reply) + reclaiming_note(reply);
 }
 
 std::string epoch_view(const Json& reply) {
@@ -154,7 +198,7 @@ std::string epoch_view(const Json& reply) {
     facts.add({"Label", text_at(reply, "label")});
     facts.add({"Time", text_at(reply, "time")});
   }
-  return facts.text() + reclaiming_note(reply);
+  return facts.text() + connections_table(reply) + reclaiming_note(reply);
 }
 
 std::string damage_view(const Json& reply) {

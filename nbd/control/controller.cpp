@@ -28,6 +28,7 @@ constexpr auto kRoutes = std::to_array<Route>({
     {"drop", handle_drop},
     {"list", handle_list},
     {"stat", handle_stat},
+    {"traffic", handle_traffic},
     {"diff", handle_diff},
     {"check", handle_check},
     {"scrub", handle_scrub},

@@ -8,6 +8,7 @@
 #include <functional>
 #include <string>
 
+#include "nbd/server/activity.h"
 #include "store/schedule/scheduler.h"
 
 namespace varve {
@@ -28,6 +29,8 @@ struct ControllerOptions {
   Duration settle_patience = std::chrono::seconds(5);
   /// Makes a mirror at a path, over other contents only if forced. Left empty, that is refused.
   std::function<Task<Result<>>(std::string path, bool force)> attach_mirror;
+  /// Left empty by a command that has opened the store itself.
+  std::function<Activity()> activity;
   /// Turns any path to a copy into the one that the store knows it by.
   std::function<std::string(std::string)> name_of_copy = [](std::string path) { return path; };
 };

@@ -10,7 +10,6 @@
 #include "store/schedule/retention.h"
 
 namespace varve {
-namespace {
 
 std::string iso_time(WallTime time) {
   const std::time_t seconds = time.time_since_epoch().count();
@@ -19,8 +18,6 @@ std::string iso_time(WallTime time) {
   if (::gmtime_r(&seconds, &parts) == nullptr) return "";
   return {text.data(), std::strftime(text.data(), text.size(), "%FT%TZ", &parts)};
 }
-
-}  // namespace
 
 std::string json_text(const Json& value) {
   return value.dump(-1, ' ', /*ensure_ascii=*/false, Json::error_handler_t::replace);
@@ -52,6 +49,7 @@ Json describe(const StoreInfo& store) {
           {"free_bytes", store.free_bytes},
           {"device_bytes_written", store.device_bytes_written},
           {"checksum_errors", store.checksum_errors},
+          {"garbage_bytes", store.garbage_bytes},
           {"reclaiming", store.reclaiming},
           {"failure", store.failure},
           {"degraded", degraded},

@@ -16,6 +16,9 @@ using Json = nlohmann::json;
 /// A reply that describes an error becomes a failure.
 [[nodiscard]] Result<Json> parse_reply(const std::string& text);
 
+/// Such as `2024-05-01T12:00:00Z`.
+[[nodiscard]] std::string iso_time(WallTime time);
+
 [[nodiscard]] Json describe(const Error& error);
 [[nodiscard]] Json describe(const StoreInfo& store);
 [[nodiscard]] Json describe(const VolumeInfo& volume);

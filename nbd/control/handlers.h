@@ -37,6 +37,7 @@ Reply handle_drop(Job& job);
 // query_handlers.cpp
 Reply handle_list(Job& job);
 Reply handle_stat(Job& job);
+Reply handle_traffic(Job& job);
 Reply handle_diff(Job& job);
 
 // media_handlers.cpp

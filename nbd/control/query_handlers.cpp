@@ -1,6 +1,7 @@
 #include <algorithm>
 #include <map>
 
+#include "nbd/control/clients.h"
 #include "nbd/control/descriptions.h"
 #include "nbd/control/handlers.h"
 
@@ -110,6 +111,16 @@ Json describe_diff(const ExportName& from, const ExportName& to, const RunList& 
   return reply;
 }
 
+VolumeNames volumes_named(const Store& store, const std::string& name) {
+  const std::vector<std::string> all = store.shard_summary(name).value_or(ShardInfo{}).volumes;
+  const bool is_volume = std::ranges::find(all, name) != all.end();
+  return is_volume ? VolumeNames{name} : VolumeNames(all.begin(), all.end());
+}
+
+Json connections_to(const Job& job, const std::optional<VolumeNames>& volumes) {
+  return describe_clients(job.options.activity ? job.options.activity() : Activity(), volumes);
+}
+
 /// Replaces a label or `hce` by the number, which stays the same from page to page.
 Result<> pin(const Store& store, ExportName& name) {
   if (name.kind == ExportName::Kind::staging || name.kind == ExportName::Kind::future) return {};
@@ -138,6 +149,11 @@ Reply handle_list(Job& job) {
     reply["volumes"].push_back(describe(volume));
     reply["volumes"].back().update(epochs);
   }
+  const StoreInfo store = job.store.info();
+  reply["size_bytes"] = store.size_bytes;
+  reply["used_bytes"] = store.used_bytes;
+  reply["free_bytes"] = store.free_bytes;
+  reply["connections"] = connections_to(job, std::nullopt);
   co_return reply;
 }
 
@@ -156,11 +172,32 @@ Reply handle_stat(Job& job) {
   if (!name) {
     Json reply = describe(job.store.info());
     reply["volume_count"] = job.store.volumes().size();
+    reply["connections"] = connections_to(job, std::nullopt);
     co_return reply;
   }
   const Result<UsageReport> report = co_await job.store.usage(name->name);
   VARVE_CO_TRY(report);
-  co_return describe_export(job.store, *name, *report, from.value_or(Epoch{}));
+  Result<Json> reply = describe_export(job.store, *name, *report, from.value_or(Epoch{}));
+  if (reply) (*reply)["connections"] = connections_to(job, volumes_named(job.store, name->name));
+  co_return reply;
+}
+
+Reply handle_traffic(Job& job) {
+  std::optional<ExportName> name;
+  if (job.request.has("name")) name = job.request.export_name("name");
+  VARVE_CO_TRY(job.request.finish());
+  if (!job.options.activity) {
+    co_return fail(Errc::not_found,
+                   "no server has the store, so it has no rates; leave out --watch");
+  }
+  std::optional<VolumeNames> volumes;
+  if (name) {
+    VARVE_CO_TRY(job.store.epoch_of(*name));
+    volumes = volumes_named(job.store, name->name);
+  }
+  Json reply = describe(job.store.info());
+  reply.update(describe_traffic(job.options.activity(), volumes));
+  co_return reply;
 }
 
 Reply handle_diff(Job& job) {

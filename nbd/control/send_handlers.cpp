@@ -80,7 +80,7 @@ Reply handle_await(Job& job) {
     reply["waited"] = may_wait;
     if (reply["nonce"] != known || job.executor.now() >= deadline || job.caller.is_gone())
       co_return reply;
-    co_await job.store.await_command(deadline);
+    co_await job.store.commanded().wait_until(deadline);
   }
 }
 

@@ -16,7 +16,7 @@ struct Announcer::Post {
 
   void hand_to(Server& server) {
     serving = waiting.get();
-    if (waiting) server.listen(std::move(waiting), Access::control_only);
+    if (waiting) server.listen(std::move(waiting), Access::controllers);
   }
 };
 

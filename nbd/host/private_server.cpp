@@ -60,7 +60,7 @@ Result<> PrivateServer::serve(const std::string& path, LocalStore::Mode mode,
     return local.controller().execute(std::move(request), std::move(caller));
   };
   Server server(ring, local.store(), std::move(options));
-  server.listen(std::move(*listener), Access::control_only);
+  server.listen(std::move(*listener), Access::controllers);
   ready_.set_value(*address);
 
   Socket line(ring, std::move(stop_line), *address);

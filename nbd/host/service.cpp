@@ -9,6 +9,9 @@
 #include "nbd/host/permission.h"
 #include "nbd/host/provision.h"
 #include "nbd/host/rendezvous.h"
+#include "nbd/host/supervisor.h"
+#include "nbd/metrics/endpoint.h"
+#include "nbd/metrics/exposition.h"
 
 namespace varve {
 namespace {
@@ -21,9 +24,9 @@ bool is_stop_pending() {
          (sigismember(&pending, SIGTERM) == 1 || sigismember(&pending, SIGINT) == 1);
 }
 
-Result<Listeners> open_listeners(Ring& ring, const ServePlan& plan) {
+Result<Listeners> open_listeners(Ring& ring, const std::vector<std::vector<Address>>& addresses) {
   Listeners listeners;
-  for (const std::vector<Address>& choices : plan.addresses) {
+  for (const std::vector<Address>& choices : addresses) {
     const std::size_t before = listeners.size();
     for (const Address& address : choices) {
       Result<std::unique_ptr<Listener>> listener = Listener::open(ring, address);
@@ -36,6 +39,34 @@ Result<Listeners> open_listeners(Ring& ring, const ServePlan& plan) {
     }
   }
   return listeners;
+}
+
+Result<Listeners> open_nbd_listeners(Ring& ring, ServePlan& plan) {
+  Result<Listeners> listeners = open_listeners(ring, plan.addresses);
+  if (!listeners) return listeners;
+  for (Descriptor& socket : plan.activated) {
+    Result<std::unique_ptr<Listener>> listener = Listener::adopt(ring, std::move(socket));
+    if (!listener) return failure_of(listener);
+    const Address& address = (*listener)->address();
+    if (!plan.may_be_public && !address.is_loopback()) return open_to_all(address.to_string());
+    listeners->push_back(std::move(*listener));
+  }
+  return listeners;
+}
+
+template <typename Host>
+std::vector<Address> hand_over(Listeners listeners, Host& host) {
+  std::vector<Address> addresses;
+  for (std::unique_ptr<Listener>& listener : listeners) {
+    addresses.push_back(listener->address());
+    host.listen(std::move(listener));
+  }
+  return addresses;
+}
+
+Task<> stop_when_deserted(Server& server, StopSignal& stop) {
+  co_await server.await_desertion();
+  stop.cancel();
 }
 
 Task<std::string> answer(Controller& controller, std::string request, ControlCall& call) {
@@ -52,7 +83,7 @@ Task<std::string> answer(Controller& controller, std::string request, ControlCal
 
 class Service {
  public:
-  Service(Ring& ring, const ServePlan& plan, const EventSink& report)
+  Service(Ring& ring, ServePlan& plan, const EventSink& report)
       : ring_(ring), plan_(plan), report_(report), announcer_(ring, report) {
     host_.files.direct = plan.direct;
     host_.engine.accept_log_loss = plan.accept_log_loss;
@@ -84,7 +115,7 @@ class Service {
   }
 
   Result<> run(Store& store, StopSignal& stop,
-               const std::function<void(const std::vector<Address>&)>& on_ready) {
+               const std::function<void(const Whereabouts&)>& on_ready) {
     ControllerOptions control = mirroring_options(ring_, store, host_);
     const Result<> started = ring_.run(store.start());
     if (started) {
@@ -93,25 +124,33 @@ class Service {
       report_(Severity::error, fmt::format("serving read-only: {}", started.error().message));
       control.settle_patience = {};
     }
-    Result<Listeners> listeners = open_listeners(ring_, plan_);
-    if (!listeners) return failure_of(listeners);
+    Result<Listeners> for_nbd = open_nbd_listeners(ring_, plan_);
+    if (!for_nbd) return failure_of(for_nbd);
+    Result<Listeners> for_metrics = open_listeners(ring_, plan_.metrics_addresses);
+    if (!for_metrics) return failure_of(for_metrics);
 
+    std::optional<Server> server;
+    control.activity = [&server] { return server->activity(); };
     Scheduler scheduler(ring_, store, {plan_.min_snapshot_interval, report_});
     Controller controller(ring_, store, scheduler, std::move(control));
-    Server server(ring_, store, server_options(controller));
-    std::vector<Address> addresses;
-    for (std::unique_ptr<Listener>& listener : *listeners) {
-      addresses.push_back(listener->address());
-      server.listen(std::move(listener));
-    }
-    announcer_.begin_serving(server);
+    server.emplace(ring_, store, server_options(controller));
+    MetricsEndpoint metrics(ring_, [&] { return expose_metrics(store, server->activity()); });
+    TaskGroup lookout(ring_);
+    if (plan_.stops_when_deserted) lookout.spawn(stop_when_deserted(*server, stop));
+    const Whereabouts bound{hand_over(std::move(*for_nbd), *server),
+                            hand_over(std::move(*for_metrics), metrics)};
+    announcer_.begin_serving(*server);
     if (started) scheduler.start_timers();
-    on_ready(addresses);
+    on_ready(bound);
+    if (!plan_.stops_when_deserted) report_ready();
 
     ring_.run(stop.wait());
+    if (!plan_.stops_when_deserted) report_stopping();
     announcer_.end_serving();
+    ring_.run(metrics.stop());
     ring_.run(scheduler.stop());  // First, because the server waits for commits that wait.
-    ring_.run(server.stop());
+    ring_.run(server->stop());
+    ring_.run(lookout.join());
     return {};
   }
 
@@ -137,7 +176,7 @@ class Service {
   }
 
   Ring& ring_;
-  const ServePlan& plan_;
+  ServePlan& plan_;
   const EventSink& report_;
   Announcer announcer_;
   HostOptions host_;
@@ -145,8 +184,15 @@ class Service {
 
 }  // namespace
 
-Result<> serve_store(const ServePlan& plan, const EventSink& report,
-                     const std::function<void(const std::vector<Address>&)>& on_ready) {
+Failure open_to_all(const std::string& address) {
+  return fail(Errc::not_permitted,
+              "anyone who can reach {} could read and write every volume; use a loopback "
+              "address or --unix, or pass --tls-psk, --tls-certificates or --insecure",
+              quote(address));
+}
+
+Result<> serve_store(ServePlan plan, const EventSink& report,
+                     const std::function<void(const Whereabouts&)>& on_ready) {
   std::ignore = std::signal(SIGPIPE, SIG_IGN);  // Whoever reads the log may go away.
   const Result<std::unique_ptr<Ring>> ring = Ring::create();
   if (!ring) return failure_of(ring);

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "iouring/address.h"
+#include "iouring/descriptor.h"
 #include "iouring/executor.h"
 #include "nbd/tls/credentials.h"
 #include "store/api/options.h"
@@ -18,6 +19,13 @@ struct ServePlan {
   std::string path;
   /// Each entry is what one address stands for. It is enough if this host has one of them.
   std::vector<std::vector<Address>> addresses;
+  /// The same for the metrics.
+  std::vector<std::vector<Address>> metrics_addresses;
+  /// Sockets that listen already. Only with `may_be_public` may other hosts reach them.
+  std::vector<Descriptor> activated;
+  bool may_be_public = false;
+  /// Stops as soon as the last client has gone.
+  bool stops_when_deserted = false;
   std::uint64_t memory_bytes = 256 * kMiB;
   bool direct = true;
   bool accept_log_loss = false;
@@ -30,10 +38,17 @@ struct ServePlan {
   std::shared_ptr<const TlsCredentials> tls;
 };
 
+/// What a server has bound.
+struct Whereabouts {
+  std::vector<Address> nbd;
+  std::vector<Address> metrics;
+};
+
+[[nodiscard]] Failure open_to_all(const std::string& address);
+
 /// Calls `on_ready` once clients are being served, and returns after SIGTERM or SIGINT. Refuses at
 /// once if another server has the store, but waits for a command that has it.
-[[nodiscard]] Result<> serve_store(
-    const ServePlan& plan, const EventSink& report,
-    const std::function<void(const std::vector<Address>&)>& on_ready);
+[[nodiscard]] Result<> serve_store(ServePlan plan, const EventSink& report,
+                                   const std::function<void(const Whereabouts&)>& on_ready);
 
 }  // namespace varve

@@ -5,14 +5,6 @@
 #include "store/chunk/batch.h"
 
 namespace varve {
-namespace {
-
-Failure not_a_disk() {
-  return fail(Errc::invalid, "this export carries chunks; leave out '{}' to use the disk",
-              wire::kChunkExportPrefix);
-}
-
-}  // namespace
 
 wire::ExportFacts ChunkExport::facts() const {
   namespace flag = wire::export_flag;
@@ -51,13 +43,6 @@ Task<Result<>> ChunkExport::write(std::uint64_t offset, Bytes data) {
   if (ranges) co_return Result<>();
   co_return fail(Errc::invalid, "the query is malformed, or has more than {} ranges",
                  kMaxQueryRanges);
-}
-
-Task<Result<>> ChunkExport::zero(Range /*range*/) { co_return not_a_disk(); }
-
-Task<Result<std::vector<wire::Extents>>> ChunkExport::status(Range /*range*/,
-                                                             std::size_t /*max_extents*/) {
-  co_return not_a_disk();
 }
 
 }  // namespace varve

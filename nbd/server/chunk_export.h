@@ -17,12 +17,15 @@ class ChunkExport final : public Export {
   [[nodiscard]] std::string canonical_name() const override {
     return std::string(wire::kChunkExportPrefix) + plain_->canonical_name();
   }
+  [[nodiscard]] const ExportName* subject() const override { return plain_->subject(); }
+  [[nodiscard]] std::optional<Operation> counts_as(wire::Command /*command*/) const override {
+    return Operation::chunks;
+  }
+
   Task<Result<>> read(std::uint64_t offset, MutableBytes into) override;
   [[nodiscard]] std::size_t unpadded_size(Bytes answer) const override;
   Task<Result<>> write(std::uint64_t offset, Bytes data) override;
-  Task<Result<>> zero(Range range) override;
   Task<Result<>> flush() override { return plain_->flush(); }
-  Task<Result<std::vector<wire::Extents>>> status(Range range, std::size_t max_extents) override;
 
  private:
   std::unique_ptr<DiskExport> plain_;

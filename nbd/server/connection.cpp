@@ -4,7 +4,7 @@ namespace varve {
 
 Connection::Connection(Premises premises, ByteStream& stream, Access access)
     : premises_(premises),
-      tls_(premises.options.tls && access == Access::everything
+      tls_(premises.options.tls && access == Access::everyone
                ? std::make_unique<TlsStream>(premises.executor, stream, *premises.options.tls)
                : nullptr),
       stream_(tls_ ? *tls_ : stream),
@@ -13,14 +13,19 @@ Connection::Connection(Premises premises, ByteStream& stream, Access access)
                [this] { expel("it stalled, holding memory that other clients were waiting for"); }),
       inbox_(premises.executor, stream_, premises.budget) {}
 
-Task<Result<>> Connection::run() {
+Task<Result<>> Connection::run(std::function<void()> on_volume) {
   Result<> outcome;
   Result<Agreement> agreement = co_await shake_hands();
   if (agreement) {
-    transmission_.emplace(premises_.executor, stream_, inbox_, account_, *agreement->opened,
-                          agreement->style);
+    if (const ExportName* subject = agreement->opened->subject()) {
+      client_ = {stream_.peer(), *subject, premises_.executor.wall_time()};
+      on_volume();
+    }
+    transmission_.emplace(premises_.executor, stream_, inbox_, account_, premises_.traffic,
+                          *agreement->opened, agreement->style);
     outcome = co_await transmission_->run();
     transmission_.reset();
+    client_.reset();
     agreement->opened.reset();
   } else {
     outcome = failure_of(agreement);

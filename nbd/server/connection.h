@@ -4,6 +4,7 @@
 #include <memory>
 #include <optional>
 
+#include "nbd/server/activity.h"
 #include "nbd/server/handshake.h"
 #include "nbd/server/transmission.h"
 
@@ -14,8 +15,10 @@ class Connection {
   Connection(Premises premises, ByteStream& stream, Access access);
 
   /// Returns with the export closed. Fails with the reason if it was we who hung up, because of
-  /// something that the client did.
-  Task<Result<>> run();
+  /// something that the client did. `on_volume` is called if it opens an export of a volume.
+  Task<Result<>> run(std::function<void()> on_volume);
+  /// Only while it has one open.
+  [[nodiscard]] const std::optional<ClientInfo>& client() const { return client_; }
 
   /// Answers the requests that have arrived, or arrive before `deadline` without a pause, and ends.
   void stop(Instant deadline);
@@ -34,6 +37,7 @@ class Connection {
   Account account_;
   Inbox inbox_;
   std::optional<Transmission> transmission_;
+  std::optional<ClientInfo> client_;
   std::string expelled_for_;
 };
 

@@ -77,15 +77,6 @@ void ControlExport::write_frame(Outgoing& message, MutableBytes into) {
   outgoing_.reset();
 }
 
-Task<Result<>> ControlExport::zero(Range /*range*/) { co_return out_of_turn(); }
-
-Task<Result<>> ControlExport::flush() { co_return Result<>(); }
-
-Task<Result<std::vector<wire::Extents>>> ControlExport::status(Range /*range*/,
-                                                               std::size_t /*max_extents*/) {
-  co_return out_of_turn();
-}
-
 Task<> ControlExport::wind_up() {
   cancelled_ = true;
   return calls_.join();

@@ -29,9 +29,6 @@ class ControlExport final : public Export, private ControlCall {
   Task<Result<>> read(std::uint64_t offset, MutableBytes into) override;
   [[nodiscard]] std::size_t unpadded_size(Bytes frame) const override;
   Task<Result<>> write(std::uint64_t offset, Bytes data) override;
-  Task<Result<>> zero(Range range) override;
-  Task<Result<>> flush() override;
-  Task<Result<std::vector<wire::Extents>>> status(Range range, std::size_t max_extents) override;
 
   [[nodiscard]] bool is_mid_call() const override { return mid_call_; }
   void hurry() override { cancelled_ = true; }

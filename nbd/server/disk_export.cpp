@@ -44,6 +44,28 @@ wire::ExportFacts DiskExport::facts() const {
   return {disk_->size(), static_cast<std::uint16_t>(flags)};
 }
 
+std::optional<Operation> DiskExport::counts_as(wire::Command command) const {
+  switch (command) {
+    case wire::Command::read:
+      return Operation::read;
+    case wire::Command::write:
+      return Operation::write;
+    case wire::Command::flush:
+      return Operation::flush;
+    case wire::Command::trim:
+      return Operation::trim;
+    case wire::Command::write_zeroes:
+      return Operation::zero;
+    case wire::Command::cache:
+      return Operation::cache;
+    case wire::Command::block_status:
+      return Operation::block_status;
+    case wire::Command::disconnect:
+      break;
+  }
+  return std::nullopt;
+}
+
 std::optional<DiskExport::Context> DiskExport::find_context(std::string_view name) {
   if (name == wire::kAllocationContext) return Context{};
   if (!name.starts_with(wire::kDirtyBitmapPrefix)) return std::nullopt;

@@ -35,6 +35,10 @@ class DiskExport final : public Export {
 
   [[nodiscard]] wire::ExportFacts facts() const override;
   [[nodiscard]] std::string canonical_name() const override { return to_string(canonical_); }
+  [[nodiscard]] const ExportName* subject() const override { return &canonical_; }
+  [[nodiscard]] std::optional<Operation> counts_as(wire::Command command) const override;
+  void follow_growth() override { disk_->follow_growth(); }
+
   Task<Result<>> read(std::uint64_t offset, MutableBytes into) override {
     return disk_->read(offset, into);
   }

@@ -1,13 +1,15 @@
-// What a client has opened: a Disk of the store, or the control export.
+// What a client has opened: a Disk of the store, or one of the exports whose names start with `+`.
 //
 // Ranges are inside the export and not empty. Calls may overlap.
 #pragma once
 
+#include <optional>
 #include <vector>
 
 #include "iouring/task.h"
+#include "nbd/server/traffic.h"
 #include "nbd/wire/reply.h"
-#include "store/api/types.h"
+#include "store/api/names.h"
 
 namespace varve {
 
@@ -21,16 +23,27 @@ class Export {
   [[nodiscard]] virtual wire::ExportFacts facts() const = 0;
   /// The name that stands for exactly this export, where the client used an alias.
   [[nodiscard]] virtual std::string canonical_name() const = 0;
+  /// The export of a volume that this is, or is about. Null if there is none.
+  [[nodiscard]] virtual const ExportName* subject() const { return nullptr; }
+  /// What a request counts as in the server's traffic, if anything. Needs a subject.
+  [[nodiscard]] virtual std::optional<Operation> counts_as(wire::Command /*command*/) const {
+    return std::nullopt;
+  }
+  /// Lets facts() give the size that the volume has grown to.
+  virtual void follow_growth() {}
 
   virtual Task<Result<>> read(std::uint64_t offset, MutableBytes into) = 0;
   /// The rest of what read() gave is zeroes, which need not be sent.
   [[nodiscard]] virtual std::size_t unpadded_size(Bytes data) const { return data.size(); }
-  virtual Task<Result<>> write(std::uint64_t offset, Bytes data) = 0;
-  virtual Task<Result<>> zero(Range range) = 0;
-  virtual Task<Result<>> flush() = 0;
+  virtual Task<Result<>> write(std::uint64_t /*offset*/, Bytes /*data*/) { co_return not_a_disk(); }
+  virtual Task<Result<>> zero(Range /*range*/) { co_return not_a_disk(); }
+  virtual Task<Result<>> flush() { co_return Result<>(); }
   /// One list for each selected context. All cover the same start of `range`, with at most about
   /// `max_extents` among them. If that is 1, each has exactly one.
-  virtual Task<Result<std::vector<wire::Extents>>> status(Range range, std::size_t max_extents) = 0;
+  virtual Task<Result<std::vector<wire::Extents>>> status(Range /*range*/,
+                                                          std::size_t /*max_extents*/) {
+    co_return not_a_disk();
+  }
 
   /// True if the client has to send more requests to finish what it began.
   [[nodiscard]] virtual bool is_mid_call() const { return false; }
@@ -38,6 +51,11 @@ class Export {
   virtual void hurry() {}
   /// No more requests will come. Returns when the export has no work of its own left.
   virtual Task<> wind_up() { co_return; }
+
+ protected:
+  [[nodiscard]] static Failure not_a_disk() {
+    return fail(Errc::invalid, "an export whose name starts with '+' is no disk");
+  }
 };
 
 /// The export's facts, as a client is told them.

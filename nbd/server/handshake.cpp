@@ -4,6 +4,7 @@
 #include "nbd/server/control_export.h"
 #include "nbd/server/listing.h"
 #include "nbd/server/outbox.h"
+#include "nbd/server/watch_export.h"
 #include "nbd/wire/chunk_names.h"
 
 namespace varve {
@@ -136,7 +137,7 @@ Task<Result<>> Handshake::send_replies() {
 
 Task<Result<>> Handshake::list() {
   ListingPage page;
-  while (access_ == Access::everything) {
+  while (access_ == Access::everyone) {
     page = list_exports(premises_.store, page.last_volume);
     if (page.names.empty()) break;
     for (const std::string& name : page.names) wire::append_listed_export(replies_, name);
@@ -205,7 +206,8 @@ void Handshake::negotiate_contexts(Option option, Bytes data) {
     reply(option, OptionReply::invalid, "negotiate structured replies first");
     return;
   }
-  if (query->name == wire::kControlExport || query->name.starts_with(wire::kChunkExportPrefix)) {
+  if (query->name == wire::kControlExport || query->name.starts_with(wire::kChunkExportPrefix) ||
+      query->name.starts_with(wire::kWatchExportPrefix)) {
     reply(option, OptionReply::ack);
     return;
   }
@@ -242,6 +244,12 @@ void Handshake::refuse_export(Option option, const Error& error) {
 Result<std::unique_ptr<Export>> Handshake::open(std::string_view name) {
   if (selection_ && name == selection_name_) return std::move(selection_);
   if (name.starts_with(wire::kChunkExportPrefix)) return open_chunks(name);
+  if (name.starts_with(wire::kWatchExportPrefix)) {
+    Result<std::unique_ptr<DiskExport>> plain =
+        open_disk(name.substr(wire::kWatchExportPrefix.size()));
+    if (!plain) return failure_of(plain);
+    return std::make_unique<WatchExport>(std::move(*plain), premises_.store.commanded());
+  }
   if (name != wire::kControlExport) return open_disk(name);
   if (!may_control(premises_.options, stream_.peer())) {
     return fail(Errc::unsupported,
@@ -253,7 +261,6 @@ Result<std::unique_ptr<Export>> Handshake::open(std::string_view name) {
 
 Result<std::unique_ptr<Export>> Handshake::open_chunks(std::string_view name) {
   name.remove_prefix(wire::kChunkExportPrefix.size());
-  // Whoever may control the store moves chunks over the socket on which they found it.
   const bool is_controller = may_control(premises_.options, stream_.peer());
   Result<std::unique_ptr<DiskExport>> plain =
       is_controller
@@ -264,8 +271,8 @@ Result<std::unique_ptr<Export>> Handshake::open_chunks(std::string_view name) {
 }
 
 Result<std::unique_ptr<DiskExport>> Handshake::open_disk(std::string_view name) {
-  if (access_ == Access::control_only) {
-    return fail(Errc::unsupported, "this socket is only for control; use the server's address");
+  if (access_ == Access::controllers && !may_control(premises_.options, stream_.peer())) {
+    return fail(Errc::unsupported, "this socket is only for users who may write the store's file");
   }
   return DiskExport::open(premises_.store, parse_export_name(name), disconnect_);
 }

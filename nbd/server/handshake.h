@@ -17,6 +17,7 @@ struct Premises {
   Store& store;
   const ServerOptions& options;
   Budget& budget;
+  Traffic& traffic;
 };
 
 /// What a handshake has settled.

@@ -40,7 +40,7 @@ struct ServerOptions {
   /// Bounds the buffers of all requests and replies. It is raised to 44 MiB, which is what it takes
   /// to serve the largest request beside small ones.
   std::uint64_t memory_bytes = 64 * kMiB;
-  /// Of clients that may use volumes. Control-only listeners have a few of their own.
+  /// Of clients that may use volumes. Commands on a listener for controllers do not count.
   std::size_t max_connections = 1024;
   Duration handshake_time = std::chrono::seconds(10);
   /// How long stop() waits for clients to finish sending and to take their replies.
@@ -56,7 +56,7 @@ struct ServerOptions {
   std::function<bool(const PeerCredentials&)> authorize;
 };
 
-/// What the clients of a listener may open.
-enum class Access : std::uint8_t { everything, control_only };
+/// Who may open exports through a listener: anyone, or only those who may control the store.
+enum class Access : std::uint8_t { everyone, controllers };
 
 }  // namespace varve

@@ -6,8 +6,8 @@
 namespace varve {
 namespace {
 
-/// On control-only listeners. Those who may not control get a few places of their own, to be told
-/// so, and cannot crowd out those who may.
+/// On listeners for controllers. Those who may not control get a few places of their own, to be
+/// told so, and cannot crowd out those who may.
 constexpr std::size_t kMaxControllers = 128;
 constexpr std::size_t kMaxStrangers = 16;
 
@@ -50,29 +50,51 @@ Task<> Server::accept_from(Listener& listener, Access access) {
 Task<> Server::serve(std::unique_ptr<ByteStream> stream, Access access) {
   if (stopping_) co_return;
   Quota* quota = &clients_;
-  if (access == Access::control_only) {
+  if (access == Access::controllers) {
     quota = may_control(options_, stream->peer()) ? &controllers_ : &strangers_;
   }
   if (quota->used >= quota->limit) {
+    ++expelled_;
     warn(fmt::format("refused {}: {} connections are open, which is the limit", stream->peer().name,
                      quota->used));
     co_return;
   }
 
-  Connection connection(Premises{executor_, store_, options_, *budget_}, *stream, access);
+  Connection connection(Premises{executor_, store_, options_, *budget_, traffic_}, *stream, access);
   const auto place = connections_.insert(connections_.end(), &connection);
   ++quota->used;
-  const Result<> outcome = co_await connection.run();
+  // Attached devices must not use up the places of commands.
+  const std::function<void()> count_as_client = [&] {
+    --std::exchange(quota, &clients_)->used;
+    ++clients_.used;
+  };
+  const Result<> outcome = co_await connection.run(count_as_client);
   --quota->used;
   connections_.erase(place);
   connection_ended_.notify_all();
   if (!outcome) {
+    ++expelled_;
     warn(fmt::format("disconnected {}: {}", stream->peer().name, outcome.error().message));
   }
 }
 
+Activity Server::activity() const {
+  Activity activity{.traffic = &traffic_, .expelled = expelled_};
+  for (const Connection* connection : connections_) {
+    if (connection->client()) activity.clients.push_back(*connection->client());
+  }
+  return activity;
+}
+
+Task<> Server::await_desertion() {
+  do {
+    co_await connection_ended_.wait();
+  } while (!stopping_ && !connections_.empty());
+}
+
 Task<> Server::stop() {
   stopping_ = true;
+  connection_ended_.notify_all();
   for (const std::unique_ptr<Listener>& listener : listeners_) listener->close();
   const Instant start = executor_.now();
   for (Connection* connection : connections_) connection->stop(start + options_.stop_time / 2);

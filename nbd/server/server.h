@@ -13,6 +13,7 @@
 
 #include "iouring/listener.h"
 #include "iouring/task_group.h"
+#include "nbd/server/activity.h"
 #include "nbd/server/options.h"
 #include "store/store.h"
 
@@ -30,9 +31,13 @@ class Server {
   ~Server();
 
   /// Serves everyone who connects. Whether the address is safe to serve on is the caller's choice.
-  void listen(std::unique_ptr<Listener> listener, Access access = Access::everything);
+  void listen(std::unique_ptr<Listener> listener, Access access = Access::everyone);
   /// Serves one client, and returns when it has gone.
-  Task<> serve(std::unique_ptr<ByteStream> stream, Access access = Access::everything);
+  Task<> serve(std::unique_ptr<ByteStream> stream, Access access = Access::everyone);
+
+  [[nodiscard]] Activity activity() const;
+  /// Returns when a connection ends and leaves no other, or when the server stops.
+  Task<> await_desertion();
 
   /// Takes no more clients, answers the requests that have arrived, and closes every Disk. A client
   /// that stalls is cut off after `stop_time`. Durability is left to Store::close().
@@ -55,6 +60,8 @@ class Server {
   std::unique_ptr<Budget> budget_;
   std::vector<std::unique_ptr<Listener>> listeners_;
   std::list<Connection*> connections_;
+  Traffic traffic_;
+  std::uint64_t expelled_ = 0;
   Quota clients_;
   Quota controllers_;
   Quota strangers_;

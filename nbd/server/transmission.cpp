@@ -42,7 +42,7 @@ Failure cut_off() { return fail(Errc::closed, "the connection is closed"); }
 }  // namespace
 
 Transmission::Transmission(Executor& executor, ByteStream& stream, Inbox& inbox, Account& account,
-                           Export& opened, wire::ReplyStyle style)
+                           Traffic& traffic, Export& opened, wire::ReplyStyle style)
     : executor_(executor),
       stream_(stream),
       inbox_(inbox),
@@ -50,6 +50,8 @@ Transmission::Transmission(Executor& executor, ByteStream& stream, Inbox& inbox,
       export_(opened),
       style_(style),
       facts_(facts_for(opened, style)),
+      traffic_(traffic),
+      volume_totals_(opened.subject() ? traffic.totals_for(opened.subject()->name) : nullptr),
       outbox_(executor, stream, account),
       job_ended_(executor) {}
 
@@ -87,11 +89,19 @@ Task<Result<>> Transmission::take_requests() {
     if (outbox_.has_failed() && is_only_a_question(*request)) continue;
 
     while (running_ >= kMaxRunningRequests) co_await job_ended_.wait();
-    const Result<> verdict = wire::check_request(*request, facts_);
+    const Result<> verdict = check(*request);
     Task<Result<>> taking = verdict ? admit(*request) : refuse(*request, verdict.error());
     VARVE_CO_TRY(co_await taking);
   }
   co_return Result<>();
+}
+
+Result<> Transmission::check(const Request& request) {
+  if (wire::check_request(request, facts_)) return {};
+  // The client may have been told of a growth by other means.
+  export_.follow_growth();
+  facts_.size = export_.facts().size;
+  return wire::check_request(request, facts_);
 }
 
 Task<Result<>> Transmission::admit(Request request) {
@@ -111,6 +121,7 @@ Task<Result<>> Transmission::admit(Request request) {
   }
 
   ++running_;
+  job.began = executor_.now();
   if (request.command == Command::block_status) {
     report_status(std::move(job));
   } else if (request.command == Command::read && request.length > 0) {
@@ -133,6 +144,7 @@ Task<Result<>> Transmission::refuse(Request request, Error error) {
   if (!lease) co_return cut_off();
   wire::append_failure(outbox_.begin_reply(), request, style_, error);
   outbox_.end_reply(std::move(lease));
+  count(request, Duration{}, /*has_failed=*/true);
   co_return Result<>();
 }
 
@@ -193,13 +205,22 @@ void Transmission::reply(Job& job, const Result<>& outcome, Buffer data) {
   } else {
     wire::append_failure(outbox_.begin_reply(), job.request, style_, outcome.error());
   }
+  job.has_failed = !outcome;
   end_job(job, std::move(data));
 }
 
 void Transmission::end_job(Job& job, Buffer data) {
   outbox_.end_reply(std::move(job.lease), std::move(data));
+  count(job.request, executor_.now() - job.began, job.has_failed);
   --running_;
   job_ended_.notify_all();
+}
+
+void Transmission::count(const Request& request, Duration time, bool has_failed) {
+  const std::optional<Operation> operation = export_.counts_as(request.command);
+  if (!operation) return;
+  traffic_.record(volume_totals_, *operation,
+                  {1, has_failed ? 1U : 0U, has_failed ? 0 : request.length, time});
 }
 
 }  // namespace varve

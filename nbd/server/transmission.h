@@ -13,7 +13,7 @@ namespace varve {
 class Transmission {
  public:
   Transmission(Executor& executor, ByteStream& stream, Inbox& inbox, Account& account,
-               Export& opened, wire::ReplyStyle style);
+               Traffic& traffic, Export& opened, wire::ReplyStyle style);
 
   /// Returns when no more requests will be taken, and every one has been answered. Fails with
   /// Errc::closed if the client left without a word, and otherwise with what it did wrong.
@@ -29,10 +29,13 @@ class Transmission {
     /// The data of a write: in `buffer`, or else pinned in the inbox.
     Bytes payload;
     Buffer buffer;
+    Instant began;
+    bool has_failed = false;
   };
 
   Task<Result<>> take_requests();
   [[nodiscard]] bool should_stop_taking() const;
+  [[nodiscard]] Result<> check(const wire::Request& request);
   Task<Result<>> admit(wire::Request request);
   Task<Result<>> refuse(wire::Request request, Error error);
 
@@ -41,6 +44,7 @@ class Transmission {
   Detached report_status(Job job);
   void reply(Job& job, const Result<>& outcome, Buffer data = {});
   void end_job(Job& job, Buffer data = {});
+  void count(const wire::Request& request, Duration time, bool has_failed);
 
   Executor& executor_;
   ByteStream& stream_;
@@ -48,7 +52,9 @@ class Transmission {
   Account& account_;
   Export& export_;
   const wire::ReplyStyle style_;
-  const wire::ExportFacts facts_;
+  wire::ExportFacts facts_;
+  Traffic& traffic_;
+  Traffic::VolumeTotals volume_totals_;
   Outbox outbox_;
   std::size_t running_ = 0;
   Signal job_ended_;

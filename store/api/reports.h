@@ -29,6 +29,12 @@ struct StoreInfo {
   /// Since the store was opened, to one copy.
   std::uint64_t device_bytes_written = 0;
   std::uint64_t checksum_errors = 0;
+  /// Also since then: the segments that the cleaner has worked on, and the live bytes that left
+  /// them.
+  std::uint64_t cleaned_segments = 0;
+  std::uint64_t cleaned_bytes = 0;
+  /// What is dead, but not free until the cleaner has been there.
+  std::uint64_t garbage_bytes = 0;
   /// True while space is still being reclaimed, or logs flattened, in the background.
   bool reclaiming = false;
   /// Why the store takes no writes after a failure; empty when all is well.
@@ -48,6 +54,19 @@ struct VolumeInfo {
   std::string origin;
   /// Open Disks on any export of the volume.
   std::size_t clients = 0;
+};
+
+/// Tells a client that comes back whether an export goes on from where it left it.
+struct Continuity {
+  /// These three say what the export is. The nonce is zero unless it is a snapshot.
+  std::string store;
+  VolumeId volume{};
+  std::uint64_t nonce = 0;
+  /// Rises with each start, so a lower one is an older copy of the store.
+  std::uint64_t incarnation = 0;
+  /// Acknowledged writes may be gone if either has changed: by a crash, or by an abort or a shrink.
+  std::uint64_t crashes = 0;
+  std::uint64_t resets = 0;
 };
 
 /// What Disk::read_batch() found.

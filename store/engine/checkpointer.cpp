@@ -98,6 +98,7 @@ Task<Result<>> Checkpointer::run(Occasion occasion) {
   // Everything up to the first suspension is one instant: the state that the checkpoint holds.
   Checkpoint checkpoint{.incarnation = engine_.incarnation,
                         .is_final = occasion == Occasion::last,
+                        .crashes = engine_.crashes,
                         .log = engine_.log.seal()};
   std::vector<SegmentId> filled = engine_.log.take_filled();
   filled.insert(filled.end(), replayed.begin(), replayed.end());

@@ -24,7 +24,10 @@ Task<Result<bool>> Cleaner::clean(SegmentId segment) {
   const bool holds_pages = segments_[segment].kind == Segment::Kind::pages;
   has_left_doomed_ = false;
   Task<Result<bool>> cleaning = holds_pages ? clean_pages(segment) : clean_chunks(segment);
+  const std::uint64_t live = segments_[segment].live_bytes;
   Result<bool> finished = co_await cleaning;
+  ++cleaned_segments_;
+  cleaned_bytes_ += live - std::min<std::uint64_t>(live, segments_[segment].live_bytes);
   if (!finished && finished.error().code == Errc::corrupt) finished = true;
   if (finished.value_or(false) && segments_[segment].live_bytes > 0 && !has_left_doomed_) {
     segments_.mark_stuck(segment);

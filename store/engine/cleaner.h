@@ -27,6 +27,9 @@ class Cleaner {
   /// marked as stuck.
   Task<Result<bool>> clean(SegmentId segment);
 
+  [[nodiscard]] std::uint64_t cleaned_segments() const { return cleaned_segments_; }
+  [[nodiscard]] std::uint64_t cleaned_bytes() const { return cleaned_bytes_; }
+
  private:
   using Windows = std::map<std::pair<OwnerId, WindowId>, Window>;
 
@@ -62,6 +65,8 @@ class Cleaner {
   std::function<bool()> has_time_;
   /// The segment at hand still has doomed extents.
   bool has_left_doomed_ = false;
+  std::uint64_t cleaned_segments_ = 0;
+  std::uint64_t cleaned_bytes_ = 0;
 };
 
 }  // namespace varve

@@ -15,6 +15,9 @@ StoreInfo describe_store(const Engine& engine) {
           .free_bytes = std::max(budget.limit_bytes(), used) - used,
           .device_bytes_written = engine.media.bytes_written(),
           .checksum_errors = engine.verifier.errors(),
+          .cleaned_segments = engine.cleaner.cleaned_segments(),
+          .cleaned_bytes = engine.cleaner.cleaned_bytes(),
+          .garbage_bytes = budget.garbage_bytes(),
           .reclaiming = engine.maintenance.is_reclaiming(),
           .failure = engine.media.failure(),
           .copies = engine.media.describe_copies()};

@@ -50,6 +50,8 @@ struct Engine {
   /// How many entries may wait for one checkpoint.
   std::uint64_t max_recent_entries;
   std::uint64_t incarnation;
+  /// As in Checkpoint, with the one that this open has found.
+  std::uint64_t crashes = 0;
   /// What open found in the log, until start has dealt with it.
   Replay replay;
   bool is_started = false;

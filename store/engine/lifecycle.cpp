@@ -156,6 +156,7 @@ Task<Result<std::uint64_t>> load_catalog(Index& index, Catalog& catalog) {
 
 Task<Result<>> recover(Engine& engine, bool accept_log_loss) {
   const Checkpoint& checkpoint = engine.media.superblock().checkpoint;
+  engine.crashes = checkpoint.crashes + (checkpoint.is_final ? 0 : 1);
   VARVE_CO_TRY(co_await load_segments(engine.index, checkpoint, engine.segments));
   engine.index.writer().resume(checkpoint.next_page);
   const Result<std::uint64_t> catalog_bytes = co_await load_catalog(engine.index, engine.catalog);

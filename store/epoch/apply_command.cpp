@@ -74,6 +74,7 @@ void remove_volume(Catalog& catalog, Volume& volume) {
 void resize_volume(Catalog& catalog, Volume& volume, std::uint64_t size) {
   const std::uint64_t old_size = volume.size();
   if (size == old_size) return;
+  if (size < old_size) ++volume.resets;
   // What lies past the end must read as zeroes if the volume grows again. A clone's origin can
   // show through there after an abort.
   if (size < old_size || volume.origin) {
@@ -130,6 +131,7 @@ void undo_volume(Catalog& catalog, Volume& volume) {
 
 void abort_from(Catalog& catalog, Shard& shard, Epoch epoch) {
   if (abort_takes_round(shard, epoch)) discard_round(catalog, shard);
+  for (Volume* volume : shard.volumes) ++volume->resets;
   if (epoch > shard.staging) {
     for (Volume* volume : shard.volumes) catalog.drop_steps(*volume, epoch);
     return;

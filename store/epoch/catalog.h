@@ -131,6 +131,8 @@ struct Volume {
   /// Ascending by epoch. Shared with the work in progress, which an abort may overtake.
   std::deque<std::shared_ptr<Step>> steps;
   std::deque<Sweep> sweeps;
+  /// How many aborts and shrinks have taken writes back.
+  std::uint64_t resets = 0;
   /// Raised whenever what staging or a future epoch shows may have changed.
   std::uint64_t revision = 0;
 

@@ -114,6 +114,7 @@ void encode_volume(Encoder& out, const Volume& volume) {
     out.varint(epoch);
     out.varint(size);
   }
+  out.varint(volume.resets);
   encode_work(out, volume);
 }
 
@@ -136,6 +137,7 @@ void decode_volume(Decoder& in, Catalog& catalog) {
     volume.sizes[epoch] = in.up_to(kMaxVolumeBytes);
   }
   in.require(!volume.sizes.empty() && volume.created != Epoch{} && check_name(volume.name));
+  volume.resets = in.varint();
   decode_work(in, catalog, volume);
 
   Volume& added = catalog.volumes.emplace(id, std::move(volume)).first->second;

@@ -15,6 +15,7 @@ constexpr std::uint64_t kKnownRequiredFeatures = 0;
 void encode_checkpoint(Encoder& out, const Checkpoint& checkpoint) {
   out.varint(checkpoint.incarnation);
   out.varint(checkpoint.is_final);
+  out.varint(checkpoint.crashes);
   out.varint(checkpoint.log.segment);
   out.varint(checkpoint.log.offset);
   out.varint(checkpoint.log.next_segment);
@@ -46,6 +47,7 @@ Checkpoint decode_checkpoint(Decoder& in, const Geometry& geometry) {
   Checkpoint checkpoint{
       .incarnation = in.varint(),
       .is_final = in.up_to(true),
+      .crashes = in.varint(),
       .log = {segment(), in.up_to(geometry.segment_bytes), segment(), Sequence{in.varint()}},
       .root = {page(), in.fixed<Checksum>()},
       .next_page = page(),

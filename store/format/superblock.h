@@ -37,6 +37,8 @@ struct Checkpoint {
   std::uint64_t incarnation = 0;
   /// True if the store was closed here, so that there is no log to replay.
   bool is_final = false;
+  /// How many incarnations have ended otherwise, and so may have lost writes that were not flushed.
+  std::uint64_t crashes = 0;
   LogPosition log;
   PageRef root;
   /// Where the next index page goes; 0 if in a new segment.

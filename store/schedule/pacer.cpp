@@ -31,7 +31,7 @@ Task<> Pacer::take_turn_between_batches() {
          store_.shard_summary(shard_).value_or(ShardInfo{}).has_batch) {
     end_turn();
     // A claim can end without a command.
-    co_await store_.await_command(executor_.now() + std::chrono::milliseconds(100));
+    co_await store_.commanded().wait_until(executor_.now() + std::chrono::milliseconds(100));
     co_await take_turn();
   }
 }

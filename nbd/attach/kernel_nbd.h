@@ -1,0 +1,74 @@
+// The kernel's NBD client, through its netlink interface and sysfs. Calls block.
+#pragma once
+
+#include <chrono>
+#include <memory>
+#include <span>
+#include <string>
+
+#include "iouring/descriptor.h"
+
+struct nl_sock;
+
+namespace varve {
+
+/// One /dev/nbdN.
+struct NbdDevice {
+  std::uint32_t index = 0;
+
+  /// Takes any path or link to the device.
+  [[nodiscard]] static Result<NbdDevice> at(const std::string& path);
+  [[nodiscard]] std::string path() const;
+  /// What whoever connected it has called it. Empty if nothing, or if it is free.
+  [[nodiscard]] std::string owner() const;
+  /// The process that connected it, or 0 if it is free.
+  [[nodiscard]] int connector() const;
+};
+
+struct DeviceTerms {
+  /// The kernel changes the device later only for someone who gives the same.
+  std::string owner;
+  std::uint64_t size_bytes = 0;
+  /// As in the handshake.
+  std::uint16_t export_flags = 0;
+  /// After this the kernel gives up a request's socket, and sends the request again.
+  std::chrono::seconds request_time{};
+  /// How long requests wait while no socket is left.
+  std::chrono::seconds reconnect_time{};
+};
+
+class KernelNbd {
+ public:
+  /// Fails, with the command that mends it, if the module or the privilege is missing.
+  [[nodiscard]] static Result<KernelNbd> open();
+
+  /// Gives a free device the sockets, which must be past their handshakes.
+  [[nodiscard]] Result<NbdDevice> connect(const DeviceTerms& terms,
+                                          std::span<const Descriptor> sockets);
+  /// Each socket takes the place of a dead one. Any others are ignored.
+  [[nodiscard]] Result<> replace_sockets(NbdDevice device, const std::string& owner,
+                                         std::span<const Descriptor> sockets);
+  [[nodiscard]] Result<> resize(NbdDevice device, const std::string& owner, std::uint64_t bytes);
+  /// Requests fail from here on. The device is free once nobody has it open.
+  [[nodiscard]] Result<> disconnect(NbdDevice device);
+
+  /// Becomes readable when the kernel has given up a socket of any device.
+  [[nodiscard]] int news_descriptor() const;
+  /// How many of the device's it has given up since the last call, or SIZE_MAX if news was lost.
+  [[nodiscard]] std::size_t take_dead_sockets(NbdDevice device);
+
+ private:
+  using Netlink = std::unique_ptr<nl_sock, void (*)(nl_sock*)>;
+  class Message;
+
+  KernelNbd(Netlink commands, Netlink news, int family)
+      : commands_(std::move(commands)), news_(std::move(news)), family_(family) {}
+  /// Gives the device that the reply names, if it does.
+  [[nodiscard]] Result<NbdDevice> send(const Message& message, std::string_view deed);
+
+  Netlink commands_;
+  Netlink news_;
+  int family_;
+};
+
+}  // namespace varve

@@ -1,0 +1,23 @@
+// Work that goes on in a process of its own after the command that began it has returned.
+#pragma once
+
+#include <functional>
+#include <string>
+
+#include "iouring/result.h"
+#include "store/api/options.h"
+
+namespace varve {
+
+/// Hands the starter a text, and lets go of its terminal and its pipes.
+using OnStarted = std::function<void(const std::string&)>;
+
+/// Forks, so call it before any thread starts. `work` has no open file but the standard ones.
+/// Returns what it gives to OnStarted, or how it failed before that. A later failure is logged.
+[[nodiscard]] Result<std::string> start_in_background(
+    const std::function<Result<>(const OnStarted&)>& work);
+
+/// An EventSink for such work.
+void log_to_syslog(Severity severity, const std::string& text);
+
+}  // namespace varve

@@ -1,0 +1,18 @@
+// What passes between a server and systemd, or whoever else starts it the same way.
+#pragma once
+
+#include <vector>
+
+#include "iouring/descriptor.h"
+
+namespace varve {
+
+/// The listening sockets of socket activation, if any. Call it once, before any thread starts.
+[[nodiscard]] Result<std::vector<Descriptor>> take_activated_sockets();
+
+/// True if a service manager waits to hear of the following. Otherwise they do nothing.
+[[nodiscard]] bool is_supervised();
+void report_ready();
+void report_stopping();
+
+}  // namespace varve

@@ -1,0 +1,38 @@
+#include "nbd/wire/watch.h"
+
+namespace varve::wire {
+namespace {
+
+constexpr std::string_view kWatchMagic = "VWA1";
+constexpr std::size_t kStoreIdBytes = 32;
+
+}  // namespace
+
+Message encode_export_state(const ExportState& state) {
+  const auto& [store, volume, nonce, incarnation, crashes, resets] = state.continuity;
+  Message message;
+  append_bytes(message, bytes_of(kWatchMagic));
+  append(message, static_cast<std::uint32_t>(state.is_read_only), state.size_bytes, volume, nonce,
+         incarnation, crashes, resets);
+  append_bytes(message, bytes_of(store));
+  message.resize(kWatchBytes);
+  return message;
+}
+
+std::optional<ExportState> parse_export_state(Bytes bytes) {
+  if (bytes.size() != kWatchBytes || !text_of(bytes).starts_with(kWatchMagic)) return std::nullopt;
+  Cursor fields(bytes.subspan(kWatchMagic.size()));
+  const auto number = [&fields] { return fields.number<std::uint64_t>().value(); };
+  const bool is_read_only = fields.number<std::uint32_t>() != 0;
+  ExportState state{.size_bytes = number(),
+                    .is_read_only = is_read_only,
+                    .continuity = {.volume = VolumeId{number()},
+                                   .nonce = number(),
+                                   .incarnation = number(),
+                                   .crashes = number(),
+                                   .resets = number()}};
+  state.continuity.store = text_of(fields.bytes(kStoreIdBytes).value());
+  return state;
+}
+
+}  // namespace varve::wire
