@@ -12,7 +12,8 @@ list(REMOVE_ITEM sources ${CMAKE_CURRENT_SOURCE_DIR}/cli/main.cpp
                          ${CMAKE_CURRENT_SOURCE_DIR}/cache/write_back.cpp)
 add_library(varve_nbd STATIC ${sources})
 target_include_directories(varve_nbd PUBLIC include)
-target_compile_definitions(varve_nbd PRIVATE VARVE_VERSION="${PROJECT_VERSION}")
+target_compile_definitions(varve_nbd PRIVATE VARVE_VERSION="${PROJECT_VERSION}"
+                                     PUBLIC JSON_DISABLE_ENUM_SERIALIZATION=1)
 target_link_libraries(varve_nbd PUBLIC varve_store nlohmann_json::nlohmann_json PkgConfig::LIBNBD
                                 PRIVATE CLI11::CLI11 PkgConfig::BLKID PkgConfig::GNUTLS
                                         PkgConfig::NETLINK PkgConfig::PROMETHEUS PkgConfig::SYSTEMD)

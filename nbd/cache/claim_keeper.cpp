@@ -1,6 +1,6 @@
 #include "nbd/cache/claim_keeper.h"
 
-#include <nlohmann/json.hpp>
+#include "nbd/wire/json.h"
 
 namespace varve {
 

@@ -66,7 +66,12 @@ ShardSet ShardClaims::give_way() {
 
 Result<> ShardClaims::claim(std::size_t shard) {
   Member& wanted = member(shard);
-  Result<bool> is_taken = wanted.take_claim(state_.options.lease, /*waits=*/true);
+  Result<bool> is_taken = wanted.take_claim(state_.options.lease, /*waits=*/false);
+  if (is_taken == false) {
+    // Its holder may be waiting for one of these, and this thread cannot give way while it waits.
+    for (std::size_t later = shard + 1; later < members_.size(); ++later) release(later);
+    is_taken = wanted.take_claim(state_.options.lease, /*waits=*/true);
+  }
   publish(shard);
   VARVE_TRY(is_taken);
   if (*is_taken) return {};

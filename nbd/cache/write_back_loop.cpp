@@ -1,8 +1,7 @@
 #include "nbd/cache/write_back_loop.h"
 
-#include <nlohmann/json.hpp>
-
 #include "nbd/cache/batch_commit.h"
+#include "nbd/wire/json.h"
 
 namespace varve {
 namespace {

@@ -1,16 +1,14 @@
 // Turns a command line into a request. Pure, but for the working directory.
 #pragma once
 
-#include <nlohmann/json.hpp>
 #include <span>
 #include <string>
 
 #include "iouring/result.h"
 #include "nbd/cli/commands.h"
+#include "nbd/wire/json.h"
 
 namespace varve {
-
-using Json = nlohmann::json;
 
 struct Invocation {
   /// Null if all that is asked for is `text`: help or the version.

@@ -1,10 +1,9 @@
 #include "nbd/cli/diff_printer.h"
 
-#include <nlohmann/json.hpp>
-
 #include "nbd/cli/console.h"
 #include "nbd/cli/quantities.h"
 #include "nbd/control/descriptions.h"
+#include "nbd/wire/json.h"
 
 namespace varve {
 

@@ -1,13 +1,13 @@
 #include "nbd/cli/import_export.h"
 
 #include <csignal>
-#include <nlohmann/json.hpp>
 
 #include "nbd/cli/console.h"
 #include "nbd/control/words.h"
 #include "nbd/host/identity.h"
 #include "nbd/image/sink.h"
 #include "nbd/image/source.h"
+#include "nbd/wire/json.h"
 #include "store/api/limits.h"
 
 namespace varve {

@@ -2,10 +2,9 @@
 
 #include <fmt/core.h>
 
-#include <nlohmann/json.hpp>
-
 #include "nbd/cli/group_command.h"
 #include "nbd/cli/views.h"
+#include "nbd/wire/json.h"
 
 namespace varve {
 namespace {

@@ -1,9 +1,8 @@
 #include "nbd/cli/session.h"
 
-#include <nlohmann/json.hpp>
-
 #include "nbd/control/descriptions.h"
 #include "nbd/host/rendezvous.h"
+#include "nbd/wire/json.h"
 
 namespace varve {
 

@@ -1,7 +1,6 @@
 #include "nbd/cli/values.h"
 
 #include <filesystem>
-#include <nlohmann/json.hpp>
 
 #include "iouring/descriptor.h"
 #include "nbd/cli/quantities.h"
@@ -9,6 +8,7 @@
 #include "nbd/control/group_words.h"
 #include "nbd/control/words.h"
 #include "nbd/host/ceph_store.h"
+#include "nbd/wire/json.h"
 
 namespace varve {
 namespace {

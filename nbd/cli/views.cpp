@@ -2,10 +2,10 @@
 
 #include <algorithm>
 #include <cmath>
-#include <nlohmann/json.hpp>
 
 #include "nbd/cli/quantities.h"
 #include "nbd/cli/text_table.h"
+#include "nbd/wire/json.h"
 #include "store/schedule/retention.h"
 
 namespace varve {

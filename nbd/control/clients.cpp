@@ -2,9 +2,9 @@
 
 #include <algorithm>
 #include <fstream>
-#include <nlohmann/json.hpp>
 
 #include "nbd/control/descriptions.h"
+#include "nbd/wire/json.h"
 
 namespace varve {
 namespace {

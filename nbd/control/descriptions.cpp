@@ -4,9 +4,9 @@
 #include <array>
 #include <cmath>
 #include <ctime>
-#include <nlohmann/json.hpp>
 
 #include "nbd/control/words.h"
+#include "nbd/wire/json.h"
 #include "store/schedule/retention.h"
 
 namespace varve {

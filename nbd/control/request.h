@@ -4,18 +4,16 @@
 // remembered, so read all fields and then call finish() before acting on any.
 #pragma once
 
-#include <nlohmann/json.hpp>
 #include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
 
 #include "iouring/executor.h"
+#include "nbd/wire/json.h"
 #include "store/api/names.h"
 
 namespace varve {
-
-using Json = nlohmann::json;
 
 class Request {
  public:

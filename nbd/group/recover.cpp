@@ -3,9 +3,9 @@
 #include <fmt/format.h>
 
 #include <algorithm>
-#include <nlohmann/json.hpp>
 
 #include "nbd/group/shared_snapshots.h"
+#include "nbd/wire/json.h"
 
 namespace varve {
 namespace {

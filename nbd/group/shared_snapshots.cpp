@@ -2,7 +2,8 @@
 
 #include <map>
 #include <mutex>
-#include <nlohmann/json.hpp>
+
+#include "nbd/wire/json.h"
 
 namespace varve {
 

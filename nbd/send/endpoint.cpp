@@ -1,9 +1,8 @@
 #include "nbd/send/endpoint.h"
 
-#include <nlohmann/json.hpp>
-
 #include "nbd/control/descriptions.h"
 #include "nbd/wire/chunk_names.h"
+#include "nbd/wire/json.h"
 
 namespace varve {
 namespace {

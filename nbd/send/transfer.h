@@ -5,11 +5,11 @@
 #pragma once
 
 #include <functional>
-#include <nlohmann/json.hpp>
 #include <optional>
 
 #include "nbd/send/endpoint.h"
 #include "nbd/send/send.h"
+#include "nbd/wire/json.h"
 
 namespace varve {
 
