@@ -39,26 +39,33 @@ Task<std::string> answer_and_verify(Controller& controller, std::string request)
 
 std::vector<Input> seeds() {
   std::vector<Input> inputs;
-  for (const std::string_view request : {
-           R"("create","volume":"new","size_bytes":1000,"shard":"disk","compress":"zstd")",
-           R"("clone","snapshot":"disk@first","volume":"twin")",
-           R"("resize","volume":"disk","size_bytes":5000,"force":true)",
-           R"("remove","volume":"copy","force":true)",
-           R"("set","name":"disk","commit_every_ms":1000,"keep":{"last":1})",
-           R"("commit","name":"disk","epoch":5,"label":"next","sync":true)",
-           R"("commit","name":"disk","flush_only":true)",
-           R"("flush","name":"disk","epoch":5)",
-           R"("abort","name":"disk","epoch":4,"force":true)",
-           R"("rollback","name":"disk","to":"first")",
-           R"("slip","name":"disk","epoch":2)",
-           R"("drop","snapshot":"disk@1")",
-           R"("list")",
-           R"("stat","name":"disk@2")",
-           R"("diff","from":"disk@1","to":"disk","offset":0)",
-           R"("check")",
-           R"("scrub")",
-           R"("mirror detach","path":"/mirror")",
-       }) {
+  for (
+      const std::string_view request : {
+          R"("create","volume":"new","size_bytes":1000,"shard":"disk","compress":"zstd")",
+          R"("clone","snapshot":"disk@first","volume":"twin")",
+          R"("resize","volume":"disk","size_bytes":5000,"force":true)",
+          R"("remove","volume":"copy","force":true)",
+          R"("set","name":"disk","commit_every_ms":1000,"keep":{"last":1})",
+          R"("commit","name":"disk","epoch":5,"label":"next","sync":true)",
+          R"("commit","name":"disk","flush_only":true)",
+          R"("flush","name":"disk","epoch":5)",
+          R"("abort","name":"disk","epoch":4,"force":true)",
+          R"("rollback","name":"disk","to":"first")",
+          R"("slip","name":"disk","epoch":2)",
+          R"("drop","snapshot":"disk@1")",
+          R"("list")",
+          R"("stat","name":"disk@2")",
+          R"("diff","from":"disk@1","to":"disk","offset":0)",
+          R"("traffic","name":"disk")",
+          R"("history","name":"disk","from":0)",
+          R"("group state","name":"disk")",
+          R"("group claim","shard":"disk","term_ms":600,"wait":true)",
+          R"("group begin","shard":"disk","claim":1,"round":2,"epoch":9,"ids":[1],"addresses":["a"],"time":0,"writer":3)",
+          R"("group settle","shard":"disk","claim":1,"round":2,"ids":[1],"addresses":["a"])",
+          R"("check")",
+          R"("scrub")",
+          R"("mirror detach","path":"/mirror")",
+      }) {
     const std::string lines =
         fmt::format("{{\"command\":{}}}\n{}", request, R"({"command":"commit","name":"disk"})");
     wire::append_bytes(inputs.emplace_back(), wire::bytes_of(lines));

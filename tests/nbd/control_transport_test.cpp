@@ -84,7 +84,7 @@ class ControlTransportTest : public ::testing::Test {
     Server server(*ring, *store, options);
     server.listen(must(Listener::open(*ring, must(Address::unix_path(socket)))));
     server.listen(must(Listener::open(*ring, must(Address::unix_path(control_socket)))),
-                  Access::control_only);
+                  Access::controllers);
     ready_.set_value();
     ring->run(stop_signal->wait());
     ring->run(server.stop());
@@ -153,7 +153,8 @@ TEST_F(ControlTransportTest, PeerWithoutAuthorityIsRefused) {
   }
 }
 
-TEST_F(ControlTransportTest, ControlOnlyListenerOffersNoVolumes) {
+TEST_F(ControlTransportTest, AListenerForControllersOffersOthersNoVolumes) {
+  authorized = false;
   RawClient client(control_socket);
   client.greet();
   EXPECT_EQ(client.option(kGo, export_query("disk")).type, kErrPolicy);

@@ -4,7 +4,7 @@
 #include <random>
 #include <thread>
 
-#include "tests/send/site.h"
+#include "tests/support/site.h"
 
 namespace varve::test {
 namespace {

@@ -4,8 +4,8 @@
 #include <fmt/core.h>
 #include <sys/socket.h>
 
-#include "tests/send/site.h"
 #include "tests/support/authority.h"
+#include "tests/support/site.h"
 
 namespace varve::test {
 namespace {

@@ -19,12 +19,9 @@ class StoreTest : public ::testing::Test {
   void SetUp() override;
   void TearDown() override;
 
-  /// Runs a call to its end, and stops the test program if it fails.
   template <typename T>
   T must(Task<Result<T>> call) {
-    Result<T> result = executor.run(std::move(call));
-    if (!result) executor.halt(result.error().message);
-    if constexpr (!std::is_void_v<T>) return std::move(*result);
+    return executor.must(std::move(call));
   }
 
   [[nodiscard]] Result<> open(OpenOptions options = {});

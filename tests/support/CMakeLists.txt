@@ -10,3 +10,8 @@ target_compile_definitions(varve_test_support PRIVATE VARVE_PROGRAM="${PROJECT_B
                                                       VARVE_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 target_link_libraries(varve_test_support PUBLIC fmt::fmt nlohmann_json::nlohmann_json GTest::gtest
                                                 PkgConfig::TEST_LIBNBD)
+
+# Programs that tests start, or that make their files.
+add_executable(varve-bank programs/bank.cpp)
+target_include_directories(varve-bank PRIVATE ${PROJECT_SOURCE_DIR})
+target_link_libraries(varve-bank PRIVATE Varve::client)

@@ -1,4 +1,4 @@
-#include "tests/send/site.h"
+#include "tests/support/site.h"
 
 #include <algorithm>
 

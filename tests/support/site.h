@@ -8,12 +8,10 @@
 #include "tests/support/patterns.h"
 #include "tests/support/scratch_dir.h"
 #include "tests/support/server_process.h"
+#include "tests/support/sizes.h"
 #include "tests/support/varve_program.h"
 
 namespace varve::test {
-
-inline constexpr std::uint64_t kKiB = 1024;
-inline constexpr std::uint64_t kMiB = 1024 * kKiB;
 
 class Site {
  public:

@@ -6,6 +6,7 @@
 #include <map>
 
 #include "iouring/executor.h"
+#include "iouring/result.h"
 #include "tests/sim/machine/random.h"
 
 namespace varve::sim {
@@ -41,6 +42,14 @@ class SimExecutor final : public Executor {
   [[nodiscard]] Duration random_latency();
   [[nodiscard]] Random& chance() { return random_; }
   [[nodiscard]] std::uint64_t seed() const { return seed_; }
+
+  /// Runs a call to its end, and halts if it fails.
+  template <typename T>
+  T must(Task<Result<T>> call) {
+    Result<T> result = run(std::move(call));
+    if (!result) halt(result.error().message);
+    if constexpr (!std::is_void_v<T>) return std::move(*result);
+  }
 
   void note_progress() { turns_ = 0; }
   /// Prints `why` with the seed and aborts. For faults that leave nothing to unwind to.

@@ -1,0 +1,1 @@
+varve_test(ceph_tests RUNS_VARVE TIMEOUT 300)

@@ -1,0 +1,2 @@
+varve_test(group_tests RUNS_VARVE TIMEOUT 300 Varve::client varve_nbd)
+add_dependencies(group_tests varve-bank)
