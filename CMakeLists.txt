@@ -74,7 +74,11 @@ foreach(floor iouring store nbd)
   endforeach()
 endforeach()
 
+add_subdirectory(packaging)
+
 if(VARVE_TESTS)
   enable_testing()
+  add_subdirectory(bench)
+  add_subdirectory(examples/transfer)
   add_subdirectory(tests)
 endif()

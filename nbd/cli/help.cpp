@@ -17,10 +17,8 @@ std::string usage_of(const CommandSpec& command) {
   constexpr std::size_t kWidth = 100;
   const std::string lead = fmt::format("Usage: varve {}", command.name);
   std::string lines;
-  std::string line = command.need == Need::none ? lead : lead + " STORE";
-  for (const Parameter& parameter : command.parameters) {
-    const std::string synopsis = synopsis_of(parameter);
-    const std::string part = parameter.required ? synopsis : fmt::format("[{}]", synopsis);
+  std::string line = lead;
+  for (const std::string& part : usage_parts(command)) {
     if (line.size() + part.size() >= kWidth) {
       lines += line + '\n';
       line.assign(lead.size(), ' ');
@@ -32,13 +30,45 @@ std::string usage_of(const CommandSpec& command) {
 
 }  // namespace
 
+std::vector<std::string> usage_parts(const CommandSpec& command) {
+  std::vector<std::string> parts;
+  if (command.need != Need::none) parts.emplace_back("STORE");
+  for (const Parameter& parameter : command.parameters) {
+    const std::string synopsis = synopsis_of(parameter);
+    parts.push_back(parameter.required ? synopsis : fmt::format("[{}]", synopsis));
+  }
+  return parts;
+}
+
+std::vector<std::pair<std::string, std::string>> parameter_meanings(const CommandSpec& command) {
+  std::vector<std::pair<std::string, std::string>> meanings;
+  if (command.need == Need::own) {
+    meanings.emplace_back("STORE", "A file, a block device, or rbd:POOL/IMAGE");
+  } else if (command.need != Need::none) {
+    meanings.emplace_back("STORE", "The store's path, or its server's URI");
+  }
+  for (const Parameter& parameter : command.parameters) {
+    meanings.emplace_back(synopsis_of(parameter), parameter.help);
+  }
+  meanings.emplace_back("--json", "Print one JSON object");
+  return meanings;
+}
+
+std::string example_lines(const CommandSpec& command, std::string_view indent) {
+  std::string lines;
+  for (const std::string_view example : command.examples) {
+    lines +=
+        fmt::format("{}{}varve {} {}", lines.empty() ? "" : "\n", indent, command.name, example);
+  }
+  return lines;
+}
+
 std::string overview_help() {
   TextTable commands("<<");
   for (const CommandSpec& command : all_commands()) {
     commands.add({std::string(command.name), std::string(command.summary)});
   }
-  return fmt::format(
-      R"(Varve keeps compressed, checksummed, versioned disks, and serves them over NBD.
+  return fmt::format(R"({}
 
 Usage: varve COMMAND STORE [ARGUMENTS] [--json]
        varve COMMAND --help
@@ -46,39 +76,21 @@ Usage: varve COMMAND STORE [ARGUMENTS] [--json]
 
 Commands:
 {}
-Commands work the same whether or not a server has the store open.
-A remote STORE is nbds://USER@HOST?tls-psk-file=FILE or nbds://HOST?tls-certificates=DIR.
-Sizes are like 512, 64k, 10G or 1.5T, in powers of 1024. Times are like 500ms, 30s, 5m or 1h30m.
-Exit status: 0 done, 1 failed, 2 wrong usage, 3 damage remains.
+{}
 
 Examples:
-  varve format store.varve --size 100G
-  varve create store.varve disk --size 10G
-  varve serve store.varve --unix varve.sock &
-  varve commit store.varve disk --label first
+{}
 )",
-      commands.text("  "));
+                     kOverviewSummary, commands.text("  "), kOverviewNotes, kOverviewExamples);
 }
 
 std::string command_help(const CommandSpec& command) {
   TextTable parameters("<<");
-  if (command.need == Need::own) {
-    parameters.add({"STORE", "A file, a block device, or rbd:POOL/IMAGE"});
-  } else if (command.need != Need::none) {
-    parameters.add({"STORE", "The store's path, or its server's nbd+unix:// or nbds:// URI"});
-  }
-  for (const Parameter& parameter : command.parameters) {
-    parameters.add({synopsis_of(parameter), std::string(parameter.help)});
-  }
-  parameters.add({"--json", "Print one JSON object"});
+  for (const auto& [term, meaning] : parameter_meanings(command)) parameters.add({term, meaning});
   std::string text =
       fmt::format("{}.\n\n{}\n\n{}\n", command.summary, usage_of(command), parameters.text("  "));
   if (!command.details.empty()) text += fmt::format("{}\n\n", command.details);
-  text += "Examples:\n";
-  for (const std::string_view example : command.examples) {
-    text += fmt::format("  varve {} {}\n", command.name, example);
-  }
-  return text;
+  return fmt::format("{}Examples:\n{}\n", text, example_lines(command, "  "));
 }
 
 std::string version_line() {

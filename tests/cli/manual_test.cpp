@@ -44,7 +44,7 @@ TEST_F(ManualTest, HasASectionWithTheSameFlagsForEveryCommandInTheHelp) {
     const std::string command = text_between(row, "  ", "  ");
     const std::string help = text(command, {"--help"});
     const std::string section = text_between(manual, "\n### " + command + "\n", "\n#");
-    EXPECT_TRUE(has_words(section, "varve " + command + " STORE"));
+    EXPECT_TRUE(has_words(section, "varve " + command + ' '));
     EXPECT_EQ(flags_in(text_between(section, "```", "```")),
               flags_in(text_between(help, "Usage:", "\n\n")))
         << command;

@@ -30,5 +30,12 @@ TEST_F(BenchTest, MeasuresSends) {
   EXPECT_NE(table.find("1% in 4 KiB pieces"), std::string::npos) << table;
 }
 
+TEST_F(BenchTest, MeasuresTheCache) {
+  const std::string table = must_run({source_path("bench/run"), "cache", "--varve", varve_program(),
+                                      "--dir", scratch.path(), "--shrink=100", "--repeats=1"},
+                                     kLongStep);
+  EXPECT_NE(table.find("write and flush"), std::string::npos) << table;
+}
+
 }  // namespace
 }  // namespace varve::test

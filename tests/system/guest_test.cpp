@@ -10,7 +10,7 @@ namespace {
 class GuestTest : public SystemTest {
  protected:
   void SetUp() override {
-    if (!file_exists(kernel_)) GTEST_SKIP() << "no guest kernel; run scripts/fetch-guest-kernel";
+    if (!file_exists(kernel_)) GTEST_SKIP() << "no guest kernel; run scripts/fetch-test-tools";
   }
 
   /// The script's first word is its name in guest/.
@@ -24,7 +24,7 @@ class GuestTest : public SystemTest {
   }
 
  private:
-  std::string kernel_ = source_path(".cache/guest-kernel/current");
+  std::string kernel_ = source_path(".cache/guest-kernel");
 };
 
 class GuestFileSystemTest : public GuestTest, public ::testing::WithParamInterface<const char*> {};
@@ -46,6 +46,13 @@ TEST_F(GuestTest, TheKernelClientWorksOverTls) {
   std::ignore = Authority(store + ".root/tls").add_client("guest");
   boot(512, "tls.sh");
 }
+
+TEST_F(GuestTest, AnAttachedFileSystemOutlastsARestartAndGrowsButNotACrash) {
+  ASSERT_NO_FATAL_FAILURE(boot(512, "attach.sh"));
+  command("check");
+}
+
+TEST_F(GuestTest, TheRecipesWithDevicesWorkUnderTheServiceUnit) { boot(512, "service.sh"); }
 
 TEST_F(GuestTest, TheDemoLinesWorkWithTheKernelClient) { boot(512, "demo.sh"); }
 

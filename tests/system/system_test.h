@@ -13,15 +13,10 @@
 #include "tests/support/patterns.h"
 #include "tests/support/scratch_dir.h"
 #include "tests/support/server_process.h"
+#include "tests/support/sizes.h"
 #include "tests/support/varve_program.h"
 
 namespace varve::test {
-
-inline constexpr std::uint64_t kKiB = 1024;
-inline constexpr std::uint64_t kMiB = 1024 * kKiB;
-inline constexpr std::uint64_t kGiB = 1024 * kMiB;
-inline constexpr std::uint64_t kTiB = 1024 * kGiB;
-inline constexpr std::uint64_t kPiB = 1024 * kTiB;
 
 /// For the steps that move gigabytes or boot a guest. CTest's limit is the one that counts.
 inline constexpr std::chrono::seconds kLongStep{1200};

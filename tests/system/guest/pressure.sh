@@ -4,9 +4,7 @@
 . ./server.sh
 
 start_server /dev/vda --create disk:2G --memory 32M
-# PR_SET_IO_FLUSHER sets PF_MEMALLOC_NOIO and PF_LOCAL_THROTTLE.
-flusher=$((0x80000 | 0x100000))
-[ $(($(cut -d ' ' -f 9 "/proc/$server/stat") & flusher)) = $flusher ]
+is_io_flusher "$server"
 
 nbd-client -unix $socket /dev/nbd0 -N disk -C 2
 mkfs.ext4 -q /dev/nbd0

@@ -17,3 +17,8 @@ stop_server() {
   kill "$server"
   wait "$server"
 }
+
+# PR_SET_IO_FLUSHER sets PF_MEMALLOC_NOIO and PF_LOCAL_THROTTLE.
+is_io_flusher() {
+  [ $(($(cut -d ' ' -f 9 "/proc/$1/stat") & 0x180000)) = $((0x180000)) ]
+}

@@ -1,0 +1,37 @@
+# shellcheck shell=dash
+# Under the real systemd and our unit: the recipes that need a device, and a restart beneath them.
+. ./server.sh
+sudo() { "$@"; }
+# The first process has loaded the module, and BusyBox's modprobe wants a folder of them.
+modprobe() { :; }
+follow() { eval "$(/recipe /recipes.md "$1")"; }
+
+# What installing the package does, and a real file system for the stores.
+echo 'root:x:0:0::/:/bin/sh' >/etc/passwd
+echo 'root:x:0:' >/etc/group
+systemd-sysusers
+mkdir -p /etc/varve /var/lib/varve
+mkfs.ext4 -q /dev/vda
+mount -t ext4 /dev/vda /var/lib/varve
+
+follow 'Before you start'
+server=$(systemctl show --property MainPID --value varve@main)
+[ "$(stat -c %U "/proc/$server")" = varve ]
+grep -E '^CapPrm:\s0+$' "/proc/$server/status"
+grep -E '^Seccomp:\s2$' "/proc/$server/status"
+is_io_flusher "$server"
+
+follow 'A file system'
+follow 'Restoring one file'
+[ "$(cat /mnt/data/report.txt)" = draft ]
+systemctl restart varve@main
+[ "$(systemctl show --property MainPID --value varve@main)" != "$server" ]
+echo after >/mnt/data/after
+follow 'Growing it'
+[ "$(blockdev --getsize64 /dev/nbd0)" = $((20 << 30)) ]
+follow 'Putting it away'
+
+systemctl stop varve@main
+nbd-client -unix /run/varve/main.sock -l | grep -x data
+systemctl is-active varve@main
+varve check /var/lib/varve/main.varve
