@@ -41,8 +41,9 @@ std::byte* HugeArena::take(std::size_t capacity) {
     std::byte* first = start_ + (static_cast<std::size_t>(slab - slabs_.begin()) * kSlabBytes);
     slab->piece_bytes = capacity;
     slab->free_pieces.clear();
-    for (std::size_t at = 0; at < kSlabBytes; at += capacity)
+    for (std::size_t at = 0; at < kSlabBytes; at += capacity) {
       slab->free_pieces.push_back(first + at);
+    }
   }
   ++slab->used_pieces;
   std::byte* piece = slab->free_pieces.back();

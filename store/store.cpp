@@ -85,8 +85,9 @@ Result<std::unique_ptr<Disk>> Store::attach(const ExportName& name) {
       Attachment{kind, volume.id, volume.shard->id, found->epoch, volume.size_at(found->epoch)});
   attachment->lease = name.lease;
   attachment->batch_writer = name.batch_writer;
-  if (kind != Kind::snapshot && name.lease == LeaseId{})
+  if (kind != Kind::snapshot && name.lease == LeaseId{}) {
     attachment->size_bytes = volume.size_at(volume.shard->shown());
+  }
   if (kind == Kind::snapshot) engine_->attachments.hold(*attachment, found->epoch);
   return std::make_unique<Disk>(*engine_, std::move(attachment));
 }

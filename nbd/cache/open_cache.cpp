@@ -89,7 +89,7 @@ Result<> OpenCache::check_range(std::size_t volume, Range range) const {
   if (volume >= volumes_.size()) {
     return fail(Errc::invalid, "there is no volume {}; the cache has {}", volume, volumes_.size());
   }
-  if (range.offset <= size(volume) && range.length <= size(volume) - range.offset) return {};
+  if (range.lies_within(size(volume))) return {};
   return blame(volumes_[volume].uri(),
                {Errc::invalid, "the range lies past the end of the volume"});
 }

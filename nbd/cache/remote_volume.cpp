@@ -136,8 +136,9 @@ Result<SentBytes> RemoteVolume::send(const PieceMap& pieces, LeaseId writer) {
     return failure_of(stored);
   }
   SentBytes sent{.wire = client.wire_bytes() - wire_before};
-  for (const auto& [offset, piece] : pieces.pieces())
+  for (const auto& [offset, piece] : pieces.pieces()) {
     sent.logical += piece.data ? piece.range.length : 0;
+  }
   return sent;
 }
 

@@ -161,8 +161,9 @@ void WriteBackLoop::run() {
   state_.has_news.notify_all();
   state_.has_claims.notify_all();
   lock.unlock();
-  for (std::size_t shard = 0; shard < state_.shards.size(); ++shard)
+  for (std::size_t shard = 0; shard < state_.shards.size(); ++shard) {
     claims_.member(shard).disconnect();
+  }
 }
 
 }  // namespace varve

@@ -36,8 +36,9 @@ void DiffPrinter::print_held() {
   if (as_json_) {
     print_text((count_ == 0 ? "" : ",") + json_text(describe(*held_)));
   } else {
-    if (count_ == 0)
+    if (count_ == 0) {
       print_text(fmt::format("{1:>{0}}  {2:>{0}}  NOW\n", width_, "OFFSET", "LENGTH"));
+    }
     print_text(fmt::format("{1:>{0}}  {2:>{0}}  {3}\n", width_, held_->range.offset,
                            held_->range.length, held_->zero ? "zero" : "data"));
   }

@@ -66,7 +66,7 @@ class Import {
   void disconnect() { wire_bytes_ += std::exchange(client_, nullptr)->wire_bytes(); }
 
   Result<> open_or_create() {
-    const Result<> opened = connect();
+    Result<> opened = connect();
     if (opened) return check_is_blank_or_forced();
     if (opened.error().code != Errc::not_found) return opened;
     Json create{{"command", "create"},

@@ -8,6 +8,7 @@
 #include "nbd/cli/quantities.h"
 #include "nbd/client/control_client.h"
 #include "nbd/host/supervisor.h"
+#include "nbd/wire/protocol.h"
 #include "store/api/limits.h"
 
 namespace varve {
@@ -15,8 +16,7 @@ namespace {
 
 using Texts = std::vector<std::string>;
 
-constexpr std::uint16_t kNbdPort = 10809;
-constexpr std::uint16_t kMetricsPort = 10810;
+constexpr std::uint16_t kMetricsPort = 9809;
 
 Result<> check_is_path(const Invocation& invocation) {
   if (!is_nbd_uri(invocation.store)) return {};
@@ -55,7 +55,7 @@ Result<> add_nbd_addresses(const Json& request, ServePlan& plan) {
                        request.contains("tls_certificates");
   const bool has_none = plan.addresses.empty() && plan.activated.empty();
   for (const std::string& text : request.value("listen", has_none ? Texts{"127.0.0.1"} : Texts{})) {
-    const Result<std::vector<Address>> choices = Address::resolve(text, kNbdPort);
+    const Result<std::vector<Address>> choices = Address::resolve(text, wire::kDefaultPort);
     VARVE_TRY(choices);
     if (!plan.may_be_public && !std::ranges::all_of(*choices, &Address::is_loopback)) {
       return open_to_all(text);

@@ -73,8 +73,9 @@ std::optional<Wide> scaled(std::string_view number, std::uint64_t unit) {
   if (!number.empty() || (whole.empty() && fraction.empty())) return std::nullopt;
 
   Wide units = 0;
-  for (const char digit : whole)
+  for (const char digit : whole) {
     units = std::min(kTooLarge, (units * 10) + static_cast<Wide>(digit - '0'));
+  }
   Wide part = 0;
   for (const char digit : std::views::reverse(fraction)) {
     part = (part + (static_cast<Wide>(digit - '0') * unit)) / 10;

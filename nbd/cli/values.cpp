@@ -59,8 +59,9 @@ Result<Json> parse_value(Parameter::Type type, const std::string& text) {
       return parse_time(text).map([](auto time) { return Json(time.count()); });
     case Parameter::Type::timeout:
       return parse_time(text).and_then([](std::chrono::milliseconds time) -> Result<Json> {
-        if (time >= kShortestGroupTimeout && time <= kLongestGroupTimeout)
+        if (time >= kShortestGroupTimeout && time <= kLongestGroupTimeout) {
           return Json(time.count());
+        }
         return fail(Errc::invalid, "give from {} to {}", show_time(kShortestGroupTimeout),
                     show_time(kLongestGroupTimeout));
       });

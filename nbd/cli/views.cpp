@@ -57,8 +57,9 @@ std::string connections_table(const Json& reply) {
 }
 
 std::string compression_at(const Json& volume) {
-  if (volume.at("min_saving_percent") == Packing{}.min_saving_percent)
+  if (volume.at("min_saving_percent") == Packing{}.min_saving_percent) {
     return text_at(volume, "compress");
+  }
   return fmt::format("{} (over {}%)", text_at(volume, "compress"),
                      text_at(volume, "min_saving_percent"));
 }

@@ -55,7 +55,7 @@ Result<> connect_handle(nbd_handle* handle, const std::string& uri, Timeout time
   const Result<SecureUri> secure = prepare_credentials(handle, uri);
   if (!secure) return failure_of(secure);
   if (nbd_aio_connect_uri(handle, secure->text.c_str()) == 0) {
-    const Result<> waited =
+    Result<> waited =
         poll_until(handle, timeout, [handle] { return nbd_aio_is_connecting(handle) == 0; });
     if (!waited && nbd_aio_is_connecting(handle) == 1) return waited;
     if (nbd_aio_is_negotiating(handle) == 1 || nbd_aio_is_ready(handle) == 1) {
@@ -73,12 +73,12 @@ Result<int> enter_export(nbd_handle* handle, Timeout timeout) {
   using Verdict = std::shared_ptr<int>;
   const Verdict verdict = std::make_shared<int>(ENOTCONN);
   const nbd_completion_callback note{
-      // NOLINTNEXTLINE(readability-non-const-parameter): the type is libnbd's.
       .callback =
-          [](void* share, int* error) {
-            **static_cast<Verdict*>(share) = *error;
-            return 1;
-          },
+          // NOLINTNEXTLINE(readability-non-const-parameter): the type is libnbd's.
+      [](void* share, int* error) {
+        **static_cast<Verdict*>(share) = *error;
+        return 1;
+      },
       .user_data = std::make_unique<Verdict>(verdict).release(),
       .free = [](void* share) { std::default_delete<Verdict>()(static_cast<Verdict*>(share)); }};
   if (nbd_aio_opt_go(handle, note) != 0) return hung_up();

@@ -78,8 +78,9 @@ Reply handle_await(Job& job) {
     reply["shard"] = shard->name;
     reply["nonce"] = shard->snapshots.empty() ? 0 : shard->snapshots.back().nonce;
     reply["waited"] = may_wait;
-    if (reply["nonce"] != known || job.executor.now() >= deadline || job.caller.is_gone())
+    if (reply["nonce"] != known || job.executor.now() >= deadline || job.caller.is_gone()) {
       co_return reply;
+    }
     co_await job.store.commanded().wait_until(deadline);
   }
 }
@@ -93,8 +94,9 @@ Reply handle_members(Job& job) {
   for (const VolumeInfo& volume : *volumes) {
     const Json described = describe(volume);
     Json& member = reply["volumes"].emplace_back();
-    for (const char* field : {"name", "shard", "size_bytes", "compress", "min_saving_percent"})
+    for (const char* field : {"name", "shard", "size_bytes", "compress", "min_saving_percent"}) {
       member[field] = described.at(field);
+    }
   }
   co_return reply;
 }

@@ -38,7 +38,7 @@ Result<Members> gather(std::span<const std::unique_ptr<Member>> named) {
   Members members;
   for (const std::unique_ptr<Member>& member : named) members.push_back(member.get());
   VARVE_TRY(on_each(members, &Member::look));
-  std::ranges::stable_sort(members, {}, id_of);
+  std::ranges::sort(members, {}, id_of);
   const auto twins = std::ranges::adjacent_find(members, [](const Member* a, const Member* b) {
     return id_of(a) == id_of(b) && a->state().server != b->state().server;
   });

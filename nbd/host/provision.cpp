@@ -16,8 +16,9 @@ constexpr std::uint64_t kMostRoomyBytes = 8192 * kGiB;
 
 std::uint64_t volume_bytes_of(const ServePlan& plan) {
   std::uint64_t bytes = 0;
-  for (const CreateOptions& volume : plan.volumes)
+  for (const CreateOptions& volume : plan.volumes) {
     bytes += std::min(volume.size_bytes, kMostRoomyBytes);
+  }
   return bytes;
 }
 
@@ -51,11 +52,13 @@ Result<std::unique_ptr<Store>> open_or_make_in_ceph(Ring& ring, const ServePlan&
                                                     const HostOptions& host) {
   Result<std::unique_ptr<Store>> store = ring.run(open_store(ring, plan.path, host));
   const bool is_missing = !store && store.error().code == Errc::not_found;
-  if (store || plan.volumes.empty() || (!is_missing && store.error().code != Errc::invalid))
+  if (store || plan.volumes.empty() || (!is_missing && store.error().code != Errc::invalid)) {
     return store;
+  }
   FormatPlan blank{.path = plan.path};
-  if (is_missing)
+  if (is_missing) {
     blank.layout.size_bytes = roomy_store_bytes(volume_bytes_of(plan), kMostRoomyBytes);
+  }
   Result<std::unique_ptr<Device>> image = format_image(ring, blank, host.images);
   if (!image) return failure_of(image);
   host.engine.report(Severity::info, fmt::format("made the store {}", quote_path(plan.path)));

@@ -138,8 +138,9 @@ OpenedSink open_file_sink(const std::string& path, std::uint64_t size_bytes, boo
 
   const int file = target->file.get();
   const off_t old_size = ::lseek(file, 0, SEEK_END);
-  if (old_size < 0 || ::lseek(file, 0, SEEK_SET) != 0)
+  if (old_size < 0 || ::lseek(file, 0, SEEK_SET) != 0) {
     return system_failure(errno, "seek in", path);
+  }
   if (target->is_block_device && static_cast<std::uint64_t>(old_size) < size_bytes) {
     return fail(Errc::no_space, "{} has {} bytes, and the volume needs {}", quote_path(path),
                 old_size, size_bytes);

@@ -10,8 +10,9 @@ constexpr std::size_t kMaxBlocksAhead = 8;
 Result<Range> NbdSource::next_data() {
   while (true) {
     while (!data_.empty() && data_.front().end() <= position_) data_.pop_front();
-    if (!data_.empty())
+    if (!data_.empty()) {
       return between(std::max(position_, data_.front().offset), data_.front().end());
+    }
     mapped_end_ = std::max(mapped_end_, position_);
     if (mapped_end_ == size_) return Range{size_, 0};
     const Result<Link::DataMap> map = link_.map(between(mapped_end_, size_));

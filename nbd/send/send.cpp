@@ -57,8 +57,9 @@ class Follower {
     while (!termination_.is_requested()) {
       const Result<> stepped = step();
       if (stepped) {
-        if (!std::exchange(complaint, {}).empty())
+        if (!std::exchange(complaint, {}).empty()) {
           observer_.report(Severity::info, "following again");
+        }
         pause = kGap / 2;
         continue;
       }
@@ -152,8 +153,9 @@ Result<> send_once(const SendPlan& plan, const SendObserver& observer, SendTotal
       return fail(Errc::closed, "{}; the same command resumes", round.error().message);
     }
     if (totals.hce != before) patience = Patience();
-    if (round.error().code != Errc::busy || !patience.wait(std::chrono::minutes(1)))
+    if (round.error().code != Errc::busy || !patience.wait(std::chrono::minutes(1))) {
       return failure_of(round);
+    }
   }
 }
 

@@ -28,7 +28,7 @@ std::set<std::string> names_in(const Json& volumes) {
 }  // namespace
 
 Result<Json> Transfer::volumes_of(const SnapshotInfo& snapshot) {
-  const Result<Json> reply =
+  Result<Json> reply =
       route_.source.call({{"command", "members"},
                           {"snapshot", fmt::format("{}@{}", route_.shard, raw(snapshot.epoch))}});
   if (reply) return reply->at("volumes");
@@ -126,10 +126,12 @@ Result<> Transfer::send_volume(const Json& volume) {
                                                   {"offset", position_.offset}});
     VARVE_TRY(page);
     const std::uint64_t end = page->at("end");
-    if (end <= position_.offset)
+    if (end <= position_.offset) {
       return fail(Errc::corrupt, "the source's list of changes makes no sense");
-    if (!page->at("data").empty() || !page->at("holes").empty())
+    }
+    if (!page->at("data").empty() || !page->at("holes").empty()) {
       VARVE_TRY(send_page(*page, size_bytes));
+    }
     position_.offset = end;
   }
   return writer_ ? written(writer_->drain()) : Result<>();
@@ -192,8 +194,9 @@ Result<> Transfer::pass_on(Blob batch, std::uint64_t size_bytes) {
 
 Result<> Transfer::written(const Result<>& outcome) const {
   if (outcome) return {};
-  if (outcome.error().code != Errc::not_permitted)
+  if (outcome.error().code != Errc::not_permitted) {
     return Failure(route_.destination.blame(outcome.error()));
+  }
   return Failure(route_.destination.blame(
       {Errc::busy, "the epoch was aborted or taken over while it was being sent"}));
 }

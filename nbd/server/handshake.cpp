@@ -223,8 +223,9 @@ void Handshake::negotiate_contexts(Option option, Bytes data) {
     return;
   }
   std::uint32_t id = 0;
-  for (const std::string& name : *names)
+  for (const std::string& name : *names) {
     wire::append_context(replies_, option, selects ? ++id : 0, name);
+  }
   reply(option, OptionReply::ack);
   if (selects && !names->empty()) {
     selection_ = std::move(*disk);

@@ -17,8 +17,7 @@ constexpr const char* kPriorities = "NORMAL:-VERS-TLS1.0:-VERS-TLS1.1:-RSA:+ECDH
 constexpr std::size_t kMaxHandshakeBytes = 64 * kKiB;
 
 gnutls_datum_t datum_of(std::string& text) {
-  return {static_cast<unsigned char*>(static_cast<void*>(text.data())),
-          static_cast<unsigned>(text.size())};
+  return {reinterpret_cast<unsigned char*>(text.data()), static_cast<unsigned>(text.size())};
 }
 
 class KeyCredentials final : public TlsCredentials {
@@ -112,7 +111,7 @@ Result<std::shared_ptr<const TlsCredentials>> TlsCredentials::from_key_file(
 
 Result<std::shared_ptr<const TlsCredentials>> TlsCredentials::from_certificates(
     const std::string& folder) {
-  const auto credentials = std::make_shared<CertificateCredentials>();
+  auto credentials = std::make_shared<CertificateCredentials>();
   VARVE_TRY(credentials->load(folder));
   return credentials;
 }

@@ -185,8 +185,9 @@ Task<Result<std::size_t>> TlsStream::send_secured(std::span<iovec> parts) {
       part = part.subspan(piece.size());
     }
     const ssize_t count = gnutls_record_send(session_.get(), record.data(), filled);
-    if (count < 0)
+    if (count < 0) {
       co_return fail(Errc::io, "TLS failed: {}", gnutls_strerror(static_cast<int>(count)));
+    }
     taken += static_cast<std::size_t>(count);
     if (static_cast<std::size_t>(count) < filled) break;
   }

@@ -57,8 +57,9 @@ inline void append_bytes(Message& message, Bytes bytes) {
 /// The start of `text`, cut between two UTF-8 characters.
 [[nodiscard]] inline std::string_view shortened(std::string_view text, std::size_t max_bytes) {
   if (text.size() <= max_bytes) return text;
-  while (max_bytes > 0 && (static_cast<unsigned char>(text[max_bytes]) & 0xc0U) == 0x80)
+  while (max_bytes > 0 && (static_cast<unsigned char>(text[max_bytes]) & 0xc0U) == 0x80) {
     --max_bytes;
+  }
   return text.substr(0, max_bytes);
 }
 

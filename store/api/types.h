@@ -32,6 +32,10 @@ struct Range {
   std::uint64_t length = 0;
 
   [[nodiscard]] constexpr std::uint64_t end() const { return offset + length; }
+  /// Also right for a range whose end would overflow.
+  [[nodiscard]] constexpr bool lies_within(std::uint64_t size) const {
+    return offset <= size && length <= size - offset;
+  }
   bool operator==(const Range&) const = default;
 };
 

@@ -102,8 +102,9 @@ class Audit {
   [[nodiscard]] bool is_leaked(OwnerId owner, const Extent& extent, Epoch death) const {
     if (!owners_.contains(owner)) return true;
     const Volume* volume = catalog_.find(VolumeId{raw(owner)});
-    if (death == kForever || volume == nullptr || volume->is_pinned(extent.birth, death))
+    if (death == kForever || volume == nullptr || volume->is_pinned(extent.birth, death)) {
       return false;
+    }
     const auto will_undo = [](const auto& step) { return step->kind == Step::Kind::undo; };
     return volume->sweeps.empty() && std::ranges::none_of(volume->steps, will_undo);
   }
@@ -190,8 +191,9 @@ class Audit {
                                          counted_[i], recorded)});
     }
     if (ledger_ != 0) findings_.add({.what = "accounting: the ledger does not match the index"});
-    if (marks_ != 0)
+    if (marks_ != 0) {
       findings_.add({.what = "accounting: the dead table does not match the history"});
+    }
     if (leaked_ != 0) {
       findings_.add({.what = fmt::format("accounting: nothing needs {} of the versions", leaked_)});
     }

@@ -34,8 +34,9 @@ ShardInfo summarize_shard(const Shard& shard) {
                  .has_batch = shard.has_batch_up_to(kForever)};
   for (const Volume* volume : shard.live_volumes()) {
     // Callers address a shard by one of its volumes, so there is always one.
-    if (volume->exists_at(shard.shown()) || shard.hce == Epoch{})
+    if (volume->exists_at(shard.shown()) || shard.hce == Epoch{}) {
       info.volumes.push_back(volume->name);
+    }
   }
   std::ranges::sort(info.volumes);
   std::ranges::copy(shard.intent_logs(), std::back_inserter(info.intent_logs));

@@ -31,11 +31,13 @@ Result<VolumeAt> volume_by_nonce(const Catalog& catalog, const ExportName& name)
   for (const auto& [id, shard] : catalog.shards) {
     const auto snapshot = shard.snapshots.find(name.epoch);
     if (snapshot == shard.snapshots.end() || snapshot->second.nonce != name.nonce ||
-        snapshot->second.nonce == 0)
+        snapshot->second.nonce == 0) {
       continue;
+    }
     for (Volume* volume : shard.volumes) {
-      if (volume->name == name.name && volume->exists_at(name.epoch))
+      if (volume->name == name.name && volume->exists_at(name.epoch)) {
         return VolumeAt{volume, name.epoch};
+      }
     }
   }
   return fail(Errc::not_found, "the snapshot {} is gone", quote(to_string(name)));

@@ -87,8 +87,9 @@ void Maintenance::note(const Backlog& added) {
   recent.entries += added.entries;
   recent.commands += added.commands;
   recent.bytes += added.bytes;
-  if (was_empty || added.commands > 0 || recent.entries >= engine_.max_recent_entries * 7 / 8)
+  if (was_empty || added.commands > 0 || recent.entries >= engine_.max_recent_entries * 7 / 8) {
     wake();
+  }
 }
 
 bool Maintenance::has_unsaved() const {

@@ -97,8 +97,9 @@ void encode_lease_and_notes(Encoder& out, const Shard& shard) {
 void decode_lease_and_notes(Decoder& in, Shard& shard) {
   if (const LeaseId id{in.varint()}; id != LeaseId{}) {
     EpochLease lease{.id = id, .goal = in.varint(), .memo = in.text(kMaxNoteBytes)};
-    for (std::size_t left = in.count(); left > 0; --left)
+    for (std::size_t left = in.count(); left > 0; --left) {
       lease.leaving.insert(in.up_to(kMaxVolumeId));
+    }
     in.require(shard.staging == next(shard.hce));
     shard.lease = std::move(lease);
   }

@@ -80,8 +80,9 @@ bool recycle(Catalog& catalog) {
     if (!is_due) continue;
     changed |= recycle_snapshots(catalog, *shard);
     changed |= recycle_volumes(catalog, *shard);
-    if (shard->volumes.empty() && shard->snapshots.empty())
+    if (shard->volumes.empty() && shard->snapshots.empty()) {
       catalog.shards.erase(ShardId(shard->id));
+    }
   }
   return changed;
 }

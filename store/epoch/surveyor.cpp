@@ -119,8 +119,9 @@ Epoch note_dead(Transaction& transaction, OwnerId owner, Epoch first, Epoch last
     const Epoch death{mark->major};
     const KeyRange range{dead_key(owner, death, changed.covered.first),
                          dead_key(owner, death, changed.covered.end)};
-    for (const Key& key : transaction.keys(range, most + 1))
+    for (const Key& key : transaction.keys(range, most + 1)) {
       note(changed, WindowId{key.minor}, most);
+    }
     first = next(death);
   }
   return first;

@@ -82,8 +82,9 @@ void TreeWriter::submit_batch() {
 
 PageRef TreeWriter::store(std::shared_ptr<Page> page) {
   const Geometry& geometry = media_.geometry();
-  if (next_page_ == DeviceOffset{})
+  if (next_page_ == DeviceOffset{}) {
     next_page_ = geometry.start_of(*segments_.open(Segment::Kind::pages));
+  }
   if (batch_pages_.empty()) batch_ = Buffer(kBatchPages * kPageBytes);
   const MutableBytes sector = batch_.bytes().subspan(batch_pages_.size() * kPageBytes, kPageBytes);
   encode_page(*page, sector);

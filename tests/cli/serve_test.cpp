@@ -130,8 +130,9 @@ TEST_F(ServeTest, AStoreThatCannotBeStartedIsServedReadOnly) {
 TEST_F(ServeTest, ADamagedLogTakesWritesOnlyOnceItsLossIsAccepted) {
   serve();
   NbdClient client(server->uri("disk"));
-  for (std::uint64_t seed = 0; seed < 8; ++seed)
+  for (std::uint64_t seed = 0; seed < 8; ++seed) {
     client.write(0, noise(64, seed), LIBNBD_CMD_FLAG_FUA);
+  }
   server->kill();
   std::string bytes = read_file(store);
   for (std::uint64_t seed = 2; seed < 6; ++seed) {

@@ -51,8 +51,9 @@ class BankTest : public GroupTest {
     Process client(Arguments{varve_program() + "-bank", "3"} +
                    (blow.is_of_command ? uris : relayed));
     std::optional<Process> command;
-    if (blow.is_of_command)
+    if (blow.is_of_command) {
       command.emplace(Arguments{varve_program(), "group", "commit"} + relayed);
+    }
     Process& actor = command ? *command : client;
     ASSERT_TRUE(eventually([&] { return relay.has_sprung() || !actor.running(); }));
     ASSERT_TRUE(relay.has_sprung()) << actor.wait();

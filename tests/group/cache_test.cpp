@@ -156,8 +156,9 @@ TEST_F(CacheTest, RandomChangesWithRestartsMatchAModel) {
     sites[volume].server->start();
   }
   ASSERT_TRUE(is_ok(cache.close()));
-  for (std::size_t i = 0; i < kMembers; ++i)
+  for (std::size_t i = 0; i < kMembers; ++i) {
     EXPECT_TRUE(same_bytes(sites[i].read("disk@hce"), model[i]));
+  }
 }
 
 TEST_F(CacheTest, ASyncNamesAServerThatIsAwayAndSucceedsOnceItIsBack) {

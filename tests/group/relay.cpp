@@ -98,8 +98,9 @@ void Relay::pass_on(int accepted) {
       spring();
       return;
     }
-    if (::send(ends[is_request ? 1 : 0].fd, bytes.data(), bytes.size(), MSG_NOSIGNAL) != count)
+    if (::send(ends[is_request ? 1 : 0].fd, bytes.data(), bytes.size(), MSG_NOSIGNAL) != count) {
       return;
+    }
   }
 }
 

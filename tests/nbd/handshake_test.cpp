@@ -191,8 +191,9 @@ TEST_F(HandshakeTest, SetSelectsOnlyFullNamesAndGivesEachAnId) {
   EXPECT_EQ(names_in(kSetContexts, context_query("disk", {})), Names{});
 
   Names many;
-  while (many.size() < 17)
+  while (many.size() < 17) {
     many.push_back("qemu:dirty-bitmap:" + std::string(many.size(), '0') + "1");
+  }
   EXPECT_EQ(client.option(kSetContexts, context_query("disk", many)).type, kErrTooBig);
 }
 

@@ -39,8 +39,9 @@ class SendTest : public ::testing::Test {
     must_run({"rm", copy.path});
     copy.ok("format", {"--size", "24M"});
     copy.serve();
-    for (const char* name : {"disk", "old"})
+    for (const char* name : {"disk", "old"}) {
       source.ok("create", {name, "--size", "4M", "--shard", "db"});
+    }
     change_and_commit();
     send();
     source.ok("remove", {"old"});

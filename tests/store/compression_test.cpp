@@ -17,8 +17,9 @@ Bytes view_of(std::string_view text) { return std::as_bytes(std::span(text)); }
 std::string prose(std::size_t length, std::uint64_t seed) {
   std::mt19937_64 chance(seed);
   std::string text;
-  while (text.size() < length)
+  while (text.size() < length) {
     text += fmt::format("item_{} = {};\n", chance() % 50, chance() % 999);
+  }
   return text.substr(0, length);
 }
 

@@ -19,8 +19,9 @@ TEST_F(BenchTest, ComparesVarveWithQcow2) {
   EXPECT_NE(read_file(scratch.path("chart.svg")).find("first-write"), std::string::npos);
   const auto cases = nlohmann::json::parse(read_file(scratch.path("results.json"))).at("cases");
   ASSERT_EQ(cases.size(), 6);
-  for (const auto& measured : cases)
+  for (const auto& measured : cases) {
     EXPECT_TRUE(measured.at("varve_ratio").is_number()) << measured;
+  }
 }
 
 TEST_F(BenchTest, MeasuresSends) {

@@ -55,8 +55,9 @@ class SlotWriter {
   /// Writes again what a crash may have lost, which the next flush would be taken to cover.
   void settle(NbdClient& client) {
     for (std::uint64_t slot = 0; slot < kSlots; ++slot) {
-      if (durable_[slot] != sent_[slot])
+      if (durable_[slot] != sent_[slot]) {
         client.write(offset_of(slot), contents(slot, ++sent_[slot]));
+      }
     }
   }
 

@@ -54,8 +54,9 @@ class Auditor {
     for_each_call([&](const Call& call) { judge_call(call); });
     sort_by_end(round_.writes);
     for_each_call([&](const Call& call) {
-      if (call.kind == Call::Kind::read && call.reply.result && *call.reply.result)
+      if (call.kind == Call::Kind::read && call.reply.result && *call.reply.result) {
         judge_data(call);
+      }
     });
     judge_chore();
     return std::move(round_);

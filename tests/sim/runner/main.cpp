@@ -109,8 +109,9 @@ int main(int argc, char** argv) {
     return varve::sim::run_seeds(*arguments);
   }
   std::string names;
-  for (const auto& scenario : varve::sim::all_scenarios())
+  for (const auto& scenario : varve::sim::all_scenarios()) {
     names += fmt::format(" {}", scenario.name);
+  }
   fmt::print(stderr, varve::sim::kUsage, names);
   return 2;
 }

@@ -77,8 +77,9 @@ void damage_block(Rig& rig, std::uint64_t block) {
 
 bool names_casualty(const Damage& damage, const Casualty& casualty, const Model& model) {
   const ExportName& name = casualty.name;
-  if (damage.volume != name.name || intersect(damage.range, casualty.range).length == 0)
+  if (damage.volume != name.name || intersect(damage.range, casualty.range).length == 0) {
     return false;
+  }
   return std::ranges::any_of(damage.epochs, [&](Epoch epoch) {
     if (name.kind == ExportName::Kind::snapshot) return epoch == name.epoch;
     const Epoch staging = model.shard(name.name).staging;

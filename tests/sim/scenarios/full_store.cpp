@@ -97,8 +97,9 @@ void run_full(const Trial& trial) {
   for (int fills = 0; fills < 3; ++fills) {
     const WayOut way = chance.one_of({WayOut::trim, WayOut::abort, WayOut::drop, WayOut::remove});
     Target target{kFilled};
-    if (way == WayOut::abort && chance.percent(50))
+    if (way == WayOut::abort && chance.percent(50)) {
       target.epoch = next(sim.model().shard(kFilled).staging);
+    }
     fill_up(sim, target);
     require(sim.rig().warnings > 0, "the store filled up without a warning");
     exercise_full_store(sim);
