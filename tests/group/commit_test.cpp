@@ -1,7 +1,7 @@
 // `varve group commit`, `status` and `recover`.
 
-#include <future>
 #include <set>
+#include <thread>
 
 #include "tests/group/group_test.h"
 
@@ -48,10 +48,9 @@ TEST_F(GroupCommitTest, SnapshotsThatOnlyHaveTheSameNumberAreNotShared) {
 }
 
 TEST_F(GroupCommitTest, AWriteIsNeverInTheSnapshotWithoutThoseBeforeIt) {
-  std::atomic<bool> is_over = false;
-  std::future<void> writer = std::async(std::launch::async, [&] {
+  const std::jthread writer([&](const std::stop_token& end) {
     std::array clients{NbdClient(uris[0]), NbdClient(uris[1]), NbdClient(uris[2])};
-    for (int count = 10'000'000; !is_over; ++count) {
+    for (int count = 10'000'000; !end.stop_requested(); ++count) {
       for (NbdClient& client : clients) client.write(0, std::to_string(count));
     }
   });
@@ -67,8 +66,6 @@ TEST_F(GroupCommitTest, AWriteIsNeverInTheSnapshotWithoutThoseBeforeIt) {
     EXPECT_GE(count_on(2), count_on(0) - 1);
     counts.insert(count_on(0));
   }
-  is_over = true;
-  writer.get();
   EXPECT_GT(counts.size(), 10);
 }
 
