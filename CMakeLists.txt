@@ -17,10 +17,10 @@ set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
 
 option(VARVE_WERROR "Treat compiler warnings as errors" OFF)
-option(VARVE_UNITY "Compile each folder as one translation unit" ON)
 option(VARVE_CEPH "Support stores in Ceph, if its headers are installed" ON)
 option(VARVE_TESTS "Configure the tests, if their packages are installed" ON)
 option(VARVE_FUZZ "Build the libFuzzer targets of tests/fuzz (needs clang)" OFF)
+set(VARVE_UNITY folder CACHE STRING "What makes one translation unit: file, folder or target")
 set(VARVE_SANITIZE "" CACHE STRING "Value for -fsanitize=, such as address,undefined")
 
 add_compile_options(-Wall -Wextra -Wpedantic -Wshadow -Wconversion -Wsign-conversion
@@ -48,9 +48,12 @@ if(VARVE_FUZZ)
   add_compile_options(-fsanitize=fuzzer-no-link)
 endif()
 
-# Parsing headers is most of the build, so a folder's sources are compiled together.
-function(varve_compile_by_folder target)
-  if(NOT VARVE_UNITY)
+# Parsing headers is most of the build, so sources are compiled together.
+function(varve_compile_together target)
+  if(VARVE_UNITY STREQUAL "target")
+    set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+  endif()
+  if(NOT VARVE_UNITY STREQUAL "folder")
     return()
   endif()
   set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
@@ -70,7 +73,7 @@ foreach(floor iouring store nbd)
   add_subdirectory(${floor})
   get_directory_property(targets DIRECTORY ${floor} BUILDSYSTEM_TARGETS)
   foreach(target IN LISTS targets)
-    varve_compile_by_folder(${target})
+    varve_compile_together(${target})
   endforeach()
 endforeach()
 

@@ -44,7 +44,8 @@ def _apply(args: argparse.Namespace, scratch: Path, load: Load) -> tuple[float, 
         uris = []
         for member in range(MEMBERS):
             (folder := scratch / str(member)).mkdir(exist_ok=True)
-            uris.append(stack.enter_context(Varve(Rig(args.varve, folder, VOLUME_BYTES)).serving()).uri)
+            server = Varve(Rig(args.varve, folder, VOLUME_BYTES))
+            uris.append(stack.enter_context(server.serving()).uri)
         program = args.varve.with_name("varve-bench-cache")
         seconds, size = run(program, load.kind, str(requests), str(load.sync_every), *uris).split()
     return requests / float(seconds), int(size) / float(seconds)
@@ -65,7 +66,8 @@ def _measure(args: argparse.Namespace, scratch: Path) -> None:
 
 def main() -> None:
     parser = make_parser("bench/run cache", __doc__)
-    parser.add_argument("--repeats", type=count, default=3, metavar="N", help="turns of each load (3)")
+    parser.add_argument("--repeats", type=count, default=3, metavar="N",
+                        help="turns of each load (3)")
     parser.add_argument("--shrink", type=count, default=1, metavar="N",
                         help="divide the number of requests by this (1)")
     run_in_scratch(parser.parse_args(), _measure)

@@ -71,7 +71,8 @@ class Pair:
         volume, image = self.source.rig.volume_bytes, self.source.rig.folder / "change"
         with image.open("wb") as sparse:
             sparse.truncate(volume)
-            for slot in self.random.sample(range(volume // piece_bytes), total_bytes // piece_bytes):
+            slots = range(volume // piece_bytes)
+            for slot in self.random.sample(slots, total_bytes // piece_bytes):
                 start = self.random.randrange(len(self.data) - piece_bytes)
                 sparse.seek(slot * piece_bytes)
                 sparse.write(self.data[start:start + piece_bytes])
@@ -111,7 +112,8 @@ def _measure(args: argparse.Namespace, scratch: Path) -> None:
     make_tar(scratch, args.size)
     sendings = [sending for volume in (args.size, GROWTH * args.size)
                 for sending in _measure_volume(args, scratch, volume)]
-    rows = [["volume", "changed", "logical MiB", "stored MiB", "wire/stored", "loopback/stored", "ms"]]
+    rows = [["volume", "changed", "logical MiB", "stored MiB", "wire/stored",
+             "loopback/stored", "ms"]]
     rows += [[f"{one.volume_bytes // MIB} MiB", one.change, number(one.logical_bytes / MIB),
               number(one.stored_bytes / MIB), number(one.wire_bytes / one.stored_bytes, "x"),
               number(one.loopback_bytes / one.stored_bytes, "x"), number(1000 * one.seconds)]

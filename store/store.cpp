@@ -73,22 +73,22 @@ Task<Result<>> Store::settle(Duration patience) {
 }
 
 Result<std::unique_ptr<Disk>> Store::attach(const ExportName& name) {
-  using Kind = Attachment::Kind;
-  Kind kind = Kind::snapshot;
-  if (name.kind == ExportName::Kind::staging) kind = Kind::staging;
-  if (name.kind == ExportName::Kind::future) kind = Kind::future;
-  const Result<VolumeAt> found = kind == Kind::snapshot ? find_volume_at(engine_->catalog, name)
-                                                        : find_writable(engine_->catalog, name);
+  Attachment::Kind kind = Attachment::Kind::snapshot;
+  if (name.kind == ExportName::Kind::staging) kind = Attachment::Kind::staging;
+  if (name.kind == ExportName::Kind::future) kind = Attachment::Kind::future;
+  const Result<VolumeAt> found = kind == Attachment::Kind::snapshot
+                                     ? find_volume_at(engine_->catalog, name)
+                                     : find_writable(engine_->catalog, name);
   if (!found) return failure_of(found);
   const Volume& volume = *found->volume;
   auto attachment = std::make_unique<Attachment>(
       Attachment{kind, volume.id, volume.shard->id, found->epoch, volume.size_at(found->epoch)});
   attachment->lease = name.lease;
   attachment->batch_writer = name.batch_writer;
-  if (kind != Kind::snapshot && name.lease == LeaseId{}) {
+  if (kind != Attachment::Kind::snapshot && name.lease == LeaseId{}) {
     attachment->size_bytes = volume.size_at(volume.shard->shown());
   }
-  if (kind == Kind::snapshot) engine_->attachments.hold(*attachment, found->epoch);
+  if (kind == Attachment::Kind::snapshot) engine_->attachments.hold(*attachment, found->epoch);
   return std::make_unique<Disk>(*engine_, std::move(attachment));
 }
 

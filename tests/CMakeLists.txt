@@ -7,7 +7,6 @@ endif()
 include(GoogleTest)
 
 set(VARVE_TEST_TIME_FACTOR 1 CACHE STRING "Multiplies every test's time limit")
-set(VARVE_FUZZ_SECONDS 10 CACHE STRING "How long CTest runs each fuzzer")
 
 # A suite is a folder of tests/. The target suite_FOLDER builds it, and its tests bear its name as a
 # label. Sets `suite` for the caller.
@@ -36,7 +35,7 @@ function(varve_test name)
 
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cpp)
   add_executable(${name} ${sources})
-  varve_compile_by_folder(${name})
+  varve_compile_together(${name})
   target_link_libraries(${name} PRIVATE ${arg_UNPARSED_ARGUMENTS} varve_test_support
                                         GTest::gtest_main)
   if(NOT arg_OPTIMIZED)
@@ -49,25 +48,6 @@ function(varve_test name)
   varve_join_suite(${name})
   gtest_discover_tests(${name} DISCOVERY_MODE PRE_TEST DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES
                        PROPERTIES TIMEOUT ${timeout} LABELS ${suite})
-endfunction()
-
-# varve_fuzzer(NAME [library...])
-#
-# Makes the libFuzzer program fuzz_NAME of NAME.cpp, and a test that runs it. New inputs collect in
-# the build folder; those in corpus/NAME, if there is one, are the start.
-function(varve_fuzzer name)
-  add_executable(fuzz_${name} ${name}.cpp)
-  target_link_libraries(fuzz_${name} PRIVATE ${ARGN})
-  target_link_options(fuzz_${name} PRIVATE -fsanitize=fuzzer)
-  varve_join_suite(fuzz_${name})
-
-  set(found ${CMAKE_CURRENT_BINARY_DIR}/corpus/${name})
-  file(MAKE_DIRECTORY ${found})
-  file(GLOB seeds corpus/${name})
-  add_test(NAME Fuzz.${name}
-           COMMAND fuzz_${name} -max_total_time=${VARVE_FUZZ_SECONDS} -timeout=60 ${found} ${seeds})
-  math(EXPR timeout "${VARVE_FUZZ_SECONDS} + 120")
-  set_tests_properties(Fuzz.${name} PROPERTIES TIMEOUT ${timeout} LABELS ${suite})
 endfunction()
 
 file(GLOB suites CONFIGURE_DEPENDS */CMakeLists.txt)

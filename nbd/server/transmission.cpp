@@ -7,9 +7,6 @@
 namespace varve {
 namespace {
 
-using wire::Command;
-using wire::Request;
-
 constexpr std::size_t kMaxRunningRequests = 256;
 /// The payload of a refused write is read and dropped up to this size. Beyond it we hang up.
 constexpr std::size_t kMaxSkippedPayloadBytes = 64 * kMiB;
@@ -17,23 +14,24 @@ constexpr std::size_t kMaxStatusExtents = 64 * kKiB;
 /// For its run, the extent itself, and its place in the reply.
 constexpr std::size_t kStatusBytesPerExtent = 32;
 
-bool lies_in_inbox(const Request& request) {
-  return request.command == Command::write && request.length <= Inbox::kNarrowBytes;
+bool lies_in_inbox(const wire::Request& request) {
+  return request.command == wire::Command::write && request.length <= Inbox::kNarrowBytes;
 }
 
-bool is_only_a_question(const Request& request) {
-  return request.command == Command::read || request.command == Command::block_status;
+bool is_only_a_question(const wire::Request& request) {
+  return request.command == wire::Command::read || request.command == wire::Command::block_status;
 }
 
-std::size_t max_extents_for(const Request& request) {
+std::size_t max_extents_for(const wire::Request& request) {
   return request.has(wire::command_flag::kOneExtent) ? 1 : kMaxStatusExtents;
 }
 
-std::size_t buffer_bytes_for(const Request& request) {
-  if (request.command == Command::block_status) {
+std::size_t buffer_bytes_for(const wire::Request& request) {
+  if (request.command == wire::Command::block_status) {
     return max_extents_for(request) * kStatusBytesPerExtent;
   }
-  const bool has_data = request.command == Command::read || request.command == Command::write;
+  const bool has_data =
+      request.command == wire::Command::read || request.command == wire::Command::write;
   return has_data && !lies_in_inbox(request) ? request.length : 0;
 }
 
@@ -83,9 +81,10 @@ Task<Result<>> Transmission::take_requests() {
       VARVE_CO_TRY(co_await inbox_.receive(wire::kRequestBytes));
       continue;
     }
-    const std::optional<Request> request = wire::parse_request(inbox_.take(wire::kRequestBytes));
+    const std::optional<wire::Request> request =
+        wire::parse_request(inbox_.take(wire::kRequestBytes));
     if (!request) co_return fail(Errc::invalid, "it sent something other than a request");
-    if (request->command == Command::disconnect) break;
+    if (request->command == wire::Command::disconnect) break;
     if (outbox_.has_failed() && is_only_a_question(*request)) continue;
 
     while (running_ >= kMaxRunningRequests) co_await job_ended_.wait();
@@ -96,7 +95,7 @@ Task<Result<>> Transmission::take_requests() {
   co_return Result<>();
 }
 
-Result<> Transmission::check(const Request& request) {
+Result<> Transmission::check(const wire::Request& request) {
   if (wire::check_request(request, facts_)) return {};
   // The client may have been told of a growth by other means.
   export_.follow_growth();
@@ -104,7 +103,7 @@ Result<> Transmission::check(const Request& request) {
   return wire::check_request(request, facts_);
 }
 
-Task<Result<>> Transmission::admit(Request request) {
+Task<Result<>> Transmission::admit(wire::Request request) {
   if (lies_in_inbox(request) && inbox_.size() < request.length) {
     VARVE_CO_TRY(co_await inbox_.fill(request.length));
   }
@@ -114,7 +113,7 @@ Task<Result<>> Transmission::admit(Request request) {
 
   if (lies_in_inbox(request)) {
     job.payload = inbox_.take(request.length);
-  } else if (request.command == Command::write) {
+  } else if (request.command == wire::Command::write) {
     job.buffer = Buffer(request.length);
     job.payload = job.buffer.bytes();
     VARVE_CO_TRY(co_await inbox_.take_into(job.buffer.bytes(), account_));
@@ -122,9 +121,9 @@ Task<Result<>> Transmission::admit(Request request) {
 
   ++running_;
   job.began = executor_.now();
-  if (request.command == Command::block_status) {
+  if (request.command == wire::Command::block_status) {
     report_status(std::move(job));
-  } else if (request.command == Command::read && request.length > 0) {
+  } else if (request.command == wire::Command::read && request.length > 0) {
     read(std::move(job));
   } else {
     change(std::move(job));
@@ -132,8 +131,8 @@ Task<Result<>> Transmission::admit(Request request) {
   co_return Result<>();
 }
 
-Task<Result<>> Transmission::refuse(Request request, Error error) {
-  if (request.command == Command::write) {
+Task<Result<>> Transmission::refuse(wire::Request request, Error error) {
+  if (request.command == wire::Command::write) {
     if (request.length > kMaxSkippedPayloadBytes) {
       co_return fail(Errc::invalid, "it sent a write of {} bytes; the limit is 32 MiB",
                      request.length);
@@ -169,9 +168,9 @@ Detached Transmission::read(Job job) {
 
 // Also answers what needs no work: CACHE, and an empty range.
 Detached Transmission::change(Job job) {
-  const Request& request = job.request;
+  const wire::Request& request = job.request;
   Result<> outcome;
-  if (request.command == Command::write && request.length > 0) {
+  if (request.command == wire::Command::write && request.length > 0) {
     if (lies_in_inbox(request)) inbox_.pin();
     outcome = co_await export_.write(request.offset, job.payload);
     if (lies_in_inbox(request)) inbox_.unpin();
@@ -180,7 +179,7 @@ Detached Transmission::change(Job job) {
     outcome = co_await export_.zero(range);
   }
 
-  const bool wants_flush = request.command == Command::flush ||
+  const bool wants_flush = request.command == wire::Command::flush ||
                            (request.changes_data() && request.has(wire::command_flag::kFua));
   if (outcome && wants_flush && (facts_.flags & wire::export_flag::kReadOnly) == 0) {
     outcome = co_await export_.flush();
@@ -216,7 +215,7 @@ void Transmission::end_job(Job& job, Buffer data) {
   job_ended_.notify_all();
 }
 
-void Transmission::count(const Request& request, Duration time, bool has_failed) {
+void Transmission::count(const wire::Request& request, Duration time, bool has_failed) {
   const std::optional<Operation> operation = export_.counts_as(request.command);
   if (!operation) return;
   traffic_.record(volume_totals_, *operation,

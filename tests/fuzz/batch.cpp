@@ -5,7 +5,7 @@
 #include "nbd/wire/chunks.h"
 #include "tests/fuzz/rig/sample_store.h"
 
-namespace varve::fuzz {
+namespace varve::fuzz::batch_target {
 namespace {
 
 /// Otherwise hardly any changed chunk would get as far as its decoder.
@@ -29,8 +29,6 @@ void expect_shown(SampleStore& sample, Disk& disk, Bytes batch) {
     VARVE_ASSERT(sample.executor.run(disk.read(range.offset, actual)) && actual == expected);
   }
 }
-
-}  // namespace
 
 std::vector<Input> seeds() {
   std::string text;
@@ -68,4 +66,7 @@ void run_input(Bytes input) {
   }
 }
 
-}  // namespace varve::fuzz
+const Target kTarget("batch", seeds, run_input);
+
+}  // namespace
+}  // namespace varve::fuzz::batch_target

@@ -7,7 +7,7 @@
 #include "nbd/control/controller.h"
 #include "tests/fuzz/rig/nbd_script.h"
 
-namespace varve::fuzz {
+namespace varve::fuzz::control_target {
 namespace {
 
 constexpr std::size_t kMaxCalls = 8;
@@ -34,8 +34,6 @@ Task<std::string> answer_and_verify(Controller& controller, std::string request)
   VARVE_ASSERT(nlohmann::json::parse(reply, nullptr, /*allow_exceptions=*/false).is_object());
   co_return reply;
 }
-
-}  // namespace
 
 std::vector<Input> seeds() {
   std::vector<Input> inputs;
@@ -86,4 +84,7 @@ void run_input(Bytes input) {
   sample.executor.run(scheduler.stop());
 }
 
-}  // namespace varve::fuzz
+const Target kTarget("control", seeds, run_input);
+
+}  // namespace
+}  // namespace varve::fuzz::control_target

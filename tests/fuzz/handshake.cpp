@@ -1,7 +1,8 @@
 // The input is all that a client sends, from its flags on.
 #include "tests/fuzz/rig/nbd_script.h"
 
-namespace varve::fuzz {
+namespace varve::fuzz::handshake_target {
+namespace {
 
 std::vector<Input> seeds() {
   using wire::Option;
@@ -33,4 +34,7 @@ void run_input(Bytes input) {
   VARVE_ASSERT(wire::text_of(received).starts_with("NBDMAGIC"));
 }
 
-}  // namespace varve::fuzz
+const Target kTarget("handshake", seeds, run_input);
+
+}  // namespace
+}  // namespace varve::fuzz::handshake_target

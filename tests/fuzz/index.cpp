@@ -3,7 +3,8 @@
 #include "store/format/page.h"
 #include "tests/fuzz/rig/forged_store.h"
 
-namespace varve::fuzz {
+namespace varve::fuzz::index_target {
+namespace {
 
 std::vector<Input> seeds() {
   std::vector<Input> inputs = sample_pages();
@@ -40,4 +41,7 @@ void run_input(Bytes input) {
   exercise(disk);
 }
 
-}  // namespace varve::fuzz
+const Target kTarget("index", seeds, run_input);
+
+}  // namespace
+}  // namespace varve::fuzz::index_target

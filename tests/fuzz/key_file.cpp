@@ -4,7 +4,8 @@
 #include "nbd/wire/bytes.h"
 #include "tests/fuzz/rig/target.h"
 
-namespace varve::fuzz {
+namespace varve::fuzz::key_file_target {
+namespace {
 
 std::vector<Input> seeds() {
   const std::string key(2 * kMinKeyBytes, 'a');
@@ -12,8 +13,8 @@ std::vector<Input> seeds() {
   std::string wide = "\xFF\xFE";
   for (const char letter : plain) wide += {letter, '\0'};
   std::vector<Input> inputs;
-  for (const std::string& text :
-       {plain, wide, "\xEF\xBB\xBF# keys\r\n\r\n bob : " + key + "\r" + plain}) {
+  const std::string untidy = "\xEF\xBB\xBF# keys\r\n\r\n bob : " + key + "\r" + plain;
+  for (const std::string& text : {plain, wide, untidy}) {
     const Bytes bytes = wire::bytes_of(text);
     inputs.emplace_back(bytes.begin(), bytes.end());
   }
@@ -35,4 +36,7 @@ void run_input(Bytes input) {
   VARVE_ASSERT(again && *again == *keys);
 }
 
-}  // namespace varve::fuzz
+const Target kTarget("key_file", seeds, run_input);
+
+}  // namespace
+}  // namespace varve::fuzz::key_file_target

@@ -5,7 +5,7 @@
 #include "store/chunk/codec.h"
 #include "tests/fuzz/rig/forged_store.h"
 
-namespace varve::fuzz {
+namespace varve::fuzz::record_target {
 namespace {
 
 void decode_as_record(Bytes input) {
@@ -33,8 +33,6 @@ bool build_record(RecordHeader& header, std::vector<Entry> entries, MutableBytes
   seal_record(header, encoded, {}, record);
   return true;
 }
-
-}  // namespace
 
 std::vector<Input> seeds() {
   std::vector<Input> inputs;
@@ -87,4 +85,7 @@ void run_input(Bytes input) {
   exercise(disk);
 }
 
-}  // namespace varve::fuzz
+const Target kTarget("record", seeds, run_input);
+
+}  // namespace
+}  // namespace varve::fuzz::record_target

@@ -5,7 +5,7 @@
 
 #include "tests/fuzz/rig/nbd_script.h"
 
-namespace varve::fuzz {
+namespace varve::fuzz::requests_target {
 namespace {
 
 constexpr std::array<std::string_view, 4> kExports = {"disk", "disk@2", "disk+5", "copy"};
@@ -43,8 +43,6 @@ Input read_start_of_snapshot(SampleStore& sample) {
   return contents;
 }
 
-}  // namespace
-
 std::vector<Input> seeds() {
   using wire::Command;
   std::vector<Input> inputs;
@@ -78,4 +76,7 @@ void run_input(Bytes input) {
   VARVE_ASSERT(read_start_of_snapshot(sample) == snapshot);
 }
 
-}  // namespace varve::fuzz
+const Target kTarget("requests", seeds, run_input);
+
+}  // namespace
+}  // namespace varve::fuzz::requests_target

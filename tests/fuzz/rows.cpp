@@ -6,7 +6,7 @@
 #include "store/index/transaction.h"
 #include "tests/fuzz/rig/forged_store.h"
 
-namespace varve::fuzz {
+namespace varve::fuzz::rows_target {
 namespace {
 
 constexpr std::uint32_t kLogicalBytes = 4096;
@@ -32,8 +32,6 @@ void try_as_chunk(Bytes input) {
   }
 }
 
-}  // namespace
-
 std::vector<Input> seeds() {
   std::vector<Input> inputs;
   for (const Blob& sector : sample_pages()) {
@@ -45,7 +43,7 @@ std::vector<Input> seeds() {
   const Blob plain(kLogicalBytes, std::byte{7});
   Blob scratch(kLogicalBytes);
   for (const Codec codec : {Codec::lz4, Codec::zstd}) {
-    const Bytes stored = pack_chunk(codec, plain, scratch).stored;
+    const Bytes stored = pack_chunk({codec}, plain, scratch).stored;
     inputs.emplace_back(stored.begin(), stored.end());
   }
   return inputs;
@@ -64,4 +62,7 @@ void run_input(Bytes input) {
   try_as_chunk(input);
 }
 
-}  // namespace varve::fuzz
+const Target kTarget("rows", seeds, run_input);
+
+}  // namespace
+}  // namespace varve::fuzz::rows_target

@@ -4,12 +4,10 @@
 
 #include "tests/fuzz/rig/forged_store.h"
 
-namespace varve::fuzz {
+namespace varve::fuzz::superblock_target {
 namespace {
 
 constexpr std::size_t kBodyStart = 16;
-
-}  // namespace
 
 std::vector<Input> seeds() {
   const Buffer sector = encode_superblock(sample_superblock(), DeviceOffset{});
@@ -36,4 +34,7 @@ void run_input(Bytes input) {
   exercise(disk);
 }
 
-}  // namespace varve::fuzz
+const Target kTarget("superblock", seeds, run_input);
+
+}  // namespace
+}  // namespace varve::fuzz::superblock_target

@@ -1,12 +1,12 @@
 # The simulated loop and disk, for any test that wants a store without a kernel under it.
 file(GLOB machine_sources CONFIGURE_DEPENDS machine/*.cpp)
 add_library(varve_sim STATIC ${machine_sources})
-varve_compile_by_folder(varve_sim)
+varve_compile_together(varve_sim)
 target_link_libraries(varve_sim PUBLIC varve_iouring)
 
 file(GLOB simulator_sources CONFIGURE_DEPENDS model/*.cpp run/*.cpp scenarios/*.cpp)
 add_library(varve_simulator STATIC ${simulator_sources})
-varve_compile_by_folder(varve_simulator)
+varve_compile_together(varve_simulator)
 target_link_libraries(varve_simulator PUBLIC varve_sim varve_store)
 
 add_executable(varve-simulate runner/main.cpp)
@@ -14,7 +14,7 @@ target_link_libraries(varve-simulate PRIVATE varve_simulator)
 
 file(GLOB test_sources CONFIGURE_DEPENDS *_test.cpp)
 add_executable(sim_tests ${test_sources})
-varve_compile_by_folder(sim_tests)
+varve_compile_together(sim_tests)
 target_compile_options(sim_tests PRIVATE -O0)
 target_link_libraries(sim_tests PRIVATE varve_simulator GTest::gtest_main)
 # Lets oracle_test.cpp blind the engine's checksums without a switch in the engine.

@@ -4,7 +4,7 @@ pkg_check_modules(TEST_LIBNBD REQUIRED IMPORTED_TARGET libnbd)
 
 file(GLOB sources CONFIGURE_DEPENDS *.cpp)
 add_library(varve_test_support STATIC ${sources})
-varve_compile_by_folder(varve_test_support)
+varve_compile_together(varve_test_support)
 target_include_directories(varve_test_support PUBLIC ${PROJECT_SOURCE_DIR})
 target_compile_definitions(varve_test_support PRIVATE VARVE_PROGRAM="${PROJECT_BINARY_DIR}/varve"
                                                       VARVE_SOURCE_DIR="${PROJECT_SOURCE_DIR}")

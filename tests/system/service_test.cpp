@@ -175,7 +175,7 @@ TEST_F(ServiceTest, AWatchHearsOfGrowthWhichOldConnectionsCanThenUse) {
   serve(64 * kMiB, kMiB);
   NbdClient client = connect();
   NbdClient watch = connect("+watch/disk");
-  const std::string before = watch.read(0, 512);
+  EXPECT_EQ(watch.read(0, 512).substr(0, 4), "VWA1");
   std::future<std::string> news =
       std::async(std::launch::async, [&] { return watch.read(512, 512); });
   commit();
