@@ -17,6 +17,8 @@ target_compile_definitions(varve_nbd PRIVATE VARVE_VERSION="${PROJECT_VERSION}"
 target_link_libraries(varve_nbd PUBLIC varve_store nlohmann_json::nlohmann_json PkgConfig::LIBNBD
                                 PRIVATE CLI11::CLI11 PkgConfig::BLKID PkgConfig::GNUTLS
                                         PkgConfig::NETLINK PkgConfig::PROMETHEUS PkgConfig::SYSTEMD)
+# Under sanitizers, optimising this floor takes longer than all that it saves the tests.
+target_compile_options(varve_nbd PRIVATE $<$<CONFIG:Sanitize>:-O0>)
 
 add_executable(varve cli/main.cpp)
 target_link_libraries(varve PRIVATE varve_nbd)
