@@ -65,8 +65,8 @@ Failure damaged_superblock() { return fail(Errc::corrupt, "the superblock is dam
 
 }  // namespace
 
-const Member* Superblock::member(std::uint64_t id) const {
-  const auto found = std::ranges::find(members, id, &Member::id);
+const CopyRecord* Superblock::member(std::uint64_t id) const {
+  const auto found = std::ranges::find(members, id, &CopyRecord::id);
   return found == members.end() ? nullptr : &*found;
 }
 
@@ -86,7 +86,7 @@ Buffer encode_superblock(const Superblock& superblock, DeviceOffset address) {
   encode_checkpoint(out, superblock.checkpoint);
   out.fixed(superblock.self);
   out.varint(superblock.members.size());
-  for (const Member& member : superblock.members) {
+  for (const CopyRecord& member : superblock.members) {
     out.fixed(member.id);
     out.varint(member.is_current);
     out.text(member.path);
@@ -125,7 +125,7 @@ Result<Superblock> decode_superblock(Bytes sector, DeviceOffset address) {
   superblock.checkpoint = decode_checkpoint(in, superblock.geometry);
   superblock.self = in.fixed<std::uint64_t>();
   superblock.members.resize(in.up_to(kMaxCopies));
-  for (Member& member : superblock.members) {
+  for (CopyRecord& member : superblock.members) {
     member = {in.fixed<std::uint64_t>(), in.up_to(true), in.text(kMaxPathBytes)};
   }
   in.require(superblock.member(superblock.self) != nullptr);

@@ -49,14 +49,14 @@ struct Checkpoint {
   bool operator==(const Checkpoint&) const = default;
 };
 
-/// One copy of the store.
-struct Member {
+/// What a superblock says of one copy of the store.
+struct CopyRecord {
   std::uint64_t id = 0;
   /// False from the first write that the copy missed until it is brought up to date.
   bool is_current = true;
   std::string path;
 
-  bool operator==(const Member&) const = default;
+  bool operator==(const CopyRecord&) const = default;
 };
 
 struct Superblock {
@@ -65,11 +65,11 @@ struct Superblock {
   std::uint64_t generation = 0;
   Geometry geometry;
   Checkpoint checkpoint;
-  std::vector<Member> members;
+  std::vector<CopyRecord> members;
   /// The id of the member that this sector was written to.
   std::uint64_t self = 0;
 
-  [[nodiscard]] const Member* member(std::uint64_t id) const;
+  [[nodiscard]] const CopyRecord* member(std::uint64_t id) const;
 };
 
 [[nodiscard]] bool has_superblock_magic(Bytes sector);

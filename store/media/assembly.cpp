@@ -30,13 +30,13 @@ std::string folder_of(const std::string& path) { return path.substr(0, path.rfin
 
 /// Copies that shared a folder are taken to have been moved, or copied, together. Otherwise a
 /// copy of the folder would write to the original's mirror.
-std::string expected_path(const Found& first, const Member& other) {
+std::string expected_path(const Found& first, const CopyRecord& other) {
   const std::string old_folder = folder_of(first.superblock.member(first.superblock.self)->path);
   if (folder_of(other.path) != old_folder) return other.path;
   return folder_of(first.copy.member.path) + other.path.substr(old_folder.size());
 }
 
-Task<Result<Found>> find_other(const Found& first, const Member& other,
+Task<Result<Found>> find_other(const Found& first, const CopyRecord& other,
                                const OpenOptions& options) {
   if (!options.open_copy) co_return fail(Errc::not_found, "it was not looked for");
   Result<std::unique_ptr<Device>> device = options.open_copy(expected_path(first, other));
@@ -83,7 +83,8 @@ Task<Result<Assembly>> gather(Found first, const OpenOptions& options) {
   Assembly alone{first.superblock, {first.copy}};
   if (first.superblock.members.size() == 1) co_return alone;
 
-  Member other = first.superblock.members[first.superblock.members[0].id == first.superblock.self];
+  CopyRecord other =
+      first.superblock.members[first.superblock.members[0].id == first.superblock.self];
   Result<Found> second = co_await find_other(first, other, options);
   if (!second) {
     // Going on without a copy that somebody else is using would make the two diverge.

@@ -38,7 +38,7 @@ Task<Result<>> write_superblocks(Executor& executor, Device& device, Superblock 
                                  std::array<std::size_t, kSuperblockPlaces.size()>& spare_slot);
 
 struct Copy {
-  Member member;
+  CopyRecord member;
   /// Null when the copy is missing or has failed. Shared with the I/O in flight.
   std::shared_ptr<Device> device;
   bool has_failed = false;

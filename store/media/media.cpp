@@ -48,8 +48,8 @@ std::shared_ptr<Device> Media::stale_copy() const {
   return nullptr;
 }
 
-std::vector<Member> Media::members() const {
-  std::vector<Member> listed;
+std::vector<CopyRecord> Media::members() const {
+  std::vector<CopyRecord> listed;
   listed.reserve(copies_.size());
   for (const Copy& copy : copies_) listed.push_back(copy.member);
   return listed;

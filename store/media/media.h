@@ -68,7 +68,7 @@ class Media {
   Task<> on_copy(std::shared_ptr<Device> device, const Operation& operation);
   /// The caller holds `publishing_`.
   Task<Result<>> write_superblock(Superblock superblock);
-  [[nodiscard]] std::vector<Member> members() const;
+  [[nodiscard]] std::vector<CopyRecord> members() const;
   [[nodiscard]] Copy* copy_of(const Device& device);
 
   Executor& executor_;
