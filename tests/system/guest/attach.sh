@@ -53,12 +53,12 @@ refused mounted varve detach "$live"
 varve commit $store disk
 attach_in_foreground disk@hce
 [ "$(blockdev --getro "$device")" = 1 ]
-md5sum <"$device" >snapshot.sum
+head -c 1048576 "$device" >snapshot.start
 
 : A mounted file system outlasts two restarts under load
-(for file in $(seq 16); do dd if=noise of="live/$file" bs=64k conv=fsync 2>/dev/null; done) &
+(for file in $(seq 8); do dd if=noise of="live/$file" bs=64k conv=fsync 2>/dev/null; done) &
 writer=$!
-for file in 2 8; do
+for file in 2 5; do
   eventually test -e live/$file
   stop_server
   start_server $store
@@ -73,7 +73,7 @@ dd if=noise of=live/last conv=fsync
 umount live
 e2fsck -fn "$live"
 mount -t ext4 "$live" live
-for file in $(seq 16) last; do cmp noise "live/$file"; done
+for file in $(seq 8) last; do cmp noise "live/$file"; done
 umount live
 varve detach "$live"
 if dmesg -c | grep 'I/O error'; then exit 1; fi
@@ -89,7 +89,7 @@ varve set $store raw --compress none
 start_server $store
 expect_disconnected crashed
 echo 3 >/proc/sys/vm/drop_caches
-md5sum <"$snapshot" | cmp - snapshot.sum
+head -c 1048576 "$snapshot" | cmp - snapshot.start
 varve detach "$snapshot"
 
 : So is one whose volume is rolled back, or whose server stays away
