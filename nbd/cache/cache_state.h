@@ -2,7 +2,6 @@
 #pragma once
 
 #include <algorithm>
-#include <atomic>
 #include <condition_variable>
 #include <list>
 #include <mutex>
@@ -10,6 +9,7 @@
 
 #include "iouring/result.h"
 #include "nbd/cache/change_logs.h"
+#include "nbd/cache/change_memory.h"
 #include "varve/write_back.h"
 
 namespace varve {
@@ -38,17 +38,23 @@ struct CacheState {
   };
 
   CacheState(const client::Options& chosen, std::size_t volume_count, std::size_t shard_count)
-      : options(chosen), logs(volume_count), shards(shard_count), demanded(volume_count) {}
+      : options(chosen),
+        memory(chosen.cache_bytes),
+        logs(volume_count),
+        shards(shard_count),
+        demanded(volume_count) {}
 
-  [[nodiscard]] std::size_t cached_bytes() const { return data_bytes + logs.overhead_bytes(); }
+  [[nodiscard]] std::size_t cached_bytes() const {
+    return memory.used_bytes() + logs.overhead_bytes();
+  }
   [[nodiscard]] bool is_clean(std::size_t shard) const {
     return std::ranges::all_of(shards[shard].volumes,
                                [this](std::size_t volume) { return logs.is_clean(volume); });
   }
 
   const client::Options options;
-  /// The memory of changes, counted until its last piece goes. Needs no lock.
-  std::atomic<std::size_t> data_bytes = 0;
+  /// Needs no lock.
+  ChangeMemory memory;
 
   std::mutex mutex;
   /// Wakes the write-back thread, the keepers of claims, and the application.

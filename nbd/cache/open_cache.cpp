@@ -154,17 +154,6 @@ Result<> OpenCache::make_room(std::size_t bytes) {
   return await(lock, [&] { return state_->cached_bytes() + bytes <= state_->options.cache_bytes; });
 }
 
-std::shared_ptr<const std::byte> OpenCache::copy_of(const client::Change& change) {
-  if (change.data == nullptr) return nullptr;
-  std::byte* copy = std::allocator<std::byte>().allocate(change.length);
-  std::memcpy(copy, change.data, change.length);
-  state_->data_bytes += change.length;
-  return {copy, [&counted = state_->data_bytes, length = change.length](std::byte* memory) {
-            std::allocator<std::byte>().deallocate(memory, length);
-            counted -= length;
-          }};
-}
-
 Result<> OpenCache::apply(std::span<const client::Change> unit) {
   const std::size_t half = state_->options.cache_bytes / 2;
   std::size_t bytes = 0;
@@ -183,7 +172,9 @@ Result<> OpenCache::apply(std::span<const client::Change> unit) {
   for (const client::Change& change : unit) {
     if (change.length == 0) continue;
     shards.insert(shards_[change.volume]);
-    changes.push_back({change.volume, {change.offset, change.length}, copy_of(change)});
+    changes.push_back({change.volume, {change.offset, change.length}});
+    if (change.data != nullptr)
+      changes.back().data = state_->memory.copy_of({change.data, change.length});
   }
   return with_shards(std::move(shards), [&] {
     const bool starts_clock = !state_->logs.oldest();

@@ -36,7 +36,6 @@ class OpenCache {
 
   [[nodiscard]] Result<> check_range(std::size_t volume, Range range) const;
   [[nodiscard]] Result<> make_room(std::size_t bytes);
-  [[nodiscard]] std::shared_ptr<const std::byte> copy_of(const client::Change& change);
   /// Runs `act` under the lock, at an instant when the cache may use all of the shards.
   [[nodiscard]] Result<> with_shards(ShardSet shards, std::function<void()> act);
   /// Gives up after the timeout, but only while write-back is in trouble.

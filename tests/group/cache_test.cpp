@@ -61,6 +61,15 @@ TEST_F(CacheTest, WhatIsOverwrittenOrTrimmedNeverLeavesTheClient) {
   EXPECT_LT(cache.statistics().wire_bytes, 1000);
 }
 
+TEST_F(CacheTest, MemoryComesBackWhenChangesAreOverwrittenOrCommitted) {
+  ASSERT_TRUE(is_ok(cache.open(uris, kNeverByAge)));
+  for (std::uint64_t i = 0; i < 400; ++i) put(0, noise(50'000, i), i % 4 * 50'000);
+  EXPECT_LE(cache.statistics().cached_bytes, 5 * kMiB);
+  ASSERT_TRUE(is_ok(cache.sync()));
+  EXPECT_TRUE(eventually([&] { return cache.statistics().cached_bytes == 0; }));
+  EXPECT_TRUE(same_bytes(sites[0].read("disk").substr(150'000, 50'000), noise(50'000, 399)));
+}
+
 TEST_F(CacheTest, ASyncOfOneVolumeTakesAlongWhatItDependsOnAndNoMore) {
   ASSERT_TRUE(is_ok(cache.open(uris, kNeverByAge)));
   put(1, "base", 100);
