@@ -9,6 +9,23 @@ constexpr std::size_t kMaxLoadsInFlight = 64;
 /// A turn of the loop takes in many requests, so background work needs a good share to keep up.
 constexpr std::uint64_t kChangesPerTurn = 4;
 
+/// A scan would find a row of another shape again and again, since nothing else can address it.
+bool fits_its_table(const Key& key) {
+  const auto is_window = [](std::uint64_t field) { return field <= raw(kEndWindow); };
+  const auto is_death = [](std::uint64_t field) { return field > 0 && field <= raw(kMaxEpoch); };
+  switch (table_in(key)) {
+    case IndexTable::head:
+    case IndexTable::zeroed:
+      return is_window(key.major) && key.minor == 0;
+    case IndexTable::history:
+      return is_window(key.major) && is_death(key.minor);
+    case IndexTable::dead:
+      return is_death(key.major) && is_window(key.minor);
+    default:
+      return true;
+  }
+}
+
 }  // namespace
 
 Index::Index(Executor& executor, Media& media, Verifier& verifier, Segments& segments, PageRef root,
@@ -25,7 +42,7 @@ Task<Result<std::shared_ptr<Page>>> Index::read_page(PageRef ref) {
   const Result<Blob> sector = co_await verifier_.read(stored_at(ref));
   if (!sector) co_return failure_of(sector);
   std::optional<Page> page = decode_page(*sector);
-  if (!page) {
+  if (!page || (page->is_leaf() && !std::ranges::all_of(page->keys, fits_its_table))) {
     co_return fail(Errc::corrupt, "the index page at byte {} of the store makes no sense",
                    raw(ref.address));
   }

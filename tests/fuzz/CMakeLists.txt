@@ -14,7 +14,7 @@ foreach(target IN LISTS targets)
   cmake_path(GET target STEM name)
   set(corpus ${CMAKE_CURRENT_BINARY_DIR}/corpus/${name})
   file(MAKE_DIRECTORY ${corpus})
-  add_test(NAME Fuzz.${name} COMMAND varve-fuzz --target=${name} -timeout=60
+  add_test(NAME Fuzz.${name} COMMAND varve-fuzz --target=${name} -timeout=60 -seed=1
                                      -max_total_time=${VARVE_FUZZ_SECONDS} ${corpus})
   set_tests_properties(Fuzz.${name} PROPERTIES TIMEOUT ${timeout} LABELS ${suite})
 endforeach()

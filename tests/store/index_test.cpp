@@ -71,6 +71,22 @@ TEST_F(IndexTest, RowsOfAnySizeSurviveEvictionAndRewriting) {
   expect_model(reopened);
 }
 
+TEST_F(IndexTest, AKeyThatDoesNotFitItsTableIsDamage) {
+  for (const Key& key :
+       {key_in(IndexTable::head, OwnerId{1}, 5, 1), key_in(IndexTable::history, OwnerId{1}, 5, 0),
+        key_in(IndexTable::history, OwnerId{1}, 5, kMaxField),
+        key_in(IndexTable::dead, OwnerId{1}, 5, kMaxField),
+        key_in(IndexTable::zeroed, OwnerId{1}, kMaxField)}) {
+    put(key, Blob(1));
+    ASSERT_TRUE(executor.run(index.flush()));
+    Index reopened(executor, media, verifier, segments, index.root(), 64 * kKiB);
+    const Result<> read = executor.run(reopened.prefetch({&key, 1}));
+    ASSERT_FALSE(read);
+    EXPECT_EQ(read.error().code, Errc::corrupt);
+    put(key, {});
+  }
+}
+
 TEST_F(IndexTest, RemovingRowsGivesTheirPagesBack) {
   for (std::uint64_t i = 0; i < 3000; ++i) put(key_in(IndexTable::head, OwnerId{1}, i), Blob(300));
   ASSERT_TRUE(executor.run(index.flush()));
