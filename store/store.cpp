@@ -196,8 +196,10 @@ Task<Result<Epoch>> Store::commit(std::string name, CommitOptions options) {
 
 Task<Result<>> Store::flush(std::string name, std::optional<Epoch> epoch) {
   const Result<Shard*> shard = find_shard(engine_->catalog, name);
-  if (!shard) co_return failure_of(shard);
-  if (epoch && *epoch > (*shard)->staging) VARVE_CO_TRY(check_open(**shard, *epoch));
+  const Result<> allowed = shard.and_then([epoch](const Shard* found) {
+    return epoch && *epoch > found->staging ? check_open(*found, *epoch) : Result<>();
+  });
+  if (!allowed) co_return co_await durable_refusal(*engine_, allowed.error());
   VARVE_CO_TRY(engine_->takes_writes());
   co_return co_await engine_->log.flush();
 }

@@ -39,14 +39,20 @@ Attachments::Filter aborted_with(const Shard& shard, Epoch epoch) {
 
 }  // namespace
 
+Task<Failure> durable_refusal(Engine& engine, Error cause) {
+  if (engine.takes_writes()) {
+    VARVE_CO_TRY(co_await engine.log.flush());
+  }
+  co_return Failure(std::move(cause));
+}
+
 Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan) {
   Result<Plan> vetted = vetted_plan(engine, plan);
-  if (!vetted) co_return failure_of(vetted);
-  if (!engine.maintenance.admits(Tier::relief, 0)) {
+  if (vetted && !engine.maintenance.admits(Tier::relief, 0)) {
     VARVE_CO_TRY(co_await engine.maintenance.admit(Tier::relief, 0));
     vetted = vetted_plan(engine, plan);
-    if (!vetted) co_return failure_of(vetted);
   }
+  if (!vetted) co_return co_await durable_refusal(engine, vetted.error());
   const Command& command = vetted->command;
   if (vetted->displaces) {
     engine.attachments.revoke(vetted->displaces, "this export was aborted, shrunk or removed");

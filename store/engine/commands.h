@@ -14,6 +14,10 @@ struct Plan {
   bool force = false;
 };
 
+/// A refusal may rest on a command that is not durable yet, as "there is no such volume" does on a
+/// removal. This gives it once a crash can no longer make it untrue.
+Task<Failure> durable_refusal(Engine& engine, Error cause);
+
 /// Calls `plan` at the instant when the command is to take effect, since waiting for room in the
 /// log may change what the names stand for. Returns the command once it is durable.
 Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan);

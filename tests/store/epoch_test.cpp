@@ -1,3 +1,4 @@
+#include "iouring/task_group.h"
 #include "store/api/limits.h"
 #include "tests/store/store_fixture.h"
 
@@ -7,6 +8,18 @@ namespace {
 using IntentLogTest = StoreTest;
 using SnapshotTest = StoreTest;
 using CostTest = StoreTest;
+
+TEST_F(SnapshotTest, ARefusalWaitsUntilItsCauseIsDurable) {
+  TaskGroup removal(executor);
+  removal.spawn(store->remove("disk", false));
+  EXPECT_EQ(executor.run(store->commit("disk", {})).error().code, Errc::not_found);
+  disk.cut_power(executor.chance());
+  executor.run(removal.join());
+  EXPECT_TRUE(removal.outcome());
+  crash();
+  ASSERT_TRUE(open());
+  EXPECT_TRUE(store->volumes().empty());
+}
 
 TEST_F(IntentLogTest, PartialWriteMergesWithLaterChangeBeneathIt) {
   write("disk", 0, "aaaaaaaa");
