@@ -129,7 +129,11 @@ void decode_volume(Decoder& in, Catalog& catalog) {
   volume.packing = decode_packing(in);
   // An origin comes before its clones, so there can be no cycle.
   if (const Origin origin{VolumeId{in.varint()}, Epoch{in.varint()}}; origin.volume != VolumeId{}) {
-    in.require(catalog.volumes.contains(origin.volume));
+    const Volume* source = catalog.find(origin.volume);
+    // Only that snapshot keeps the origin from being recycled.
+    in.require(source != nullptr && source->exists_at(origin.epoch) &&
+               origin.epoch <= source->shard->hce &&
+               source->shard->snapshots.contains(origin.epoch));
     volume.origin = origin;
   }
   for (std::size_t left = in.count(); left > 0 && in.ok(); --left) {

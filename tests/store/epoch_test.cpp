@@ -1,5 +1,7 @@
 #include "iouring/task_group.h"
 #include "store/api/limits.h"
+#include "store/epoch/catalog_codec.h"
+#include "store/epoch/rules.h"
 #include "tests/store/store_fixture.h"
 
 namespace varve::test {
@@ -19,6 +21,27 @@ TEST_F(SnapshotTest, ARefusalWaitsUntilItsCauseIsDurable) {
   crash();
   ASSERT_TRUE(open());
   EXPECT_TRUE(store->volumes().empty());
+}
+
+TEST(CatalogTest, ACloneWhoseOriginIsNoSnapshotIsDamage) {
+  using Kind = Command::Kind;
+  Catalog catalog;
+  apply_command(catalog, {.kind = Kind::create,
+                          .shard = ShardId{1},
+                          .volume = VolumeId{1},
+                          .name = "a",
+                          .shard_name = "a"});
+  apply_command(catalog, {.kind = Kind::commit, .shard = ShardId{1}, .epoch = Epoch{2}});
+  apply_command(catalog, {.kind = Kind::create,
+                          .shard = ShardId{2},
+                          .volume = VolumeId{2},
+                          .name = "b",
+                          .shard_name = "b"});
+  for (const std::uint64_t epoch : {0U, 1U, 2U, 3U}) {
+    catalog.volumes.at(VolumeId{2}).origin = Origin{VolumeId{1}, Epoch{epoch}};
+    Catalog decoded;
+    EXPECT_EQ(decode_catalog(encode_catalog(catalog), decoded).has_value(), epoch == 2) << epoch;
+  }
 }
 
 TEST_F(IntentLogTest, PartialWriteMergesWithLaterChangeBeneathIt) {
