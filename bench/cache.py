@@ -24,10 +24,13 @@ class Load:
     kind: str
     requests: int
     sync_every: int = 1 << 60
+    runs: int = 1
+    """Only the last counts."""
 
 
 LOADS = {
-    "writes into the cache": Load("burst", 32_000),
+    "writes into the cache, first run": Load("burst", 32_000),
+    "writes into the cache, second run": Load("burst", 32_000, runs=2),
     "writes, sustained to the servers": Load("sustained", 128_000),
     BASELINE: Load("flushed", 5_000),
     "updates, one sync at the end": Load("updates", 500_000),
@@ -47,7 +50,9 @@ def _apply(args: argparse.Namespace, scratch: Path, load: Load) -> tuple[float, 
             server = Varve(Rig(args.varve, folder, VOLUME_BYTES))
             uris.append(stack.enter_context(server.serving()).uri)
         program = args.varve.with_name("varve-bench-cache")
-        seconds, size = run(program, load.kind, str(requests), str(load.sync_every), *uris).split()
+        for _ in range(load.runs):
+            printed = run(program, load.kind, str(requests), str(load.sync_every), *uris)
+    seconds, size = printed.split()
     return requests / float(seconds), int(size) / float(seconds)
 
 
