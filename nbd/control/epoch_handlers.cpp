@@ -2,19 +2,6 @@
 #include "nbd/control/handlers.h"
 
 namespace varve {
-namespace {
-
-/// Runs a command that drops snapshots of `name`, and says which went.
-Reply release_snapshots(Store& store, std::string name, Task<Result<>> command) {
-  const Result<ShardInfo> before = store.shard(name);
-  VARVE_CO_TRY(before);
-  VARVE_CO_TRY(co_await command);
-  Json reply = describe(*before);
-  reply["dropped"] = dropped_since(*before, store, name);
-  co_return reply;
-}
-
-}  // namespace
 
 Reply handle_commit(Job& job) {
   Request& request = job.request;
@@ -85,13 +72,23 @@ Reply handle_slip(Job& job) {
   const std::string name = job.request.name("name");
   const Epoch before{job.request.number("epoch")};
   VARVE_CO_TRY(job.request.finish());
-  co_return co_await release_snapshots(job.store, name, job.store.slip(name, before));
+  const Result<ShardInfo> shard = job.store.shard(name);
+  VARVE_CO_TRY(shard);
+  VARVE_CO_TRY(co_await job.store.slip(name, before));
+  Json reply = describe(*shard);
+  reply["dropped"] = dropped_since(*shard, job.store, name);
+  co_return reply;
 }
 
 Reply handle_drop(Job& job) {
   const ExportName snapshot = job.request.snapshot("snapshot");
   VARVE_CO_TRY(job.request.finish());
-  co_return co_await release_snapshots(job.store, snapshot.name, job.store.drop(snapshot));
+  const Result<Epoch> kept = job.store.epoch_of(snapshot);
+  Result<Json> reply = describe_shard(job.store, snapshot.name);
+  VARVE_CO_TRY(reply);
+  VARVE_CO_TRY(co_await job.store.drop(snapshot));
+  (*reply)["dropped"] = kept ? Json::array({*kept}) : Json::array();
+  co_return reply;
 }
 
 }  // namespace varve

@@ -32,10 +32,14 @@ Json describe_intent_log(Epoch epoch, const UsageReport& report) {
   return described;
 }
 
+bool is_volume_of(const ShardInfo& shard, const std::string& name) {
+  return std::ranges::find(shard.volumes, name) != shard.volumes.end();
+}
+
 /// Adds the one volume that `name` is, or else all of the shard.
 void add_volumes(Json& reply, const std::string& name, const ShardInfo& shard,
                  const std::vector<VolumeInfo>& volumes) {
-  const bool is_volume = std::ranges::find(shard.volumes, name) != shard.volumes.end();
+  const bool is_volume = is_volume_of(shard, name);
   reply["volumes"] = Json::array();
   for (const VolumeInfo& volume : volumes) {
     if (is_volume ? volume.name != name : volume.shard != shard.name) continue;
@@ -112,9 +116,9 @@ Json describe_diff(const ExportName& from, const ExportName& to, const RunList& 
 }
 
 VolumeNames volumes_named(const Store& store, const std::string& name) {
-  const std::vector<std::string> all = store.shard_summary(name).value_or(ShardInfo{}).volumes;
-  const bool is_volume = std::ranges::find(all, name) != all.end();
-  return is_volume ? VolumeNames{name} : VolumeNames(all.begin(), all.end());
+  const ShardInfo shard = store.shard_summary(name).value_or(ShardInfo{});
+  if (is_volume_of(shard, name)) return {name};
+  return {shard.volumes.begin(), shard.volumes.end()};
 }
 
 Json connections_to(const Job& job, const std::optional<VolumeNames>& volumes) {

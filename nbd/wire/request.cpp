@@ -1,5 +1,7 @@
 #include "nbd/wire/request.h"
 
+#include "store/api/types.h"
+
 namespace varve::wire {
 namespace {
 
@@ -54,7 +56,7 @@ Result<> check_request(const Request& request, ExportFacts facts) {
       request.length > kMaxPayloadBytes) {
     return fail(Errc::invalid, "a request can carry at most 32 MiB; split it");
   }
-  if (request.offset > facts.size || request.length > facts.size - request.offset) {
+  if (!Range{request.offset, request.length}.lies_within(facts.size)) {
     const bool adds_data = command == Command::write || command == Command::write_zeroes;
     return fail(adds_data ? Errc::no_space : Errc::invalid,
                 "{} bytes at {} run past the end of the export, at {}", request.length,

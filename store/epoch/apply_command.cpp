@@ -21,7 +21,7 @@ void add_step(Catalog& catalog, Volume& volume, Step::Kind kind, Epoch target) {
 
 void release_before(Catalog& catalog, Shard& shard, Epoch end) {
   for (auto it = shard.snapshots.begin(); it != shard.snapshots.end() && it->first < end; ++it) {
-    release_snapshot(catalog, shard, it->second);
+    release_snapshot(catalog, shard, it->first);
   }
 }
 
@@ -200,9 +200,7 @@ void apply_command(Catalog& catalog, const Command& command) {
       release_before(catalog, shard, std::min(command.epoch, shard.hce));
       break;
     case Command::Kind::drop:
-      if (shard.kept(command.epoch) != nullptr) {
-        release_snapshot(catalog, shard, shard.snapshots.at(command.epoch));
-      }
+      if (shard.kept(command.epoch) != nullptr) release_snapshot(catalog, shard, command.epoch);
       break;
     case Command::Kind::lease:
       apply_lease(shard, command);

@@ -98,6 +98,8 @@ struct Shard {
   Schedule schedule;
   std::map<Epoch, Snapshot> snapshots;
   std::map<std::string, Epoch, std::less<>> labels;
+  /// Holds every released snapshot, and maybe some that have gone or been committed since.
+  std::set<Epoch> released;
   /// Removed ones too, while snapshots hold them.
   std::vector<Volume*> volumes;
   std::optional<EpochLease> lease;

@@ -49,6 +49,7 @@ void decode_shard(Decoder& in, Catalog& catalog) {
     in.require(epoch < shard.staging && (!is_kept || epoch <= shard.hce) &&
                shard.snapshots.emplace(epoch, snapshot).second);
     if (is_kept) ++catalog.kept_snapshots;
+    if (snapshot.state == Snapshot::State::released) shard.released.insert(epoch);
     if (snapshot.label.empty()) continue;
     in.require(is_kept && check_label(snapshot.label) &&
                shard.labels.emplace(snapshot.label, epoch).second);

@@ -24,11 +24,11 @@ bool recycle_snapshots(Catalog& catalog, Shard& shard) {
     }
   }
   const std::size_t before = shard.snapshots.size();
-  for (auto it = shard.snapshots.begin(); it != shard.snapshots.end();) {
-    const Epoch epoch = it->first;
-    if (it->second.state != Snapshot::State::released || it->second.readers > 0 ||
-        needed.contains(epoch)) {
-      ++it;
+  for (const Epoch epoch : std::exchange(shard.released, {})) {
+    auto it = shard.snapshots.find(epoch);
+    if (it == shard.snapshots.end() || it->second.state != Snapshot::State::released) continue;
+    if (it->second.readers > 0 || needed.contains(epoch)) {
+      shard.released.insert(epoch);
       continue;
     }
     it = shard.snapshots.erase(it);
@@ -73,11 +73,7 @@ bool recycle(Catalog& catalog) {
   while (!catalog.recyclable.empty()) {
     Shard* shard = catalog.find(catalog.recyclable.extract(catalog.recyclable.begin()).value());
     if (shard == nullptr) continue;
-    const bool is_due = !std::ranges::all_of(shard->volumes, &Volume::is_live) ||
-                        std::ranges::any_of(shard->snapshots, [](const auto& entry) {
-                          return entry.second.state == Snapshot::State::released;
-                        });
-    if (!is_due) continue;
+    if (shard->released.empty() && std::ranges::all_of(shard->volumes, &Volume::is_live)) continue;
     changed |= recycle_snapshots(catalog, *shard);
     changed |= recycle_volumes(catalog, *shard);
     if (shard->volumes.empty() && shard->snapshots.empty()) {

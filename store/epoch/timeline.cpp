@@ -2,17 +2,19 @@
 
 namespace varve {
 
-void release_snapshot(Catalog& catalog, Shard& shard, Snapshot& snapshot) {
+void release_snapshot(Catalog& catalog, Shard& shard, Epoch epoch) {
+  Snapshot& snapshot = shard.snapshots.at(epoch);
   if (snapshot.state == Snapshot::State::kept) --catalog.kept_snapshots;
   shard.labels.erase(std::exchange(snapshot.label, {}));
   snapshot.state = Snapshot::State::released;
+  shard.released.insert(epoch);
   catalog.recyclable.insert(shard.id);
 }
 
 void close_through(Catalog& catalog, Shard& shard, Epoch epoch) {
   if (shard.has_batch_up_to(next(epoch))) discard_round(catalog, shard);
   if (!shard.snapshots.empty() && shard.snapshots.rbegin()->first > shard.hce) {
-    release_snapshot(catalog, shard, shard.snapshots.rbegin()->second);
+    release_snapshot(catalog, shard, shard.snapshots.rbegin()->first);
   }
   shard.snapshots[epoch].state = Snapshot::State::closed;
   for (const Epoch log : shard.intent_logs()) {

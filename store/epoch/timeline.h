@@ -6,7 +6,7 @@
 namespace varve {
 
 /// Hides a snapshot. It is recycled once nothing needs it.
-void release_snapshot(Catalog& catalog, Shard& shard, Snapshot& snapshot);
+void release_snapshot(Catalog& catalog, Shard& shard, Epoch epoch);
 /// Closes the epochs up to `epoch`, which is staging or later, and pins what that one shows.
 /// A batch that this would flatten is discarded first.
 void close_through(Catalog& catalog, Shard& shard, Epoch epoch);
