@@ -1,5 +1,7 @@
 #include "store/space/budget.h"
 
+#include <cmath>
+
 namespace varve {
 namespace {
 
@@ -70,9 +72,12 @@ bool SpaceBudget::is_within_limit() const {
 
 std::uint64_t SpaceBudget::cushion_bytes() const {
   const std::uint64_t limit = limit_bytes();
-  // Free space is garbage that the cleaner does not get to choose from, so it is kept small. But
-  // each round of cleaning may rewrite the whole index, and must move enough to be worth that.
-  const std::uint64_t wanted = std::max(limit / 64, 3 * index_rewrite_bytes());
+  // Free space is garbage that the cleaner does not get to choose from, so that cost rises with the
+  // cushion's share of the store. Each round of cleaning may rewrite the whole index, so that cost
+  // falls with the cushion. Their sum is least near half the geometric mean of index and store.
+  const double mean =
+      std::sqrt(static_cast<double>(index_rewrite_bytes()) * static_cast<double>(limit));
+  const std::uint64_t wanted = std::max(limit / 64, static_cast<std::uint64_t>(mean / 2));
   return std::min({wanted, less_or_zero(limit, used_bytes()) / 3, kMaxCushionBytes});
 }
 
