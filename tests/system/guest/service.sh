@@ -4,6 +4,9 @@
 sudo() { "$@"; }
 # The first process has loaded the module, and BusyBox's modprobe wants a folder of them.
 modprobe() { :; }
+rm /bin/modprobe
+printf '#!/bin/sh\n' >/bin/modprobe
+chmod +x /bin/modprobe
 follow() { eval "$(/recipe /recipes.md "$1")"; }
 
 # What installing the package does, and a real file system for the stores.
@@ -32,6 +35,15 @@ follow 'Growing it'
 follow 'Putting it away'
 
 systemctl stop varve@main
+follow 'Mounting at boot'
+[ "$(cat /mnt/data/after)" = after ]
+systemctl restart varve@main
+echo later >/mnt/data/later
+systemctl stop data varve@main
+[ "$(systemctl show --property Result --value data)" = success ]
+[ ! -e /mnt/data/later ]
+[ ! -e /sys/block/nbd0/pid ]
+
 nbd-client -unix /run/varve/main.sock -l | grep -x data
 systemctl is-active varve@main
 varve check /var/lib/varve/main.varve
