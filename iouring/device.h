@@ -37,6 +37,10 @@ class Device {
   virtual Task<Result<std::size_t>> read(std::uint64_t offset, MutableBytes into) = 0;
   virtual Task<Result<std::size_t>> write(std::uint64_t offset, Bytes from) = 0;
 
+  /// A write whose bytes are durable when it returns. It need not cover any other write, so a
+  /// device may do it in fewer steps than write() and sync(), which is the default.
+  virtual Task<Result<std::size_t>> write_through(std::uint64_t offset, Bytes from);
+
   /// Makes durable every write, and every growth, that completed before this call.
   virtual Task<Result<>> sync() = 0;
 

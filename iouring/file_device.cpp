@@ -2,11 +2,14 @@
 
 #include <fcntl.h>
 #include <liburing.h>
+#include <linux/magic.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/mount.h>
 #include <sys/stat.h>
+#include <sys/statfs.h>
 #include <sys/statvfs.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -39,6 +42,14 @@ std::uint32_t direct_alignment(int file, bool is_block_device) {
   return kMaxDirectAlignment;
 }
 
+/// Elsewhere, as under FUSE, it can be up to another program whether RWF_DSYNC makes a direct write
+/// durable.
+bool is_on_ext4_or_xfs(int file) {
+  struct statfs host{};
+  return fstatfs(file, &host) == 0 &&
+         (host.f_type == EXT4_SUPER_MAGIC || host.f_type == XFS_SUPER_MAGIC);
+}
+
 }  // namespace
 
 Result<std::unique_ptr<FileDevice>> FileDevice::open(Ring& ring, const std::string& path,
@@ -57,6 +68,7 @@ Result<std::unique_ptr<FileDevice>> FileDevice::open(Ring& ring, const std::stri
   device->file_ = std::move(claimed->file);
   device->is_block_device_ = claimed->is_block_device;
   device->was_created_ = claimed->was_created;
+  device->honours_dsync_ = device->is_block_device_ || is_on_ext4_or_xfs(device->file_.get());
   if (options.direct) device->try_direct_io();
   // Neighbours in the log are seldom wanted together, and long reads are asked for as such.
   if (!device->is_direct_) posix_fadvise(device->file_.get(), 0, 0, POSIX_FADV_RANDOM);
@@ -100,13 +112,15 @@ Task<Result<std::size_t>> FileDevice::read(std::uint64_t offset, MutableBytes in
   co_return static_cast<std::size_t>(result) / read_alignment_* read_alignment_;
 }
 
-Task<Result<std::size_t>> FileDevice::write(std::uint64_t offset, Bytes from) {
+Task<Result<std::size_t>> FileDevice::write_with(int flags, std::uint64_t offset, Bytes from) {
   Ring::Operation operation(ring_);
   std::size_t written = 0;
   // A host that fills up can stop anywhere. Going on to a whole block brings out its error.
   while (written < from.size() && (written == 0 || written % kMaxDirectAlignment != 0)) {
-    io_uring_prep_write(operation.prepare(), file_.get(), from.data() + written,
+    io_uring_sqe* entry = operation.prepare();
+    io_uring_prep_write(entry, file_.get(), from.data() + written,
                         transfer_length(from.size() - written), offset + written);
+    entry->rw_flags = flags;
     const int result = co_await operation.result();
     if (result == -EINTR || result == -EAGAIN) continue;
     if (result < 0) co_return system_failure(-result, "write", name_);
@@ -117,18 +131,33 @@ Task<Result<std::size_t>> FileDevice::write(std::uint64_t offset, Bytes from) {
   co_return written;
 }
 
+Task<Result<std::size_t>> FileDevice::write(std::uint64_t offset, Bytes from) {
+  return write_with(0, offset, from);
+}
+
+Task<Result<std::size_t>> FileDevice::write_through(std::uint64_t offset, Bytes from) {
+  if (!honours_dsync_) co_return co_await Device::write_through(offset, from);
+  const Mutex::Guard guard = co_await syncing_.lock();
+  VARVE_CO_TRY(synced_);
+  Result<std::size_t> written = co_await write_with(RWF_DSYNC, offset, from);
+  if (!written) give_up_syncing(written.error());
+  co_return written;
+}
+
+void FileDevice::give_up_syncing(const Error& cause) {
+  synced_ = Failure(cause);
+  // Linux keeps the pages that it failed to write, as clean. Recovery must not take them for
+  // durable.
+  posix_fadvise(file_.get(), 0, 0, POSIX_FADV_DONTNEED);
+}
+
 Task<Result<>> FileDevice::sync() {
   const Mutex::Guard guard = co_await syncing_.lock();
   VARVE_CO_TRY(synced_);
   Ring::Operation operation(ring_);
   io_uring_prep_fsync(operation.prepare(), file_.get(), IORING_FSYNC_DATASYNC);
   const int result = co_await operation.result();
-  if (result < 0) {
-    synced_ = system_failure(-result, "sync", name_);
-    // Linux keeps the pages that it failed to write, as clean. Recovery must not take them for
-    // durable.
-    posix_fadvise(file_.get(), 0, 0, POSIX_FADV_DONTNEED);
-  }
+  if (result < 0) give_up_syncing(system_failure(-result, "sync", name_).value());
   co_return synced_;
 }
 

@@ -46,6 +46,7 @@ class FileDevice final : public Device {
 
   Task<Result<std::size_t>> read(std::uint64_t offset, MutableBytes into) override;
   Task<Result<std::size_t>> write(std::uint64_t offset, Bytes from) override;
+  Task<Result<std::size_t>> write_through(std::uint64_t offset, Bytes from) override;
   Task<Result<>> sync() override;
   Task<Result<>> reserve(std::uint64_t offset, std::uint64_t length) override;
   Task<Result<>> discard(std::uint64_t offset, std::uint64_t length) override;
@@ -56,6 +57,9 @@ class FileDevice final : public Device {
 
   void try_direct_io();
   [[nodiscard]] Result<> measure();
+  Task<Result<std::size_t>> write_with(int flags, std::uint64_t offset, Bytes from);
+  /// Remembers a failure to make bytes durable, for every later sync.
+  void give_up_syncing(const Error& cause);
   Task<Result<>> allocate(int mode, std::uint64_t offset, std::uint64_t length);
 
   Ring& ring_;
@@ -69,6 +73,7 @@ class FileDevice final : public Device {
   std::uint32_t read_alignment_ = 1;
   bool is_block_device_ = false;
   bool is_direct_ = false;
+  bool honours_dsync_ = false;
   bool was_created_ = false;
 };
 

@@ -42,6 +42,9 @@ class Announcer::Copy final : public Device {
   Task<Result<std::size_t>> write(std::uint64_t offset, Bytes from) override {
     return file_->write(offset, from);
   }
+  Task<Result<std::size_t>> write_through(std::uint64_t offset, Bytes from) override {
+    return file_->write_through(offset, from);
+  }
   Task<Result<>> sync() override { return file_->sync(); }
   Task<Result<>> reserve(std::uint64_t offset, std::uint64_t length) override {
     return file_->reserve(offset, length);

@@ -5,8 +5,6 @@ namespace {
 
 /// How long an acknowledged write may wait in memory for others to share its record.
 constexpr Duration kMaxLinger = std::chrono::milliseconds(50);
-constexpr std::uint64_t kSmallSyncBytes = 128 * kKiB;
-constexpr std::uint32_t kOftenSyncs = 8;
 constexpr std::uint64_t kPrewriteBytes = kMiB;
 
 }  // namespace
@@ -95,10 +93,9 @@ void RecordStream::append(const Command& command) {
   make_room(0);
 }
 
-// Where each write has been followed by a flush, as a database's log is, this one will be too. Its
-// record then goes to the device while the reply and the flush are on their way.
+// The record becomes durable while the reply and the expected flush are on their way.
 void RecordStream::end_write() {
-  if (++writes_since_sync_ == 1 && lone_syncs_ >= kOftenSyncs && !is_syncing_) seal();
+  if (habits_.note_write() && !is_syncing_) writes_.spawn(sync_all());
 }
 
 Bytes RecordStream::buffered(const Chunk& chunk) const {
@@ -114,26 +111,33 @@ Bytes RecordStream::buffered(const Chunk& chunk) const {
   return inside(header_, buffer_);
 }
 
-LogPosition RecordStream::seal() {
+Durability RecordStream::send_record(Durability wanted) {
   if (seal_timer_) executor_.cancel_timer(*std::exchange(seal_timer_, std::nullopt));
-  if (!entries_.empty()) {
-    header_.synced = synced_;
-    seal_record(header_, entries_, echo_, buffer_.bytes());
-    Unwritten& record = unwritten_.emplace_back(Unwritten{header_, std::move(buffer_)});
-    // The index has the descriptors of moved chunks before anything depends on them.
-    if (header_.stream == Stream::log) echo_.swap(entries_);
-    entries_.clear();
-    sealed_ = header_.sequence;
-    bytes_sealed_ += header_.record_bytes();
+  if (entries_.empty()) return Durability::at_next_sync;
+  header_.synced = synced_;
+  seal_record(header_, entries_, echo_, buffer_.bytes());
+  Unwritten& record = unwritten_.emplace_back(Unwritten{header_, std::move(buffer_)});
+  // The index has the descriptors of moved chunks before anything depends on them.
+  if (header_.stream == Stream::log) echo_.swap(entries_);
+  entries_.clear();
+  sealed_ = header_.sequence;
+  bytes_sealed_ += header_.record_bytes();
 
-    header_.previous_checksum = header_.checksum;
-    header_.previous_address = header_.address;
-    header_.address = header_.address + header_.record_bytes();
-    header_.sequence = next(header_.sequence);
-    header_.chunk_bytes = 0;
-    record.prewrite_bytes = take_prewrite();
-    writes_.spawn(write_out(&record));
-  }
+  header_.previous_checksum = header_.checksum;
+  header_.previous_address = header_.address;
+  header_.address = header_.address + header_.record_bytes();
+  header_.sequence = next(header_.sequence);
+  header_.chunk_bytes = 0;
+  record.prewrite_bytes = take_prewrite();
+  // Zeroes that are not durable yet could land on top of a later record that is.
+  const Durability durability = record.prewrite_bytes == 0 ? wanted : Durability::at_next_sync;
+  record.durability = durability;
+  writes_.spawn(write_out(&record));
+  return durability;
+}
+
+LogPosition RecordStream::seal() {
+  send_record(Durability::at_next_sync);
   const Geometry& geometry = media_.geometry();
   const DeviceOffset start{raw(segment_end_) - geometry.segment_bytes};
   return {geometry.segment_at(start), raw(header_.address) - raw(start), header_.next_segment,
@@ -143,9 +147,9 @@ LogPosition RecordStream::seal() {
 // A sync of space that a file has never written also pays for the host's journal, many times over.
 // While small syncs follow each other, one of them pays for all by writing zeroes ahead.
 std::uint64_t RecordStream::take_prewrite() {
-  const bool syncs_often =
-      small_syncs_ >= kOftenSyncs && bytes_sealed_ - bytes_at_last_sync_ <= kSmallSyncBytes;
-  if (!syncs_often || header_.address <= written_end_ || !media_.is_thin()) return 0;
+  if (!habits_.syncs_often(bytes_sealed_) || header_.address <= written_end_ || !media_.is_thin()) {
+    return 0;
+  }
   written_end_ = std::min(header_.address + kPrewriteBytes, segment_end_);
   return raw(written_end_) - raw(header_.address);
 }
@@ -157,7 +161,10 @@ Task<> RecordStream::write_out(Unwritten* record) {
   const Sequence earlier_prewrite = last_prewrite_;
   if (record->prewrite_bytes > 0) last_prewrite_ = record->header.sequence;
   if (earlier_prewrite > written_) co_await wait_until_written(earlier_prewrite);
-  Result<> written = co_await media_.write(address, sectors);
+  Task<Result<>> writing = record->durability == Durability::on_return
+                               ? media_.write_through(address, sectors)
+                               : media_.write(address, sectors);
+  Result<> written = co_await writing;
   if (written && record->prewrite_bytes > 0) {
     const Buffer zeroes = Buffer::zeroed(record->prewrite_bytes);
     written = co_await media_.write(address + sectors.size(), zeroes.bytes());
@@ -180,11 +187,20 @@ Task<> RecordStream::wait_until_written(Sequence sequence) {
   while (written_ < sequence && media_.writable()) co_await progress_.wait();
 }
 
-Task<> RecordStream::sync_through(Sequence covered) {
+// When the open record is all that is not durable, writing it through saves the trip for a sync.
+Task<> RecordStream::sync_all() {
+  const Durability durability =
+      send_record(synced_ == sealed_ ? Durability::on_return : Durability::at_next_sync);
+  habits_.note_sync(bytes_sealed_);
+  return sync_through(sealed_, durability);
+}
+
+Task<> RecordStream::sync_through(Sequence covered, Durability durability) {
   is_syncing_ = true;
   co_await wait_until_written(covered);
   unsynced_bytes_ = 0;
-  const Result<> synced = co_await media_.sync();
+  Result<> synced = media_.writable();
+  if (durability == Durability::at_next_sync) synced = co_await media_.sync();
   if (synced) synced_ = covered;
   is_syncing_ = false;
   progress_.notify_all();
@@ -197,18 +213,13 @@ Task<Result<>> RecordStream::drain() {
 
 Task<Result<>> RecordStream::flush() {
   const Sequence wanted = entries_.empty() ? sealed_ : header_.sequence;
+  habits_.note_flush();
   while (synced_ < wanted && media_.writable()) {
     if (is_syncing_) {
       co_await progress_.wait();
-      continue;
+    } else {
+      co_await sync_all();
     }
-    const Sequence covered = seal().last;
-    const bool is_small = bytes_sealed_ - bytes_at_last_sync_ <= kSmallSyncBytes;
-    small_syncs_ = is_small ? std::min(small_syncs_ + 1, kOftenSyncs) : 0;
-    const bool is_lone = std::exchange(writes_since_sync_, 0) == 1;
-    lone_syncs_ = is_lone ? std::min(lone_syncs_ + 1, kOftenSyncs) : 0;
-    bytes_at_last_sync_ = bytes_sealed_;
-    co_await sync_through(covered);
   }
   co_return media_.writable();
 }

@@ -9,6 +9,7 @@
 
 #include "iouring/task_group.h"
 #include "store/chunk/codec.h"
+#include "store/log/flush_habits.h"
 #include "store/media/media.h"
 #include "store/space/segments.h"
 
@@ -55,17 +56,22 @@ class RecordStream {
     RecordHeader header;
     Buffer buffer;
     std::uint64_t prewrite_bytes = 0;
+    Durability durability = Durability::at_next_sync;
     bool is_done = false;
   };
 
   /// Sees to it that a record is open, with room for `entry_` and a chunk.
   void make_room(std::size_t chunk_bytes);
   void enter_segment();
+  /// Starts the write of the open record, and returns what will make it durable.
+  Durability send_record(Durability wanted);
   /// How many bytes of zeroes to write behind a record that ends at `header_.address`.
   [[nodiscard]] std::uint64_t take_prewrite();
   Task<> write_out(Unwritten* record);
-  /// Sets `is_syncing_` at once, and clears it when the records up to `covered` are durable.
-  Task<> sync_through(Sequence covered);
+  /// Both set `is_syncing_` at once, and clear it when they are done. The first makes everything
+  /// appended so far durable, the second the records up to `covered`.
+  Task<> sync_all();
+  Task<> sync_through(Sequence covered, Durability durability = Durability::at_next_sync);
   Task<> wait_until_written(Sequence sequence);
 
   Executor& executor_;
@@ -89,12 +95,8 @@ class RecordStream {
   Sequence synced_{};
   bool is_syncing_ = false;
   std::uint64_t bytes_sealed_ = 0;
-  std::uint64_t bytes_at_last_sync_ = 0;
   std::uint64_t unsynced_bytes_ = 0;
-  std::uint32_t small_syncs_ = 0;
-  /// How many syncs in a row have each covered exactly one write.
-  std::uint32_t lone_syncs_ = 0;
-  std::uint64_t writes_since_sync_ = 0;
+  FlushHabits habits_;
   /// Up to here the segment has been written before, with records or with zeroes.
   DeviceOffset written_end_{};
   Sequence last_prewrite_{};

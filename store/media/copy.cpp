@@ -32,9 +32,10 @@ Task<Result<>> read_fully(Device& device, DeviceOffset at, MutableBytes into) {
   co_return Result<>();
 }
 
-Task<Result<>> write_fully(Device& device, DeviceOffset at, Bytes from) {
+Task<Result<>> write_fully(Device& device, DeviceOffset at, Bytes from, Durability durability) {
+  const auto write = durability == Durability::on_return ? &Device::write_through : &Device::write;
   for (std::size_t done = 0; done < from.size();) {
-    const Result<std::size_t> moved = co_await device.write(raw(at) + done, from.subspan(done));
+    const Result<std::size_t> moved = co_await (device.*write)(raw(at) + done, from.subspan(done));
     if (!moved) co_return failure_of(moved);
     if (*moved == 0) co_return ended_early(device, at + from.size());
     done += *moved;

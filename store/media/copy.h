@@ -11,9 +11,12 @@
 
 namespace varve {
 
+enum class Durability : std::uint8_t { at_next_sync, on_return };
+
 /// Both go on after short I/O until everything has moved.
 Task<Result<>> read_fully(Device& device, DeviceOffset at, MutableBytes into);
-Task<Result<>> write_fully(Device& device, DeviceOffset at, Bytes from);
+Task<Result<>> write_fully(Device& device, DeviceOffset at, Bytes from,
+                           Durability durability = Durability::at_next_sync);
 
 /// Reads whole sectors. Those that cannot be read become zeroes, and their addresses are returned.
 Task<std::vector<DeviceOffset>> read_what_is_left(Device& device, DeviceOffset at,

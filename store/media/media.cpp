@@ -110,9 +110,22 @@ Task<Result<>> Media::write(DeviceOffset at, Bytes sectors) {
   return on_every_copy([at, sectors](Device& device) { return write_fully(device, at, sectors); });
 }
 
+Task<Result<>> Media::write_through(DeviceOffset at, Bytes sectors) {
+  bytes_written_ += sectors.size();
+  const Operation write_one = [at, sectors](Device& device) {
+    return write_fully(device, at, sectors, Durability::on_return);
+  };
+  VARVE_CO_TRY(co_await on_every_copy(write_one));
+  co_return co_await record_stale_copies();
+}
+
 Task<Result<>> Media::sync() {
   const Operation sync_one = [](Device& device) { return device.sync(); };
   VARVE_CO_TRY(co_await on_every_copy(sync_one));
+  co_return co_await record_stale_copies();
+}
+
+Task<Result<>> Media::record_stale_copies() {
   if (std::ranges::equal(copies_, superblock_.members, {}, &Copy::member)) co_return writable_;
   co_return co_await republish();
 }

@@ -41,6 +41,8 @@ class Media {
   void stop_writes(const std::string& cause);
 
   Task<Result<>> write(DeviceOffset at, Bytes sectors);
+  /// Makes these sectors durable, and maybe no others.
+  Task<Result<>> write_through(DeviceOffset at, Bytes sectors);
   Task<Result<>> sync();
   /// Neither counts as a failure of the copy.
   Task<Result<>> reserve(DeviceOffset at, std::uint64_t length);
@@ -66,6 +68,8 @@ class Media {
 
   Task<Result<>> on_every_copy(Operation operation);
   Task<> on_copy(std::shared_ptr<Device> device, const Operation& operation);
+  /// Call before anything is reported durable.
+  Task<Result<>> record_stale_copies();
   /// The caller holds `publishing_`.
   Task<Result<>> write_superblock(Superblock superblock);
   [[nodiscard]] std::vector<CopyRecord> members() const;

@@ -7,6 +7,8 @@
 
 #include <atomic>
 #include <cstring>
+#include <filesystem>
+#include <fstream>
 #include <thread>
 
 #include "tests/iouring/ring_fixture.h"
@@ -17,6 +19,20 @@
 namespace varve::test {
 namespace {
 
+std::uint64_t cache_flushes(const LoopDevice& loop) {
+  constexpr int kFlushField = 16;
+  std::ifstream stat("/sys/block" / std::filesystem::path(loop.path()).filename() / "stat");
+  std::uint64_t value = 0;
+  for (int field = 0; field < kFlushField; ++field) stat >> value;
+  return value;
+}
+
+Buffer aligned_copy(std::string_view data) {
+  Buffer buffer(data.size());
+  std::memcpy(buffer.data(), data.data(), data.size());
+  return buffer;
+}
+
 class FileDeviceTest : public RingFixture {
  protected:
   FileDeviceTest() { make_sparse_file(path, 16 * kMiB); }
@@ -26,8 +42,7 @@ class FileDeviceTest : public RingFixture {
   }
 
   Result<std::size_t> write(Device& device, std::uint64_t offset, std::string_view data) {
-    const Buffer buffer(data.size());
-    std::memcpy(buffer.data(), data.data(), data.size());
+    const Buffer buffer = aligned_copy(data);
     return ring->run(device.write(offset, buffer.bytes()));
   }
 
@@ -92,6 +107,36 @@ TEST_F(FileDeviceTest, RawDevicesWorkWithEitherSectorSize) {
     EXPECT_LT(allocated_bytes(path), kMiB);
     EXPECT_TRUE(fails_with(ring->run(device->grow(32 * kMiB)), Errc::no_space, "enlarge"));
     EXPECT_TRUE(fails_with(open(loop.path()), Errc::busy));
+  }
+}
+
+TEST_F(FileDeviceTest, WriteThroughReachesTheDiskAndFlushesItsCache) {
+  VARVE_NEED_LOOP_DEVICES();
+  const std::string data = noise(4096, 5);
+  const Buffer buffer = aligned_copy(data);
+  const auto expect_durable = [&](const LoopDevice& loop, const std::string& target) {
+    for (const bool direct : {true, false}) {
+      const auto device = must(open(target, {.direct = direct, .create = true}));
+      must(ring->run(device->grow(kMiB)));
+      for (int turn = 0; turn < 2; ++turn) {  // To fresh space, and to written space.
+        must(ring->run(device->sync()));
+        const std::uint64_t before = cache_flushes(loop);
+        EXPECT_EQ(must(ring->run(device->write_through(4096, buffer.bytes()))), data.size());
+        EXPECT_GT(cache_flushes(loop), before) << target << (direct ? ", direct" : ", buffered");
+      }
+      EXPECT_TRUE(same_bytes(read(*device, 4096, 4096), data));
+    }
+  };
+  for (const std::string type : {"raw", "ext4", "xfs", "btrfs"}) {
+    make_sparse_file(dir.path(type), 320 * kMiB);
+    if (type != "raw") must_run({"mkfs." + type, "-q", dir.path(type)});
+    const LoopDevice loop(dir.path(type));
+    if (type == "raw") {
+      expect_durable(loop, loop.path());
+    } else {
+      const Mount host(loop.path(), dir.path(type + "-mount"));
+      expect_durable(loop, host.path("file"));
+    }
   }
 }
 

@@ -86,6 +86,19 @@ TEST(SimDiskTest, SyncDoesNotCoverAWriteThatWasInFlight) {
   EXPECT_EQ(found.size(), 3U);
 }
 
+TEST(SimDiskTest, WriteThroughCoversOnlyItself) {
+  std::set<Found> found;
+  for (std::uint64_t seed = 0; seed < kSeedsPerTest; ++seed) {
+    Bench bench(seed);
+    ASSERT_TRUE(bench.write(0));
+    ASSERT_TRUE(bench.executor.run(bench.device.write_through(kBlockBytes, bench.block.bytes())));
+    bench.disk.cut_power(bench.executor.chance());
+    EXPECT_EQ(bench.sector_at(kBlockBytes), Found::new_data);
+    found.insert(bench.sector_at(0));
+  }
+  EXPECT_EQ(found.size(), 3U);
+}
+
 TEST(SimDiskTest, KillKeepsTheCacheForALaterCutToLose) {
   std::set<Found> found;
   for (std::uint64_t seed = 0; seed < kSeedsPerTest; ++seed) {

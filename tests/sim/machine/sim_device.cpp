@@ -109,8 +109,17 @@ void SimDevice::land(std::vector<SimDisk::Change> changes, Fault fault) {
   }
 }
 
-Task<Result<>> SimDevice::sync() {
-  const Io io{IoKind::sync};
+Task<Result<std::size_t>> SimDevice::write_through(std::uint64_t offset, Bytes from) {
+  Result<std::size_t> written = co_await write(offset, from);
+  VARVE_CO_TRY(written);
+  const Io only_these{IoKind::sync, offset, *written};
+  VARVE_CO_TRY(co_await sync_blocks(only_these));
+  co_return written;
+}
+
+Task<Result<>> SimDevice::sync() { return sync_blocks({IoKind::sync}); }
+
+Task<Result<>> SimDevice::sync_blocks(Io io) {
   const Fault fault = issue(io);
   const SimDisk::SyncPoint point = disk_.begin_sync();
   VARVE_CO_TRY(co_await travel(io));
@@ -119,7 +128,8 @@ Task<Result<>> SimDevice::sync() {
     disk_.fail_sync(point, executor_.chance());
     co_return injected_error();
   }
-  if (fault != Fault::lost) disk_.end_sync(point);
+  if (fault != Fault::lost && io.length == 0) disk_.end_sync(point);
+  if (fault != Fault::lost && io.length > 0) disk_.end_sync_of(point, io.offset, io.length);
   // The power may fail after the disk has done its part and before anybody hears of it.
   co_return co_await travel(io);
 }

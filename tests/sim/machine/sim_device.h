@@ -31,6 +31,7 @@ class SimDevice final : public Device {
 
   Task<Result<std::size_t>> read(std::uint64_t offset, MutableBytes into) override;
   Task<Result<std::size_t>> write(std::uint64_t offset, Bytes from) override;
+  Task<Result<std::size_t>> write_through(std::uint64_t offset, Bytes from) override;
   Task<Result<>> sync() override;
   Task<Result<>> reserve(std::uint64_t offset, std::uint64_t length) override;
   Task<Result<>> discard(std::uint64_t offset, std::uint64_t length) override;
@@ -41,6 +42,8 @@ class SimDevice final : public Device {
   [[nodiscard]] Fault issue(const Io& io, const std::byte* memory = nullptr);
   /// Lets the call's time pass. Fails if the device died meanwhile.
   Task<Result<>> travel(Io io);
+  /// A length of 0 means all.
+  Task<Result<>> sync_blocks(Io io);
   [[nodiscard]] std::size_t shorten(std::size_t length, std::size_t unit);
   void land(std::vector<SimDisk::Change> changes, Fault fault);
   [[nodiscard]] Failure injected_error() const;

@@ -169,6 +169,16 @@ void SimDisk::end_sync(SyncPoint point) {
   if (unsynced_.empty() && !lost_writeback_) cache_.clear();
 }
 
+void SimDisk::end_sync_of(SyncPoint point, std::uint64_t offset, std::uint64_t length) {
+  const auto is_covered = [&](const Change& change) {
+    return change.ticket < point.ticket && (change.index * kBlockBytes) - offset < length;
+  };
+  for (const Change& change : unsynced_) {
+    if (is_covered(change)) persist(change.index, change.contents);
+  }
+  std::erase_if(unsynced_, is_covered);
+}
+
 void SimDisk::fail_sync(SyncPoint point, Random& random) {
   tear(point.ticket, random);
   lost_writeback_ = true;

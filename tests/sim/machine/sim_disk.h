@@ -126,6 +126,8 @@ class SimDisk {
   void cache(Change change);
   [[nodiscard]] SyncPoint begin_sync() { return {++tickets_, size_}; }
   void end_sync(SyncPoint point);
+  /// Leaves every block outside the range as unsynced as it is.
+  void end_sync_of(SyncPoint point, std::uint64_t offset, std::uint64_t length);
   /// As Linux does, forgets that the covered blocks are dirty, whether or not they got out.
   void fail_sync(SyncPoint point, Random& random);
   [[nodiscard]] bool allocate(std::uint64_t offset, std::uint64_t length);

@@ -27,6 +27,7 @@ Style Style::pick(Random& random) {
   style.busy_bytes = random.one_of<Number>({16 * kKiB, 200 * kKiB, 600 * kKiB, 2 * kMiB});
   style.incompressible_percent = random.one_of<Number>({10, 50, 95});
   style.flush_percent = random.one_of<Number>({0, 2, 10, 30});
+  style.flushes_each_write = random.percent(15);
   style.zero_percent = random.one_of<Number>({0, 3, 20});
   style.future_percent = random.one_of<Number>({0, 30, 70});
   style.command_percent = random.one_of<Number>({10, 40, 80});
@@ -126,8 +127,10 @@ Plan Workload::plan_round(const Model& model, std::list<Client>& clients) {
     plan.lanes.emplace_back();
     for (std::uint64_t calls = random.between(1, style_.max_calls_per_lane); calls > 0; --calls) {
       Call call = pick_call(random.pick(clients));
-      if (plan.commands.empty() || call.kind == Call::Kind::read || !collides(plan, call)) {
-        plan.lanes.back().push_back(std::move(call));
+      if (!plan.commands.empty() && call.kind != Call::Kind::read && collides(plan, call)) continue;
+      const Call& added = plan.lanes.back().emplace_back(std::move(call));
+      if (style_.flushes_each_write && added.kind == Call::Kind::write) {
+        plan.lanes.back().push_back({Call::Kind::flush, added.client});
       }
     }
   }

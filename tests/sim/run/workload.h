@@ -16,6 +16,7 @@ struct Style {
   std::uint64_t busy_bytes = 512 * kKiB;
   std::uint64_t incompressible_percent = 50;
   std::uint64_t flush_percent = 5;
+  bool flushes_each_write = false;
   std::uint64_t zero_percent = 10;
   std::uint64_t future_percent = 30;
   std::uint64_t command_percent = 40;
