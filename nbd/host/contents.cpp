@@ -2,6 +2,9 @@
 
 #include <blkid.h>
 #include <fcntl.h>
+#include <linux/loop.h>
+#include <sys/ioctl.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include <cerrno>
@@ -80,6 +83,21 @@ Result<std::string> find_signature_before(const std::string& path, std::uint64_t
   return "";
 }
 
+/// The path that the kernel shows for a loop device's file leads nowhere if the device was set up
+/// in another mount namespace, or through a mount that is gone. Its last part still holds.
+bool is_backed_by(const std::string& loop, const std::filesystem::path& shown,
+                  const std::string& path) {
+  if (is_same_target(path, shown)) return true;
+  std::error_code error;
+  if (std::filesystem::canonical(path, error).filename() != shown.filename()) return false;
+  const Descriptor device(::open(loop.c_str(), O_RDONLY | O_CLOEXEC));
+  loop_info64 backing{};
+  struct stat file{};
+  return device && ::ioctl(device.get(), LOOP_GET_STATUS64, &backing) == 0 &&
+         ::stat(path.c_str(), &file) == 0 && backing.lo_device == file.st_dev &&
+         backing.lo_inode == file.st_ino;
+}
+
 }  // namespace
 
 Result<std::string> find_signature(const std::string& path) {
@@ -120,10 +138,9 @@ std::string loop_device_on(const std::string& path) {
   for (std::filesystem::directory_iterator device("/sys/block", error), end; device != end;
        device.increment(error)) {
     std::ifstream backing(device->path() / "loop/backing_file");
-    std::string backing_path;
-    if (std::getline(backing, backing_path) && is_same_target(path, backing_path)) {
-      return "/dev" / device->path().filename();
-    }
+    std::string loop = "/dev" / device->path().filename();
+    std::string shown;
+    if (std::getline(backing, shown) && is_backed_by(loop, shown, path)) return loop;
   }
   return "";
 }

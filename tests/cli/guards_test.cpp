@@ -127,6 +127,17 @@ TEST_F(GuardsTest, NeitherAMountedDeviceNorItsFileIsEverWritten) {
   EXPECT_TRUE(has_words(run({"blkid", "--probe", store}).out, "ext4"));
 }
 
+TEST_F(GuardsTest, AFileUnderALoopDeviceIsRefusedEvenIfTheKernelShowsAnotherPath) {
+  VARVE_NEED_LOOP_DEVICES();
+  std::filesystem::create_directory(scratch.path("real"));
+  const std::string image = scratch.path("real/image");
+  make_sparse_file(image, 32 * kMiB);
+  std::optional<Mount> other_way(std::in_place, scratch.path("real"), scratch.path("way"), "bind");
+  const LoopDevice device(other_way->path("image"));
+  other_way.reset();
+  EXPECT_TRUE(refused(run_varve({"format", image, "--force"}), device.path()));
+}
+
 TEST_F(GuardsTest, AStoreThatIsServedIsNeverFormatted) {
   make_store();
   serve();
