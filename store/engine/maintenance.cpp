@@ -212,6 +212,7 @@ Task<Result<>> Maintenance::clean_round() {
 
   std::uint64_t moved = 0;
   std::uint64_t gained = 0;
+  std::size_t stuck = 0;
   for (const SegmentId victim : choose_victims(engine_.segments, is_urgent, kMaxVictims)) {
     // Writers wait for this round's checkpoint.
     const bool is_overdue = waiters_ > 0 && moved >= kMaxMovedUnderWaiters;
@@ -225,7 +226,14 @@ Task<Result<>> Maintenance::clean_round() {
     if (!finished) co_return failure_of(finished);
     moved += live;
     gained += segment_bytes - live;
+    if (engine_.segments[victim].is_stuck) ++stuck;
     if (!*finished) break;
+  }
+  if (stuck > 0) {
+    engine_.report(Severity::warning,
+                   fmt::format("damage keeps the cleaner from emptying {} of the store's "
+                               "segments; `varve check` says whether data is hurt",
+                               stuck));
   }
   if (moved == 0 && !has_unsaved()) {
     fruitless_rounds_ = kMaxFruitlessRounds;

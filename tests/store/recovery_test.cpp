@@ -1,3 +1,5 @@
+#include <random>
+
 #include "store/api/limits.h"
 #include "store/format/superblock.h"
 #include "tests/store/store_fixture.h"
@@ -75,6 +77,28 @@ TEST_F(DamagedLogTest, AbandonedTailDoesNotComeBack) {
   damage_chunk(3);  // The same bit again, which mends it.
   ASSERT_TRUE(open());
   EXPECT_FALSE(is_intact(3));
+}
+
+TEST_F(StoreTest, CleanerSaysOnceThatItMetDamage) {
+  stays_sound = false;
+  must(store->create({"hot", 32 * kMiB, "", Compression::none}));
+  const std::string cold = noise(32 * kKiB, 1);
+  write("disk", 0, cold);
+  close();
+  disk.flip_bit(find_on_disk(cold) + 99, 0);
+  const auto log = std::make_shared<std::vector<std::string>>();
+  const auto keep = [log](Severity, const std::string& line) { log->push_back(line); };
+  ASSERT_TRUE(open({.report = keep}));
+
+  std::mt19937_64 chance(1);
+  const std::string hot = noise(64 * kKiB, 2);
+  for (int i = 0; i < 2000; ++i) write("hot", chance() % 512 * hot.size(), hot);
+  const auto is_about_it = [](const std::string& line) {
+    return line.starts_with("damage keeps the cleaner from emptying 1 of");
+  };
+  EXPECT_EQ(std::ranges::count_if(*log, is_about_it), 1);
+  EXPECT_EQ(try_read("disk", {0, 512}).error().code, Errc::corrupt);
+  EXPECT_TRUE(same_bytes(read("disk", {16 * kKiB, 16 * kKiB}), cold.substr(16 * kKiB)));
 }
 
 class SuperblockTest : public StoreTest {

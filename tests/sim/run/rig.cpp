@@ -103,6 +103,7 @@ Result<> Rig::open(const std::string& disk_name) {
   };
   options.report = [this](Severity severity, const std::string& line) {
     if (severity != Severity::info && !crashed_) ++warnings;
+    if (line.starts_with("damage keeps the cleaner") && !crashed_) has_stuck_segment = true;
     trace("  the store reports: {}", line);
   };
   auto opened = run(Store::open(executor_, device(disk_name), std::move(options)));

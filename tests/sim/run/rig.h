@@ -95,6 +95,8 @@ class Rig {
   bool accept_log_loss = false;
   /// How many warnings and errors the store has reported.
   std::uint64_t warnings = 0;
+  /// Whether the cleaner has reported a segment that it could not empty.
+  bool has_stuck_segment = false;
 
  private:
   void install(SimDisk fresh);

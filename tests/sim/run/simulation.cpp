@@ -260,6 +260,8 @@ CheckReport Simulation::check(bool repair) {
 }
 
 void Simulation::verify_no_leak() {
+  require(excuses.allow_findings() || !rig_.has_stuck_segment,
+          "the cleaner could not empty a sound segment");
   while (!model().volumes.empty()) {
     const std::string name = model().volumes.begin()->first;
     must(order({.verb = Verb::remove, .name = name, .force = true}), "remove");
