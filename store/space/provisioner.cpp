@@ -72,6 +72,8 @@ Task<> Provisioner::fill() {
     const auto run = next_unbacked(std::min(most, target - segments_.ready().size()));
     if (run.empty()) break;
     outcome = co_await back(run);
+    // A writer that keeps pace can keep this loop going until the host is full.
+    if (outcome) warn_if_host_fills();
     if (!outcome && run.size() == 1) break;
     if (!outcome) most = 1;
   }
@@ -89,7 +91,6 @@ Task<> Provisioner::fill() {
                         outcome.error().message));
   }
   is_host_full_ = !outcome;
-  warn_if_host_fills();
 }
 
 void Provisioner::warn_if_host_fills() {

@@ -24,7 +24,8 @@ Fault SimDevice::issue(const Io& io, const std::byte* memory) {
 
 Task<Result<>> SimDevice::travel(Io io) {
   ++calls_in_flight_;
-  co_await executor_.delay(executor_.random_latency());
+  const Duration extra = io.kind == IoKind::reserve ? disk_.options().reserve_time : Duration{};
+  co_await executor_.delay(executor_.random_latency() + extra);
   --calls_in_flight_;
   if (!is_dead() && disk_.on_complete) disk_.on_complete(io);
   if (is_dead()) co_return fail(Errc::io, "{} has lost its power", name());

@@ -28,6 +28,9 @@ class SimDevice final : public Device {
     return disk_.options().sector_bytes;
   }
   [[nodiscard]] bool is_thin() const override { return disk_.options().thin; }
+  [[nodiscard]] std::optional<std::uint64_t> host_free_bytes() const override {
+    return is_thin() ? std::optional(disk_.host_free_bytes) : std::nullopt;
+  }
 
   Task<Result<std::size_t>> read(std::uint64_t offset, MutableBytes into) override;
   Task<Result<std::size_t>> write(std::uint64_t offset, Bytes from) override;

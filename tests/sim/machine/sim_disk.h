@@ -6,6 +6,7 @@
 #pragma once
 
 #include <array>
+#include <chrono>
 #include <cstdint>
 #include <deque>
 #include <functional>
@@ -31,6 +32,8 @@ struct DiskOptions {
   std::uint32_t sector_bytes = 512;
   /// True for a sparse file, whose blocks come out of SimDisk::host_free_bytes.
   bool thin = false;
+  /// How much longer than other calls the host takes to reserve space.
+  std::chrono::milliseconds reserve_time{0};
 };
 
 enum class IoKind : std::uint8_t { read, write, sync, reserve, discard, grow };
