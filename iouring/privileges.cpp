@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include <array>
+#include <fstream>
 
 namespace varve {
 namespace {
@@ -26,6 +27,13 @@ void become_io_flusher() {
   auto& [effective, permitted, inheritable] = own.sets[0];
   for (__u32* set : {&effective, &permitted, &inheritable}) *set &= ~(1U << CAP_SYS_RESOURCE);
   syscall(SYS_capset, &own.header, own.sets.data());
+}
+
+void shun_oom_killer() {
+  constexpr const char* kPath = "/proc/self/oom_score_adj";
+  constexpr int kAsInTheUnit = -900;
+  int present = 0;
+  if (std::ifstream(kPath) >> present && present == 0) std::ofstream(kPath) << kAsInTheUnit;
 }
 
 bool may_administer_devices() {

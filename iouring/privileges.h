@@ -1,4 +1,4 @@
-// The capabilities of the calling thread.
+// What the calling thread may do, and how the kernel treats it when memory is short.
 #pragma once
 
 namespace varve {
@@ -7,6 +7,10 @@ namespace varve {
 /// their allocations then never wait for a file system that is mounted on top of us. Unless it runs
 /// as root, the thread then gives up the capability that this needed.
 void become_io_flusher();
+
+/// Where that is permitted, and nobody has set a preference, makes this process one of the last
+/// that the kernel kills for memory. A file system on top of us needs us to clean its pages.
+void shun_oom_killer();
 
 /// True with CAP_SYS_ADMIN.
 [[nodiscard]] bool may_administer_devices();

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <csignal>
 
+#include "iouring/privileges.h"
 #include "iouring/stop_signal.h"
 #include "nbd/host/announcer.h"
 #include "nbd/host/mirroring.h"
@@ -194,6 +195,7 @@ Failure open_to_all(const std::string& address) {
 Result<> serve_store(ServePlan plan, const EventSink& report,
                      const std::function<void(const Whereabouts&)>& on_ready) {
   std::ignore = std::signal(SIGPIPE, SIG_IGN);  // Whoever reads the log may go away.
+  shun_oom_killer();
   const Result<std::unique_ptr<Ring>> ring = Ring::create();
   if (!ring) return failure_of(ring);
   const Result<std::unique_ptr<StopSignal>> stop = StopSignal::create(**ring);

@@ -5,13 +5,15 @@
 
 start_server /dev/vda --create disk:2G --memory 32M
 is_io_flusher "$server"
+[ "$(cat "/proc/$server/oom_score_adj")" = -900 ]
 
 nbd-client -unix $socket /dev/nbd0 -N disk -C 2
 mkfs.ext4 -q /dev/nbd0
 mkdir live
 mount -t ext4 /dev/nbd0 live
-echo 90 >/proc/sys/vm/dirty_ratio
-echo 80 >/proc/sys/vm/dirty_background_ratio
+# Three times the default. That leaves the server its --memory, and little more.
+echo 60 >/proc/sys/vm/dirty_ratio
+echo 50 >/proc/sys/vm/dirty_background_ratio
 grep -E 'MemTotal|MemAvailable' /proc/meminfo
 
 head -c 1048576 /dev/urandom >noise
