@@ -87,13 +87,17 @@ std::size_t RawClient::offer(std::string_view bytes) {
 
 std::string RawClient::receive(std::size_t count) {
   std::string bytes(count, '\0');
-  for (std::size_t filled = 0; filled < count;) {
+  fill(bytes);
+  return bytes;
+}
+
+void RawClient::fill(std::string& bytes) {
+  for (std::size_t filled = 0; filled < bytes.size();) {
     const ssize_t received =
-        checked(recv(socket_.get(), &bytes[filled], count - filled, 0), "recv");
+        checked(recv(socket_.get(), &bytes[filled], bytes.size() - filled, 0), "recv");
     require_of_server(received > 0, "nothing more");
     filled += static_cast<std::size_t>(received);
   }
-  return bytes;
 }
 
 bool RawClient::is_hung_up_on() {
@@ -149,9 +153,12 @@ int RawClient::error_of(const RawRequest& request) {
 }
 
 std::string RawClient::read(std::uint64_t offset, std::size_t length) {
+  // Under a sanitizer this can take a second, which after the request would count as a stall.
+  std::string data(length, '\0');
   send(RawRequest{kRead, offset, length}.header());
   require_of_server(simple_reply().error == 0, "an error");
-  return receive(length);
+  fill(data);
+  return data;
 }
 
 std::vector<RawChunk> RawClient::chunks_of(const RawRequest& request) {

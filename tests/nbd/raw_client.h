@@ -101,6 +101,8 @@ class RawClient {
   [[nodiscard]] std::vector<RawChunk> chunks_of(const RawRequest& request);
 
  private:
+  void fill(std::string& bytes);
+
   Descriptor socket_;
 };
 
