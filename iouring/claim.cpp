@@ -76,7 +76,24 @@ bool is_same_file(const Descriptor& one, const Descriptor& other) {
          first.st_dev == second.st_dev && first.st_ino == second.st_ino;
 }
 
+/// False for a file. Fails for anything else, such as a FIFO, whose opening could block.
+Result<bool> is_block_device_at(const std::string& path) {
+  struct stat status{};
+  if (stat(path.c_str(), &status) != 0) return system_failure(errno, "open", path);
+  if (S_ISBLK(status.st_mode) || S_ISREG(status.st_mode)) return S_ISBLK(status.st_mode);
+  return fail(Errc::invalid, "{} is {}; name a file or a block device", quote_path(path),
+              S_ISDIR(status.st_mode) ? "a directory" : "a special file");
+}
+
 }  // namespace
+
+Result<ClaimedFile> open_unclaimed(const std::string& path) {
+  const Result<bool> is_device = is_block_device_at(path);
+  if (!is_device) return failure_of(is_device);
+  Descriptor file(::open(path.c_str(), O_RDONLY | O_CLOEXEC));
+  if (!file) return system_failure(errno, "open", path);
+  return ClaimedFile{.file = std::move(file), .is_block_device = *is_device};
+}
 
 Result<ClaimedFile> open_and_claim(const std::string& path, bool read_only, bool create) {
   ClaimedFile target;
@@ -86,13 +103,9 @@ Result<ClaimedFile> open_and_claim(const std::string& path, bool read_only, bool
     if (!created) return failure_of(created);
     target.was_created = *created;
   }
-  // Opening anything else, such as a FIFO, could block or have effects.
-  if (stat(path.c_str(), &status) != 0) return system_failure(errno, "open", path);
-  target.is_block_device = S_ISBLK(status.st_mode);
-  if (!target.is_block_device && !S_ISREG(status.st_mode)) {
-    return fail(Errc::invalid, "{} is {}; name a file or a block device", quote_path(path),
-                S_ISDIR(status.st_mode) ? "a directory" : "a special file");
-  }
+  const Result<bool> is_device = is_block_device_at(path);
+  if (!is_device) return failure_of(is_device);
+  target.is_block_device = *is_device;
 
   const int access = (read_only ? O_RDONLY : O_RDWR) | O_CLOEXEC;
   Result<Descriptor> claim = take_claim(path, access, target.is_block_device);

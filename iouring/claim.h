@@ -23,5 +23,7 @@ struct ClaimedFile {
 /// See FileDevice::open() for the failures.
 [[nodiscard]] Result<ClaimedFile> open_and_claim(const std::string& path, bool read_only,
                                                  bool create);
+/// Opens it for reading and takes no lock, so others may be writing it.
+[[nodiscard]] Result<ClaimedFile> open_unclaimed(const std::string& path);
 
 }  // namespace varve
