@@ -8,6 +8,7 @@
 #include <string>
 
 #include "iouring/buffer.h"
+#include "iouring/fingerprint.h"
 #include "iouring/result.h"
 #include "iouring/task.h"
 
@@ -22,6 +23,15 @@ class Device {
 
   /// What finds this device again, such as an absolute path.
   [[nodiscard]] virtual const std::string& name() const = 0;
+  /// name(), or the name that the device has got since it was opened.
+  [[nodiscard]] virtual std::string current_name() const { return name(); }
+  /// True if `other` leads to this very device.
+  [[nodiscard]] virtual bool is_named(const std::string& other) const { return other == name(); }
+  [[nodiscard]] virtual Fingerprint fingerprint() const { return {}; }
+  /// Fails if the device has been deleted or cut short, although calls to it may still succeed.
+  /// Cheap enough for every flush.
+  [[nodiscard]] virtual Result<> check_exists() const { return {}; }
+
   [[nodiscard]] virtual std::uint64_t size() const = 0;
   /// What the offset, the length and the memory of a read must be multiples of: at most 4096.
   /// Every other call is made in multiples of 4096.

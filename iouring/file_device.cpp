@@ -58,7 +58,8 @@ Result<std::unique_ptr<FileDevice>> FileDevice::open(Ring& ring, const std::stri
   std::error_code error;
   std::string name = std::filesystem::absolute(path, error);
   if (error) return system_failure(error.value(), "find", path);
-  Result<ClaimedFile> claimed = open_and_claim(path, options.read_only, options.create);
+  Result<ClaimedFile> claimed =
+      options.peek ? open_unclaimed(path) : open_and_claim(path, options.read_only, options.create);
   if (!claimed) return failure_of(claimed);
   // Passing 'ulimit -f' must be a full host, not the end of the process.
   static_cast<void>(std::signal(SIGXFSZ, SIG_IGN));
@@ -90,6 +91,39 @@ Result<> FileDevice::measure() {
   const off_t end = lseek(file_.get(), 0, SEEK_END);
   if (end < 0) return system_failure(errno, "find the size of", name_);
   size_ = static_cast<std::uint64_t>(end);
+  return {};
+}
+
+std::string FileDevice::current_name() const {
+  if (is_named(name_)) return name_;
+  std::error_code error;
+  const std::string moved =
+      std::filesystem::read_symlink(fmt::format("/proc/self/fd/{}", file_.get()), error);
+  return is_named(moved) ? moved : name_;
+}
+
+bool FileDevice::is_named(const std::string& other) const {
+  struct stat ours{};
+  struct stat theirs{};
+  if (fstat(file_.get(), &ours) != 0 || stat(other.c_str(), &theirs) != 0) return false;
+  if (is_block_device_) return S_ISBLK(theirs.st_mode) && ours.st_rdev == theirs.st_rdev;
+  return ours.st_dev == theirs.st_dev && ours.st_ino == theirs.st_ino;
+}
+
+Result<> FileDevice::check_exists() const {
+  // Asking for the times too would make the next write dearer, and NFS must not ask its server.
+  struct statx status{};
+  if (is_block_device_ || statx(file_.get(), "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC,
+                                STATX_NLINK | STATX_SIZE, &status) != 0) {
+    return {};
+  }
+  if (status.stx_nlink == 0) {
+    return fail(Errc::not_found,
+                "{} has been deleted or replaced, and its contents last only as long as "
+                "/proc/{}/fd/{}",
+                quote_path(name_), getpid(), file_.get());
+  }
+  if (status.stx_size < size_) return fail(Errc::io, "{} has been truncated", quote_path(name_));
   return {};
 }
 

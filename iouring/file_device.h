@@ -18,6 +18,8 @@ struct FileOptions {
   bool read_only = false;
   /// Makes a missing file: empty, for its owner only, and with its name durable.
   bool create = false;
+  /// Takes no lock and only reads, for a look at something that another process may be using.
+  bool peek = false;
 };
 
 class FileDevice final : public Device {
@@ -39,6 +41,10 @@ class FileDevice final : public Device {
 
   /// The absolute path, with symbolic links kept, because /dev/disk/by-id outlasts /dev/sdb.
   [[nodiscard]] const std::string& name() const override { return name_; }
+  [[nodiscard]] std::string current_name() const override;
+  [[nodiscard]] bool is_named(const std::string& other) const override;
+  [[nodiscard]] Fingerprint fingerprint() const override { return fingerprint_of(file_.get()); }
+  [[nodiscard]] Result<> check_exists() const override;
   [[nodiscard]] std::uint64_t size() const override { return size_; }
   [[nodiscard]] std::uint32_t read_alignment() const override { return read_alignment_; }
   [[nodiscard]] bool is_thin() const override { return !is_block_device_; }
