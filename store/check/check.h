@@ -11,7 +11,7 @@ Task<Result<CheckReport>> check_store(Engine& engine, CheckOptions options);
 
 /// Reads every replica of every page, and recounts what the segment table and the ledger say.
 Task<Result<>> check_index(Engine& engine, Findings& findings);
-/// Reads every replica of every chunk that any epoch uses.
+/// Reads every replica of every chunk that any epoch uses, and then the records around them.
 Task<Result<>> check_data(Engine& engine, Findings& findings);
 
 /// The volume, the range and the epochs that damage to a version would hurt.

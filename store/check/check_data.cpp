@@ -1,9 +1,9 @@
 #include "store/check/check.h"
+#include "store/check/check_records.h"
 
 namespace varve {
 namespace {
 
-constexpr std::size_t kRowsPerBatch = 64;
 constexpr std::size_t kMaxChunksInFlight = 32;
 
 struct Version {
@@ -22,9 +22,10 @@ bool awaits_reconciling(const Replay& replay, const Chunk& chunk) {
   });
 }
 
-Task<> examine_chunk(Engine& engine, Version& version, bool repair) {
+Task<> examine_chunk(Engine& engine, RecordCheck& records, Version& version, bool repair) {
   const Chunk& chunk = version.extent.chunk;
   if (!engine.log.buffered(chunk).empty() || !engine.cleaned.buffered(chunk).empty()) co_return;
+  records.note_live(chunk);
   Verifier::Verdict& verdict = version.verdict;
   verdict = co_await engine.verifier.examine(stored_at(chunk), repair);
   if (!verdict.bytes) co_return;
@@ -83,12 +84,13 @@ Task<> report_borrowers(Engine& engine, Findings& findings, std::string origin, 
 }
 
 /// Await this in the same instant in which the versions were looked up.
-Task<Result<>> check_versions(Engine& engine, Findings& findings, std::vector<Version> versions) {
+Task<Result<>> check_versions(Engine& engine, Findings& findings, RecordCheck& records,
+                              std::vector<Version> versions) {
   const Segments::ReadGuard guard(engine.segments);
   TaskGroup reads(engine.executor);
   for (Version& version : versions) {
     co_await reads.wait_for_fewer_than(kMaxChunksInFlight);
-    reads.spawn(examine_chunk(engine, version, findings.repairs()));
+    reads.spawn(examine_chunk(engine, records, version, findings.repairs()));
   }
   co_await reads.join();
   std::uint64_t bytes = 0;
@@ -108,7 +110,7 @@ Task<Result<>> check_versions(Engine& engine, Findings& findings, std::vector<Ve
 }
 
 /// What a store that has not started, or has failed, holds only in its log.
-Task<Result<>> check_recent(Engine& engine, Findings& findings) {
+Task<Result<>> check_recent(Engine& engine, Findings& findings, RecordCheck& records) {
   std::vector<Version> versions;
   for (const VolumeId id : engine.catalog.busy) {
     for (const std::shared_ptr<Step>& step : engine.catalog.volumes.at(id).steps) {
@@ -120,53 +122,24 @@ Task<Result<>> check_recent(Engine& engine, Findings& findings) {
       }
     }
   }
-  return check_versions(engine, findings, std::move(versions));
-}
-
-Task<Result<>> check_rows(Engine& engine, Findings& findings, KeyRange rest) {
-  std::vector<Row> rows;
-  std::size_t batch = kRowsPerBatch;
-  std::optional<Key> resume;
-  const auto fetch = [&](Transaction& transaction) {
-    rows = transaction.rows(rest, batch);
-    resume = transaction.is_complete() ? std::nullopt : transaction.missing().front().next_key;
-  };
-  while (true) {
-    const Result<> fetched = co_await engine.index.run(fetch);
-    if (!fetched) {
-      // The lost page has been reported. Creep up to it, then go on behind it.
-      if (std::exchange(batch, 1) > 1) continue;
-      if (!resume || *resume <= rest.first) co_return Result<>();
-      rest.first = *resume;
-      batch = kRowsPerBatch;
-      continue;
-    }
-    if (rows.empty()) co_return Result<>();
-    std::vector<Version> versions;
-    for (const Row& row : rows) {
-      for (const Extent& extent :
-           decode_row(WindowId{row.key.major}, row.value).value_or(Extents())) {
-        if (extent.is_data()) versions.push_back({owner_in(row.key), death_in(row.key), extent});
-      }
-    }
-    VARVE_CO_TRY(co_await check_versions(engine, findings, std::move(versions)));
-    rest.first = after(rows.back().key);
-    co_await engine.executor.yield();
-  }
+  return check_versions(engine, findings, records, std::move(versions));
 }
 
 }  // namespace
 
 Task<Result<>> check_data(Engine& engine, Findings& findings) {
-  if (!engine.takes_writes()) VARVE_CO_TRY(co_await check_recent(engine, findings));
-  // Versions move from layers to the head and on to the history, so this order misses none.
-  const KeyRange heads = whole(IndexTable::head);
-  const std::array<KeyRange, 3> tables{
-      KeyRange{key_in(IndexTable::head, kFirstLayerId), heads.last},
-      KeyRange{heads.first, rows_of(IndexTable::head, owner_of(kMaxVolumeId)).last},
-      whole(IndexTable::history)};
-  for (const KeyRange& rows : tables) VARVE_CO_TRY(co_await check_rows(engine, findings, rows));
-  co_return Result<>();
+  RecordCheck records(engine, findings);
+  if (!engine.takes_writes()) VARVE_CO_TRY(co_await check_recent(engine, findings, records));
+  // The pages that the scan steps over have been reported.
+  for (VersionScan scan(engine.index);;) {
+    const std::optional<std::vector<DataVersion>> found = co_await scan.next();
+    if (!found) break;
+    std::vector<Version> versions;
+    for (const auto& [owner, death, extent] : *found) versions.push_back({owner, death, extent});
+    VARVE_CO_TRY(co_await check_versions(engine, findings, records, std::move(versions)));
+    co_await engine.executor.yield();
+  }
+  co_return co_await records.run();
 }
 
 }  // namespace varve

@@ -35,6 +35,11 @@ Task<Result<bool>> Cleaner::clean(SegmentId segment) {
   co_return finished;
 }
 
+Task<Result<bool>> Cleaner::move_chunk(Write write, Bytes stored) {
+  const ChunkSource source = [stored](const Chunk& /*chunk*/) { return stored; };
+  co_return co_await move_writes(source, std::span(&write, 1));
+}
+
 Task<Result<bool>> Cleaner::clean_pages(SegmentId segment) {
   const Geometry geometry = media_.geometry();
   const std::uint64_t half = geometry.segment_bytes / 2;
@@ -83,6 +88,7 @@ Task<Result<bool>> Cleaner::move_entries(const RecordScanner& scanner,
     const auto* write = std::get_if<Write>(&entry);
     if (write != nullptr && write->extent.is_data()) writes.push_back(*write);
   }
+  const ChunkSource source = [&](const Chunk& chunk) { return scanner.chunk_bytes(chunk); };
   for (std::span<const Write> rest = writes; !rest.empty();) {
     // A batch stays well below the smallest segment, so that it needs little free space.
     std::size_t count = 0;
@@ -90,7 +96,7 @@ Task<Result<bool>> Cleaner::move_entries(const RecordScanner& scanner,
                                 bytes < media_.geometry().segment_bytes / 4;) {
       bytes += rest[count++].extent.chunk.stored_bytes + (media_.geometry().segment_bytes / 256);
     }
-    const Result<bool> moved = co_await move_writes(scanner, rest.first(count));
+    const Result<bool> moved = co_await move_writes(source, rest.first(count));
     if (!moved.value_or(false)) co_return moved;
     rest = rest.subspan(count);
   }
@@ -143,7 +149,7 @@ bool Cleaner::is_doomed(VolumeId id, const Extent& extent) const {
          !volume->is_pinned(extent.birth, step.epoch);
 }
 
-Task<std::vector<ColdChunk>> Cleaner::chunks_to_move(const RecordScanner& scanner,
+Task<std::vector<ColdChunk>> Cleaner::chunks_to_move(const ChunkSource& source,
                                                      std::span<const Write> writes,
                                                      const std::vector<std::vector<Extent>>& used) {
   const SegmentId segment = media_.geometry().segment_at(writes.front().extent.chunk.address);
@@ -153,7 +159,7 @@ Task<std::vector<ColdChunk>> Cleaner::chunks_to_move(const RecordScanner& scanne
   for (std::size_t i = 0; i < writes.size(); ++i) {
     if (used[i].empty()) continue;
     const Chunk& chunk = writes[i].extent.chunk;
-    chunks[i].packed = {chunk, scanner.chunk_bytes(chunk)};
+    chunks[i].packed = {chunk, source(chunk)};
     const Volume* volume = packs_harder ? catalog_.find(writes[i].volume) : nullptr;
     if (volume == nullptr || chunks[i].packed.stored.empty()) continue;
     chunks[i].recipe = cold_recipe(volume->packing, chunk);
@@ -194,8 +200,7 @@ void Cleaner::copy_out(const Write& write, const PackedChunk& whole,
   for (std::size_t i = 0; i < pieces.size(); ++i) add(used[i].range, pieces[i]);
 }
 
-Task<Result<bool>> Cleaner::move_writes(const RecordScanner& scanner,
-                                        std::span<const Write> writes) {
+Task<Result<bool>> Cleaner::move_writes(const ChunkSource& source, std::span<const Write> writes) {
   std::vector<std::vector<Extent>> used(writes.size());
   const auto look_up = [&](Transaction& transaction) {
     Windows windows;
@@ -214,7 +219,7 @@ Task<Result<bool>> Cleaner::move_writes(const RecordScanner& scanner,
     }
     if (!used[i].empty()) bytes += writes[i].extent.charge();
   }
-  const std::vector<ColdChunk> chunks = co_await chunks_to_move(scanner, writes, used);
+  const std::vector<ColdChunk> chunks = co_await chunks_to_move(source, writes, used);
   while (!output_.has_room() && media_.writable()) co_await output_.progress().wait();
   VARVE_CO_TRY(media_.writable());
   if (!has_space_(bytes > output_.room_in_segment() ? media_.geometry().segment_bytes : 0)) {

@@ -23,15 +23,19 @@ class Cleaner {
           const Catalog& catalog, RecordStream& output,
           std::function<bool(std::uint64_t)> has_space, std::function<bool()> has_time);
 
-  /// Returns false if it stopped for want of space. A segment that damage keeps from emptying is
-  /// marked as stuck.
+  /// Both return false if they stopped for want of space. A segment that damage keeps from emptying
+  /// is marked as stuck.
   Task<Result<bool>> clean(SegmentId segment);
+  /// Moves one chunk, whose stored bytes the caller has verified.
+  Task<Result<bool>> move_chunk(Write write, Bytes stored);
 
   [[nodiscard]] std::uint64_t cleaned_segments() const { return cleaned_segments_; }
   [[nodiscard]] std::uint64_t cleaned_bytes() const { return cleaned_bytes_; }
 
  private:
   using Windows = std::map<std::pair<OwnerId, WindowId>, Window>;
+  /// Gives a chunk's verified stored bytes, or none.
+  using ChunkSource = std::function<Bytes(const Chunk&)>;
 
   /// A run of a chunk that is still used, and the chunk that takes its place.
   struct Move {
@@ -42,14 +46,14 @@ class Cleaner {
   Task<Result<bool>> clean_pages(SegmentId segment);
   Task<Result<bool>> clean_chunks(SegmentId segment);
   Task<Result<bool>> move_entries(const RecordScanner& scanner, const std::vector<Entry>& entries);
-  Task<Result<bool>> move_writes(const RecordScanner& scanner, std::span<const Write> writes);
+  Task<Result<bool>> move_writes(const ChunkSource& source, std::span<const Write> writes);
   /// Every extent of the index that points to the chunk of `write`.
   std::vector<Extent*> users_of(Transaction& transaction, Windows& windows,
                                 const Write& write) const;
   /// True if recent writes cover the extent, so that the next checkpoint frees it unmoved.
   [[nodiscard]] bool is_doomed(VolumeId id, const Extent& extent) const;
   /// The verified chunks of the writes that are used, packed harder if there is cause and time.
-  Task<std::vector<ColdChunk>> chunks_to_move(const RecordScanner& scanner,
+  Task<std::vector<ColdChunk>> chunks_to_move(const ChunkSource& source,
                                               std::span<const Write> writes,
                                               const std::vector<std::vector<Extent>>& used);
   void copy_out(const Write& write, const PackedChunk& whole, const std::vector<Extent>& used,

@@ -6,6 +6,7 @@
 #include "store/engine/checkpointer.h"
 #include "store/engine/chunk_reader.h"
 #include "store/engine/cleaner.h"
+#include "store/engine/evacuator.h"
 #include "store/engine/maintenance.h"
 #include "store/engine/pauses.h"
 #include "store/engine/resilver.h"
@@ -38,6 +39,7 @@ struct Engine {
   ChunkReader reader;
   Reclaimer reclaimer;
   Cleaner cleaner;
+  Evacuator evacuator{*this};
   Checkpointer checkpointer;
   Resilver resilver;
   Maintenance maintenance;

@@ -212,7 +212,6 @@ Task<Result<>> Maintenance::clean_round() {
 
   std::uint64_t moved = 0;
   std::uint64_t gained = 0;
-  std::size_t stuck = 0;
   for (const SegmentId victim : choose_victims(engine_.segments, is_urgent, kMaxVictims)) {
     // Writers wait for this round's checkpoint.
     const bool is_overdue = waiters_ > 0 && moved >= kMaxMovedUnderWaiters;
@@ -226,14 +225,8 @@ Task<Result<>> Maintenance::clean_round() {
     if (!finished) co_return failure_of(finished);
     moved += live;
     gained += segment_bytes - live;
-    if (engine_.segments[victim].is_stuck) ++stuck;
+    if (engine_.segments[victim].is_stuck) engine_.evacuator.request(victim);
     if (!*finished) break;
-  }
-  if (stuck > 0) {
-    engine_.report(Severity::warning,
-                   fmt::format("damage keeps the cleaner from emptying {} of the store's "
-                               "segments; `varve check` says whether data is hurt",
-                               stuck));
   }
   if (moved == 0 && !has_unsaved()) {
     fruitless_rounds_ = kMaxFruitlessRounds;
@@ -242,6 +235,15 @@ Task<Result<>> Maintenance::clean_round() {
   VARVE_CO_TRY(co_await checkpoint());
   fruitless_rounds_ = free_bytes() > best_free_bytes_ ? 0 : fruitless_rounds_ + 1;
   co_return Result<>();
+}
+
+Task<Result<>> Maintenance::evacuate() {
+  const Result<bool> needs_checkpoint = co_await engine_.evacuator.advance();
+  if (!needs_checkpoint) co_return failure_of(needs_checkpoint);
+  if (engine_.index.is_dirty()) has_background_changes_ = true;
+  if (!*needs_checkpoint) co_return Result<>();
+  fruitless_rounds_ = 0;
+  co_return co_await checkpoint();
 }
 
 Task<Result<>> Maintenance::reclaim_round() {
@@ -271,6 +273,10 @@ Task<Result<bool>> Maintenance::work() {
   }
   if (may_reclaim()) {
     VARVE_CO_TRY(co_await reclaim_round());
+    did_any = true;
+  }
+  if (engine_.evacuator.has_work()) {
+    VARVE_CO_TRY(co_await evacuate());
     did_any = true;
   }
   if (should_clean()) {

@@ -40,6 +40,7 @@ class Maintenance {
   Task<Result<bool>> work();
   Task<Result<>> checkpoint();
   Task<Result<>> clean_round();
+  Task<Result<>> evacuate();
   Task<Result<>> reclaim_round();
   /// Call when nothing more can be done for them.
   void answer_waiters();

@@ -61,11 +61,16 @@ void seal_record(RecordHeader& header, Bytes entries, Bytes echo, MutableBytes r
 }
 
 std::optional<RecordHeader> peek_record(Bytes bytes, const StoreId& store, DeviceOffset address) {
+  return decode_header(bytes, store, address, bytes.size());
+}
+
+std::optional<RecordHeader> decode_header(Bytes bytes, const StoreId& store, DeviceOffset address,
+                                          std::uint64_t room) {
   Decoder in(bytes);
   const auto header = in.fixed<RecordHeader>();
   if (!in.ok() || header.magic != kRecordMagic || header.store != store ||
       header.address != address || header.entries_bytes > kMaxEntriesBytes ||
-      header.echo_bytes > kMaxEntriesBytes || header.record_bytes() > bytes.size()) {
+      header.echo_bytes > kMaxEntriesBytes || header.record_bytes() > room) {
     return std::nullopt;
   }
   return header;
@@ -73,9 +78,13 @@ std::optional<RecordHeader> peek_record(Bytes bytes, const StoreId& store, Devic
 
 std::optional<Record> decode_record(const RecordHeader& header, Bytes bytes) {
   const std::uint64_t chunks_end = sizeof(RecordHeader) + header.chunk_bytes;
-  const Bytes tail = bytes.subspan(chunks_end, header.entries_bytes + header.echo_bytes);
-  if (record_checksum(header, tail) != header.checksum) return std::nullopt;
-  auto entries = decode_entries(tail.first(header.entries_bytes), header.address);
+  return decode_record_entries(header,
+                               bytes.subspan(chunks_end, header.entries_bytes + header.echo_bytes));
+}
+
+std::optional<Record> decode_record_entries(const RecordHeader& header, Bytes entries_and_echo) {
+  if (record_checksum(header, entries_and_echo) != header.checksum) return std::nullopt;
+  auto entries = decode_entries(entries_and_echo.first(header.entries_bytes), header.address);
   if (!entries) return std::nullopt;
 
   std::uint64_t chunk_bytes = 0;
@@ -85,7 +94,7 @@ std::optional<Record> decode_record(const RecordHeader& header, Bytes bytes) {
     }
   }
   if (chunk_bytes != header.chunk_bytes) return std::nullopt;
-  const Bytes echo = tail.subspan(header.entries_bytes);
+  const Bytes echo = entries_and_echo.subspan(header.entries_bytes);
   return Record{header, std::move(*entries), Blob(echo.begin(), echo.end())};
 }
 

@@ -82,6 +82,11 @@ struct Record {
                                                       DeviceOffset address);
 /// Verifies all but the chunks.
 [[nodiscard]] std::optional<Record> decode_record(const RecordHeader& header, Bytes bytes);
+/// The same two for a reader that leaves out the chunks. The record may take up to `room` bytes.
+[[nodiscard]] std::optional<RecordHeader> decode_header(Bytes bytes, const StoreId& store,
+                                                        DeviceOffset address, std::uint64_t room);
+[[nodiscard]] std::optional<Record> decode_record_entries(const RecordHeader& header,
+                                                          Bytes entries_and_echo);
 [[nodiscard]] std::optional<std::vector<Entry>> decode_entries(Bytes entries, DeviceOffset record);
 
 }  // namespace varve

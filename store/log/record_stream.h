@@ -48,6 +48,8 @@ class RecordStream {
   [[nodiscard]] std::vector<SegmentId> take_filled() { return std::exchange(filled_, {}); }
   /// Leaves the current segment before it is full.
   void leave_segment();
+  /// The same, and goes on in a free one, as the log must. The caller has made sure of space.
+  void enter_segment();
   [[nodiscard]] std::uint64_t room_in_segment() const;
   [[nodiscard]] std::uint64_t bytes_sealed() const { return bytes_sealed_; }
 
@@ -62,7 +64,6 @@ class RecordStream {
 
   /// Sees to it that a record is open, with room for `entry_` and a chunk.
   void make_room(std::size_t chunk_bytes);
-  void enter_segment();
   /// Starts the write of the open record, and returns what will make it durable.
   Durability send_record(Durability wanted);
   /// How many bytes of zeroes to write behind a record that ends at `header_.address`.

@@ -46,6 +46,7 @@ TEST_F(DamagedLogTest, BadHeaderIsMadeGoodByTheNextRecord) {
   damage_header(1);
   ASSERT_TRUE(open());
   EXPECT_TRUE(is_intact(0) && is_intact(1) && is_intact(2) && is_intact(3));
+  EXPECT_EQ(must(store->check({.repair = true})).damage_repaired, 1U);
 }
 
 TEST_F(DamagedLogTest, TwoBadHeadersInARowNeedTheOwnersConsent) {
