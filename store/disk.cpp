@@ -53,6 +53,18 @@ Result<Continuity> Disk::continuity() const {
   });
 }
 
+std::vector<std::uint64_t> Disk::earlier_incarnations() const {
+  const Superblock& superblock = engine_.media.superblock();
+  std::vector<std::uint64_t> earlier;
+  earlier.reserve(superblock.incarnation_steps.size());
+  std::uint64_t incarnation = superblock.checkpoint.incarnation;
+  for (const std::uint32_t step : superblock.incarnation_steps) {
+    incarnation -= step;
+    earlier.push_back(incarnation);
+  }
+  return earlier;
+}
+
 bool Disk::is_read_only() const {
   return attachment_->kind == Attachment::Kind::snapshot || !engine_.takes_writes();
 }

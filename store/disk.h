@@ -32,6 +32,8 @@ class Disk {
   /// Lets a staging or a future epoch reach as far as its volume does now.
   void follow_growth();
   [[nodiscard]] Result<Continuity> continuity() const;
+  /// The latest incarnations from which that of continuity() descends, newest first.
+  [[nodiscard]] std::vector<std::uint64_t> earlier_incarnations() const;
   /// True for a snapshot, and for everything in a store that was not started.
   [[nodiscard]] bool is_read_only() const;
 

@@ -92,7 +92,10 @@ Result<std::unique_ptr<Disk>> Store::attach(const ExportName& name) {
   return std::make_unique<Disk>(*engine_, std::move(attachment));
 }
 
-StoreInfo Store::info() const { return describe_store(*engine_); }
+StoreInfo Store::info() const {
+  engine_->media.refresh_copies();
+  return describe_store(*engine_);
+}
 
 std::vector<VolumeInfo> Store::volumes() const {
   std::vector<VolumeInfo> described;
@@ -260,7 +263,12 @@ Task<Result<>> Store::attach_mirror(std::unique_ptr<Device> device) {
 
 Task<Result<>> Store::detach_mirror(std::string path) {
   VARVE_CO_TRY(engine_->takes_writes());
+  VARVE_CO_TRY(co_await engine_->log.flush());
   co_return co_await engine_->media.remove_copy(std::move(path));
+}
+
+Task<bool> Store::is_stale_copy(Device& device) const {
+  return engine_->media.is_stale_copy(device);
 }
 
 }  // namespace varve

@@ -98,7 +98,10 @@ class Store {
 
   /// Copies the store to `device`, over whatever that holds, and returns when it is a full mirror.
   Task<Result<>> attach_mirror(std::unique_ptr<Device> device);
+  /// A whole copy is left as a store of its own, with every write that was acknowledged before.
   Task<Result<>> detach_mirror(std::string path);
+  /// True if `device` is this store's missing or failed copy, and holds nothing that this lacks.
+  Task<bool> is_stale_copy(Device& device) const;
 
  private:
   std::unique_ptr<Engine> engine_;

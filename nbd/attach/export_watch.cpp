@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <libnbd.h>
 
+#include <algorithm>
 #include <cstdlib>
 
 #include "nbd/client/control_client.h"
@@ -75,6 +76,9 @@ Result<> check_continues(const wire::ExportState& before, const wire::ExportStat
     return {};
   } else if (is.incarnation < was.incarnation) {
     cause = "the store has been replaced by an older copy";
+  } else if (is.incarnation != was.incarnation && !now.earlier_incarnations.empty() &&
+             std::ranges::count(now.earlier_incarnations, was.incarnation) == 0) {
+    cause = "the store has been replaced by an older copy, or opened too often to rule that out";
   } else if (is.resets != was.resets) {
     cause = "the volume has been rolled back, aborted or shrunk";
   } else if (writes && is.crashes != was.crashes) {

@@ -11,6 +11,7 @@ Session::~Session() {
 }
 
 Result<Json> Session::call(const Json& request, const OnProgress& on_progress) {
+  if (request.value("command", "").starts_with("mirror ")) unwanted_copy_ = request.at("path");
   const Result<std::string> text = exchange(json_text(request), on_progress);
   return text.and_then(parse_reply);
 }
@@ -98,7 +99,8 @@ Result<> Session::open_as(LocalStore::Mode mode) {
   const EventSink collect = [this](Severity severity, const std::string& line) {
     if (severity != Severity::info) warnings_.push_back(line);
   };
-  Result<std::unique_ptr<LocalStore>> opened = LocalStore::open(*ring_, store_, mode, collect);
+  Result<std::unique_ptr<LocalStore>> opened =
+      LocalStore::open(*ring_, store_, mode, collect, unwanted_copy_);
   if (!opened) return failure_of(opened);
   local_ = std::move(*opened);
   return {};

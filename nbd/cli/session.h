@@ -48,6 +48,7 @@ class Session {
 
   std::string store_;
   Need need_;
+  std::string unwanted_copy_;
   std::unique_ptr<PrivateServer> private_server_;
   std::optional<ControlClient> server_;
   std::unique_ptr<Ring> ring_;

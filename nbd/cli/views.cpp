@@ -153,6 +153,11 @@ std::string store_view(const Json& reply) {
     facts.add({"Checksum errors", text_at(reply, "checksum_errors") + "; run 'varve scrub'"});
   }
   facts.add({"Id", text_at(reply, "id")});
+  if (const Json parent = reply.value("parent", Json()); parent.is_object()) {
+    const std::string since = has_text(parent, "since") ? " at " + text_at(parent, "since") : "";
+    facts.add({"Parent", fmt::format("{} from {}{}", text_at(parent, "relation"),
+                                     text_at(parent, "path"), since)});
+  }
   return facts.text() + connections_table(reply) + reclaiming_note(reply);
 }
 

@@ -41,7 +41,15 @@ Json describe(const StoreInfo& store) {
   }
   const bool degraded = std::ranges::any_of(
       store.copies, [](const CopyInfo& copy) { return copy.state != CopyInfo::State::current; });
+  Json parent = nullptr;
+  if (store.parent) {
+    const auto& [relation, path, since] = *store.parent;
+    parent = {{"relation", relation == Parent::Relation::detached ? "detached" : "copied"},
+              {"path", path},
+              {"since", since == WallTime() ? "" : iso_time(since)}};
+  }
   return {{"id", store.id},
+          {"parent", std::move(parent)},
           {"size_bytes", store.size_bytes},
           {"segment_bytes", store.segment_bytes},
           {"used_bytes", store.used_bytes},

@@ -29,6 +29,12 @@ class Announcer::Copy final : public Device {
   }
 
   [[nodiscard]] const std::string& name() const override { return file_->name(); }
+  [[nodiscard]] std::string current_name() const override { return file_->current_name(); }
+  [[nodiscard]] bool is_named(const std::string& other) const override {
+    return file_->is_named(other);
+  }
+  [[nodiscard]] Fingerprint fingerprint() const override { return file_->fingerprint(); }
+  [[nodiscard]] Result<> check_exists() const override { return file_->check_exists(); }
   [[nodiscard]] std::uint64_t size() const override { return file_->size(); }
   [[nodiscard]] std::uint32_t read_alignment() const override { return file_->read_alignment(); }
   [[nodiscard]] bool is_thin() const override { return file_->is_thin(); }

@@ -1,13 +1,18 @@
 #include "nbd/host/local_store.h"
 
+#include "nbd/host/identity.h"
 #include "nbd/host/mirroring.h"
 
 namespace varve {
 
 Result<std::unique_ptr<LocalStore>> LocalStore::open(Ring& ring, const std::string& path, Mode mode,
-                                                     EventSink report) {
-  const HostOptions host{.files = {.read_only = mode == Mode::read},
-                         .engine = {.report = std::move(report)}};
+                                                     EventSink report,
+                                                     const std::string& unwanted_copy) {
+  HostOptions host{.files = {.read_only = mode == Mode::read},
+                   .engine = {.report = std::move(report)}};
+  host.engine.is_unwanted = [unwanted_copy](const std::string& copy) {
+    return is_same_target(copy, unwanted_copy);
+  };
   Result<std::unique_ptr<Store>> store = ring.run(open_store(ring, path, host));
   if (!store) return failure_of(store);
   ControllerOptions options = mirroring_options(ring, **store, host);

@@ -31,7 +31,10 @@ Result<> check_can_take_mirror(const StoreInfo& store, const std::string& path) 
   if (!store.failure.empty()) {
     return fail(Errc::not_permitted, "the store is read-only: {}", store.failure);
   }
-  if (const std::optional<CopyInfo> copy = copy_at(store, path); copy && is_in_service(*copy)) {
+  const auto is_at_path = [&](const CopyInfo& copy) {
+    return is_in_service(copy) && is_same_target(copy.path, path);
+  };
+  if (std::ranges::any_of(store.copies, is_at_path)) {
     return fail(Errc::exists, "{} is the store itself; name another file or device",
                 quote_path(path));
   }
@@ -41,20 +44,11 @@ Result<> check_can_take_mirror(const StoreInfo& store, const std::string& path) 
   return {};
 }
 
-/// True if `path` holds an old state of the store with this id, or, being one of its listed copies,
-/// a store that is too damaged to tell.
-Task<bool> is_former_copy(Ring& ring, std::string path, std::string id, bool is_listed) {
-  const FileOptions reading{.read_only = true};
-  Result<std::unique_ptr<FileDevice>> file = FileDevice::open(ring, path, reading);
+Task<bool> holds_stale_copy(Ring& ring, Store& store, std::string path) {
+  const FileOptions peeking{.peek = true};
+  const Result<std::unique_ptr<FileDevice>> file = FileDevice::open(ring, path, peeking);
   if (!file || !find_leading_signature(path).value_or("").empty()) co_return false;
-  const Result<bool> present = co_await Store::is_present(**file);
-  if (!is_listed || !present.value_or(false)) co_return false;
-  const OpenOptions small{.memory_bytes = 16 * kMiB};
-  const auto store = co_await Store::open(ring, std::move(*file), small);
-  if (!store) co_return store.error().code != Errc::unsupported;
-  const bool same = (*store)->info().id == id;
-  std::ignore = co_await (*store)->close();
-  co_return same;
+  co_return co_await store.is_stale_copy(**file);
 }
 
 Task<Result<>> attach_path(Ring& ring, Store& store, HostOptions host, std::string path,
@@ -63,7 +57,7 @@ Task<Result<>> attach_path(Ring& ring, Store& store, HostOptions host, std::stri
   const std::optional<CopyInfo> listed = copy_at(info, path);
   if (listed && has_two_copies(info)) co_return Result<>();
   VARVE_CO_TRY(check_can_take_mirror(info, path));
-  if (!force) force = co_await is_former_copy(ring, path, info.id, listed.has_value());
+  if (!force) force = co_await holds_stale_copy(ring, store, path);
 
   const Result<std::unique_ptr<Target>> claimed = Target::claim(ring, path, host.files.direct);
   if (!claimed) co_return failure_of(claimed);

@@ -6,8 +6,8 @@
 
 namespace varve {
 
-/// Options with which `mirror attach` guards its target as `format` does, except that a former copy
-/// of this very store needs no force. The ring and the store must outlive them.
+/// Options with which `mirror attach` guards its target as `format` does, except that the store's
+/// own stale copy needs no force. The ring and the store must outlive them.
 [[nodiscard]] ControllerOptions mirroring_options(Ring& ring, Store& store, HostOptions host);
 
 }  // namespace varve

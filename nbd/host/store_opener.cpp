@@ -24,9 +24,7 @@ Result<std::unique_ptr<Device>> open_other_copy(Ring& ring, const HostOptions& o
   Result<std::unique_ptr<FileDevice>> file = open_copy_file(ring, path, options.files);
   if (file) return options.adopt(std::move(*file));
   if (file.error().code == Errc::busy && find_server(path)) {
-    served = fail(Errc::exists,
-                  "the store's other copy, {}, is being served; use that path, or move it away if "
-                  "it has become another store",
+    served = fail(Errc::exists, "the store's other copy, {}, is being served; use that path",
                   quote_path(path));
   }
   return failure_of(file);
@@ -60,11 +58,13 @@ Task<Result<std::unique_ptr<Store>>> open_store(Ring& ring, std::unique_ptr<File
                                                 HostOptions options) {
   const auto served = std::make_shared<Result<>>();
   OpenOptions engine = options.engine;
-  engine.open_copy = [&ring, options, served, first = identity_of(file->descriptor())](
-                         const std::string& path) -> Result<std::unique_ptr<Device>> {
-    if (identity_of(path) != first) return open_other_copy(ring, options, path, *served);
-    return fail(Errc::not_found, "{} now leads to this copy", quote_path(path));
+  engine.open_copy = [&ring, options, served](const std::string& path) {
+    return open_other_copy(ring, options, path, *served);
   };
+  engine.peek_copy = [&ring](const std::string& path) -> Result<std::unique_ptr<Device>> {
+    return FileDevice::open(ring, path, {.peek = true});
+  };
+  engine.find_copies = find_by_fingerprint;
   std::unique_ptr<Device> device = options.adopt(std::move(file));
   Result<std::unique_ptr<Store>> store = co_await Store::open(ring, std::move(device), engine);
   if (!store && !*served) co_return failure_of(*served);

@@ -15,7 +15,7 @@ namespace varve {
 struct HostOptions {
   FileOptions files;
   RbdOptions images;
-  /// Its open_copy is filled in here.
+  /// Its ways to the other copy are filled in here.
   OpenOptions engine;
   /// Every copy passes through here on its way into the store.
   std::function<std::unique_ptr<Device>(std::unique_ptr<FileDevice>)> adopt =

@@ -12,7 +12,8 @@ Result<wire::Message> WatchExport::state() {
   Disk& disk = plain_->disk();
   disk.follow_growth();
   return disk.continuity().map([&](Continuity continuity) {
-    return wire::encode_export_state({disk.size(), disk.is_read_only(), std::move(continuity)});
+    return wire::encode_export_state(
+        {disk.size(), disk.is_read_only(), std::move(continuity), disk.earlier_incarnations()});
   });
 }
 

@@ -15,6 +15,9 @@ Message encode_export_state(const ExportState& state) {
   append(message, static_cast<std::uint32_t>(state.is_read_only), state.size_bytes, volume, nonce,
          incarnation, crashes, resets);
   append_bytes(message, bytes_of(store));
+  append(message, static_cast<std::uint32_t>(state.earlier_incarnations.size()));
+  for (const std::uint64_t earlier : state.earlier_incarnations) append(message, earlier);
+  VARVE_ASSERT(message.size() <= kWatchBytes);
   message.resize(kWatchBytes);
   return message;
 }
@@ -32,6 +35,11 @@ std::optional<ExportState> parse_export_state(Bytes bytes) {
                                    .crashes = number(),
                                    .resets = number()}};
   state.continuity.store = text_of(fields.bytes(kStoreIdBytes).value());
+  for (std::uint32_t left = fields.number<std::uint32_t>().value(); left > 0; --left) {
+    const std::optional<std::uint64_t> earlier = fields.number<std::uint64_t>();
+    if (!earlier) return std::nullopt;
+    state.earlier_incarnations.push_back(*earlier);
+  }
   return state;
 }
 

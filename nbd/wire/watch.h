@@ -20,6 +20,8 @@ struct ExportState {
   std::uint64_t size_bytes = 0;
   bool is_read_only = false;
   Continuity continuity;
+  /// As in Disk. A server of the first release gives none.
+  std::vector<std::uint64_t> earlier_incarnations;
 };
 
 /// Has kWatchBytes.

@@ -5,6 +5,7 @@
 #include <memory>
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "iouring/device.h"
 #include "store/api/types.h"
@@ -28,6 +29,14 @@ struct OpenOptions {
   std::uint64_t memory_bytes = 192 * kMiB;
   /// Opens the other copy of a mirrored store, by the name that its Device gave.
   std::function<Result<std::unique_ptr<Device>>(const std::string&)> open_copy;
+  /// The same, but only to look at something that another process may have: it takes no lock.
+  std::function<Result<std::unique_ptr<Device>>(const std::string&)> peek_copy;
+  /// The names of the disks, and of the files in these folders, that may have this fingerprint.
+  std::function<std::vector<std::string>(const Fingerprint&, const std::vector<std::string>&)>
+      find_copies;
+  /// Two copies that were each written without the other are refused, unless this is true of the
+  /// other's name. It then counts as missing.
+  std::function<bool(const std::string&)> is_unwanted;
   EventSink report;
   /// A log that is damaged past repair leaves the store read-only, as it was before the damage.
   /// With this the store starts from there, and the later writes are given up.

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "iouring/executor.h"
+#include "store/api/parent.h"
 #include "store/api/types.h"
 
 namespace varve {
@@ -40,6 +41,7 @@ struct StoreInfo {
   /// Why the store takes no writes after a failure; empty when all is well.
   std::string failure;
   std::vector<CopyInfo> copies;
+  std::optional<Parent> parent;
 };
 
 struct VolumeInfo {

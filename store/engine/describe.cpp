@@ -7,7 +7,7 @@ StoreInfo describe_store(const Engine& engine) {
   const SpaceBudget budget = engine.budget();
   const std::uint64_t used =
       budget.used_bytes() + engine.checkpointer.recent.bytes + engine.checkpointer.frozen.bytes;
-  return {.id = fmt::format("{:016x}{:016x}", superblock.store[0], superblock.store[1]),
+  return {.id = fmt::format("{:016x}{:016x}", superblock.id[0], superblock.id[1]),
           .size_bytes = superblock.geometry.size_bytes,
           .segment_bytes = superblock.geometry.segment_bytes,
           .used_bytes = used,
@@ -20,7 +20,8 @@ StoreInfo describe_store(const Engine& engine) {
           .garbage_bytes = budget.garbage_bytes(),
           .reclaiming = engine.maintenance.is_reclaiming(),
           .failure = engine.media.failure(),
-          .copies = engine.media.describe_copies()};
+          .copies = engine.media.describe_copies(),
+          .parent = superblock.parent};
 }
 
 ShardInfo summarize_shard(const Shard& shard) {

@@ -1,5 +1,7 @@
 #include "store/engine/lifecycle.h"
 
+#include <fmt/chrono.h>
+
 #include "store/api/limits.h"
 #include "store/epoch/catalog_codec.h"
 #include "store/epoch/recycle.h"
@@ -81,6 +83,24 @@ Result<> reopen_log_segments(Engine& engine) {
   return {};
 }
 
+/// A detached half serves old data under a name that scripts and units may still use. A commit
+/// shows that somebody means to.
+void warn_if_detached(const Engine& engine) {
+  const std::optional<Parent>& parent = engine.media.superblock().parent;
+  if (!parent || parent->relation != Parent::Relation::detached) return;
+  const bool is_dated = parent->since != WallTime();
+  for (const auto& [name, shard] : engine.catalog.live_shards) {
+    const auto& snapshots = shard->snapshots;
+    if (is_dated && !snapshots.empty() && snapshots.rbegin()->second.time > parent->since) return;
+  }
+  const std::time_t since = parent->since.time_since_epoch().count();
+  engine.report(Severity::warning,
+                fmt::format("{} was detached from {}{}, and is a store of its own that lacks all "
+                            "later writes",
+                            quote(engine.media.copies().front().member.path), quote(parent->path),
+                            is_dated ? fmt::format(" at {:%FT%TZ}", fmt::gmtime(since)) : ""));
+}
+
 /// Makes what recovery found the only thing that a later recovery can find.
 Task<Result<>> make_recovery_durable(Engine& engine) {
   // A stale copy may have missed a growth, and it takes every write from here on.
@@ -97,7 +117,7 @@ Task<Result<>> make_recovery_durable(Engine& engine) {
   // Some superblock may still name the checkpoint before, whose segments are about to be reused.
   VARVE_CO_TRY(co_await engine.media.republish());
   co_await engine.provisioner.fill();
-  ++engine.incarnation;
+  engine.incarnation += 1 + (engine.executor.random() % std::numeric_limits<std::uint32_t>::max());
   engine.log.begin(engine.incarnation, engine.replay.end);
   engine.cleaned.begin(engine.incarnation, std::nullopt);
   engine.replay = {};
@@ -112,11 +132,13 @@ Task<Result<>> format_store(Executor& executor, Device& device, FormatOptions op
   VARVE_CO_TRY(co_await device.grow(geometry->size_bytes));
   VARVE_CO_TRY(co_await erase_superblocks(device));
 
-  Copy copy{.member = {executor.random(), true, device.name().substr(0, kMaxPathBytes)}};
+  Copy copy{.member = {executor.random(), true, device.name().substr(0, kMaxPathBytes),
+                       device.fingerprint()}};
   copy.device = std::shared_ptr<Device>(&device, [](Device*) {});
   Assembly assembly{
       .superblock = {.store = {executor.random(), executor.random()}, .geometry = *geometry},
       .copies = {copy}};
+  assembly.superblock.id = assembly.superblock.store;
   assembly.superblock.members = {copy.member};
   Engine engine(executor, std::move(assembly), {.report = [](Severity, const std::string&) {}});
   engine.media.allow_writes();
@@ -170,6 +192,7 @@ Task<Result<>> recover(Engine& engine, bool accept_log_loss) {
   VARVE_CO_TRY(reopen_log_segments(engine));
   engine.reclaimer.drop_empty_layers();
   recycle(engine.catalog);
+  warn_if_detached(engine);
 
   if (engine.replay.loss.empty()) co_return Result<>();
   const std::string loss = fmt::format("{}, so flushed writes may be missing", engine.replay.loss);

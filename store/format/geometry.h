@@ -73,6 +73,7 @@ struct Geometry {
   std::uint64_t size_bytes = 0;
   std::uint64_t segment_bytes = 0;
 
+  bool operator==(const Geometry&) const = default;
   [[nodiscard]] constexpr std::uint64_t segment_count() const { return size_bytes / segment_bytes; }
   [[nodiscard]] constexpr bool is_valid() const {
     return std::has_single_bit(segment_bytes) && segment_bytes >= kMinSegmentBytes &&

@@ -61,12 +61,57 @@ Checkpoint decode_checkpoint(Decoder& in, const Geometry& geometry) {
   return checkpoint;
 }
 
+void encode_identity(Encoder& out, const Superblock& superblock) {
+  out.varint(true);
+  out.fixed(superblock.id);
+  out.varint(superblock.time.time_since_epoch().count());
+  out.fixed(superblock.sent);
+  out.fixed(superblock.confirmed);
+  for (const CopyRecord& member : superblock.members) out.fixed(member.fingerprint);
+  out.varint(superblock.incarnation_steps.size());
+  for (const std::uint32_t step : superblock.incarnation_steps) out.fixed(step);
+  out.varint(superblock.parent.has_value());
+  if (!superblock.parent) return;
+  out.varint(superblock.parent->relation);
+  out.varint(superblock.parent->since.time_since_epoch().count());
+  out.text(superblock.parent->path);
+}
+
+/// The first release wrote zeroes here. What it did write bounds what its mirror can have seen.
+void infer_identity(Superblock& superblock) {
+  superblock.id = superblock.store;
+  superblock.sent.generation = superblock.generation;
+  if (superblock.generation > 0 && superblock.members.size() == kMaxCopies &&
+      std::ranges::all_of(superblock.members, &CopyRecord::is_current)) {
+    superblock.confirmed.generation = superblock.generation - 1;
+  }
+}
+
+void decode_identity(Decoder& in, Superblock& superblock) {
+  if (!in.flag()) {
+    infer_identity(superblock);
+    return;
+  }
+  const auto time = [&in] { return WallTime(std::chrono::seconds(in.up_to(kMaxSuperblockTime))); };
+  superblock.id = in.fixed<StoreId>();
+  superblock.time = time();
+  superblock.sent = in.fixed<Revision>();
+  superblock.confirmed = in.fixed<Revision>();
+  for (CopyRecord& member : superblock.members) member.fingerprint = in.fixed<Fingerprint>();
+  superblock.incarnation_steps.resize(in.up_to(kMaxIncarnationSteps));
+  for (std::uint32_t& step : superblock.incarnation_steps) step = in.fixed<std::uint32_t>();
+  if (!in.flag()) return;
+  superblock.parent = Parent{.relation = in.up_to(Parent::Relation::detached)};
+  superblock.parent->since = time();
+  superblock.parent->path = in.text(kMaxParentPathBytes);
+}
+
 Failure damaged_superblock() { return fail(Errc::corrupt, "the superblock is damaged"); }
 
 }  // namespace
 
-const CopyRecord* Superblock::member(std::uint64_t id) const {
-  const auto found = std::ranges::find(members, id, &CopyRecord::id);
+const CopyRecord* Superblock::member(std::uint64_t member_id) const {
+  const auto found = std::ranges::find(members, member_id, &CopyRecord::id);
   return found == members.end() ? nullptr : &*found;
 }
 
@@ -91,6 +136,7 @@ Buffer encode_superblock(const Superblock& superblock, DeviceOffset address) {
     out.varint(member.is_current);
     out.text(member.path);
   }
+  encode_identity(out, superblock);
   VARVE_ASSERT(body.size() <= kSectorBytes - kCheckedFrom);
   body.resize(kSectorBytes - kCheckedFrom);
 
@@ -128,6 +174,7 @@ Result<Superblock> decode_superblock(Bytes sector, DeviceOffset address) {
   for (CopyRecord& member : superblock.members) {
     member = {in.fixed<std::uint64_t>(), in.up_to(true), in.text(kMaxPathBytes)};
   }
+  decode_identity(in, superblock);
   in.require(superblock.member(superblock.self) != nullptr);
   in.require(superblock.members.size() < 2 || superblock.members[0].id != superblock.members[1].id);
   if (!in.ok()) return damaged_superblock();

@@ -2,10 +2,13 @@
 #pragma once
 
 #include <cstdint>
+#include <optional>
 #include <string>
 #include <vector>
 
+#include "iouring/fingerprint.h"
 #include "iouring/result.h"
+#include "store/api/parent.h"
 #include "store/format/page.h"
 #include "store/format/record.h"
 
@@ -14,6 +17,10 @@ namespace varve {
 inline constexpr std::size_t kMaxCopies = 2;
 inline constexpr std::size_t kMaxPathBytes = 1024;
 inline constexpr std::size_t kMaxLateSegments = 200;
+inline constexpr std::size_t kMaxParentPathBytes = 200;
+inline constexpr std::size_t kMaxIncarnationSteps = 32;
+/// In seconds since 1970.
+inline constexpr std::int64_t kMaxSuperblockTime = (std::int64_t{1} << 35) - 1;
 
 /// Where the next record of the log goes.
 struct LogPosition {
@@ -34,6 +41,7 @@ struct PageCount {
 
 /// The whole state of the store as of one position in the log.
 struct Checkpoint {
+  /// Each start raises it by a random step, so two that began from the same state differ.
   std::uint64_t incarnation = 0;
   /// True if the store was closed here, so that there is no log to replay.
   bool is_final = false;
@@ -55,11 +63,22 @@ struct CopyRecord {
   /// False from the first write that the copy missed until it is brought up to date.
   bool is_current = true;
   std::string path;
+  Fingerprint fingerprint;
 
   bool operator==(const CopyRecord&) const = default;
 };
 
+/// Names one superblock of a store's past.
+struct Revision {
+  std::uint64_t generation = 0;
+  /// Zero if it is not known.
+  std::uint64_t incarnation = 0;
+
+  bool operator==(const Revision&) const = default;
+};
+
 struct Superblock {
+  /// Marks the records. It never changes, so duplicates of the store share it.
   StoreId store{};
   /// Raised by each write of the superblock.
   std::uint64_t generation = 0;
@@ -69,7 +88,19 @@ struct Superblock {
   /// The id of the member that this sector was written to.
   std::uint64_t self = 0;
 
-  [[nodiscard]] const CopyRecord* member(std::uint64_t id) const;
+  /// What users and other stores know this store by. A duplicate gets a new one.
+  StoreId id{};
+  /// When this superblock was written. Zero if that is not known.
+  WallTime time{};
+  /// The last superblock that was sent to two copies, and the last known to have reached both.
+  Revision sent;
+  Revision confirmed;
+  /// By how much the latest starts raised the incarnation, newest first.
+  std::vector<std::uint32_t> incarnation_steps;
+  std::optional<Parent> parent;
+
+  bool operator==(const Superblock&) const = default;
+  [[nodiscard]] const CopyRecord* member(std::uint64_t member_id) const;
 };
 
 [[nodiscard]] bool has_superblock_magic(Bytes sector);

@@ -1,6 +1,8 @@
 #include "store/media/assembly.h"
 
 #include "store/api/names.h"
+#include "store/media/identity.h"
+#include "store/media/pairing.h"
 
 namespace varve {
 namespace {
@@ -8,109 +10,201 @@ namespace {
 struct Found {
   Superblock superblock;
   Copy copy;
+  bool is_duplicate = false;
+
+  [[nodiscard]] const std::string& path() const { return copy.member.path; }
+  /// As the store last wrote it.
+  [[nodiscard]] const CopyRecord& recorded() const { return *superblock.member(superblock.self); }
+  [[nodiscard]] const CopyRecord& partner() const {
+    return superblock.members.at(superblock.members[0].id == superblock.self ? 1 : 0);
+  }
 };
 
-Task<Result<Found>> examine(std::unique_ptr<Device> device) {
-  Survey survey = co_await survey_superblocks(*device);
+Task<Result<Found>> examine(Result<std::unique_ptr<Device>> opened, const OpenOptions& options) {
+  if (!opened) co_return failure_of(opened);
+  Device& device = **opened;
+  Survey survey = co_await survey_superblocks(device);
   if (!survey.newest) co_return failure_of(survey.newest);
   const Superblock& superblock = *survey.newest;
-  if (device->size() < superblock.geometry.size_bytes) {
+  if (device.size() < superblock.geometry.size_bytes) {
     co_return fail(Errc::corrupt,
                    "{} is truncated: it has {} of the store's {} bytes; restore the whole of it",
-                   quote(device->name()), device->size(), superblock.geometry.size_bytes);
+                   quote(device.name()), device.size(), superblock.geometry.size_bytes);
   }
   Found found{superblock, {.member = *superblock.member(superblock.self)}};
-  found.copy.member.path = device->name().substr(0, kMaxPathBytes);
-  found.copy.device = std::move(device);
+  found.is_duplicate = co_await is_duplicate(superblock, device, options);
+  found.copy.device = std::move(*opened);
   found.copy.spare_slot = survey.spare_slot;
+  found.copy.update_path();
+  const Fingerprint fingerprint = device.fingerprint();
+  if (fingerprint.is_known()) found.copy.member.fingerprint = fingerprint;
   co_return found;
 }
 
 std::string folder_of(const std::string& path) { return path.substr(0, path.rfind('/') + 1); }
 
-/// Copies that shared a folder are taken to have been moved, or copied, together. Otherwise a
-/// copy of the folder would write to the original's mirror.
-std::string expected_path(const Found& first, const CopyRecord& other) {
-  const std::string old_folder = folder_of(first.superblock.member(first.superblock.self)->path);
-  if (folder_of(other.path) != old_folder) return other.path;
-  return folder_of(first.copy.member.path) + other.path.substr(old_folder.size());
-}
-
-Task<Result<Found>> find_other(const Found& first, const CopyRecord& other,
-                               const OpenOptions& options) {
-  if (!options.open_copy) co_return fail(Errc::not_found, "it was not looked for");
-  Result<std::unique_ptr<Device>> device = options.open_copy(expected_path(first, other));
-  if (!device) co_return failure_of(device);
-  Result<Found> found = co_await examine(std::move(*device));
-  if (found &&
-      (found->superblock.store != first.superblock.store || found->superblock.self != other.id)) {
-    co_return fail(Errc::not_found, "it holds something else now");
-  }
-  co_return found;
-}
-
-/// True if `ahead` went on alone, and knows it.
-bool left_behind(const Found& ahead, const Found& other) {
-  return ahead.copy.member.is_current && !ahead.superblock.member(other.copy.member.id)->is_current;
-}
-
-/// A crash in the middle of a checkpoint leaves the copies one generation apart.
-bool are_in_step(const Superblock& newer, const Superblock& older) {
-  return newer.generation - older.generation <= 1 &&
-         newer.checkpoint.incarnation == older.checkpoint.incarnation;
-}
-
-Result<Assembly> pair_up(Found a, Found b) {
-  if (left_behind(a, b) && left_behind(b, a)) {
-    return fail(Errc::invalid,
-                "{} and {} were each written without the other, and cannot be merged; move the "
-                "one you do not want away, then attach a new mirror",
-                quote(a.copy.member.path), quote(b.copy.member.path));
-  }
-  const auto rank = [](const Found& one, const Found& other) {
-    return std::tuple(one.copy.member.is_current, left_behind(one, other),
-                      one.superblock.generation);
+/// Where the other half may be, likeliest first.
+std::vector<std::string> names_of_partner(const Found& first, const OpenOptions& options) {
+  const std::string& old_path = first.recorded().path;
+  const CopyRecord& partner = first.partner();
+  const bool has_moved = first.path() != old_path;
+  const auto moved_along = [&](const std::string& path) {
+    if (folder_of(path) != folder_of(old_path)) return path;
+    return folder_of(first.path()) + path.substr(folder_of(path).size());
   };
-  if (rank(b, a) > rank(a, b)) std::swap(a, b);
-  if (left_behind(a, b) || !are_in_step(a.superblock, b.superblock)) {
-    b.copy.member.is_current = false;
+  // A duplicate has a partner only if the two were copied together, and kept their names.
+  if (first.is_duplicate) {
+    if (moved_along(old_path) != first.path()) return {};
+    if (has_moved && folder_of(partner.path) != folder_of(old_path)) return {};
+    return {moved_along(partner.path)};
   }
-  a.superblock.generation = std::max(a.superblock.generation, b.superblock.generation);
-  return Assembly{std::move(a.superblock), {std::move(a.copy), std::move(b.copy)}};
+  std::vector<std::string> names{moved_along(partner.path), partner.path, old_path};
+  if (options.find_copies) {
+    // Disks get new names by themselves. A file that was renamed alone was put aside on purpose.
+    std::vector<std::string> folders;
+    if (has_moved) folders = {folder_of(first.path()), folder_of(partner.path)};
+    std::ranges::copy(options.find_copies(partner.fingerprint, folders), std::back_inserter(names));
+  }
+  return names;
 }
 
-Task<Result<Assembly>> gather(Found first, const OpenOptions& options) {
-  Assembly alone{first.superblock, {first.copy}};
-  if (first.superblock.members.size() == 1) co_return alone;
+Result<> check_is_partner(const Found& first, const Found& second) {
+  if (second.superblock.store != first.superblock.store ||
+      second.superblock.self != first.partner().id) {
+    return fail(Errc::not_found, "it holds something else now");
+  }
+  if (second.superblock.id != first.superblock.id) {
+    return fail(Errc::not_found, "it has become a store of its own");
+  }
+  if (second.is_duplicate != first.is_duplicate) {
+    return fail(Errc::not_found, "{} is only a copy of it, and so a store of its own",
+                quote(second.path()));
+  }
+  return {};
+}
 
-  CopyRecord other =
-      first.superblock.members[first.superblock.members[0].id == first.superblock.self];
-  Result<Found> second = co_await find_other(first, other, options);
+/// Locks nothing, so that a duplicate does not get in its original's way.
+Task<Result<Found>> peek_at_partner(const Found& first, const OpenOptions& options) {
+  const auto& peek = options.peek_copy ? options.peek_copy : options.open_copy;
+  std::optional<Error> first_error;
+  for (const std::string& name : names_of_partner(first, options)) {
+    if (!peek || first.copy.device->is_named(name)) continue;
+    Result<Found> second = co_await examine(peek(name), options);
+    const Result<> matches = second ? check_is_partner(first, *second) : failure_of(second);
+    if (matches) co_return second;
+    if (!first_error) first_error = matches.error();
+  }
+  co_return Failure(first_error.value_or(Error{Errc::not_found, "its path leads to this copy"}));
+}
+
+Assembly as_new_store(Assembly assembly, Parent::Relation relation, const std::string& parent) {
+  std::vector<CopyRecord> members;
+  members.reserve(assembly.copies.size());
+  for (const Copy& copy : assembly.copies) members.push_back(copy.member);
+  fork_identity(assembly.superblock, std::move(members), relation, parent);
+  return assembly;
+}
+
+Assembly alone(const Found& found) { return {found.superblock, {found.copy}}; }
+
+Assembly as_duplicate(const Found& found) {
+  return as_new_store(alone(found), Parent::Relation::copied, found.recorded().path);
+}
+
+Assembly without_partner(const Found& first, const std::string& cause, const OpenOptions& options) {
+  CopyRecord partner = first.partner();
+  if (first.is_duplicate) {
+    options.report(Severity::warning,
+                   fmt::format("{} is a copy of a store, so it is a store of its own and does not "
+                               "use the mirror {}",
+                               quote(first.path()), quote(partner.path)));
+    return as_duplicate(first);
+  }
+  options.report(Severity::warning,
+                 fmt::format("the mirror {} is missing, so there is only one copy: {}",
+                             quote(partner.path), cause));
+  partner.is_current = false;
+  return {first.superblock, {first.copy, {.member = std::move(partner)}}};
+}
+
+Assembly pair_up(Found first, Found second, Pairing pairing) {
+  const bool is_newer = second.superblock.generation > first.superblock.generation;
+  if (pairing == Pairing::stale || (pairing == Pairing::in_step && is_newer)) {
+    std::swap(first, second);
+  }
+  if (pairing != Pairing::in_step) second.copy.member.is_current = false;
+  Superblock& superblock = first.superblock;
+  superblock.generation = std::max(superblock.generation, second.superblock.generation);
+  if (second.superblock.confirmed.generation > superblock.confirmed.generation) {
+    superblock.confirmed = second.superblock.confirmed;
+  }
+  const std::string old_path = first.recorded().path;
+  Assembly both{std::move(superblock), {std::move(first.copy), std::move(second.copy)}};
+  if (!first.is_duplicate) return both;
+  return as_new_store(std::move(both), Parent::Relation::copied, old_path);
+}
+
+/// What becomes of `first` if it and its partner must not be used together.
+std::optional<Result<Assembly>> part(const Found& first, const Result<Found>& second,
+                                     const OpenOptions& options) {
   if (!second) {
     // Going on without a copy that somebody else is using would make the two diverge.
     const Errc code = second.error().code;
-    if (code == Errc::busy || code == Errc::unsupported) co_return failure_of(second);
-    options.report(Severity::warning,
-                   fmt::format("the mirror {} is missing, so there is only one copy: {}",
-                               quote(other.path), second.error().message));
-    other.is_current = false;
-    alone.copies.push_back({.member = std::move(other)});
-    co_return alone;
+    if (code == Errc::busy || (code == Errc::unsupported && !first.is_duplicate)) {
+      return failure_of(second);
+    }
+    return without_partner(first, second.error().message, options);
   }
   if (second->superblock.member(first.superblock.self) == nullptr) {
-    options.report(Severity::warning,
-                   fmt::format("{} was detached from {}, and is a store of its own",
-                               quote(first.copy.member.path), quote(other.path)));
-    co_return alone;
+    return as_new_store(alone(first), Parent::Relation::detached, second->path());
   }
-  co_return pair_up(std::move(first), std::move(*second));
+  const std::string here = quote(first.path());
+  const std::string there = quote(second->path());
+  const Pairing pairing = pairing_of(first.superblock, second->superblock);
+  if (first.is_duplicate && pairing != Pairing::in_step) return without_partner(first, "", options);
+  if (pairing == Pairing::restored) {
+    options.report(Severity::warning,
+                   fmt::format("{} has been put back to an older state, so it is a store of its "
+                               "own; what was written since is in its former mirror, {}",
+                               here, there));
+    return as_new_store(alone(first), Parent::Relation::copied, second->path());
+  }
+  if (pairing == Pairing::outlives) {
+    return without_partner(
+        first, "it has been put back to an older state, and so is a store of its own", options);
+  }
+  if (pairing != Pairing::diverged) return std::nullopt;
+  if (options.is_unwanted && options.is_unwanted(second->path())) {
+    return without_partner(first, "each was written without the other", options);
+  }
+  return fail(Errc::invalid,
+              "{} and {} were each written without the other, and cannot be merged; 'varve mirror "
+              "detach {} {}' makes them two stores, and loses nothing",
+              here, there, here, there);
+}
+
+Task<Result<Assembly>> gather(Found first, const OpenOptions& options) {
+  if (first.superblock.members.size() == 1) {
+    co_return first.is_duplicate ? as_duplicate(first) : alone(first);
+  }
+  Result<Found> second = co_await peek_at_partner(first, options);
+  if (auto parted = part(first, second, options)) co_return std::move(*parted);
+
+  const std::string name = second->copy.device->name();
+  second = co_await examine(options.open_copy(name), options);
+  if (second) {
+    if (const Result<> same = check_is_partner(first, *second); !same) second = failure_of(same);
+  }
+  if (auto parted = part(first, second, options)) co_return std::move(*parted);
+  const Pairing pairing = pairing_of(first.superblock, second->superblock);
+  co_return pair_up(std::move(first), std::move(*second), pairing);
 }
 
 }  // namespace
 
 Task<Result<Assembly>> assemble(std::unique_ptr<Device> device, const OpenOptions& options) {
   const std::string name = quote(device->name());
-  Result<Found> first = co_await examine(std::move(device));
+  Result<Found> first = co_await examine(std::move(device), options);
   if (!first) co_return failure_of(first);
   Result<Assembly> assembly = co_await gather(std::move(*first), options);
   if (assembly && !assembly->copies.front().is_trusted()) {

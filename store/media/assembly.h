@@ -14,7 +14,8 @@ struct Assembly {
   std::vector<Copy> copies;
 };
 
-/// Writes nothing. Refuses two copies that were each written without the other.
+/// Writes nothing. Refuses two copies that were each written without the other. A duplicate of a
+/// store, and a half that was detached, become a store of their own.
 Task<Result<Assembly>> assemble(std::unique_ptr<Device> device, const OpenOptions& options);
 
 }  // namespace varve

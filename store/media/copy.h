@@ -48,6 +48,12 @@ struct Copy {
   std::array<std::size_t, kSuperblockPlaces.size()> spare_slot{};
 
   [[nodiscard]] bool is_trusted() const { return device && member.is_current; }
+  /// Keeps the recorded path as long as it leads here, because a link may be gone tomorrow.
+  void update_path() {
+    if (device && !device->is_named(member.path)) {
+      member.path = device->current_name().substr(0, kMaxPathBytes);
+    }
+  }
 };
 
 }  // namespace varve

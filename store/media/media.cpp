@@ -10,6 +10,7 @@ Media::Media(Executor& executor, Assembly assembly, EventSink report)
       report_(std::move(report)),
       superblock_(std::move(assembly.superblock)),
       copies_(std::move(assembly.copies)),
+      confirmed_(superblock_.confirmed),
       publishing_(executor),
       writable_(fail(Errc::not_permitted, "the store is open only for reading")) {}
 
@@ -76,14 +77,30 @@ void Media::give_up_on(const Device& device, const Error& cause) {
   Copy* copy = copy_of(device);
   if (copy == nullptr) return;
   if (copy->is_trusted() && trusted().size() == 1) {
-    stop_writes(cause.message + "; mend the device, then open the store again");
+    const char* remedy = cause.code == Errc::not_found
+                             ? "copy out what you need before you stop the server"
+                             : "repair or replace the device, then open the store again";
+    stop_writes(fmt::format("{}; {}", cause.message, remedy));
     return;
   }
   report_(Severity::error,
           fmt::format("going on without the copy {}: {}", quote(copy->member.path), cause.message));
   copy->member.is_current = false;
-  copy->has_failed = true;
+  copy->has_failed = cause.code != Errc::not_found;
   copy->device.reset();
+}
+
+void Media::give_up_on_deleted() {
+  for (const Copy& copy : copies_) {
+    if (!copy.device) continue;
+    const Result<> exists = copy.device->check_exists();
+    if (!exists) give_up_on(*copy.device, exists.error());
+  }
+}
+
+void Media::refresh_copies() {
+  give_up_on_deleted();
+  for (Copy& copy : copies_) copy.update_path();
 }
 
 Task<> Media::on_copy(std::shared_ptr<Device> device, const Operation& operation) {
@@ -126,6 +143,7 @@ Task<Result<>> Media::sync() {
 }
 
 Task<Result<>> Media::record_stale_copies() {
+  give_up_on_deleted();
   if (std::ranges::equal(copies_, superblock_.members, {}, &Copy::member)) co_return writable_;
   co_return co_await republish();
 }
@@ -154,20 +172,40 @@ Task<Result<>> Media::write_superblock(Superblock superblock) {
   };
   // A copy that fails during one round is recorded by the next.
   do {
+    refresh_copies();
+    const auto is_present = [](const Copy& copy) { return copy.device != nullptr; };
+    const bool goes_to_both = std::ranges::count_if(copies_, is_present) == kMaxCopies;
     ++superblock.generation;
     superblock.members = members();
+    superblock.time = now();
+    superblock.confirmed = confirmed_;
+    if (goes_to_both) superblock.sent = {superblock.generation, superblock.checkpoint.incarnation};
     bytes_written_ += kSuperblockPlaces.size() * kSectorBytes;
     VARVE_CO_TRY(co_await on_every_copy(write_one));
+    if (goes_to_both && std::ranges::all_of(copies_, is_present)) confirmed_ = superblock.sent;
   } while (superblock.members != members());
   superblock_ = std::move(superblock);
   co_return Result<>();
 }
 
+WallTime Media::now() const {
+  return std::clamp(executor_.wall_time(), WallTime(),
+                    WallTime(std::chrono::seconds(kMaxSuperblockTime)));
+}
+
 Task<Result<>> Media::publish(Checkpoint checkpoint) {
   const Mutex::Guard guard = co_await publishing_.lock();
   Superblock changed = superblock_;
+  if (const std::uint64_t step = checkpoint.incarnation - changed.checkpoint.incarnation) {
+    std::vector<std::uint32_t>& steps = changed.incarnation_steps;
+    steps.insert(steps.begin(), static_cast<std::uint32_t>(step));
+    steps.resize(std::min(steps.size(), kMaxIncarnationSteps));
+  }
   changed.checkpoint = std::move(checkpoint);
-  co_return co_await write_superblock(std::move(changed));
+  VARVE_CO_TRY(co_await write_superblock(std::move(changed)));
+  if (trusted().size() < kMaxCopies) co_return Result<>();
+  // Each half now records that the other has this checkpoint, so an older one must be a backup.
+  co_return co_await write_superblock(superblock_);
 }
 
 Task<Result<>> Media::republish() {
@@ -190,56 +228,6 @@ Task<Result<>> Media::grow(std::uint64_t size_bytes) {
   const Operation sync_one = [](Device& device) { return device.sync(); };
   VARVE_CO_TRY(co_await on_every_copy(sync_one));
   co_return co_await write_superblock(std::move(changed));
-}
-
-Task<Result<>> Media::add_copy(std::unique_ptr<Device> device) {
-  const Mutex::Guard guard = co_await publishing_.lock();
-  VARVE_CO_TRY(writable_);
-  if (trusted().size() == kMaxCopies) {
-    co_return fail(Errc::exists, "the store has a mirror already; detach one copy first");
-  }
-  if (device->name().size() > kMaxPathBytes) {
-    co_return fail(Errc::invalid, "a mirror's path may have at most {} bytes", kMaxPathBytes);
-  }
-  VARVE_CO_TRY(co_await device->grow(geometry().size_bytes));
-  VARVE_CO_TRY(co_await erase_superblocks(*device));
-  Copy added{.member = {executor_.random(), false, device->name()}};
-  added.device = std::move(device);
-  // The store must not name the copy before the copy can be recognised, or a crash would leave a
-  // mirror that is missing for good.
-  Superblock first = superblock_;
-  first.self = added.member.id;
-  first.members = {std::ranges::find_if(copies_, &Copy::is_trusted)->member, added.member};
-  VARVE_CO_TRY(co_await write_superblocks(executor_, *added.device, first, added.spare_slot));
-  std::erase_if(copies_, [](const Copy& copy) { return !copy.is_trusted(); });
-  copies_.push_back(std::move(added));
-  co_return co_await write_superblock(superblock_);
-}
-
-Task<Result<>> Media::remove_copy(std::string path) {
-  const Mutex::Guard guard = co_await publishing_.lock();
-  VARVE_CO_TRY(writable_);
-  const auto found =
-      std::ranges::find_if(copies_, [&](const Copy& copy) { return copy.member.path == path; });
-  if (found == copies_.end()) {
-    co_return fail(Errc::not_found, "{} is not a copy of this store; `varve stat` lists them",
-                   quote(path));
-  }
-  if (found->is_trusted() && trusted().size() == 1) {
-    co_return fail(Errc::busy, "{} is the only whole copy of the store, and must stay",
-                   quote(path));
-  }
-  copies_.erase(found);
-  co_return co_await write_superblock(superblock_);
-}
-
-Task<Result<>> Media::mark_current(std::shared_ptr<Device> device) {
-  VARVE_CO_TRY(co_await sync());
-  const Mutex::Guard guard = co_await publishing_.lock();
-  Copy* copy = copy_of(*device);
-  if (copy == nullptr) co_return Result<>();
-  copy->member.is_current = true;
-  co_return co_await write_superblock(superblock_);
 }
 
 }  // namespace varve

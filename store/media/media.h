@@ -3,6 +3,7 @@
 // Invariants:
 // - Every write goes to every copy that is present.
 // - A copy that misses a write is recorded as stale before anything more is reported durable.
+// - A copy whose file is deleted counts as missing a write.
 // - When the last trusted copy fails a write or a sync, every later write and sync fails too.
 #pragma once
 
@@ -56,7 +57,12 @@ class Media {
 
   /// Adds a stale copy, in the place of one that is missing or stale. It gets all later writes.
   Task<Result<>> add_copy(std::unique_ptr<Device> device);
+  /// A whole copy is left as a store of its own, with all that has been written.
   Task<Result<>> remove_copy(std::string path);
+  /// True if `device` is this store's missing or failed copy, and holds nothing that this lacks.
+  Task<bool> is_stale_copy(Device& device) const;
+  /// Notices the copies that have been deleted or renamed.
+  void refresh_copies();
   /// The copy that is present and waits to be brought up to date, if any.
   [[nodiscard]] std::shared_ptr<Device> stale_copy() const;
   Task<Result<>> mark_current(std::shared_ptr<Device> device);
@@ -68,10 +74,13 @@ class Media {
 
   Task<Result<>> on_every_copy(Operation operation);
   Task<> on_copy(std::shared_ptr<Device> device, const Operation& operation);
+  void give_up_on_deleted();
   /// Call before anything is reported durable.
   Task<Result<>> record_stale_copies();
   /// The caller holds `publishing_`.
   Task<Result<>> write_superblock(Superblock superblock);
+  Task<> set_free(Copy copy);
+  [[nodiscard]] WallTime now() const;
   [[nodiscard]] std::vector<CopyRecord> members() const;
   [[nodiscard]] Copy* copy_of(const Device& device);
 
@@ -79,6 +88,8 @@ class Media {
   EventSink report_;
   Superblock superblock_;
   std::vector<Copy> copies_;
+  /// As in Superblock, but up to date.
+  Revision confirmed_;
   Mutex publishing_;
   Result<> writable_;
   std::string failure_;

@@ -11,7 +11,7 @@ constexpr std::size_t kBodyStart = 16;
 
 std::vector<Input> seeds() {
   const Buffer sector = encode_superblock(sample_superblock(), DeviceOffset{});
-  return {Input(sector.data() + kBodyStart, sector.data() + 256)};
+  return {Input(sector.data() + kBodyStart, sector.data() + 512)};
 }
 
 void run_input(Bytes input) {
@@ -26,8 +26,7 @@ void run_input(Bytes input) {
   if (!decoded) return;
   const Result<Superblock> again =
       decode_superblock(encode_superblock(*decoded, DeviceOffset{}).bytes(), DeviceOffset{});
-  VARVE_ASSERT(again && again->checkpoint == decoded->checkpoint &&
-               again->members == decoded->members);
+  VARVE_ASSERT(again && *again == *decoded);
 
   sim::SimDisk disk = sample_disk().fork();
   forge_superblock(disk, *decoded);
