@@ -47,9 +47,11 @@ Result<Resolution> resolve(const Members& members, std::span<const std::string> 
     const auto has_committed = [&](const Member* member) {
       return member->state().has_committed(round->id);
     };
-    const bool commits = std::ranges::any_of(present, has_committed);
+    // A copy of a member is no member, and cannot prove that its original did not commit. But it
+    // can prove that it did, and it must follow the decision.
+    const bool commits = std::ranges::any_of(members, has_committed);
     if (!commits) VARVE_TRY(check_nobody_can_have_committed(present, *round, excluded));
-    VARVE_TRY(on_each(present, [&](Member& member) {
+    VARVE_TRY(on_each(members, [&](Member& member) {
       if (!member.state().has_begun(round->id)) return Result<>();
       return member.order(commits ? "group decide" : "group cancel", round->id);
     }));
