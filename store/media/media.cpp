@@ -20,7 +20,9 @@ std::vector<CopyInfo> Media::describe_copies() const {
     using State = CopyInfo::State;
     const State present = copy.member.is_current ? State::current : State::syncing;
     const State absent = copy.has_failed ? State::failed : State::missing;
-    described.push_back({copy.member.path, copy.device ? present : absent});
+    // The last copy is kept for reading when it has been deleted.
+    const bool exists = copy.device && copy.device->check_exists();
+    described.push_back({copy.member.path, exists ? present : absent});
   }
   return described;
 }
@@ -78,7 +80,7 @@ void Media::give_up_on(const Device& device, const Error& cause) {
   if (copy == nullptr) return;
   if (copy->is_trusted() && trusted().size() == 1) {
     const char* remedy = cause.code == Errc::not_found
-                             ? "copy out what you need before you stop the server"
+                             ? "copy that file before you stop the server"
                              : "repair or replace the device, then open the store again";
     stop_writes(fmt::format("{}; {}", cause.message, remedy));
     return;

@@ -38,6 +38,7 @@ class IdentityPropertyTest : public ProgramTest, public ::testing::WithParamInte
     varve_ok({"create", "x/a", "disk", "--size", "1M"});
     files = {{"x/a", {}}, {"x/b", {}}};
   }
+  void TearDown() override { std::filesystem::current_path("/"); }
 
   void step() {
     const std::string one = pick(files).first;

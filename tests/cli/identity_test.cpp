@@ -2,6 +2,7 @@
 
 #include <filesystem>
 
+#include "nbd/attach/export_watch.h"
 #include "tests/cli/program_test.h"
 #include "tests/support/loop_device.h"
 
@@ -15,6 +16,7 @@ class IdentityTest : public ProgramTest {
     text("create", {"disk", "--size", "1M"});
     commit(store, "first");
   }
+  void TearDown() override { std::filesystem::current_path("/"); }
 
   static void commit(const std::string& path, const std::string& label) {
     varve_ok({"commit", path, "disk", "--label", label});
@@ -201,16 +203,21 @@ TEST_F(IdentityTest, AServerNoticesThatAHalfIsDeletedAndKeepsTheOther) {
   EXPECT_EQ(labels_in(mirror), first_and_second);
 }
 
-TEST_F(IdentityTest, NoFlushSucceedsOnceTheLastCopyIsDeleted) {
+TEST_F(IdentityTest, NoFlushSucceedsOnceTheLastCopyIsDeletedAndTheLogSaysHowToSaveIt) {
   text("mirror detach", {mirror});
   serve();
   NbdClient client(server->uri("disk"));
   client.write(0, noise(4096, 1));
   std::filesystem::remove(store);
   EXPECT_EQ(nbd_flush(client.handle(), 0), -1);
-  EXPECT_TRUE(has_words(server->log(), "has been deleted"));
-  EXPECT_TRUE(same_bytes(NbdClient(server->uri("disk@1")).read(0, 4096), zeroes(4096)));
+  EXPECT_EQ(copies_of(server->uri()).at(store), "missing");
+
+  const std::string log = server->log();
+  const std::size_t start = log.find("/proc/");
+  ASSERT_NE(start, std::string::npos) << log;
+  copy_file(log.substr(start, log.find(';', start) - start), store);
   server->kill();
+  EXPECT_EQ(labels_in(store), only_first);
 }
 
 TEST_F(IdentityTest, AServerFollowsAHalfThatIsRenamed) {
@@ -257,6 +264,23 @@ TEST_F(IdentityTest, HalvesThatWereWrittenApartAreRefusedUntilTheyAreMadeTwoStor
   text("mirror detach", {mirror});
   EXPECT_EQ(labels_in(store), Json::array({"first", "here"}));
   EXPECT_EQ(labels_in(mirror), Json::array({"first", "there"}));
+}
+
+TEST_F(IdentityTest, ADeviceGoesOnAfterARestartButNotWithARestoredBackup) {
+  const auto state_of_a_new_server = [&] {
+    const ServerProcess started(store, scratch.path("socket"));
+    return ExportWatch::open(store, "disk").value().state();
+  };
+  text("mirror detach", {mirror});
+  copy_file(store, backup);
+  const wire::ExportState attached = state_of_a_new_server();
+  text("scrub");
+  EXPECT_TRUE(check_continues(attached, state_of_a_new_server(), true));
+
+  copy_file(backup, store);
+  for (int start = 0; start < 5; ++start) {
+    EXPECT_FALSE(check_continues(attached, state_of_a_new_server(), true));
+  }
 }
 
 TEST_F(IdentityTest, AMirrorOfTheFirstReleaseGoesOnAndItsCopyStaysApart) {
