@@ -1,6 +1,7 @@
 #include "nbd/client/control_client.h"
 
 #include <libnbd.h>
+#include <poll.h>
 
 #include <array>
 #include <cerrno>
@@ -28,6 +29,7 @@ Result<ControlClient> ControlClient::connect(const std::string& uri, Timeout tim
   Result<ControlClient> client = create();
   if (!client) return failure_of(client);
   client->timeout_ = timeout;
+  client->is_remote_ = true;
   VARVE_TRY(connect_handle(client->handle_.get(), uri, timeout));
   client->named_export_ = export_name_of(client->handle_.get());
   VARVE_TRY(client->open_control_export());
@@ -79,9 +81,14 @@ Result<int> ControlClient::await(std::int64_t cookie) {
 }
 
 Result<> ControlClient::send(const std::string& request) {
+  pollfd connection{nbd_aio_get_fd(handle_.get()), POLLRDHUP, 0};
+  if (::poll(&connection, 1, 0) == 1) {
+    return fail(Errc::closed, "the server did not take the command: it has hung up");
+  }
   const Result<int> number =
       await(nbd_aio_pwrite(handle_.get(), request.data(), request.size(), 0, {}, 0));
-  if (number == 0) return {};
+  if (!number && is_remote_) doubt_ = number.error();
+  if (number == 0 || doubt_) return {};
   return fail(Errc::closed, "the server did not take the command: {}",
               number ? libnbd_reason() : number.error().message);
 }
@@ -91,8 +98,9 @@ Result<std::string> ControlClient::receive(
   std::vector<std::byte> bytes(wire::kControlReadBytes);
   std::string message;
   Result<int> number;
-  while ((number = await(nbd_aio_pread(handle_.get(), bytes.data(), bytes.size(), 0, {}, 0))) ==
-         0) {
+  if (doubt_) number = Failure(*doubt_);
+  while (number && (number = await(
+                        nbd_aio_pread(handle_.get(), bytes.data(), bytes.size(), 0, {}, 0))) == 0) {
     const std::optional<wire::ControlFrame> frame = wire::parse_control_frame(bytes);
     if (!frame) return fail(Errc::corrupt, "the server's reply makes no sense; is it Varve?");
     message += frame->text;

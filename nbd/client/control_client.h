@@ -2,6 +2,7 @@
 #pragma once
 
 #include <functional>
+#include <optional>
 #include <string>
 
 #include "nbd/client/handle.h"
@@ -20,7 +21,7 @@ class ControlClient {
   /// The export that the URI named, if any.
   [[nodiscard]] const std::string& named_export() const { return named_export_; }
 
-  /// If this fails, the server has not acted on the request.
+  /// If this fails, the server has not acted on the request and never will, so it may be repeated.
   [[nodiscard]] Result<> send(const std::string& request);
   /// Waits for the reply to the last request, which may come after any number of
   /// progress messages. After Errc::closed from either call the client is of no further use.
@@ -36,6 +37,10 @@ class ControlClient {
 
   Timeout timeout_;
   std::string named_export_;
+  /// Connected by a URI, so a request may arrive although its acknowledgement does not.
+  bool is_remote_ = false;
+  /// Why the latest request was not acknowledged, if it may arrive all the same.
+  std::optional<Error> doubt_;
   NbdHandle handle_;
 };
 

@@ -14,7 +14,9 @@ namespace varve {
 namespace {
 
 void close_handle(nbd_handle* handle) {
-  if (nbd_aio_is_ready(handle) == 1) nbd_aio_disconnect(handle, 0);
+  // DISC would tell the server to carry out requests that have been given up.
+  if (nbd_aio_is_ready(handle) == 1 && nbd_aio_in_flight(handle) == 0)
+    nbd_aio_disconnect(handle, 0);
   nbd_close(handle);
 }
 

@@ -170,6 +170,31 @@ TEST_F(CacheTest, RandomChangesWithRestartsMatchAModel) {
   }
 }
 
+TEST_F(CacheTest, DataThatArrivesAfterItsBatchWasSentAgainChangesNothing) {
+  constexpr client::Options kImpatient{.max_age = std::chrono::hours(1),
+                                       .timeout = std::chrono::seconds(1)};
+  ASSERT_TRUE(is_ok(cache.open({relayed[0]}, kImpatient)));
+  relays[0].set({"old!"});
+  put(0, "old!");
+  ASSERT_TRUE(eventually([&] { return is_ok(cache.sync()); }));
+  put(0, "new!");
+  ASSERT_TRUE(eventually([&] { return is_ok(cache.sync()); }));
+
+  // It arrives while a later batch is open.
+  ASSERT_TRUE(relays[0].has_sprung());
+  Relay later(sites[0].scratch.path("later"), sites[0].server->socket());
+  ASSERT_TRUE(is_ok(cache.close()));
+  ASSERT_TRUE(is_ok(
+      cache.open({unix_uri(later.socket(), "disk")}, {.max_age = std::chrono::milliseconds(1)})));
+  later.set({"group seal"});
+  put(0, "more", 100);
+  ASSERT_TRUE(eventually([&] { return later.has_sprung(); }));
+  relays[0].deliver_late();
+  later.deliver_late();
+  ASSERT_TRUE(is_ok(cache.close()));
+  EXPECT_EQ(start_of(0) + start_of(0, "disk@hce"), "new!new!");
+}
+
 TEST_F(CacheTest, ASyncNamesAServerThatIsAwayAndSucceedsOnceItIsBack) {
   ASSERT_TRUE(is_ok(
       cache.open(uris, {.max_age = std::chrono::hours(1), .timeout = std::chrono::seconds(2)})));

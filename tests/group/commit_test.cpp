@@ -164,5 +164,28 @@ TEST_F(GroupCommitTest, BadMembersAreRefused) {
   EXPECT_EQ(run_varve({"group", "commit"}).status, 2);
 }
 
+TEST_F(GroupCommitTest, AStepThatArrivesAfterItsCommandGaveUpChangesNothing) {
+  for (const char* step : {"group begin", "group decide"}) {
+    relays.back().set({step});
+    EXPECT_NE(run_varve(Arguments{"group", "commit", "--timeout", "1s"} + relayed).status, 0);
+    group("commit");
+    sites.back().write("disk", 0, step);
+    const Json before = sites.back().ok("stat", {"disk"});
+    relays.back().deliver_late();
+    const Json after = sites.back().ok("stat", {"disk"});
+    EXPECT_EQ(after.at("staging"), before.at("staging")) << step;
+    EXPECT_EQ(after.at("hce"), before.at("hce")) << step;
+  }
+}
+
+TEST_F(GroupCommitTest, ACommandWhoseAcknowledgementIsLostIsNotSentAgain) {
+  relays[0].set({"\"commit\"", /*holds_reply=*/true});
+  Process command({varve_program(), "commit", unix_uri(relays[0].socket(), ""), "disk"});
+  ASSERT_TRUE(eventually([&] { return relays[0].has_sprung() && sites[0].hce("disk") == 1; }));
+  relays[0].release();
+  EXPECT_TRUE(is_refusal(command.wait(), "whether this took effect"));
+  EXPECT_EQ(sites[0].hce("disk"), 1);
+}
+
 }  // namespace
 }  // namespace varve::test

@@ -55,10 +55,23 @@ void Relay::release() {
   released_.notify_all();
 }
 
-void Relay::spring() {
+void Relay::deliver_late() {
+  std::unique_lock lock(mutex_);
+  must_deliver_ = true;
+  released_.notify_all();
+  released_.wait(lock, [this] { return !has_sprung_; });
+}
+
+void Relay::spring(const Descriptor& server, std::string_view bytes) {
   std::unique_lock lock(mutex_);
   has_sprung_ = true;
-  released_.wait(lock, [this] { return !has_sprung_ || is_cut_; });
+  released_.wait(lock, [this] { return !has_sprung_ || is_cut_ || must_deliver_; });
+  if (!std::exchange(must_deliver_, false)) return;
+  char answer = 0;
+  ::send(server.get(), bytes.data(), bytes.size(), MSG_NOSIGNAL);
+  ::recv(server.get(), &answer, 1, 0);
+  has_sprung_ = false;
+  released_.notify_all();
 }
 
 std::optional<Trap> Relay::match(std::string_view request) {
@@ -95,7 +108,7 @@ void Relay::pass_on(int accepted) {
     const std::optional<Trap> trap = is_request ? match(bytes) : std::nullopt;
     if (trap && trap->holds_reply) awaited = trap->step.starts_with("group") ? "\"hce\"" : "";
     if (is_request ? trap && !awaited : awaited && bytes.find(*awaited) != std::string::npos) {
-      spring();
+      spring(server, bytes);
       return;
     }
     if (::send(ends[is_request ? 1 : 0].fd, bytes.data(), bytes.size(), MSG_NOSIGNAL) != count) {

@@ -34,6 +34,8 @@ class Relay {
   [[nodiscard]] bool has_sprung();
   /// Drops what the trap holds, and hangs up on both ends of that connection.
   void release();
+  /// Gives the server the request that the trap holds, and waits until it answers or hangs up.
+  void deliver_late();
   /// Ends every connection, and takes no new one while `is_cut`.
   void cut_off(bool is_cut) { is_cut_ = is_cut; }
 
@@ -42,7 +44,8 @@ class Relay {
   void pass_on(int accepted);
   /// The trap, if this request is the one.
   [[nodiscard]] std::optional<Trap> match(std::string_view request);
-  void spring();
+  /// Holds `bytes` back from `server` until the trap is released.
+  void spring(const Descriptor& server, std::string_view bytes);
 
   std::string socket_;
   std::string server_socket_;
@@ -51,6 +54,7 @@ class Relay {
   std::condition_variable released_;
   std::optional<Trap> trap_;
   bool has_sprung_ = false;
+  bool must_deliver_ = false;
   std::atomic<bool> is_cut_ = false;
   std::thread acceptor_;
 };
