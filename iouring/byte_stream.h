@@ -42,6 +42,8 @@ class ByteStream {
   virtual ~ByteStream() = default;
 
   [[nodiscard]] virtual const Peer& peer() const = 0;
+  /// The socket beneath, or -1. Only for asking the kernel about it.
+  [[nodiscard]] virtual int socket() const { return -1; }
 
   /// Waits for at least one byte, and fills `first` and then `second` with what has come. Returns 0
   /// only after interrupt_receive(). The end of the stream is Errc::closed.

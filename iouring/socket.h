@@ -18,6 +18,7 @@ class Socket final : public ByteStream {
   ~Socket() override;
 
   [[nodiscard]] const Peer& peer() const override { return peer_; }
+  [[nodiscard]] int socket() const override { return socket_.get(); }
   Task<Result<std::size_t>> receive(MutableBytes first, MutableBytes second) override;
   Task<Result<std::size_t>> send(std::span<iovec> parts) override;
   [[nodiscard]] bool has_input() const override;

@@ -2,13 +2,16 @@
 
 #include <fcntl.h>
 #include <libnbd.h>
+#include <sys/socket.h>
 
 #include <algorithm>
 #include <cstdlib>
+#include <fstream>
 
 #include "nbd/client/control_client.h"
 #include "nbd/host/rendezvous.h"
 #include "nbd/wire/protocol.h"
+#include "nbd/wire/writer.h"
 #include "store/api/names.h"
 
 namespace varve {
@@ -48,6 +51,10 @@ Result<NbdHandle> open_export(const std::string& store, std::string_view prefix,
                 "the store has no export {}; 'varve list' and 'varve stat' show them", quote(name));
   }
   return fail(Errc::not_permitted, "the server does not let this client open {}", quote(name));
+}
+
+std::string prefix_for(const std::string& writer_id) {
+  return writer_id.empty() ? "" : fmt::format("{}{}/", wire::kWriterExportPrefix, writer_id);
 }
 
 std::uint16_t flags_of(nbd_handle* handle) {
@@ -102,10 +109,28 @@ Result<ExportWatch> ExportWatch::open(const std::string& store, const std::strin
   return watch;
 }
 
-Result<std::vector<Descriptor>> ExportWatch::open_sockets(std::size_t count) {
+bool ExportWatch::is_direct() const {
+  if (!is_nbd_uri(store_)) return true;
+  ucred listener{};
+  socklen_t size = sizeof listener;
+  if (::getsockopt(news_descriptor(), SOL_SOCKET, SO_PEERCRED, &listener, &size) != 0) return false;
+  // Over TCP the process id is 0, which has no name.
+  std::string program;
+  std::getline(std::ifstream(fmt::format("/proc/{}/comm", listener.pid)), program);
+  return program == "varve";
+}
+
+Result<bool> ExportWatch::fence(const std::string& writer_id) const {
+  const Result<NbdHandle> handle = open_export(store_, prefix_for(writer_id), name_);
+  if (!handle && handle.error().code != Errc::not_found) return failure_of(handle);
+  return handle.has_value();
+}
+
+Result<std::vector<Descriptor>> ExportWatch::open_sockets(std::size_t count,
+                                                          const std::string& writer_id) {
   std::vector<Descriptor> sockets;
   while (sockets.size() < count) {
-    Result<NbdHandle> handle = open_export(store_, "", name_);
+    Result<NbdHandle> handle = open_export(store_, prefix_for(writer_id), name_);
     if (!handle) return failure_of(handle);
     export_flags_ = flags_of(handle->get());
     sockets.emplace_back(::fcntl(nbd_aio_get_fd(handle->get()), F_DUPFD_CLOEXEC, 0));

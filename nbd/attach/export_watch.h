@@ -24,8 +24,14 @@ class ExportWatch {
   [[nodiscard]] const std::string& name() const { return name_; }
   [[nodiscard]] const wire::ExportState& state() const { return state_; }
 
+  /// True if no relay or tunnel stands between, so that the server sees a hang-up at once.
+  [[nodiscard]] bool is_direct() const;
+  /// Makes the server end the connections of this writer. False if it is too old to know writers.
+  [[nodiscard]] Result<bool> fence(const std::string& writer_id) const;
   /// Sockets that are past their handshakes, with the very server that state() is from.
-  [[nodiscard]] Result<std::vector<Descriptor>> open_sockets(std::size_t count);
+  /// `writer_id` may be empty.
+  [[nodiscard]] Result<std::vector<Descriptor>> open_sockets(std::size_t count,
+                                                             const std::string& writer_id);
   /// Of the latest sockets.
   [[nodiscard]] std::uint16_t export_flags() const { return export_flags_; }
 

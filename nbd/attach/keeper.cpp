@@ -4,6 +4,7 @@
 
 #include <random>
 
+#include "nbd/attach/writer_id.h"
 #include "nbd/wire/protocol.h"
 #include "store/api/names.h"
 
@@ -20,22 +21,44 @@ constexpr std::chrono::seconds kDetachTime{1};
 Result<> Keeper::attach() {
   Result<ExportWatch> watch = ExportWatch::open(plan_.store, plan_.name);
   if (!watch) return failure_of(watch);
-  Result<std::vector<Descriptor>> sockets = watch->open_sockets(kDeviceSockets);
-  if (!sockets) return failure_of(sockets);
   plan_.name = watch->name();
+  const WriterId id = choose_writer_id(plan_.store, plan_.name);
+  const bool will_write = !plan_.read_only && !watch->state().is_read_only;
+  const Result<bool> is_fenced = will_write ? watch->fence(id.text) : true;
+  VARVE_TRY(is_fenced);
+  const bool may_have_several = !will_write || (*is_fenced && watch->is_direct());
+  socket_count_ = may_have_several ? kDeviceSockets : 1;
+  writer_id_ = may_have_several ? "" : id.text;
+  sockets_incarnation_.reset();
+  Result<std::vector<Descriptor>> sockets = open_sockets(*watch, socket_count_);
+  if (!sockets) return failure_of(sockets);
   known_ = watch->state();
   if (known_.size_bytes < 512) {
     return fail(Errc::invalid, "{} is smaller than a sector; grow it with 'varve resize'",
                 quote(plan_.name));
   }
-  terms_ = {fmt::format("{}{:08x} {}", kKeeperMark, std::random_device()(), plan_.name),
+  terms_ = {fmt::format("{}{:08x}-{} {}", kKeeperMark, std::random_device()(), id.text, plan_.name),
             known_.size_bytes, watch->export_flags(), plan_.request_time, plan_.reconnect_time};
-  if (plan_.read_only) terms_.export_flags |= wire::export_flag::kReadOnly;
+  // An old server cannot shut a socket out, so the kernel must not give one up.
+  if (!*is_fenced) terms_.request_time = {};
+  if (!will_write) terms_.export_flags |= wire::export_flag::kReadOnly;
   return kernel_.connect(terms_, *sockets).map([&](NbdDevice device) {
     device_ = device;
     sockets_ = std::move(*sockets);
+    sockets_incarnation_ = known_.continuity.incarnation;
     watch_.emplace(std::move(*watch)).ask_for_news();
   });
+}
+
+Result<std::vector<Descriptor>> Keeper::open_sockets(ExportWatch& watch, std::size_t count) {
+  const Result<bool> is_fenced = count > 0 && !writer_id_.empty() ? watch.fence(writer_id_) : true;
+  VARVE_TRY(is_fenced);
+  if (!*is_fenced && sockets_incarnation_ == watch.state().continuity.incarnation) {
+    return fail(Errc::unsupported,
+                "a connection was lost, and the server is too old to keep its writes from "
+                "overwriting newer ones, so upgrade it");
+  }
+  return watch.open_sockets(count, *is_fenced ? writer_id_ : "");
 }
 
 bool Keeper::writes() const { return (terms_.export_flags & wire::export_flag::kReadOnly) == 0; }
@@ -44,7 +67,7 @@ void Keeper::tell(Severity severity, std::string_view text) const {
   report_(severity, fmt::format("{} ({}) {}", device_.path(), quote(plan_.name), text));
 }
 
-bool Keeper::is_whole() const { return watch_ && dead_ == 0 && sockets_.size() >= kDeviceSockets; }
+bool Keeper::is_whole() const { return watch_ && dead_ == 0 && sockets_.size() >= socket_count_; }
 
 void Keeper::await_news() {
   std::vector<pollfd> waiting;
@@ -58,7 +81,9 @@ void Keeper::await_news() {
     if (waiting[i].revents != 0) sockets_[i] = Descriptor();
   }
   std::erase_if(sockets_, [](const Descriptor& socket) { return !socket; });
-  dead_ += std::min(kernel_.take_dead_sockets(device_), kDeviceSockets - dead_);
+  // A socket also ends when the device is detached. Only the news tells that apart.
+  dead_ += std::min(kernel_.take_dead_sockets(device_), socket_count_ - dead_);
+  if (!kernel_.gets_news()) dead_ = socket_count_ - std::min(sockets_.size(), socket_count_);
   if (!watch_ || waiting.back().revents == 0) return;
   if (watch_->take_news()) {
     known_ = watch_->state();
@@ -71,11 +96,12 @@ Result<> Keeper::reconnect() {
   Result<ExportWatch> watch = ExportWatch::open(plan_.store, plan_.name);
   if (!watch) return failure_of(watch);
   VARVE_TRY(check_continues(known_, watch->state(), writes()));
-  Result<std::vector<Descriptor>> sockets = watch->open_sockets(dead_);
+  Result<std::vector<Descriptor>> sockets = open_sockets(*watch, dead_);
   if (!sockets) return failure_of(sockets);
   if (device_.owner() != terms_.owner) return {};
-  if (dead_ > 0) VARVE_TRY(kernel_.replace_sockets(device_, terms_.owner, *sockets));
-  dead_ = 0;
+  if (dead_ > 0) VARVE_TRY(kernel_.replace_sockets(device_, terms_, *sockets));
+  if (!sockets->empty()) sockets_incarnation_ = watch->state().continuity.incarnation;
+  dead_ -= sockets->size();
   std::ranges::move(*sockets, std::back_inserter(sockets_));
   known_ = watch->state();
   watch_.reset();
@@ -86,7 +112,8 @@ Result<> Keeper::reconnect() {
 Result<> Keeper::mend() {
   if (!broken_since_) broken_since_ = Clock::now();
   const Clock::duration broken_for = Clock::now() - *broken_since_;
-  if (watch_ && (dead_ == 0 || broken_for < kDetachTime)) return {};
+  const bool may_be_detaching = broken_for < kDetachTime && (watch_ || !kernel_.gets_news());
+  if (may_be_detaching || (watch_ && dead_ == 0)) return {};
   if (!std::exchange(has_told_of_break_, true)) {
     tell(Severity::warning, "has lost a connection to its server; requests wait for a new one");
   }

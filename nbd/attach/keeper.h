@@ -1,8 +1,13 @@
 // Connects a device, and then stays beside it: it hands the kernel new sockets when the server has
 // restarted, and a new size when the volume has grown. No data passes through it.
 //
-// Invariant: the kernel never gets a socket to an export that may lack a write which it was told
-// had succeeded. A file system would go on without that write, and corrupt itself.
+// Invariants:
+// - The kernel never gets a socket to an export that may lack a write which it was told had
+//   succeeded. A file system would go on without that write, and corrupt itself.
+// - Nothing from a socket that the kernel has given up is applied after what it sends later. The
+//   kernel resends on another socket at once, so a writable device has several only where the
+//   server sees the hang-up first. Elsewhere it has one, and gets the next only when the server has
+//   shut the last one out.
 #pragma once
 
 #include <optional>
@@ -49,6 +54,7 @@ class Keeper {
   /// Fails unless it has succeeded, or waiting may help.
   [[nodiscard]] Result<> mend();
   [[nodiscard]] Result<> reconnect();
+  [[nodiscard]] Result<std::vector<Descriptor>> open_sockets(ExportWatch& watch, std::size_t count);
   void grow();
   void tell(Severity severity, std::string_view text) const;
 
@@ -60,6 +66,11 @@ class Keeper {
   std::optional<ExportWatch> watch_;
   /// The latest state from a server that the device was connected to.
   wire::ExportState known_;
+  /// Empty unless the device is writable and has one socket.
+  std::string writer_id_;
+  /// Of the server that the latest sockets lead to.
+  std::optional<std::uint64_t> sockets_incarnation_;
+  std::size_t socket_count_ = 0;
   /// Copies of the kernel's, to see them end.
   std::vector<Descriptor> sockets_;
   /// How many the kernel has given up.

@@ -5,10 +5,13 @@
 #include <netlink/genl/ctrl.h>
 #include <netlink/genl/genl.h>
 #include <poll.h>
+#include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
+#include <unistd.h>
 
 #include <algorithm>
+#include <charconv>
 #include <filesystem>
 #include <fstream>
 #include <vector>
@@ -35,7 +38,34 @@ int collect_index(nl_msg* message, void* indexes) {
   return NL_OK;
 }
 
+/// Other network namespaces lack this setting.
+bool is_in_initial_network_namespace() {
+  return ::access("/proc/sys/net/core/netdev_max_backlog", F_OK) == 0;
+}
+
+bool lacks_send_timeout(const Descriptor& socket) {
+  timeval limit{};
+  socklen_t size = sizeof limit;
+  return ::getsockopt(socket.get(), SOL_SOCKET, SO_SNDTIMEO, &limit, &size) == 0 &&
+         limit.tv_sec == 0 && limit.tv_usec == 0;
+}
+
 }  // namespace
+
+std::vector<NbdDevice> NbdDevice::all() {
+  std::vector<NbdDevice> devices;
+  std::error_code error;
+  for (std::filesystem::directory_iterator entry("/sys/block", error), end; !error && entry != end;
+       entry.increment(error)) {
+    const std::string name = entry->path().filename();
+    NbdDevice device;
+    if (name.starts_with("nbd") &&
+        std::from_chars(&name[3], name.data() + name.size(), device.index).ec == std::errc()) {
+      devices.push_back(device);
+    }
+  }
+  return devices;
+}
 
 Result<NbdDevice> NbdDevice::at(const std::string& path) {
   struct stat status{};
@@ -85,6 +115,12 @@ class KernelNbd::Message {
  private:
   std::unique_ptr<nl_msg, void (*)(nl_msg*)> message_;
 };
+
+KernelNbd::KernelNbd(Netlink commands, Netlink news, int family)
+    : commands_(std::move(commands)),
+      news_(std::move(news)),
+      family_(family),
+      gets_news_(is_in_initial_network_namespace()) {}
 
 Result<KernelNbd> KernelNbd::open() {
   Netlink commands(nl_socket_alloc(), nl_socket_free);
@@ -138,13 +174,16 @@ Result<NbdDevice> KernelNbd::connect(const DeviceTerms& terms,
   return send(message, "connect");
 }
 
-Result<> KernelNbd::replace_sockets(NbdDevice device, const std::string& owner,
-                                    std::span<const Descriptor> sockets) {
+Result<> KernelNbd::replace_sockets(NbdDevice device, const DeviceTerms& terms,
+                                    std::vector<Descriptor>& sockets) {
   const Message message(family_, NBD_CMD_RECONFIGURE);
   message.add(device);
-  message.add(owner);
+  message.add(terms.owner);
   message.add(sockets);
   VARVE_TRY(send(message, "reconnect"));
+  // Without news an offer can come before the kernel has seen the old socket end. It then reports
+  // success all the same, but it gives its timeout only to the sockets that it takes.
+  if (!gets_news_ && terms.request_time.count() > 0) std::erase_if(sockets, lacks_send_timeout);
   return {};
 }
 

@@ -5,6 +5,7 @@
 #include <memory>
 #include <span>
 #include <string>
+#include <vector>
 
 #include "iouring/descriptor.h"
 
@@ -18,6 +19,7 @@ struct NbdDevice {
 
   /// Takes any path or link to the device.
   [[nodiscard]] static Result<NbdDevice> at(const std::string& path);
+  [[nodiscard]] static std::vector<NbdDevice> all();
   [[nodiscard]] std::string path() const;
   /// What whoever connected it has called it. Empty if nothing, or if it is free.
   [[nodiscard]] std::string owner() const;
@@ -31,7 +33,8 @@ struct DeviceTerms {
   std::uint64_t size_bytes = 0;
   /// As in the handshake.
   std::uint16_t export_flags = 0;
-  /// After this the kernel gives up a request's socket, and sends the request again.
+  /// After this the kernel gives up a request's socket, and sends the request again. With zero
+  /// it never gives up the only socket, and every 30 s resends what a replaced one has left.
   std::chrono::seconds request_time{};
   /// How long requests wait while no socket is left.
   std::chrono::seconds reconnect_time{};
@@ -45,13 +48,15 @@ class KernelNbd {
   /// Gives a free device the sockets, which must be past their handshakes.
   [[nodiscard]] Result<NbdDevice> connect(const DeviceTerms& terms,
                                           std::span<const Descriptor> sockets);
-  /// Each socket takes the place of a dead one. Any others are ignored.
-  [[nodiscard]] Result<> replace_sockets(NbdDevice device, const std::string& owner,
-                                         std::span<const Descriptor> sockets);
+  /// Each socket takes the place of a dead one. Those that find none are removed from `sockets`.
+  [[nodiscard]] Result<> replace_sockets(NbdDevice device, const DeviceTerms& terms,
+                                         std::vector<Descriptor>& sockets);
   [[nodiscard]] Result<> resize(NbdDevice device, const std::string& owner, std::uint64_t bytes);
   /// Requests fail from here on. The device is free once nobody has it open.
   [[nodiscard]] Result<> disconnect(NbdDevice device);
 
+  /// The kernel tells of dead sockets only in the host's own network namespace.
+  [[nodiscard]] bool gets_news() const { return gets_news_; }
   /// Becomes readable when the kernel has given up a socket of any device.
   [[nodiscard]] int news_descriptor() const;
   /// How many of the device's it has given up since the last call, or SIZE_MAX if news was lost.
@@ -61,14 +66,14 @@ class KernelNbd {
   using Netlink = std::unique_ptr<nl_sock, void (*)(nl_sock*)>;
   class Message;
 
-  KernelNbd(Netlink commands, Netlink news, int family)
-      : commands_(std::move(commands)), news_(std::move(news)), family_(family) {}
+  KernelNbd(Netlink commands, Netlink news, int family);
   /// Gives the device that the reply names, if it does.
   [[nodiscard]] Result<NbdDevice> send(const Message& message, std::string_view deed);
 
   Netlink commands_;
   Netlink news_;
   int family_;
+  bool gets_news_;
 };
 
 }  // namespace varve

@@ -22,7 +22,7 @@ Task<Result<>> Connection::run(std::function<void()> on_volume) {
       on_volume();
     }
     transmission_.emplace(premises_.executor, stream_, inbox_, account_, premises_.traffic,
-                          *agreement->opened, agreement->style);
+                          *agreement->opened, agreement->style, std::move(agreement->writer));
     outcome = co_await transmission_->run();
     transmission_.reset();
     client_.reset();

@@ -40,7 +40,7 @@ wire::ExportFacts DiskExport::facts() const {
   unsigned flags = flag::kHasFlags | flag::kFlush | flag::kFua | flag::kCache;
   flags |= disk_->is_read_only() ? unsigned{flag::kReadOnly}
                                  : unsigned{flag::kTrim | flag::kWriteZeroes | flag::kFastZero};
-  if (!name_moves_) flags |= flag::kMultiConn;
+  if (!name_moves_ && writer_id_.empty()) flags |= flag::kMultiConn;
   return {disk_->size(), static_cast<std::uint16_t>(flags)};
 }
 

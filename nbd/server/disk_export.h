@@ -32,10 +32,12 @@ class DiskExport final : public Export {
       std::span<const std::string_view> queries);
 
   [[nodiscard]] Disk& disk() const { return *disk_; }
+  void set_writer_id(std::string id) { writer_id_ = std::move(id); }
 
   [[nodiscard]] wire::ExportFacts facts() const override;
   [[nodiscard]] std::string canonical_name() const override { return to_string(canonical_); }
   [[nodiscard]] const ExportName* subject() const override { return &canonical_; }
+  [[nodiscard]] std::string writer_id() const override { return writer_id_; }
   [[nodiscard]] std::optional<Operation> counts_as(wire::Command command) const override;
   void follow_growth() override { disk_->follow_growth(); }
 
@@ -62,6 +64,7 @@ class DiskExport final : public Export {
   ExportName canonical_;
   /// Another connection to the same name could get other contents.
   bool name_moves_;
+  std::string writer_id_;
   std::vector<Context> selected_;
 };
 

@@ -25,6 +25,8 @@ class Export {
   [[nodiscard]] virtual std::string canonical_name() const = 0;
   /// The export of a volume that this is, or is about. Null if there is none.
   [[nodiscard]] virtual const ExportName* subject() const { return nullptr; }
+  /// The ID in `+writer/ID/NAME`, or nothing.
+  [[nodiscard]] virtual std::string writer_id() const { return {}; }
   /// What a request counts as in the server's traffic, if anything. Needs a subject.
   [[nodiscard]] virtual std::optional<Operation> counts_as(wire::Command /*command*/) const {
     return std::nullopt;

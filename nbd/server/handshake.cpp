@@ -6,6 +6,7 @@
 #include "nbd/server/outbox.h"
 #include "nbd/server/watch_export.h"
 #include "nbd/wire/chunk_names.h"
+#include "nbd/wire/writer.h"
 
 namespace varve {
 namespace {
@@ -49,10 +50,23 @@ Task<Result<Agreement>> Handshake::run() {
   VARVE_CO_TRY(co_await greet());
   while (!agreement_.opened) {
     const Result<> taken = co_await take_option();
+    // Before the client is told, so that its connections join in the order in which it made them.
+    if (agreement_.opened) join_writers();
     VARVE_CO_TRY(co_await send_replies());
     if (!taken) co_return failure_of(taken);
   }
   co_return std::move(agreement_);
+}
+
+void Handshake::join_writers() {
+  const Export& opened = *agreement_.opened;
+  const ExportName* subject = opened.subject();
+  if (subject == nullptr || subject->kind == ExportName::Kind::snapshot ||
+      (opened.facts().flags & wire::export_flag::kReadOnly) != 0) {
+    return;
+  }
+  agreement_.writer = std::make_unique<Writer>(premises_.write_order, subject->name,
+                                               opened.writer_id(), stream_, disconnect_);
 }
 
 Task<Result<>> Handshake::greet() {
@@ -275,7 +289,20 @@ Result<std::unique_ptr<DiskExport>> Handshake::open_disk(std::string_view name) 
   if (access_ == Access::controllers && !may_control(premises_.options, stream_.peer())) {
     return fail(Errc::unsupported, "this socket is only for users who may write the store's file");
   }
-  return DiskExport::open(premises_.store, parse_export_name(name), disconnect_);
+  std::string_view writer_id;
+  if (name.starts_with(wire::kWriterExportPrefix)) {
+    name.remove_prefix(wire::kWriterExportPrefix.size());
+    const std::size_t slash = name.find('/');
+    if (slash == 0 || slash == std::string_view::npos) {
+      return fail(Errc::invalid, "a writer's export is named +writer/ID/NAME");
+    }
+    writer_id = name.substr(0, slash);
+    name.remove_prefix(slash + 1);
+  }
+  Result<std::unique_ptr<DiskExport>> disk =
+      DiskExport::open(premises_.store, parse_export_name(name), disconnect_);
+  if (disk) (*disk)->set_writer_id(std::string(writer_id));
+  return disk;
 }
 
 }  // namespace varve

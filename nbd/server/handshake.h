@@ -7,6 +7,7 @@
 #include "nbd/server/disk_export.h"
 #include "nbd/server/inbox.h"
 #include "nbd/server/options.h"
+#include "nbd/server/write_order.h"
 #include "nbd/tls/tls_stream.h"
 
 namespace varve {
@@ -18,12 +19,15 @@ struct Premises {
   const ServerOptions& options;
   Budget& budget;
   Traffic& traffic;
+  WriteOrder& write_order;
 };
 
 /// What a handshake has settled.
 struct Agreement {
   std::unique_ptr<Export> opened;
   wire::ReplyStyle style = wire::ReplyStyle::simple;
+  /// Only if the export can change a volume.
+  std::unique_ptr<Writer> writer;
 };
 
 class Handshake {
@@ -39,6 +43,7 @@ class Handshake {
  private:
   Task<Result<>> greet();
   Task<Result<>> take_option();
+  void join_writers();
   Task<Result<>> send_replies();
   Task<Result<>> list();
   Task<Result<>> start_tls();

@@ -22,6 +22,8 @@ class Inbox {
   ~Inbox();
 
   [[nodiscard]] std::size_t size() const { return end_ - begin_; }
+  /// What has been received and not taken.
+  [[nodiscard]] Bytes unread() const { return buffer_.bytes().subspan(begin_, size()); }
   /// The bytes stay valid until the next call that can receive, or else until unpin().
   Bytes take(std::size_t count);
 

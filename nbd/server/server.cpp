@@ -21,6 +21,7 @@ Server::Server(Executor& executor, Store& store, ServerOptions options)
       store_(store),
       options_(std::move(options)),
       budget_(std::make_unique<Budget>(executor, options_.memory_bytes)),
+      write_order_(std::make_unique<WriteOrder>(executor)),
       clients_{options_.max_connections},
       controllers_{kMaxControllers},
       strangers_{kMaxStrangers},
@@ -60,7 +61,8 @@ Task<> Server::serve(std::unique_ptr<ByteStream> stream, Access access) {
     co_return;
   }
 
-  Connection connection(Premises{executor_, store_, options_, *budget_, traffic_}, *stream, access);
+  Connection connection(Premises{executor_, store_, options_, *budget_, traffic_, *write_order_},
+                        *stream, access);
   const auto place = connections_.insert(connections_.end(), &connection);
   ++quota->used;
   // Attached devices must not use up the places of commands.

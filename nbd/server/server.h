@@ -21,6 +21,7 @@ namespace varve {
 
 class Budget;
 class Connection;
+class WriteOrder;
 
 class Server {
  public:
@@ -58,6 +59,7 @@ class Server {
   Store& store_;
   ServerOptions options_;
   std::unique_ptr<Budget> budget_;
+  std::unique_ptr<WriteOrder> write_order_;
   std::vector<std::unique_ptr<Listener>> listeners_;
   std::list<Connection*> connections_;
   Traffic traffic_;

@@ -40,12 +40,14 @@ Failure cut_off() { return fail(Errc::closed, "the connection is closed"); }
 }  // namespace
 
 Transmission::Transmission(Executor& executor, ByteStream& stream, Inbox& inbox, Account& account,
-                           Traffic& traffic, Export& opened, wire::ReplyStyle style)
+                           Traffic& traffic, Export& opened, wire::ReplyStyle style,
+                           std::unique_ptr<Writer> writer)
     : executor_(executor),
       stream_(stream),
       inbox_(inbox),
       account_(account),
       export_(opened),
+      writer_(std::move(writer)),
       style_(style),
       facts_(facts_for(opened, style)),
       traffic_(traffic),
@@ -59,6 +61,7 @@ Task<Result<>> Transmission::run() {
   Result<> outcome = co_await take_requests();
   co_await export_.wind_up();
   while (running_ > 0) co_await job_ended_.wait();
+  writer_.reset();
   outbox_.close();
   co_await sender.join();
   co_return outcome;
@@ -107,6 +110,8 @@ Task<Result<>> Transmission::admit(wire::Request request) {
   if (lies_in_inbox(request) && inbox_.size() < request.length) {
     VARVE_CO_TRY(co_await inbox_.fill(request.length));
   }
+  const bool is_ordered = writer_ && request.changes_data();
+  if (is_ordered && writer_->must_wait()) co_await writer_->await_turn();
   Job job{request, account_.try_lease(buffer_bytes_for(request))};
   if (!job.lease) job.lease = co_await account_.lease(buffer_bytes_for(request));
   if (!job.lease) co_return cut_off();
@@ -118,6 +123,7 @@ Task<Result<>> Transmission::admit(wire::Request request) {
     job.payload = job.buffer.bytes();
     VARVE_CO_TRY(co_await inbox_.take_into(job.buffer.bytes(), account_));
   }
+  if (is_ordered) VARVE_CO_TRY(writer_->begin_change(inbox_.unread(), job.buffer.size() > 0));
 
   ++running_;
   job.began = executor_.now();

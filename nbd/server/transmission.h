@@ -2,18 +2,22 @@
 // each as soon as it is done.
 #pragma once
 
+#include <memory>
 #include <optional>
 
 #include "nbd/server/export.h"
 #include "nbd/server/inbox.h"
 #include "nbd/server/outbox.h"
+#include "nbd/server/write_order.h"
 
 namespace varve {
 
 class Transmission {
  public:
+  /// `writer` is null unless the export can change a volume.
   Transmission(Executor& executor, ByteStream& stream, Inbox& inbox, Account& account,
-               Traffic& traffic, Export& opened, wire::ReplyStyle style);
+               Traffic& traffic, Export& opened, wire::ReplyStyle style,
+               std::unique_ptr<Writer> writer);
 
   /// Returns when no more requests will be taken, and every one has been answered. Fails with
   /// Errc::closed if the client left without a word, and otherwise with what it did wrong.
@@ -51,6 +55,7 @@ class Transmission {
   Inbox& inbox_;
   Account& account_;
   Export& export_;
+  std::unique_ptr<Writer> writer_;
   const wire::ReplyStyle style_;
   wire::ExportFacts facts_;
   Traffic& traffic_;

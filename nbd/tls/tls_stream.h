@@ -25,6 +25,7 @@ class TlsStream final : public ByteStream {
   Task<> finish();
 
   [[nodiscard]] const Peer& peer() const override { return peer_; }
+  [[nodiscard]] int socket() const override { return plain_.socket(); }
   Task<Result<std::size_t>> receive(MutableBytes first, MutableBytes second) override;
   Task<Result<std::size_t>> send(std::span<iovec> parts) override;
   [[nodiscard]] bool has_input() const override;

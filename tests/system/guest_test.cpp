@@ -52,6 +52,8 @@ TEST_F(GuestTest, AnAttachedFileSystemOutlastsARestartAndGrowsButNotACrash) {
   command("check");
 }
 
+TEST_F(GuestTest, AnAttachedDeviceKeepsItsLatestWriteThroughAnOutage) { boot(512, "outage.sh"); }
+
 TEST_F(GuestTest, TheRecipesWithDevicesWorkUnderTheServiceUnit) { boot(512, "service.sh"); }
 
 TEST_F(GuestTest, TheDemoLinesWorkWithTheKernelClient) { boot(512, "demo.sh"); }
