@@ -6,7 +6,9 @@
 #include <algorithm>
 #include <array>
 #include <cerrno>
+#include <charconv>
 #include <locale>
+#include <optional>
 
 #include "iouring/descriptor.h"
 
@@ -54,6 +56,32 @@ std::string_view take_line(std::string_view& rest) {
   return without_blanks(line);
 }
 
+bool is_hexadecimal(std::string_view text) {
+  return text.find_first_not_of("0123456789abcdefABCDEF") == std::string_view::npos;
+}
+
+/// The user of a line `#HEX:KEY`. A key that was disabled by a `#` before a name such as `db01`
+/// must stay a comment, so the name has to be ASCII text, or text with a colon.
+std::optional<std::string> encoded_user(std::string_view line) {
+  const std::size_t colon = line.find(':');
+  if (!line.starts_with('#') || colon == std::string_view::npos) return std::nullopt;
+  const std::string_view digits = without_blanks(line.substr(0, colon)).substr(1);
+  if (digits.empty() || digits.size() % 2 != 0 || !is_hexadecimal(digits)) return std::nullopt;
+  std::string user;
+  for (std::size_t at = 0; at < digits.size(); at += 2) {
+    unsigned char letter = 0;
+    std::from_chars(&digits[at], &digits[at + 1] + 1, letter, 16);
+    if (letter < ' ') return std::nullopt;
+    user += static_cast<char>(letter);
+  }
+  if (user.find(':') != std::string::npos) return user;
+  const std::string_view key = without_blanks(line.substr(colon + 1));
+  const bool is_ascii =
+      std::ranges::all_of(user, [](unsigned char letter) { return letter <= '~'; });
+  if (is_ascii && key.size() >= 2 * kMinKeyBytes && is_hexadecimal(key)) return user;
+  return std::nullopt;
+}
+
 Result<> add_key(PresharedKeys& keys, std::string_view line) {
   if (std::ranges::any_of(line,
                           [](unsigned char letter) { return letter < ' ' && letter != '\t'; })) {
@@ -63,14 +91,14 @@ Result<> add_key(PresharedKeys& keys, std::string_view line) {
   if (colon == std::string_view::npos) {
     return fail(Errc::invalid, "is not of the form USER:KEY; {}", kKeyFileFix);
   }
-  const std::string_view user = without_blanks(line.substr(0, colon));
+  const std::string user =
+      encoded_user(line).value_or(std::string(without_blanks(line.substr(0, colon))));
   const std::string_view key = without_blanks(line.substr(colon + 1));
   if (user.empty() || user.size() > kMaxKeyUserBytes) {
     return fail(Errc::invalid, "needs a user name of 1 to {} bytes before the colon",
                 kMaxKeyUserBytes);
   }
-  if (key.size() % 2 != 0 ||
-      key.find_first_not_of("0123456789abcdefABCDEF") != std::string_view::npos) {
+  if (key.size() % 2 != 0 || !is_hexadecimal(key)) {
     return fail(Errc::invalid, "has a key that is not pairs of hexadecimal digits; {}",
                 kKeyFileFix);
   }
@@ -94,7 +122,7 @@ Result<PresharedKeys> parse_key_file(std::string_view contents) {
   std::string_view rest = *text;
   for (std::size_t number = 1; !rest.empty(); ++number) {
     const std::string_view line = take_line(rest);
-    if (line.empty() || line.starts_with('#')) continue;
+    if (line.empty() || (line.starts_with('#') && !encoded_user(line))) continue;
     const Result<> added = add_key(keys, line);
     if (!added) return fail(Errc::invalid, "line {} {}", number, added.error().message);
   }

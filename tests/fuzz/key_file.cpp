@@ -1,6 +1,8 @@
 // The input is a file of pre-shared keys.
 #include "nbd/tls/key_file.h"
 
+#include <algorithm>
+
 #include "nbd/wire/bytes.h"
 #include "tests/fuzz/rig/target.h"
 
@@ -14,7 +16,7 @@ std::vector<Input> seeds() {
   for (const char letter : plain) wide += {letter, '\0'};
   std::vector<Input> inputs;
   const std::string untidy = "\xEF\xBB\xBF# keys\r\n\r\n bob : " + key + "\r" + plain;
-  for (const std::string& text : {plain, wide, untidy}) {
+  for (const std::string& text : {plain, wide, untidy, "#613a62:" + key}) {
     const Bytes bytes = wire::bytes_of(text);
     inputs.emplace_back(bytes.begin(), bytes.end());
   }
@@ -31,7 +33,16 @@ void run_input(Bytes input) {
   // What was accepted means the same when it is written plainly. The first line keeps a name from
   // passing for a byte-order mark.
   std::string plain = "\n";
-  for (const auto& [user, key] : *keys) plain += fmt::format(" {}:{}\n", user, key);
+  for (const auto& [user, key] : *keys) {
+    std::string name = " " + user;
+    const auto is_text = [](unsigned char letter) { return letter >= ' ' && letter <= '~'; };
+    if (user.find(':') != std::string::npos || std::ranges::all_of(user, is_text)) {
+      name = "#";
+      for (const char letter : user)
+        name += fmt::format("{:02x}", static_cast<unsigned char>(letter));
+    }
+    plain += fmt::format("{}:{}\n", name, key);
+  }
   const Result<PresharedKeys> again = parse_key_file(plain);
   VARVE_ASSERT(again && *again == *keys);
 }
