@@ -19,16 +19,17 @@ namespace {
 
 constexpr std::chrono::seconds kServerSilence{30};
 
-Result<> reach_server(nbd_handle* handle, const std::string& store) {
+Result<> reach_server(NbdHandle& handle, const std::string& store) {
   if (!is_nbd_uri(store)) {
     const Descriptor socket = find_server(store);
     if (!socket) return fail(Errc::closed, "no server has {}", quote_path(store));
-    return adopt_socket(handle, socket);
+    return adopt_socket(handle.get(), socket);
   }
   if (const Result<> connected = connect_handle(handle, store, kServerSilence); !connected) {
+    if (connected.error().code == Errc::invalid) return connected;
     return fail(Errc::closed, "{}", connected.error().message);
   }
-  if (export_name_of(handle).empty()) return {};
+  if (export_name_of(handle.get()).empty()) return {};
   return fail(Errc::invalid, "the URI {} names an export; give that as the second argument",
               quote(store));
 }
@@ -41,7 +42,7 @@ Result<NbdHandle> open_export(const std::string& store, std::string_view prefix,
   // The kernel knows only simple replies.
   nbd_set_request_structured_replies(nbd, false);
   nbd_set_full_info(nbd, true);
-  VARVE_TRY(reach_server(nbd, store));
+  VARVE_TRY(reach_server(*handle, store));
   nbd_set_export_name(nbd, (std::string(prefix) + name).c_str());
   const Result<int> refusal = enter_export(nbd, kServerSilence);
   VARVE_TRY(refusal);

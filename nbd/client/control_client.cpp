@@ -7,7 +7,6 @@
 #include <cerrno>
 #include <vector>
 
-#include "nbd/client/secure_uri.h"
 #include "nbd/wire/control.h"
 #include "store/api/names.h"
 
@@ -30,7 +29,7 @@ Result<ControlClient> ControlClient::connect(const std::string& uri, Timeout tim
   if (!client) return failure_of(client);
   client->timeout_ = timeout;
   client->is_remote_ = true;
-  VARVE_TRY(connect_handle(client->handle_.get(), uri, timeout));
+  VARVE_TRY(connect_handle(client->handle_, uri, timeout));
   client->named_export_ = export_name_of(client->handle_.get());
   VARVE_TRY(client->open_control_export());
   return client;
@@ -47,13 +46,8 @@ Result<ControlClient> ControlClient::adopt(const Descriptor& connected_socket) {
 Result<> ControlClient::open_control_export() {
   nbd_handle* handle = handle_.get();
   const std::string name(wire::kControlExport);
-  const bool uses_tls = nbd_get_tls(handle) != LIBNBD_TLS_DISABLE;
   const bool negotiates = nbd_set_export_name(handle, name.c_str()) == 0;
   const Result<int> refusal = negotiates ? enter_export(handle, timeout_) : ENOENT;
-  if (!refusal && uses_tls && nbd_aio_is_connecting(handle) == 0) {
-    // In TLS 1.3 a client learns only now that its certificate was refused.
-    return fail(Errc::io, "{}; {}", refusal.error().message, kCredentialsFix);
-  }
   VARVE_TRY(refusal);
   if (*refusal == ENOTSUP) {
     return fail(Errc::not_permitted,

@@ -2,23 +2,23 @@
 
 #include <fcntl.h>
 #include <libnbd.h>
+#include <sys/socket.h>
 
+#include <array>
 #include <cerrno>
 #include <cstdlib>
 
 #include "iouring/socket.h"
 #include "nbd/client/secure_uri.h"
+#include "nbd/client/start_tls.h"
+#include "nbd/tls/tunnel.h"
+#include "nbd/wire/negotiation.h"
 #include "store/api/names.h"
 
 namespace varve {
 namespace {
 
-void close_handle(nbd_handle* handle) {
-  // DISC would tell the server to carry out requests that have been given up.
-  if (nbd_aio_is_ready(handle) == 1 && nbd_aio_in_flight(handle) == 0)
-    nbd_aio_disconnect(handle, 0);
-  nbd_close(handle);
-}
+constexpr std::chrono::milliseconds kLongestTlsSilence{40'000};
 
 /// Fails with Errc::closed.
 Result<> poll_until(nbd_handle* handle, Timeout timeout, const std::function<bool()>& is_done) {
@@ -33,7 +33,88 @@ Result<> poll_until(nbd_handle* handle, Timeout timeout, const std::function<boo
   return {};
 }
 
+/// Waits until the connection that has been begun is in negotiation, or past it.
+Result<> finish_connecting(nbd_handle* handle, bool has_begun, Timeout timeout) {
+  if (has_begun) {
+    Result<> waited =
+        poll_until(handle, timeout, [handle] { return nbd_aio_is_connecting(handle) == 0; });
+    if (!waited && nbd_aio_is_connecting(handle) == 1) return waited;
+    if (nbd_aio_is_negotiating(handle) == 1 || nbd_aio_is_ready(handle) == 1) return {};
+  }
+  if (nbd_get_errno() == EACCES) {
+    return fail(Errc::not_permitted,
+                "this user may not open it; use sudo, or join the group that owns the socket");
+  }
+  return fail(Errc::io, "{}; is the server running?", libnbd_reason());
+}
+
+Result<> connect_plainly(nbd_handle* handle, const std::string& uri, Timeout timeout) {
+  VARVE_TRY(finish_connecting(handle, nbd_aio_connect_uri(handle, uri.c_str()) == 0, timeout));
+  notice_silence(nbd_aio_get_fd(handle));
+  return {};
+}
+
+/// Connects the handle to a session in which the server has greeted with these flags.
+Result<> enter_tunnel(NbdHandle& handle, TlsClientSession session, std::uint16_t flags,
+                      Timeout timeout) {
+  std::array<int, 2> ends{};
+  if (::socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0, ends.data()) != 0) {
+    return system_failure(errno, "make a socket for TLS");
+  }
+  Descriptor local(ends[1]);
+  // libnbd answers the greeting at once. The server has had its flags already, so they are dropped.
+  wire::Message greeting;
+  wire::append(greeting, wire::kGreetingMagic, wire::kOptionMagic, flags);
+  ::send(local.get(), greeting.data(), greeting.size(), MSG_NOSIGNAL);
+  const bool has_begun = nbd_aio_connect_socket(handle.get(), ends[0]) == 0;  // libnbd closes it.
+  std::array<std::byte, wire::kClientFlagsBytes> answer{};
+  while (has_begun && ::recv(local.get(), answer.data(), answer.size(), 0) < 0) {
+    if (nbd_poll(handle.get(), -1) < 0) return hung_up();
+  }
+
+  Result<std::shared_ptr<TlsTunnel>> tunnel =
+      TlsTunnel::start(std::move(session), std::move(local));
+  VARVE_TRY(tunnel);
+  handle.get_deleter().tunnel = *tunnel;
+  Result<> connected = finish_connecting(handle.get(), has_begun, timeout);
+  if (connected || connected.error().code != Errc::io) return connected;
+  // In TLS 1.3 a client learns only now that its certificate was refused.
+  const std::string cause = (*tunnel)->failure();
+  return fail(Errc::io, "TLS failed ({}); {}", cause.empty() ? libnbd_reason() : cause,
+              kCredentialsFix);
+}
+
+Result<> connect_securely(NbdHandle& handle, const std::string& plain_uri,
+                          const TlsClientSettings& settings, Timeout timeout) {
+  Result<TlsClientSession> session = TlsClientSession::create(settings);
+  if (!session) return failure_of(session);
+  // This handle only finds the server and takes its greeting. It sends no option.
+  const Result<NbdHandle> opener = create_handle();
+  if (!opener) return failure_of(opener);
+  nbd_set_request_structured_replies(opener->get(), false);
+  VARVE_TRY(connect_plainly(opener->get(), plain_uri, timeout));
+  const auto flags = static_cast<std::uint16_t>(nbd_get_handshake_flags(opener->get()));
+  if (nbd_aio_is_negotiating(opener->get()) != 1 ||
+      (flags & wire::handshake_flag::kFixedNewstyle) == 0) {
+    return fail(Errc::io, "the server speaks an old form of NBD, which has no TLS");
+  }
+  Descriptor socket(::fcntl(nbd_aio_get_fd(opener->get()), F_DUPFD_CLOEXEC, 0));
+  if (!socket) return system_failure(errno, "use the server's socket");
+  VARVE_TRY(start_tls(*session, std::move(socket), timeout.value_or(kLongestTlsSilence)));
+  nbd_set_export_name(handle.get(), export_name_of(opener->get()).c_str());
+  return enter_tunnel(handle, std::move(*session), flags, timeout);
+}
+
 }  // namespace
+
+void NbdCloser::operator()(nbd_handle* handle) {
+  // DISC would tell the server to carry out requests that have been given up.
+  if (nbd_aio_is_ready(handle) == 1 && nbd_aio_in_flight(handle) == 0) {
+    nbd_aio_disconnect(handle, 0);
+  }
+  nbd_close(handle);
+  tunnel.reset();
+}
 
 std::string libnbd_reason() {
   const char* error = nbd_get_error();
@@ -46,28 +127,22 @@ std::string libnbd_reason() {
 Failure hung_up() { return fail(Errc::closed, "the server hung up: {}", libnbd_reason()); }
 
 Result<NbdHandle> create_handle() {
-  NbdHandle handle(nbd_create(), close_handle);
+  NbdHandle handle(nbd_create());
   if (!handle || nbd_set_opt_mode(handle.get(), true) != 0) {
     return fail(Errc::io, "cannot set up libnbd: {}", libnbd_reason());
   }
   return handle;
 }
 
-Result<> connect_handle(nbd_handle* handle, const std::string& uri, Timeout timeout) {
-  const Result<SecureUri> secure = prepare_credentials(handle, uri);
-  if (!secure) return failure_of(secure);
-  if (nbd_aio_connect_uri(handle, secure->text.c_str()) == 0) {
-    Result<> waited =
-        poll_until(handle, timeout, [handle] { return nbd_aio_is_connecting(handle) == 0; });
-    if (!waited && nbd_aio_is_connecting(handle) == 1) return waited;
-    if (nbd_aio_is_negotiating(handle) == 1 || nbd_aio_is_ready(handle) == 1) {
-      notice_silence(nbd_aio_get_fd(handle));
-      return {};
-    }
-  }
-  const bool is_absent = nbd_get_errno() == ECONNREFUSED || nbd_get_errno() == ENOENT;
-  return fail(Errc::io, "cannot connect to {}: {}; {}", quote(uri), libnbd_reason(),
-              secure->uses_tls && !is_absent ? kCredentialsFix : "is the server running?");
+Result<> connect_handle(NbdHandle& handle, const std::string& uri, Timeout timeout) {
+  const Result<SecureUri> secure = parse_secure_uri(uri);
+  VARVE_TRY(secure);
+  Result<> connected = secure->tls ? connect_securely(handle, secure->plain, *secure->tls, timeout)
+                                   : connect_plainly(handle.get(), secure->plain, timeout);
+  if (connected) return {};
+  const Error& error = connected.error();
+  if (error.code == Errc::closed || error.code == Errc::invalid) return connected;
+  return fail(error.code, "cannot connect to {}: {}", quote(uri), error.message);
 }
 
 Result<int> enter_export(nbd_handle* handle, Timeout timeout) {
@@ -78,7 +153,9 @@ Result<int> enter_export(nbd_handle* handle, Timeout timeout) {
       .callback =
           // NOLINTNEXTLINE(readability-non-const-parameter): the type is libnbd's.
       [](void* share, int* error) {
-        **static_cast<Verdict*>(share) = *error;
+        // libnbd reports ENOTSUP for a policy too, but sets its own error number only for TLS.
+        const bool needs_tls = *error == ENOTSUP && nbd_get_errno() == ENOTSUP;
+        **static_cast<Verdict*>(share) = needs_tls ? ENOKEY : *error;
         return 1;
       },
       .user_data = std::make_unique<Verdict>(verdict).release(),
@@ -86,6 +163,11 @@ Result<int> enter_export(nbd_handle* handle, Timeout timeout) {
   if (nbd_aio_opt_go(handle, note) != 0) return hung_up();
   VARVE_TRY(poll_until(handle, timeout, [handle] { return nbd_aio_is_connecting(handle) == 0; }));
   if (nbd_aio_is_ready(handle) == 1) return 0;
+  if (*verdict == ENOKEY) {
+    return fail(
+        Errc::not_permitted,
+        "the server requires TLS; use an nbds:// URI with tls-psk-file or tls-certificates");
+  }
   if (nbd_aio_is_negotiating(handle) == 1) return *verdict;
   return hung_up();
 }

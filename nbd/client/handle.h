@@ -13,15 +13,25 @@ struct nbd_handle;
 
 namespace varve {
 
-using NbdHandle = std::unique_ptr<nbd_handle, void (*)(nbd_handle*)>;
+class TlsTunnel;
+
+/// Closes a handle, and then the tunnel beneath it, if it uses TLS.
+struct NbdCloser {
+  void operator()(nbd_handle* handle);
+  std::shared_ptr<TlsTunnel> tunnel;
+};
+
+using NbdHandle = std::unique_ptr<nbd_handle, NbdCloser>;
 /// How long a server may stay silent when something is awaited. Nothing means for ever.
 using Timeout = std::optional<std::chrono::milliseconds>;
 
 /// It stops in negotiation when connected, so that the caller can choose the export.
 [[nodiscard]] Result<NbdHandle> create_handle();
-[[nodiscard]] Result<> connect_handle(nbd_handle* handle, const std::string& uri, Timeout timeout);
+/// With an nbds URI it succeeds only once the server has been verified.
+[[nodiscard]] Result<> connect_handle(NbdHandle& handle, const std::string& uri, Timeout timeout);
 [[nodiscard]] Result<> adopt_socket(nbd_handle* handle, const Descriptor& connected_socket);
 /// Asks for the export that has been set. Returns 0, or the error number of the server's refusal.
+/// Fails if the server demands TLS.
 [[nodiscard]] Result<int> enter_export(nbd_handle* handle, Timeout timeout);
 /// Waits for a request to end. Returns 0, or the error number with which it failed. After a failure
 /// the handle must be closed before the memory of any request goes.

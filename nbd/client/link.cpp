@@ -59,7 +59,7 @@ Result<Link> Link::connect(const std::string& uri, const std::optional<std::stri
   Result<Link> link = create();
   if (!link) return link;
   link->timeout_ = timeout;
-  VARVE_TRY(connect_handle(link->handle_.get(), uri, timeout));
+  VARVE_TRY(connect_handle(link->handle_, uri, timeout));
   VARVE_TRY(link->open(export_name));
   return link;
 }

@@ -1,19 +1,21 @@
 #include "nbd/client/secure_uri.h"
 
-#include <libnbd.h>
-#include <sys/mman.h>
-#include <unistd.h>
-
-#include <cerrno>
+#include <algorithm>
+#include <array>
+#include <cctype>
 #include <charconv>
-#include <csignal>
-#include <optional>
+#include <map>
+#include <utility>
 
-#include "nbd/tls/key_file.h"
 #include "store/api/names.h"
 
 namespace varve {
 namespace {
+
+constexpr std::array<std::string_view, 4> kTlsParameters{"tls-psk-file", "tls-certificates",
+                                                         "tls-hostname", "tls-verify-peer"};
+
+using UriParameters = std::map<std::string, std::string>;
 
 std::string percent_decoded(std::string_view text) {
   std::string decoded;
@@ -27,93 +29,98 @@ std::string percent_decoded(std::string_view text) {
   return decoded;
 }
 
-/// Removes a parameter from the URI's query, and returns its value.
-std::optional<std::string> take_parameter(std::string& uri, std::string_view name) {
-  const std::string lead = fmt::format("{}=", name);
-  for (std::size_t at = uri.find('?'); at != std::string::npos;
-       at = uri.find_first_of("&;", at + 1)) {
-    if (uri.compare(at + 1, lead.size(), lead) != 0) continue;
-    const std::size_t end = std::min(uri.find_first_of("&;", at + 1), uri.size());
-    const std::size_t start = at + 1 + lead.size();
-    std::string value = percent_decoded(std::string_view(uri).substr(start, end - start));
-    uri.erase(end == uri.size() ? at : at + 1, end - at);
-    return value;
+std::string in_lower_case(std::string text) {
+  for (char& letter : text) {
+    letter = static_cast<char>(std::tolower(static_cast<unsigned char>(letter)));
   }
-  return std::nullopt;
+  return text;
 }
 
-std::string user_in(std::string_view uri) {
-  uri.remove_prefix(uri.find("://") + 3);
-  const std::size_t end = uri.find_first_of("@/?");
-  return end != std::string_view::npos && uri[end] == '@' ? percent_decoded(uri.substr(0, end))
-                                                          : "";
-}
-
-Result<Descriptor> use_key_file(nbd_handle* handle, const std::string& path, std::string user) {
-  const Result<PresharedKeys> keys = read_key_file(path);
-  if (!keys) return fail(Errc::invalid, "{}", keys.error().message);
-  if (user.empty() && keys->size() > 1) {
+Result<> add_tls_parameter(UriParameters& parameters, const std::string& name, std::string value) {
+  if (std::ranges::count(kTlsParameters, name) == 0) {
     return fail(Errc::invalid,
-                "the key file {} has several users; name one, as in nbds://USER@HOST",
-                quote_path(path));
+                "the URI has the unknown parameter {}; TLS takes tls-psk-file, tls-certificates, "
+                "tls-hostname and tls-verify-peer",
+                quote(name));
   }
-  if (user.empty()) user = keys->begin()->first;
-  const auto key = keys->find(user);
-  if (key == keys->end()) {
-    return fail(Errc::invalid, "the key file {} has no key for {}; check the user in the URI",
-                quote_path(path), quote(user));
+  if (value.empty() || value.find('\0') != std::string::npos) {
+    return fail(Errc::invalid, "the URI's parameter {} needs a value, without %00", name);
   }
-  const std::string line = fmt::format("{}:{}\n", user, key->second);
-  Descriptor copy(::memfd_create("key", MFD_CLOEXEC));
-  if (!copy || ::write(copy.get(), line.data(), line.size()) != std::ssize(line) ||
-      nbd_set_tls_username(handle, user.c_str()) != 0 ||
-      nbd_set_tls_psk_file(handle, fmt::format("/proc/self/fd/{}", copy.get()).c_str()) != 0) {
-    return system_failure(errno, "pass on the key of", path);
-  }
-  return copy;
+  if (parameters.emplace(name, std::move(value)).second) return {};
+  return fail(Errc::invalid, "the URI has the parameter {} twice; give it once", name);
 }
 
-// libnbd would go on without a file that is missing, and trust other authorities instead.
-Result<> use_certificates(nbd_handle* handle, const std::string& folder, bool needs_own) {
-  for (const char* name : {"ca-cert.pem", "client-cert.pem", "client-key.pem"}) {
-    const std::string path = fmt::format("{}/{}", folder, name);
-    if (::access(path.c_str(), R_OK) != 0) {
-      return fail(Errc::invalid,
-                  "{}; a client needs ca-cert.pem, client-cert.pem and client-key.pem",
-                  system_failure(errno, "read", path).value().message);
+/// Returns the parameters for TLS, and appends the others to `plain` as they are.
+Result<UriParameters> split_query(std::string_view query, std::string& plain) {
+  UriParameters parameters;
+  for (bool is_first = true; !query.empty();) {
+    const std::string_view item = query.substr(1, query.find_first_of("&;", 1) - 1);
+    const std::size_t equals = std::min(item.find('='), item.size());
+    const std::string name = percent_decoded(item.substr(0, equals));
+    if (in_lower_case(name).starts_with("tls")) {
+      const std::string_view value = item.substr(std::min(equals + 1, item.size()));
+      VARVE_TRY(add_tls_parameter(parameters, name, percent_decoded(value)));
+    } else {
+      plain += std::exchange(is_first, false) ? '?' : query.front();
+      plain += item;
     }
-    if (!needs_own) break;
+    query.remove_prefix(1 + item.size());
   }
-  if (nbd_set_tls_certificates(handle, folder.c_str()) == 0) return {};
-  return system_failure(errno, "use the certificates in", folder);
+  return parameters;
+}
+
+Result<bool> parse_verify_peer(const std::string& value) {
+  const std::string word = in_lower_case(value);
+  if (word.empty() || word == "true" || word == "1" || word == "yes" || word == "on") return true;
+  if (word == "false" || word == "0" || word == "no" || word == "off") return false;
+  return fail(Errc::invalid, "tls-verify-peer is {}, but must be true or false", quote(value));
+}
+
+/// Takes `HOST:PORT` or `[ADDRESS%ZONE]:PORT`, where every part is optional.
+std::string host_in(std::string_view address) {
+  const std::string host = address.starts_with('[')
+                               ? std::string(address.substr(1, address.find_first_of("%]") - 1))
+                               : percent_decoded(address.substr(0, address.find(':')));
+  return host.empty() ? "localhost" : host;
+}
+
+Result<TlsClientSettings> settings_for(std::string_view uri, UriParameters parameters) {
+  const Result<bool> verifies = parse_verify_peer(parameters["tls-verify-peer"]);
+  VARVE_TRY(verifies);
+  TlsClientSettings settings{.key_file = parameters["tls-psk-file"],
+                             .certificates = parameters["tls-certificates"],
+                             .hostname = parameters["tls-hostname"],
+                             .verifies_server = *verifies};
+  if (!settings.key_file.empty() && !settings.certificates.empty()) {
+    return fail(Errc::invalid, "the URI has both tls-psk-file and tls-certificates; give one");
+  }
+  std::string_view authority = uri.substr(std::min(uri.find("//"), uri.size() - 2) + 2);
+  authority = authority.substr(0, authority.find('/'));
+  if (const std::size_t at = authority.rfind('@'); at != std::string_view::npos) {
+    settings.user = percent_decoded(authority.substr(0, at));
+    authority.remove_prefix(at + 1);
+  }
+  if (settings.hostname.empty() && uri.starts_with("nbds:")) settings.hostname = host_in(authority);
+  if (settings.hostname.find('\0') == std::string::npos) return settings;
+  return fail(Errc::invalid, "the URI's host has a zero byte");
 }
 
 }  // namespace
 
-Result<SecureUri> prepare_credentials(nbd_handle* handle, const std::string& uri) {
-  SecureUri secure{.text = uri, .uses_tls = uri.starts_with("nbds")};
-  const std::optional<std::string> key_file = take_parameter(secure.text, "tls-psk-file");
-  const std::optional<std::string> folder = take_parameter(secure.text, "tls-certificates");
-  if ((key_file || folder) && !secure.uses_tls) {
-    return fail(Errc::invalid,
-                "the URI names credentials, but would not use TLS; start it with nbds");
-  }
-  if (key_file && folder) {
-    return fail(Errc::invalid, "the URI has both tls-psk-file and tls-certificates; give one");
-  }
-  // libnbd lets GnuTLS raise it when the server has hung up.
-  if (secure.uses_tls) std::ignore = std::signal(SIGPIPE, SIG_IGN);
-  if (folder) {
-    // Other servers may not ask who the client is, but half a pair is a mistake.
-    const auto has = [&](const char* name) {
-      return ::access((*folder + name).c_str(), F_OK) == 0;
-    };
-    VARVE_TRY(use_certificates(handle, *folder, has("/client-cert.pem") || has("/client-key.pem")));
-  }
-  if (key_file) {
-    Result<Descriptor> copy = use_key_file(handle, *key_file, user_in(uri));
-    if (!copy) return failure_of(copy);
-    secure.key_copy = std::move(*copy);
+Result<SecureUri> parse_secure_uri(std::string_view uri) {
+  uri = uri.substr(0, uri.find('#'));
+  const std::string_view place = uri.substr(0, uri.find('?'));
+  SecureUri secure{.plain = std::string(place)};
+  Result<UriParameters> parameters = split_query(uri.substr(place.size()), secure.plain);
+  VARVE_TRY(parameters);
+  if (place.starts_with("nbds")) {
+    Result<TlsClientSettings> settings = settings_for(place, std::move(*parameters));
+    VARVE_TRY(settings);
+    secure.tls = std::move(*settings);
+    secure.plain.erase(3, 1);
+  } else if (!parameters->empty()) {
+    return fail(Errc::invalid, "the URI has {}, but would not use TLS; start it with nbds",
+                parameters->begin()->first);
   }
   return secure;
 }

@@ -1,30 +1,26 @@
-// The credentials that an nbds:// or nbds+unix:// URI names, made ready for libnbd.
+// Takes apart what an NBD URI says about TLS. Pure: no I/O.
 //
-// They are given as libnbd's tools take them: `nbds://USER@HOST?tls-psk-file=FILE`, or
-// `nbds://HOST?tls-certificates=DIR`. libnbd is strict about the key file's form, so it gets a
-// clean copy in memory. USER may be left out if the file has one key.
+// The parameters are tls-psk-file, tls-certificates, tls-hostname and tls-verify-peer. Any other
+// that starts with `tls` is refused, because a misspelt one must not weaken the connection.
 #pragma once
 
+#include <optional>
 #include <string>
+#include <string_view>
 
-#include "iouring/descriptor.h"
-
-struct nbd_handle;
+#include "iouring/result.h"
+#include "nbd/tls/client_session.h"
 
 namespace varve {
 
-inline constexpr const char* kCredentialsFix =
-    "check that the URI has a tls-psk-file with the server's key, or tls-certificates that it "
-    "accepts";
-
 struct SecureUri {
-  /// For nbd_connect_uri(), while this object lives.
-  std::string text;
-  Descriptor key_copy;
-  bool uses_tls = false;
+  /// The same server and export, without TLS and its parameters.
+  std::string plain;
+  /// Only if the scheme starts with nbds.
+  std::optional<TlsClientSettings> tls;
 };
 
-/// Takes any NBD URI and a new handle. Fails with Errc::invalid if the credentials cannot be used.
-[[nodiscard]] Result<SecureUri> prepare_credentials(nbd_handle* handle, const std::string& uri);
+/// Takes any text, and leaves it to libnbd to judge the rest. Fails with Errc::invalid.
+[[nodiscard]] Result<SecureUri> parse_secure_uri(std::string_view uri);
 
 }  // namespace varve

@@ -26,7 +26,9 @@ Server::Server(Executor& executor, Store& store, ServerOptions options)
       controllers_{kMaxControllers},
       strangers_{kMaxStrangers},
       tasks_(executor),
-      connection_ended_(executor) {}
+      connection_ended_(executor) {
+  if (options_.tls && !options_.tls->warning().empty()) warn(options_.tls->warning());
+}
 
 Server::~Server() { VARVE_ASSERT(connections_.empty()); }
 

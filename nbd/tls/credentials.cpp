@@ -2,12 +2,8 @@
 
 #include <gnutls/gnutls.h>
 #include <gnutls/x509.h>
-#include <sys/stat.h>
-#include <unistd.h>
 
-#include <cerrno>
-
-#include "iouring/descriptor.h"
+#include "nbd/tls/certificates.h"
 
 namespace varve {
 namespace {
@@ -15,10 +11,6 @@ namespace {
 /// TLS 1.2 or later, and always with forward secrecy.
 constexpr const char* kPriorities = "NORMAL:-VERS-TLS1.0:-VERS-TLS1.1:-RSA:+ECDHE-PSK:+DHE-PSK";
 constexpr std::size_t kMaxHandshakeBytes = 64 * kKiB;
-
-gnutls_datum_t datum_of(std::string& text) {
-  return {reinterpret_cast<unsigned char*>(text.data()), static_cast<unsigned>(text.size())};
-}
 
 class KeyCredentials final : public TlsCredentials {
  public:
@@ -50,54 +42,21 @@ class KeyCredentials final : public TlsCredentials {
 
 class CertificateCredentials final : public TlsCredentials {
  public:
-  CertificateCredentials() {
-    VARVE_ASSERT(gnutls_certificate_allocate_credentials(&credentials_) == 0);
-    gnutls_certificate_set_flags(credentials_, GNUTLS_CERTIFICATE_VERIFY_CRLS);
-  }
-  ~CertificateCredentials() override { gnutls_certificate_free_credentials(credentials_); }
-
-  Result<> load(const std::string& folder) {
-    const std::string authority = folder + "/ca-cert.pem";
-    const std::string certificate = folder + "/server-cert.pem";
-    const std::string key = folder + "/server-key.pem";
-    const std::string revoked = folder + "/ca-crl.pem";
-    for (const std::string& path : {authority, certificate, key}) {
-      if (::access(path.c_str(), R_OK) == 0) continue;
-      return fail(Errc::not_found,
-                  "{}; the folder needs ca-cert.pem, server-cert.pem and server-key.pem",
-                  system_failure(errno, "read", path).value().message);
-    }
-    constexpr gnutls_x509_crt_fmt_t kPem = GNUTLS_X509_FMT_PEM;
-    VARVE_TRY(
-        some_loaded(gnutls_certificate_set_x509_trust_file(credentials_, authority.c_str(), kPem),
-                    authority, "the authority's certificate"));
-    const int paired =
-        gnutls_certificate_set_x509_key_file(credentials_, certificate.c_str(), key.c_str(), kPem);
-    VARVE_TRY(some_loaded(paired < 0 ? paired : 1, certificate,
-                          "the certificate that belongs to server-key.pem"));
-    // A list that is there but cannot be read must not pass for none.
-    if (struct stat status{}; ::lstat(revoked.c_str(), &status) != 0) return {};
-    return some_loaded(gnutls_certificate_set_x509_crl_file(credentials_, revoked.c_str(), kPem),
-                       revoked, "a revocation list that ca-cert.pem has signed");
-  }
+  explicit CertificateCredentials(Certificates certificates)
+      : certificates_(std::move(certificates)) {}
+  [[nodiscard]] std::string warning() const override { return certificates_.warning(); }
 
  private:
-  static Result<> some_loaded(int count, const std::string& path, std::string_view wanted) {
-    if (count > 0) return {};
-    return fail(Errc::invalid, "cannot use {} ({}); it must hold {}, in PEM format",
-                quote_path(path), count == 0 ? "nothing found" : gnutls_strerror(count), wanted);
-  }
-
   int lend_to(gnutls_session_t session) const override {
     static std::string client_purpose = GNUTLS_KP_TLS_WWW_CLIENT;
     static gnutls_typed_vdata_st purpose{GNUTLS_DT_KEY_PURPOSE_OID, datum_of(client_purpose).data,
                                          0};
     gnutls_certificate_server_set_request(session, GNUTLS_CERT_REQUIRE);
     gnutls_session_set_verify_cert2(session, &purpose, 1, 0);
-    return gnutls_credentials_set(session, GNUTLS_CRD_CERTIFICATE, credentials_);
+    return gnutls_credentials_set(session, GNUTLS_CRD_CERTIFICATE, certificates_.get());
   }
 
-  gnutls_certificate_credentials_t credentials_ = nullptr;
+  Certificates certificates_;
 };
 
 }  // namespace
@@ -111,9 +70,9 @@ Result<std::shared_ptr<const TlsCredentials>> TlsCredentials::from_key_file(
 
 Result<std::shared_ptr<const TlsCredentials>> TlsCredentials::from_certificates(
     const std::string& folder) {
-  auto credentials = std::make_shared<CertificateCredentials>();
-  VARVE_TRY(credentials->load(folder));
-  return credentials;
+  Certificates certificates;
+  VARVE_TRY(certificates.load_for_server(folder));
+  return std::make_shared<CertificateCredentials>(std::move(certificates));
 }
 
 Result<TlsSession> TlsCredentials::new_session() const {

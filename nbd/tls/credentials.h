@@ -27,6 +27,8 @@ class TlsCredentials {
   TlsCredentials& operator=(const TlsCredentials&) = delete;
   virtual ~TlsCredentials() = default;
 
+  /// What the administrator should be told about them, or nothing.
+  [[nodiscard]] virtual std::string warning() const { return {}; }
   /// A server's side of a session whose handshake succeeds only with an authenticated client. It
   /// has no transport yet, and must not outlive this object.
   [[nodiscard]] Result<TlsSession> new_session() const;

@@ -7,6 +7,8 @@
 #include <cerrno>
 #include <cstring>
 
+#include "nbd/tls/certificates.h"
+
 namespace varve {
 namespace {
 
@@ -81,18 +83,8 @@ Task<Result<>> TlsStream::start() {
 }
 
 Failure TlsStream::refusal(int status) const {
-  std::string reason = gnutls_strerror(status);
-  gnutls_datum_t verdict{};
-  if (status == GNUTLS_E_CERTIFICATE_VERIFICATION_ERROR &&
-      gnutls_certificate_verification_status_print(
-          gnutls_session_get_verify_cert_status(session_.get()), GNUTLS_CRT_X509, &verdict, 0) ==
-          0) {
-    reason.assign(verdict.data, verdict.data + verdict.size);
-    gnutls_free(verdict.data);
-  }
-  reason.erase(reason.find_last_not_of(". ") + 1);
   return fail(Errc::not_permitted, "TLS failed ({}); check its user and key, or its certificate",
-              reason);
+              explain_tls_failure(session_.get(), status));
 }
 
 Task<> TlsStream::finish() {

@@ -114,10 +114,142 @@ TEST_F(TlsTest, OnlyAValidClientCertificateOfTheAuthorityGetsIn) {
   EXPECT_TRUE(is_refusal(site.attempt("serve", again + Arguments{good}), "server-cert.pem"));
 }
 
+TEST_F(TlsTest, NoCommandTalksToAServerThatItCannotVerify) {
+  const Authority ours(site.scratch.path("pki"));
+  const Authority foreign(site.scratch.path("foreign"));
+  // The server would let this client in.
+  const std::string client = foreign.add_client("client");
+  write_file(client + "/ca-cert.pem", read_file(ours.folder() + "/ca-cert.pem"));
+  serve("--tls-certificates", foreign.folder());
+  Site own;
+  own.ok("create", {"disk", "--size", "1M"});
+  own.ok("commit", {"disk"});
+  const std::string tcp = "nbds://127.0.0.1:" + site.port() + "/?";
+  const std::string local = "nbds+unix:///?socket=" + site.server->socket() + "&";
+  for (const std::string& uri :
+       {tcp, tcp + "tls-certificates=" + client, local + "tls-hostname=localhost",
+        local + "tls-certificates=" + client, tcp + "tls-verify-peer=true"}) {
+    for (const Arguments& command :
+         {Arguments{"export", own.path, "disk", uri}, Arguments{"import", own.path, "new", uri},
+          Arguments{"send", own.path, "disk", uri}, Arguments{"group", "status", uri},
+          Arguments{"list", uri}}) {
+      EXPECT_TRUE(is_refusal(run_varve(command), "issuer is unknown")) << command[0] << " " << uri;
+    }
+  }
+  EXPECT_TRUE(is_refusal(run_varve({"list", local}), "no way to verify"));
+  // A key is no cause to accept a certificate instead.
+  EXPECT_TRUE(is_refusal(run_varve({"list", by_key("")}), "TLS failed"));
+  for (const std::string& uri : {tcp, local}) {
+    varve_ok({"list", fmt::format("{}tls-verify-peer=false&tls-certificates={}", uri, client)});
+  }
+  site.serve({"--listen", "127.0.0.1:0"});
+  EXPECT_TRUE(is_refusal(run_varve({"list", by_key("")}), "does not offer TLS"));
+}
+
+TEST_F(TlsTest, TheServersCertificateMustBeForAServerOfThatName) {
+  const Authority authority(site.scratch.path("pki"));
+  const std::string client = authority.add_client("client");
+  const auto serve_as = [&](const std::string& name, const std::string& terms) {
+    const std::string issued = authority.add_client(name, terms);
+    write_file(authority.folder() + "/server-cert.pem", read_file(issued + "/client-cert.pem"));
+    write_file(authority.folder() + "/server-key.pem", read_file(issued + "/client-key.pem"));
+    serve("--tls-certificates", authority.folder());
+  };
+  const std::string local =
+      "nbds+unix:///?tls-certificates=" + client + "&socket=" + site.scratch.path("socket");
+
+  serve_as("named", "tls_www_server\ndns_name = store.test");
+  for (const std::string& uri : {by_certificate("", client), local}) {
+    varve_ok({"list", uri + "&tls-hostname=store.test"});
+    EXPECT_TRUE(
+        is_refusal(run_varve({"list", uri + "&tls-hostname=other.test"}), "does not match"));
+  }
+  EXPECT_TRUE(is_refusal(run_varve({"list", by_certificate("", client)}), "does not match"));
+  varve_ok({"list", local});
+
+  authority.revoke(authority.folder() + "/named");
+  write_file(client + "/ca-crl.pem", read_file(authority.folder() + "/ca-crl.pem"));
+  EXPECT_TRUE(is_refusal(run_varve({"list", local}), "revoked"));
+
+  serve_as("a-client", "tls_www_client\nip_address = 127.0.0.1");
+  EXPECT_TRUE(is_refusal(run_varve({"list", by_certificate("", client)}), "purpose"));
+}
+
+TEST_F(TlsTest, AParameterThatMakesNoSenseIsRefusedBeforeConnecting) {
+  const std::string place = "+unix:///?socket=" + site.scratch.path("none") + "&";
+  const std::vector<std::pair<std::string, std::string>> cases{
+      {"tls-certificate=pki", "unknown parameter 'tls-certificate'"},
+      {"TLS_certificates=pki", "unknown parameter"},
+      {"%74ls-verify=false", "unknown parameter"},
+      {"tls-verify-peer=flase", "true or false"},
+      {"tls-verify-peer", "needs a value"},
+      {"tls-hostname=", "needs a value"},
+      {"tls-hostname=a%00b", "needs a value"},
+      {"tls-verify-peer=true;tls-verify-peer=false", "twice"},
+      {"tls-certificates=pki&tls-psk-file=" + keys, "give one"},
+      {"tls-certificates=" + site.scratch.path(), "ca-cert.pem"}};
+  for (const auto& [query, words] : cases) {
+    EXPECT_TRUE(is_refusal(run_varve({"list", fmt::format("nbds{}{}", place, query)}), words))
+        << query;
+  }
+  EXPECT_TRUE(
+      is_refusal(run_varve({"list", "nbd" + place + "tls-hostname=a"}), "would not use TLS"));
+}
+
+TEST_F(TlsTest, AnExpiredRevocationListStaysInForceAndAForeignOneIsRefused) {
+  const std::string expired =
+      "crl_this_update_date = \"2001-01-01 00:00:00\"\n"
+      "crl_next_update_date = \"2002-01-01 12:00:00\"";
+  const Authority authority(site.scratch.path("pki"));
+  const std::string revoked = authority.add_client("revoked");
+  authority.revoke(revoked, expired);
+  serve("--tls-certificates", authority.folder());
+  EXPECT_NE(site.server->log().find("expired on 2002-01-0"), std::string::npos);
+  varve_ok({"list", by_certificate("", authority.add_client("good"))});
+  EXPECT_TRUE(is_refusal(run_varve({"list", by_certificate("", revoked)}), "certificate"));
+
+  site.server.reset();
+  const Authority namesake(site.scratch.path("other"));
+  namesake.revoke(revoked, expired);
+  write_file(authority.folder() + "/ca-crl.pem", read_file(namesake.folder() + "/ca-crl.pem"));
+  EXPECT_TRUE(is_refusal(site.attempt("serve", {"--unix", site.scratch.path("socket"),
+                                                "--tls-certificates", authority.folder()}),
+                         "has not signed"));
+}
+
+TEST_F(TlsTest, ImagesGoToAndFromOtherServersOverTls) {
+  const std::string in = site.scratch.path("in");
+  const std::string remote = site.scratch.path("remote");
+  const std::string socket = site.scratch.path("nbdkit");
+  write_file(in, noise(8 * kMiB, 1));
+  write_file(remote, zeroes(8 * kMiB));
+  site.ok("import", {"first", in});
+  const Process nbdkit(
+      {"nbdkit", "-f", "-U", socket, "--tls=require", "--tls-psk", keys, "file", remote});
+  const std::string uri = "nbds+unix://alice@/?socket=" + socket + "&tls-psk-file=" + keys;
+  ASSERT_TRUE(eventually([&] { return run({"nbdinfo", "--size", uri}).status == 0; }));
+  site.ok("export", {"first", uri, "--force"});
+  site.ok("import", {"second", uri});
+  site.serve();
+  EXPECT_TRUE(same_bytes(site.read("second"), read_file(in)));
+}
+
+TEST_F(TlsTest, AUserWhomPsktoolWritesInHexadecimalGetsInButADisabledKeyDoesNot) {
+  const std::string key = kAliceKey;
+  write_file(keys, "#db01:" + key + "\n# 616c:" + key + "\n#2024: new keys\n");
+  must_run({"psktool", "-u", "host:1", "-p", keys});
+  serve("--tls-psk", keys);
+  varve_ok({"list", by_key("", "host%3A1@")});
+  varve_ok({"list", by_key("", "")});  // It is the only key.
+}
+
 TEST_F(TlsTest, WrongOrMissingKeysAreRefused) {
   serve("--tls-psk", keys);
   const std::string host = "127.0.0.1:" + site.port();
-  EXPECT_TRUE(is_refusal(run_varve({"list", "nbd://" + host}), "nbds://"));
+  EXPECT_TRUE(is_refusal(run_varve({"list", "nbd://" + host}), "requires TLS; use an nbds://"));
+  const Site own;
+  EXPECT_TRUE(
+      is_refusal(own.attempt("import", {"new", "nbd://" + host + "/disk"}), "requires TLS"));
   EXPECT_TRUE(is_refusal(run_varve({"list", "nbds://" + host}), "tls-psk-file"));
   EXPECT_TRUE(is_refusal(run_varve({"list", by_key("", "bob@")}), "no key for 'bob'"));
   EXPECT_NE(run({"nbdinfo", "--size", "nbd://" + host + "/disk"}).status, 0);

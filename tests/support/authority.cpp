@@ -19,8 +19,8 @@ std::string Authority::add_client(const std::string& name, const std::string& te
   return client;
 }
 
-void Authority::revoke(const std::string& client_folder) const {
-  write_file(folder_ + "/terms", "crl_next_update = 30\ncrl_number = 1\n");
+void Authority::revoke(const std::string& client_folder, const std::string& terms) const {
+  write_file(folder_ + "/terms", terms + "\ncrl_number = 1\n");
   must_run({"certtool", "--generate-crl", "--template", folder_ + "/terms", "--load-ca-certificate",
             folder_ + "/ca-cert.pem", "--load-ca-privkey", folder_ + "/ca-key.pem",
             "--load-certificate", client_folder + "/client-cert.pem", "--outfile",

@@ -15,7 +15,8 @@ class Authority {
   [[nodiscard]] std::string add_client(const std::string& name,
                                        const std::string& terms = "tls_www_client") const;
   /// Writes ca-crl.pem.
-  void revoke(const std::string& client_folder) const;
+  void revoke(const std::string& client_folder,
+              const std::string& terms = "crl_next_update = 30") const;
 
  private:
   void issue(const std::string& stem, const std::string& terms) const;
