@@ -7,6 +7,7 @@ endif()
 include(GoogleTest)
 
 set(VARVE_TEST_TIME_FACTOR 1 CACHE STRING "Multiplies every test's time limit")
+option(VARVE_COMPAT "Configure tests/compat, which needs scripts/build-releases" OFF)
 
 # A suite is a folder of tests/. The target suite_FOLDER builds it, and its tests bear its name as a
 # label. Sets `suite` for the caller.
@@ -54,7 +55,7 @@ file(GLOB suites CONFIGURE_DEPENDS */CMakeLists.txt)
 foreach(suite IN LISTS suites)
   cmake_path(GET suite PARENT_PATH folder)
   cmake_path(GET folder FILENAME name)
-  if(VARVE_FUZZ OR NOT name STREQUAL "fuzz")
+  if((VARVE_FUZZ OR NOT name STREQUAL "fuzz") AND (VARVE_COMPAT OR NOT name STREQUAL "compat"))
     add_subdirectory(${name})
   endif()
 endforeach()

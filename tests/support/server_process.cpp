@@ -11,8 +11,6 @@
 #include <iostream>
 #include <stdexcept>
 
-#include "tests/support/varve_program.h"
-
 namespace varve::test {
 namespace {
 
@@ -41,9 +39,10 @@ std::string percent_encoded(std::string_view text) {
 
 }  // namespace
 
-ServerProcess::ServerProcess(const std::string& store, std::string socket, const Arguments& options)
+ServerProcess::ServerProcess(const std::string& store, std::string socket, const Arguments& options,
+                             const std::string& program)
     : socket_(std::move(socket)),
-      command_(Arguments{varve_program(), "serve", store, "--unix", socket_} + options) {
+      command_(Arguments{program, "serve", store, "--unix", socket_} + options) {
   start();
 }
 

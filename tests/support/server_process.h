@@ -6,6 +6,7 @@
 #include <string_view>
 
 #include "tests/support/process.h"
+#include "tests/support/varve_program.h"
 
 namespace varve::test {
 
@@ -13,7 +14,8 @@ class ServerProcess {
  public:
   /// Runs `varve serve STORE --unix SOCKET OPTIONS...` and returns once it greets clients. Throws,
   /// with the server's log, if it ends first.
-  ServerProcess(const std::string& store, std::string socket, const Arguments& options = {});
+  ServerProcess(const std::string& store, std::string socket, const Arguments& options = {},
+                const std::string& program = varve_program());
   ServerProcess(const ServerProcess&) = delete;
   ServerProcess& operator=(const ServerProcess&) = delete;
   /// Stops a server that is still meant to run, and fails the test unless it exits with 0, so that

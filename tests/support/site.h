@@ -15,11 +15,14 @@ namespace varve::test {
 
 class Site {
  public:
-  explicit Site(const std::string& size = "256M") { varve_ok({"format", path, "--size", size}); }
+  explicit Site(const std::string& size = "256M", std::string first_program = varve_program())
+      : program(std::move(first_program)) {
+    must_run({program, "format", path, "--size", size});
+  }
 
   void serve(const Arguments& options = {}) {
     server.reset();
-    server = std::make_unique<ServerProcess>(path, scratch.path("socket"), options);
+    server = std::make_unique<ServerProcess>(path, scratch.path("socket"), options, program);
   }
   /// The port of a server that was given `--listen 127.0.0.1:0`.
   [[nodiscard]] std::string port() const;
@@ -27,10 +30,11 @@ class Site {
   /// Runs `varve COMMAND STORE ARGUMENTS... --json`, which must succeed.
   // NOLINTNEXTLINE(modernize-use-nodiscard): most callers only want the effect.
   nlohmann::json ok(const std::string& command, const Arguments& arguments = {}) const {
-    return varve_json(Arguments{command, path} + arguments);
+    return nlohmann::json::parse(
+        must_run(Arguments{program, command, path} + arguments + Arguments{"--json"}));
   }
   [[nodiscard]] Outcome attempt(const std::string& command, const Arguments& arguments) const {
-    return run_varve(Arguments{command, path} + arguments);
+    return run(Arguments{program, command, path} + arguments);
   }
   /// Zero while there is no such shard.
   [[nodiscard]] std::uint64_t hce(const std::string& shard) const;
@@ -44,6 +48,8 @@ class Site {
     return NbdClient(server->uri(name)).read_all();
   }
 
+  /// Runs the commands, and the server from the next serve() on.
+  std::string program;
   ScratchDir scratch;
   std::string path = scratch.path("store");
   std::unique_ptr<ServerProcess> server;
