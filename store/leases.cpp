@@ -32,7 +32,8 @@ std::uint64_t revision_of(const Shard* shard) {
 
 Failure changed_locally(const std::string& shard) {
   return fail(Errc::exists,
-              "{} has uncommitted changes of its own; `varve rollback` there discards them",
+              "{} has uncommitted changes of its own; send to another store, or save them with "
+              "`varve export` before `varve rollback` there discards them",
               quote(shard));
 }
 

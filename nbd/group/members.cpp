@@ -43,7 +43,7 @@ Result<Members> gather(std::span<const std::unique_ptr<Member>> named) {
     return id_of(a) == id_of(b) && a->state().server != b->state().server;
   });
   if (twins != members.end()) {
-    return fail(Errc::invalid, "{} and {} serve copies of one store; format a store for each",
+    return fail(Errc::invalid, "{} and {} serve copies of one store; leave one of them out",
                 address_of(twins[0]->uri()), address_of(twins[1]->uri()));
   }
   members.erase(std::ranges::unique(members, {}, id_of).begin(), members.end());

@@ -19,7 +19,8 @@ Result<std::unique_ptr<Target>> claim_for_format(Ring& ring, const std::string& 
     Result<std::unique_ptr<Target>> target = Target::claim(ring, path, /*direct=*/true);
     if (!target && target.error().code == Errc::busy && patience.wait(limit)) continue;
     if (target && !force) {
-      VARVE_TRY(ring.run((*target)->check_is_blank("pass --force to erase it")));
+      VARVE_TRY(
+          ring.run((*target)->check_is_blank("name another path, or pass --force to erase it")));
     }
     return target;
   }

@@ -63,7 +63,7 @@ Task<Result<>> attach_path(Ring& ring, Store& store, HostOptions host, std::stri
   if (!claimed) co_return failure_of(claimed);
   Target& target = **claimed;
   if (!force) {
-    VARVE_CO_TRY(co_await target.check_is_blank("pass --force to erase it"));
+    VARVE_CO_TRY(co_await target.check_is_blank("name another path, or pass --force to erase it"));
   }
   VARVE_CO_TRY(co_await target.make_room(info.size_bytes));
   VARVE_CO_TRY(co_await target.clear(force, info.size_bytes));

@@ -18,6 +18,9 @@ std::string why_diverged(const History& source, const History& destination) {
           ? fmt::format("its newest snapshot, {}, was made there or has been dropped at the source",
                         raw(newest))
           : fmt::format("its newest snapshot, {}, did not come from this source", raw(newest));
+  if (newest > source.snapshots.back().epoch) {
+    why = fmt::format("its newest snapshot, {}, is later than any at the source", raw(newest));
+  }
   for (const SnapshotInfo& snapshot : destination.snapshots | std::views::reverse) {
     if (source.find(snapshot) == nullptr) continue;
     return fmt::format("{}, and the last one in common is {}", why, raw(snapshot.epoch));
@@ -42,20 +45,24 @@ Result<std::span<const SnapshotInfo>> snapshots_to_send(const History& source,
                 quote(source.shard));
   }
   if (destination.shard != source.shard) {
-    return fail(
-        Errc::exists,
-        "at the destination {} is a volume of the shard {}; remove it, or send to another store",
-        quote(source.shard), quote(destination.shard));
+    return fail(Errc::exists,
+                "at the destination {} is a volume of the shard {}; send to another store",
+                quote(source.shard), quote(destination.shard));
   }
   if (destination.snapshots.empty()) return all;
   if (const SnapshotInfo* base = source.find(destination.snapshots.back())) {
     return all.subspan(static_cast<std::size_t>(base - all.data()) + 1);
   }
-  return fail(
-      Errc::exists,
-      "the destination has diverged: {}; send to another store, or remove the volumes of {} "
-      "there with 'varve remove --force' and send in full",
-      why_diverged(source, destination), quote(source.shard));
+  if (destination.find(all.back()) != nullptr) {
+    return fail(Errc::exists,
+                "the destination is ahead of the source: it has snapshot {}, and the source ends "
+                "at {}; a send in the other direction brings the source up to date",
+                raw(destination.snapshots.back().epoch), raw(all.back().epoch));
+  }
+  return fail(Errc::exists,
+              "the destination has diverged: {}; it may hold the only copy of its snapshots, so "
+              "send to another store",
+              why_diverged(source, destination));
 }
 
 }  // namespace varve

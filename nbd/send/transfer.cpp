@@ -73,8 +73,7 @@ Result<> Transfer::check_names_are_free() {
     const std::string name = names.contains(shard) ? shard : volume.at("name").get<std::string>();
     if (shard == route_.shard || !names.contains(name)) continue;
     return fail(Errc::exists,
-                "at the destination the name {} belongs to the shard {}; remove that, or send to "
-                "another store",
+                "at the destination the name {} belongs to the shard {}; send to another store",
                 quote(name), quote(shard));
   }
   return {};

@@ -55,7 +55,8 @@ Result<> check_create(const Catalog& catalog, const Command& command) {
                 quote(command.shard_name), quote(namesake->second->shard->name));
   }
   if (catalog.live_volumes.size() >= kMaxVolumes) {
-    return fail(Errc::invalid, "a store holds at most {} volumes; remove one first", kMaxVolumes);
+    return fail(Errc::invalid, "a store holds at most {} volumes; make this one in another store",
+                kMaxVolumes);
   }
   const ShardId expected = is_new_shard ? ShardId{catalog.next_id} : shard->second->id;
   if (command.volume != VolumeId{catalog.next_id} || command.shard != expected) {
@@ -89,7 +90,10 @@ Result<> check_label_of(const Shard& shard, const Command& command) {
 
 Result<> check_has_room_for_snapshot(const Catalog& catalog) {
   if (catalog.kept_snapshots < kMaxSnapshots) return {};
-  return fail(Errc::invalid, "a store keeps at most {} snapshots; drop some first", kMaxSnapshots);
+  return fail(Errc::invalid,
+              "a store keeps at most {} snapshots; `varve send` copies them to another store "
+              "before you drop some",
+              kMaxSnapshots);
 }
 
 Result<> check_commit(const Catalog& catalog, const Shard& shard, const Command& command) {
@@ -158,8 +162,8 @@ Result<> check_label_is_free(const Shard& shard, const std::string& label, Epoch
   VARVE_TRY(check_label(label));
   const auto user = shard.labels.find(label);
   if (user == shard.labels.end() || user->second == epoch) return {};
-  return fail(Errc::exists, "the label {} is in use by snapshot {}; choose another, or drop that",
-              quote(label), raw(user->second));
+  return fail(Errc::exists, "the label {} is in use by snapshot {}; choose another", quote(label),
+              raw(user->second));
 }
 
 Result<> check_open(const Shard& shard, Epoch epoch) {

@@ -52,6 +52,14 @@ TEST_F(OtherUserTest, WhoMayOnlyReadCanLookEvenAfterACrash) {
   EXPECT_TRUE(refused(as_other({"commit", store, "disk"}), "who may write"));
 }
 
+TEST_F(OtherUserTest, ASocketThatIsDeniedIsNotBlamedOnTheServer) {
+  serve();
+  ASSERT_EQ(::chmod(server->socket().c_str(), 0600), 0);
+  const Outcome denied = as_other({"list", server->uri()});
+  EXPECT_TRUE(refused(denied, "may not open"));
+  EXPECT_EQ(denied.err.find("running"), std::string::npos) << denied;
+}
+
 TEST_F(OtherUserTest, AServerObeysOnlyThoseWhoMayWriteTheStore) {
   serve();
   share_store(0646);
