@@ -26,12 +26,7 @@ Result<bool> create_durably(const std::string& path) {
   const Descriptor file(::open(path.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600));
   if (!file) return errno == EEXIST ? Result<bool>(false) : system_failure(errno, "create", path);
 
-  const std::size_t slash = path.rfind('/');
-  const std::string parent = slash == std::string::npos ? "." : path.substr(0, slash + 1);
-  const Descriptor folder(::open(parent.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
-  // A folder that we may write but not read cannot be synced alone.
-  const int result = folder ? fsync(folder.get()) : syncfs(file.get());
-  if (result != 0 && errno != EINVAL) return system_failure(errno, "sync", parent);
+  VARVE_TRY(sync_folder_of(path, file));
   return true;
 }
 
@@ -86,6 +81,16 @@ Result<bool> is_block_device_at(const std::string& path) {
 }
 
 }  // namespace
+
+Result<> sync_folder_of(const std::string& path, const Descriptor& file) {
+  const std::size_t slash = path.rfind('/');
+  const std::string parent = slash == std::string::npos ? "." : path.substr(0, slash + 1);
+  const Descriptor folder(::open(parent.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+  // A folder that we may write but not read cannot be synced alone.
+  const int result = folder ? fsync(folder.get()) : syncfs(file.get());
+  if (result != 0 && errno != EINVAL) return system_failure(errno, "sync", parent);
+  return {};
+}
 
 Result<ClaimedFile> open_unclaimed(const std::string& path) {
   const Result<bool> is_device = is_block_device_at(path);

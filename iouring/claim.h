@@ -26,4 +26,7 @@ struct ClaimedFile {
 /// Opens it for reading and takes no lock, so others may be writing it.
 [[nodiscard]] Result<ClaimedFile> open_unclaimed(const std::string& path);
 
+/// Makes the name of a new file durable. `file` is that file.
+[[nodiscard]] Result<> sync_folder_of(const std::string& path, const Descriptor& file);
+
 }  // namespace varve

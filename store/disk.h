@@ -34,11 +34,12 @@ class Disk {
   [[nodiscard]] Result<Continuity> continuity() const;
   /// The latest incarnations from which that of continuity() descends, newest first.
   [[nodiscard]] std::vector<std::uint64_t> earlier_incarnations() const;
-  /// True for a snapshot, and for everything in a store that was not started.
+  /// True for a snapshot, for what was opened during an import, and for everything in a store that
+  /// was not started.
   [[nodiscard]] bool is_read_only() const;
 
-  /// `disconnect` is called when a forced abort, rollback, shrink or removal takes this export
-  /// away. It must not destroy the Disk on the spot. Every later call fails.
+  /// `disconnect` is called when a forced abort, rollback, shrink, removal or import takes this
+  /// export away. It must not destroy the Disk on the spot. Every later call fails.
   void on_revoke(std::function<void()> disconnect);
 
   /// Fills all of `into`, holes with zeroes. A range past the end gives Errc::invalid.
@@ -57,6 +58,15 @@ class Disk {
   /// Puts a batch that tiles the ranges at the start of `into`, which has max_batch_bytes(ranges).
   /// The ranges ascend, and keep to kMaxQueryRanges and kMaxQueryBytes.
   Task<Result<BatchRead>> read_batch(std::span<const Range> ranges, MutableBytes into);
+
+  /// Makes this Disk the only writer of its volume, and lets it follow the volume's growth. Other
+  /// Disks of staging or a future epoch make it fail with Errc::busy, unless `force` revokes them;
+  /// another import always does. Those opened from here on are read-only. May be repeated.
+  [[nodiscard]] Result<> claim_for_import(bool force);
+  /// Both need the claim, and are durable on return. The first marks the volume as incomplete. The
+  /// second takes that mark away, and ends the claim.
+  Task<Result<>> begin_import();
+  Task<Result<>> finish_import();
 
   /// Tiles the start of `range` with data and holes, to the byte, in at most `max_runs` runs.
   Task<Result<RunList>> allocation(Range range, std::size_t max_runs);

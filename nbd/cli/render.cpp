@@ -18,6 +18,10 @@ std::string dropped_line(const Json& reply) {
 
 std::string committed_line(const Json& request, const Json& reply) {
   const std::string epoch = text_at(reply, "epoch");
+  if (reply.at("snapshot") == false && !request.contains("flush_only")) {
+    return fmt::format("Epoch {} of {} is committed, but no snapshot of it is kept.\n", epoch,
+                       text_at(reply, "shard"));
+  }
   if (reply.at("snapshot") == false) {
     return fmt::format("Closed epoch {} of {}, with no snapshot.\n", epoch,
                        text_at(reply, "shard"));
@@ -29,10 +33,12 @@ std::string committed_line(const Json& request, const Json& reply) {
                      alias);
 }
 
-std::string settings_lines(const Json& reply) {
+std::string settings_lines(const Json& request, const Json& reply) {
   std::string text;
+  if (request.contains("mark_complete")) text = text_at(reply, "name") + ": complete.\n";
   if (reply.contains("compress")) {
-    text = fmt::format("{}: compression {}.\n", text_at(reply, "name"), text_at(reply, "compress"));
+    text +=
+        fmt::format("{}: compression {}.\n", text_at(reply, "name"), text_at(reply, "compress"));
   }
   if (reply.contains("min_saving_percent")) {
     text += fmt::format("{}: chunks stay raw unless they shrink by over {}%.\n",
@@ -78,7 +84,7 @@ std::string render_reply(const Json& request, const Json& reply) {
   if (command == "abort") return epochs_line("Aborted", reply);
   if (command == "rollback") return epochs_line("Rolled back to " + text_at(reply, "to"), reply);
   if (command == "slip" || command == "drop") return dropped_line(reply);
-  if (command == "set") return settings_lines(reply);
+  if (command == "set") return settings_lines(request, reply);
   if (command == "remove") return fmt::format("Removed {}.\n", text_at(reply, "name"));
   if (command.starts_with("mirror")) {
     return fmt::format("{} {}.\n", command.ends_with("attach") ? "Attached" : "Detached",

@@ -27,8 +27,9 @@ class Session {
 
   /// Waits up to a minute while another command has the store, or a server starts or stops. A reply
   /// that is an error becomes a failure.
-  [[nodiscard]] Result<nlohmann::json> call(const nlohmann::json& request,
-                                            const OnProgress& on_progress);
+  [[nodiscard]] Result<nlohmann::json> call(
+      const nlohmann::json& request,
+      const OnProgress& on_progress = [](const std::string& /*text*/) {});
 
   /// The chunks of `disk`, `disk@7` or `disk+9`, on a connection of their own. Only for
   /// Need::read_chunks and Need::write_chunks. With a URI, this needs no right to control.

@@ -64,6 +64,17 @@ std::string compression_at(const Json& volume) {
                      text_at(volume, "min_saving_percent"));
 }
 
+/// One line for each volume that holds only a part of an image.
+std::string incomplete_notes(const Json& reply) {
+  std::string text;
+  for (const Json& volume : reply.at("volumes")) {
+    if (!volume.value("incomplete", false)) continue;
+    text += fmt::format("{} is incomplete: an import into it {}.\n", text_at(volume, "name"),
+                        volume.at("importing") == true ? "is running" : "did not finish");
+  }
+  return text.empty() ? text : '\n' + text;
+}
+
 void add_volume_rows(TextTable& facts, const Json& reply) {
   for (const Json& volume : reply.at("volumes")) {
     std::string text = fmt::format("{}, {}, compression {}", text_at(volume, "name"),
@@ -133,8 +144,8 @@ std::string volumes_view(const Json& reply) {
                text_at(volume, "snapshot_count"), compression_at(volume),
                text_at(volume, "clients"), text_at(volume, "origin")});
   }
-  return fmt::format("{}\nStore {}\n{}", table.text(), space_phrase(reply),
-                     connections_table(reply));
+  return fmt::format("{}{}\nStore {}\n{}", table.text(), incomplete_notes(reply),
+                     space_phrase(reply), connections_table(reply));
 }
 
 std::string store_view(const Json& reply) {
@@ -189,7 +200,8 @@ std::string timeline_view(const Json& reply) {
   for (const Json& log : reply.at("intent_log_usage")) {
     add_epoch_row(epochs, text_at(log, "epoch"), "intent log", log, largest);
   }
-  return facts.text() + '\n' + epochs.text() + connections_table(reply) + reclaiming_note(reply);
+  return facts.text() + '\n' + epochs.text() + incomplete_notes(reply) + connections_table(reply) +
+         reclaiming_note(reply);
 }
 
 std::string epoch_view(const Json& reply) {
@@ -204,7 +216,7 @@ std::string epoch_view(const Json& reply) {
     facts.add({"Label", text_at(reply, "label")});
     facts.add({"Time", text_at(reply, "time")});
   }
-  return facts.text() + connections_table(reply) + reclaiming_note(reply);
+  return facts.text() + incomplete_notes(reply) + connections_table(reply) + reclaiming_note(reply);
 }
 
 std::string damage_view(const Json& reply) {

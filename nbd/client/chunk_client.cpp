@@ -132,17 +132,36 @@ std::string ChunkClient::export_for(std::string_view plain_name) {
 
 Result<ChunkClient> ChunkClient::open(Link link) {
   ChunkClient client(std::move(link));
+  VARVE_TRY(client.read_facts());
+  return client;
+}
+
+Result<> ChunkClient::read_facts() {
   // Some servers give their disk to any name, and a batch would be written onto it.
   std::array<std::byte, 512> answer{};
-  if (client.link_.size() == wire::kChunkExportBytes) {
-    VARVE_TRY(client.link_.wait(client.link_.start_read(wire::kBatchOffset, answer)));
+  if (link_.size() == wire::kChunkExportBytes) {
+    VARVE_TRY(link_.wait(link_.start_read(wire::kBatchOffset, answer)));
   }
   const std::optional<wire::AnswerHeader> header = wire::parse_answer_header(answer);
   if (!header) {
     return fail(Errc::unsupported, "that NBD server is not Varve; give the URI of a 'varve serve'");
   }
-  client.volume_ = header->volume;
-  return client;
+  volume_ = header->volume;
+  return {};
+}
+
+Result<> ChunkClient::take_import_step(wire::ImportStep step) {
+  const std::array request{static_cast<std::byte>(step)};
+  const Result<> sent = link_.wait(link_.start_write(wire::kImportOffset, request));
+  if (!sent && sent.error().code == Errc::invalid) {
+    return fail(Errc::unsupported, "the server does not know the steps of an import");
+  }
+  VARVE_TRY(sent);
+  std::array<std::byte, 512> answer{};
+  VARVE_TRY(link_.wait(link_.start_read(wire::kImportOffset, answer)));
+  const std::string_view obstacle = wire::text_of(answer);
+  if (obstacle.front() == '\0') return read_facts();
+  return fail(Errc::busy, "{}", obstacle.substr(0, obstacle.find('\0')));
 }
 
 Result<> ChunkClient::wait_until_puts_are(std::size_t count) {

@@ -36,6 +36,10 @@ class ChunkClient {
   /// Waits until every batch is durable.
   [[nodiscard]] Result<> flush();
 
+  /// Call it with no batch on its way. It brings volume() up to date. The client stays usable after
+  /// Errc::busy, and after Errc::unsupported, which means that the server does not know the step.
+  [[nodiscard]] Result<> take_import_step(wire::ImportStep step);
+
   /// Gives `take` batches that tile the ranges, in order, holes included. They are well formed, but
   /// their chunks are yet to be verified, by unpack_piece() or by the server that they are put to.
   [[nodiscard]] Result<> fetch(const Ranges& ranges, const BatchSink& take);
@@ -50,6 +54,7 @@ class ChunkClient {
   };
 
   explicit ChunkClient(Link link) : link_(std::move(link)) {}
+  [[nodiscard]] Result<> read_facts();
   [[nodiscard]] Result<> wait_until_puts_are(std::size_t count);
 
   wire::VolumeFacts volume_;

@@ -4,6 +4,8 @@
 // in wait(). Their memory must stay valid until they have been waited for, or the Link is gone.
 #pragma once
 
+#include <libnbd.h>
+
 #include <cstdint>
 #include <memory>
 #include <optional>
@@ -29,6 +31,7 @@ class Link {
 
   /// As the server knows it, if it has said so.
   [[nodiscard]] std::string export_name() const;
+  [[nodiscard]] int socket() const { return nbd_aio_get_fd(handle_.get()); }
   [[nodiscard]] std::uint64_t size() const;
   [[nodiscard]] bool is_read_only() const;
   [[nodiscard]] bool can_zero() const;

@@ -71,7 +71,9 @@ Json describe(const VolumeInfo& volume) {
           {"compress", word_for(volume.compression, volume.compression_level)},
           {"min_saving_percent", volume.min_saving_percent},
           {"origin", volume.origin},
-          {"clients", volume.clients}};
+          {"clients", volume.clients},
+          {"incomplete", volume.is_incomplete},
+          {"importing", volume.is_importing}};
 }
 
 Json describe(const KeepRule& rule) {

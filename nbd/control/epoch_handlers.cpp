@@ -20,7 +20,11 @@ Reply handle_commit(Job& job) {
   VARVE_CO_TRY(reply);
   (*reply)["epoch"] = outcome->snapshot.value_or(outcome->closed);
   (*reply)["closed_epoch"] = outcome->closed;
-  (*reply)["snapshot"] = outcome->snapshot.has_value();
+  // An epoch that was committed before may have been dropped since, or never had a snapshot.
+  const ExportName snapshot{.name = name,
+                            .kind = ExportName::Kind::snapshot,
+                            .epoch = outcome->snapshot.value_or(Epoch{})};
+  (*reply)["snapshot"] = job.store.epoch_of(snapshot).has_value();
   (*reply)["label"] = options.label;
   co_return reply;
 }

@@ -28,7 +28,8 @@ Reply handle_create(Job& job) {
       .compression = packing.mode,
       .compression_level = packing.level,
       .min_saving_percent =
-          request.saving("min_saving_percent").value_or(packing.min_saving_percent)};
+          request.saving("min_saving_percent").value_or(packing.min_saving_percent),
+      .is_incomplete = request.flag("incomplete")};
   VARVE_CO_TRY(request.finish());
   VARVE_CO_TRY(co_await job.store.create(options));
   co_return describe_volume(job.store, options.name);
@@ -76,7 +77,8 @@ Reply handle_set(Job& job) {
                            .commit_every = request.period("commit_every_ms"),
                            .keep = request.keep_rule("keep"),
                            .compression_level = packing.value_or(Packing{}).level,
-                           .min_saving_percent = request.saving("min_saving_percent")};
+                           .min_saving_percent = request.saving("min_saving_percent"),
+                           .marks_complete = request.flag("mark_complete")};
   VARVE_CO_TRY(request.finish());
   const Result<ShardInfo> before = job.store.shard(name);
   VARVE_CO_TRY(before);

@@ -6,8 +6,9 @@
 #include <cerrno>
 
 #include "iouring/claim.h"
-#include "nbd/host/identity.h"
 #include "nbd/host/target.h"
+#include "nbd/image/interruption.h"
+#include "nbd/image/pending_file.h"
 #include "nbd/image/sink.h"
 
 namespace varve {
@@ -22,15 +23,15 @@ class FileSink final : public ImageSink {
     written,
   };
 
-  FileSink(std::string path, ClaimedFile target, Holes holes)
-      : path_(std::move(path)), target_(std::move(target)), holes_(holes) {}
-  FileSink(const FileSink&) = delete;
-  FileSink& operator=(const FileSink&) = delete;
-  ~FileSink() override {
-    if (target_.was_created && !is_finished_ && identity_of(path_) == identity_of(file())) {
-      ::unlink(path_.c_str());
-    }
-  }
+  /// With `pending`, that file is written, and `target` is only kept from others until then.
+  FileSink(std::string path, ClaimedFile target, Holes holes,
+           std::unique_ptr<PendingFile> pending = nullptr)
+      : path_(std::move(path)),
+        target_(std::move(target)),
+        pending_(std::move(pending)),
+        holes_(holes) {}
+
+  [[nodiscard]] bool writes_in_place() const override { return !pending_; }
 
   Result<> put(Range range, Bytes data) override {
     if (data.empty()) {
@@ -48,21 +49,22 @@ class FileSink final : public ImageSink {
     }
     // A pipe cannot be synced, and need not be.
     if (::fsync(file()) != 0 && errno != EINVAL) return system_failure(errno, "sync", path_);
-    is_finished_ = true;
-    return {};
+    if (!pending_) return {};
+    VARVE_TRY(check_not_interrupted());
+    return pending_->publish();
   }
 
  private:
-  [[nodiscard]] int file() const { return target_.file.get(); }
+  [[nodiscard]] int file() const { return pending_ ? pending_->get() : target_.file.get(); }
 
   Result<> write(Bytes data) {
     while (!data.empty()) {
+      VARVE_TRY(check_not_interrupted());
       const ssize_t count = ::write(file(), data.data(), data.size());
       if (count >= 0) {
         data = data.subspan(static_cast<std::size_t>(count));
       } else if (errno == EAGAIN) {
-        pollfd writable{.fd = file(), .events = POLLOUT};
-        ::poll(&writable, 1, -1);
+        VARVE_TRY(wait_until_ready(file(), POLLOUT));
       } else if (errno != EINTR) {
         return system_failure(errno, "write", path_);
       }
@@ -91,11 +93,11 @@ class FileSink final : public ImageSink {
 
   std::string path_;
   ClaimedFile target_;
+  std::unique_ptr<PendingFile> pending_;
   Holes holes_;
   /// Not made yet.
   Range hole_;
   Buffer zeroes_ = Buffer::zeroed(kMiB);
-  bool is_finished_ = false;
 };
 
 OpenedSink open_stream(const std::string& path, Descriptor file) {
@@ -112,6 +114,27 @@ OpenedSink open_stream(const std::string& path, Descriptor file) {
       is_at_end ? FileSink::Holes::skipped : FileSink::Holes::written);
 }
 
+/// Whoever has opened such a file would not see one that took its name.
+bool names_open_descriptor(const std::string& path) {
+  return path.starts_with("/dev/fd/") || path.starts_with("/proc/") || path.starts_with("/dev/std");
+}
+
+/// `target` is empty for a file that is missing.
+OpenedSink open_regular_file(const std::string& path, ClaimedFile target, const EventSink& report) {
+  constexpr auto kHoles = FileSink::Holes::skipped;
+  if (!target.file || !names_open_descriptor(path)) {
+    Result<std::unique_ptr<PendingFile>> pending = PendingFile::create(path, target.file);
+    if (pending) {
+      return std::make_unique<FileSink>(path, std::move(target), kHoles, std::move(*pending));
+    }
+    if (!target.file || pending.error().code != Errc::not_permitted) return failure_of(pending);
+    report(Severity::warning, fmt::format("{} is overwritten in place, because {}",
+                                          quote_path(path), pending.error().message));
+  }
+  if (::ftruncate(target.file.get(), 0) != 0) return system_failure(errno, "empty", path);
+  return std::make_unique<FileSink>(path, std::move(target), kHoles);
+}
+
 }  // namespace
 
 bool is_standard_output(const std::string& path) {
@@ -122,7 +145,8 @@ bool is_standard_output(const std::string& path) {
                          named.st_ino == output.st_ino);
 }
 
-OpenedSink open_file_sink(const std::string& path, std::uint64_t size_bytes, bool force) {
+OpenedSink open_file_sink(const std::string& path, std::uint64_t size_bytes, bool force,
+                          const EventSink& report) {
   if (is_standard_output(path)) {
     return open_stream(path, Descriptor(::fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, 0)));
   }
@@ -132,7 +156,11 @@ OpenedSink open_file_sink(const std::string& path, std::uint64_t size_bytes, boo
     return open_stream(path, Descriptor(::open(path.c_str(), O_WRONLY | O_CLOEXEC)));
   }
   VARVE_TRY(check_is_no_missing_device(path));
-  Result<ClaimedFile> target = open_and_claim(path, /*read_only=*/false, /*create=*/true);
+  if (::lstat(path.c_str(), &status) != 0) {
+    return errno == ENOENT ? open_regular_file(path, {}, report)
+                           : system_failure(errno, "open", path);
+  }
+  Result<ClaimedFile> target = open_and_claim(path, /*read_only=*/false, /*create=*/false);
   if (!target) return failure_of(target);
   VARVE_TRY(check_is_under_no_loop_device(path));
 
@@ -146,13 +174,11 @@ OpenedSink open_file_sink(const std::string& path, std::uint64_t size_bytes, boo
                 old_size, size_bytes);
   }
   if (old_size > 0 && !force) {
-    return fail(Errc::exists, "{} may hold data; pass --force to overwrite it", quote_path(path));
+    return fail(Errc::exists, "{} may hold data; name a new file, or pass --force to overwrite it",
+                quote_path(path));
   }
-  if (!target->is_block_device && ::ftruncate(file, 0) != 0) {
-    return system_failure(errno, "empty", path);
-  }
-  const auto holes = target->is_block_device ? FileSink::Holes::punched : FileSink::Holes::skipped;
-  return std::make_unique<FileSink>(path, std::move(*target), holes);
+  if (!target->is_block_device) return open_regular_file(path, std::move(*target), report);
+  return std::make_unique<FileSink>(path, std::move(*target), FileSink::Holes::punched);
 }
 
 }  // namespace varve

@@ -8,6 +8,8 @@
 #include <cerrno>
 
 #include "nbd/image/formats.h"
+#include "nbd/image/interruption.h"
+#include "nbd/image/raw_length.h"
 
 namespace varve {
 
@@ -29,13 +31,14 @@ Result<> FileSource::open(const std::string& path) {
     tail_.resize(std::min(*size_, kFormatTailBytes));
     VARVE_TRY(read(*size_ - tail_.size(), tail_));
   }
-  head_.resize(kFormatHeadBytes);
+  head_.resize(kRawHeadBytes);
   return read(0, head_).map([this](std::size_t length) { head_.resize(length); });
 }
 
 Result<std::size_t> FileSource::read(std::uint64_t offset, MutableBytes into) {
   std::size_t done = 0;
   while (done < into.size()) {
+    if (!size_) VARVE_TRY(wait_until_ready(file_.get(), POLLIN));
     const MutableBytes rest = into.subspan(done);
     const ssize_t count =
         size_ ? ::pread(file_.get(), rest.data(), rest.size(), static_cast<off_t>(offset + done))
@@ -43,14 +46,26 @@ Result<std::size_t> FileSource::read(std::uint64_t offset, MutableBytes into) {
     if (count == 0) break;
     if (count > 0) {
       done += static_cast<std::size_t>(count);
-    } else if (errno == EAGAIN) {
-      pollfd readable{.fd = file_.get(), .events = POLLIN};
-      ::poll(&readable, 1, -1);
-    } else if (errno != EINTR) {
+    } else if (errno != EINTR && errno != EAGAIN) {
       return system_failure(errno, "read", path_);
     }
   }
   return done;
+}
+
+Result<> FileSource::demand_whole_image() {
+  must_be_whole_ = true;
+  return size_ ? check_is_whole(*size_) : Result<>();
+}
+
+Result<> FileSource::check_is_whole(std::uint64_t size_bytes) const {
+  return check_raw_length(name(), size_bytes, head_, tail_).map_error(with_raw_hint);
+}
+
+void FileSource::extend_tail(Bytes data) {
+  const Bytes last = data.last(std::min(data.size(), kFormatTailBytes));
+  tail_.insert(tail_.end(), last.begin(), last.end());
+  if (tail_.size() > kFormatTailBytes) tail_.erase(tail_.begin(), tail_.end() - kFormatTailBytes);
 }
 
 Range FileSource::hole_at(std::uint64_t offset) const {
@@ -79,7 +94,11 @@ Result<std::optional<PlainBlock>> FileSource::next() {
     if (size_ && block.range.length < block.data.size()) {
       return fail(Errc::io, "{} shrank while it was read", quote_path(path_));
     }
-    if (block.range.length == 0) return std::nullopt;
+    if (block.range.length == 0) {
+      if (must_be_whole_) VARVE_TRY(check_is_whole(position_));
+      return std::nullopt;
+    }
+    if (!size_) extend_tail(block.data.bytes().first(block.range.length));
   }
   position_ = block.range.end();
   return block;

@@ -1,4 +1,4 @@
-// Tells a raw image from the files that only hold one. Pure.
+// Tells a raw image from the files that only hold one, and from those that plainly hold none. Pure.
 #pragma once
 
 #include <optional>
@@ -13,7 +13,7 @@ inline constexpr std::size_t kFormatTailBytes = 512;
 
 struct ImageFormat {
   std::string_view name;
-  /// qemu's name for a disk image. Empty for a compressed file.
+  /// qemu's name for a disk image. Empty if qemu is not to read it.
   std::string_view qemu_driver;
   /// The program that unpacks a compressed file.
   std::string_view unpacker;
@@ -21,9 +21,13 @@ struct ImageFormat {
   bool names_other_files = false;
   /// Why qemu-nbd cannot read it right, or empty.
   std::string_view obstacle;
+  /// False for a file of another kind, whose `name` then has its article.
+  bool is_disk_image = true;
 };
 
 /// Nothing for a raw image. Takes the first and the last bytes, or as many as there are.
 [[nodiscard]] std::optional<ImageFormat> recognize_format(Bytes head_bytes, Bytes tail_bytes);
+/// The format that a file's extension promises, such as "qcow2" or "gzip". Empty for any other.
+[[nodiscard]] std::string_view format_of_extension(std::string_view path);
 
 }  // namespace varve

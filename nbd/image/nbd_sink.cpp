@@ -1,6 +1,7 @@
 #include <deque>
 
 #include "nbd/client/link.h"
+#include "nbd/image/interruption.h"
 #include "nbd/image/sink.h"
 #include "store/chunk/batch.h"
 
@@ -81,6 +82,7 @@ Result<bool> is_known_as_zeroes(Link& link, std::uint64_t size_bytes) {
 OpenedSink open_nbd_sink(const std::string& uri, std::uint64_t size_bytes, bool force) {
   Result<Link> link = Link::connect(uri);
   if (!link) return failure_of(link);
+  VARVE_TRY(shut_down_on_interruption(link->socket()));
   if (link->is_read_only()) return fail(Errc::not_permitted, "the destination is read-only");
   if (link->size() < size_bytes) {
     return fail(Errc::no_space, "the destination has {} bytes, and the volume needs {}",

@@ -5,6 +5,7 @@
 #include <string>
 
 #include "iouring/result.h"
+#include "store/api/options.h"
 #include "store/format/geometry.h"
 
 namespace varve {
@@ -14,11 +15,13 @@ class ImageSink {
   ImageSink() = default;
   ImageSink(const ImageSink&) = delete;
   ImageSink& operator=(const ImageSink&) = delete;
-  /// Unless finish() has succeeded, a file that was made is removed.
+  /// Unless finish() has succeeded, a file is left as it was, or missing.
   virtual ~ImageSink() = default;
 
   /// Ranges must start at multiples of this.
   [[nodiscard]] virtual std::uint64_t grain() const { return kSectorBytes; }
+  /// True if the destination keeps what was put even when finish() is never called.
+  [[nodiscard]] virtual bool writes_in_place() const { return true; }
   /// The ranges tile the image, in order. `data` is empty for a hole.
   [[nodiscard]] virtual Result<> put(Range range, Bytes data) = 0;
   /// Makes the image durable.
@@ -32,7 +35,7 @@ using OpenedSink = Result<std::unique_ptr<ImageSink>>;
 
 /// Without `force`, both fail with Errc::exists where data could be lost.
 [[nodiscard]] OpenedSink open_file_sink(const std::string& path, std::uint64_t size_bytes,
-                                        bool force);
+                                        bool force, const EventSink& report);
 [[nodiscard]] OpenedSink open_nbd_sink(const std::string& uri, std::uint64_t size_bytes,
                                        bool force);
 

@@ -5,6 +5,7 @@
 #include <string>
 
 #include "nbd/client/chunk_streams.h"
+#include "store/api/options.h"
 
 namespace varve {
 
@@ -26,11 +27,15 @@ struct SourceOptions {
   bool is_raw = false;
   /// Let a disk image draw on the other files that it names.
   bool allows_backing = false;
+  EventSink report;
 };
 
+/// Adds to a refusal that --raw overrides it.
+[[nodiscard]] Error with_raw_hint(Error refusal);
+
 /// `place` is a path, an NBD URI, or `-` for standard input. A disk image is read through qemu-nbd
-/// or refused, and a compressed file is refused.
+/// or refused, and so is whatever is cut short or is no disk image.
 [[nodiscard]] Result<std::unique_ptr<ImageSource>> open_source(const std::string& place,
-                                                               SourceOptions options);
+                                                               const SourceOptions& options);
 
 }  // namespace varve

@@ -13,6 +13,11 @@ wire::ExportFacts ChunkExport::facts() const {
 
 Task<Result<>> ChunkExport::read(std::uint64_t offset, MutableBytes into) {
   const std::vector<Range> ranges = std::exchange(query_, {});
+  if (offset == wire::kImportOffset) {
+    const Bytes text = wire::bytes_of(wire::shortened(import_obstacle_, into.size()));
+    std::fill(std::ranges::copy(text, into.begin()).out, into.end(), std::byte{});
+    co_return Result<>();
+  }
   if (offset != wire::kBatchOffset || into.size() < wire::kAnswerHeaderBytes) {
     co_return not_a_disk();
   }
@@ -37,12 +42,32 @@ std::size_t ChunkExport::unpadded_size(Bytes answer) const {
 
 Task<Result<>> ChunkExport::write(std::uint64_t offset, Bytes data) {
   if (offset == wire::kBatchOffset) co_return co_await plain_->disk().write_batch(data);
+  if (offset == wire::kImportOffset && data.size() == sizeof(wire::ImportStep)) {
+    const Result<> taken = co_await take_import_step(wire::load<wire::ImportStep>(data));
+    const bool is_hindered = !taken && taken.error().code == Errc::busy;
+    import_obstacle_ = is_hindered ? taken.error().message : "";
+    co_return is_hindered ? Result<>() : taken;
+  }
   if (offset != wire::kQueryOffset) co_return not_a_disk();
   const std::optional<std::vector<Range>> ranges = wire::parse_query(data);
   query_ = ranges.value_or(std::vector<Range>());
   if (ranges) co_return Result<>();
   co_return fail(Errc::invalid, "the query is malformed, or has more than {} ranges",
                  kMaxQueryRanges);
+}
+
+Task<Result<>> ChunkExport::take_import_step(wire::ImportStep step) {
+  Disk& disk = plain_->disk();
+  switch (step) {
+    case wire::ImportStep::claim:
+    case wire::ImportStep::claim_by_force:
+      co_return disk.claim_for_import(step == wire::ImportStep::claim_by_force);
+    case wire::ImportStep::begin:
+      co_return co_await disk.begin_import();
+    case wire::ImportStep::finish:
+      co_return co_await disk.finish_import();
+  }
+  co_return fail(Errc::invalid, "an import has no step {}", raw(step));
 }
 
 }  // namespace varve

@@ -28,9 +28,13 @@ class ChunkExport final : public Export {
   Task<Result<>> flush() override { return plain_->flush(); }
 
  private:
+  Task<Result<>> take_import_step(wire::ImportStep step);
+
   std::unique_ptr<DiskExport> plain_;
   /// For the next read. Requests begin in the order in which they came, so one is enough.
   std::vector<Range> query_;
+  /// Why the latest step of an import was not taken, or empty.
+  std::string import_obstacle_;
 };
 
 }  // namespace varve

@@ -5,6 +5,8 @@
 //     header, a batch that tiles those ranges, and zeroes, which a structured reply leaves out.
 //     The two may be sent together, and many such pairs without waiting.
 //   - A READ that follows no query returns only the header.
+//   - A WRITE at kImportOffset carries one ImportStep. The next READ there returns text, padded
+//     with zeroes: who is in the way, or nothing if the step was taken.
 #pragma once
 
 #include <optional>
@@ -22,7 +24,11 @@ inline constexpr std::string_view kChunkExportPrefix = "+chunks/";
 inline constexpr std::uint64_t kChunkExportBytes = 8 * kMiB;
 inline constexpr std::uint64_t kBatchOffset = 0;
 inline constexpr std::uint64_t kQueryOffset = 4 * kMiB;
+inline constexpr std::uint64_t kImportOffset = 6 * kMiB;
 inline constexpr std::size_t kAnswerHeaderBytes = 36;
+
+/// See the calls for imports in store/disk.h.
+enum class ImportStep : std::uint8_t { claim = 1, claim_by_force = 2, begin = 3, finish = 4 };
 
 /// What a client may want to know of the export behind the chunks.
 struct VolumeFacts {

@@ -52,6 +52,8 @@ struct CreateOptions {
   /// As in Packing.
   std::uint8_t compression_level = 0;
   std::uint8_t min_saving_percent = Packing{}.min_saving_percent;
+  /// Marks the volume from its start, for an import that is to fill it.
+  bool is_incomplete = false;
 };
 
 struct CommitOptions {
@@ -69,6 +71,8 @@ struct SetOptions {
   /// As in Packing, and for the same volumes. The level counts only beside `compression`.
   std::uint8_t compression_level = 0;
   std::optional<std::uint8_t> min_saving_percent;
+  /// Takes away the mark of an import that did not finish. The name must be a volume's.
+  bool marks_complete = false;
 };
 
 struct CheckOptions {

@@ -52,10 +52,15 @@ struct VolumeInfo {
   /// As in Packing.
   std::uint8_t compression_level = 0;
   std::uint8_t min_saving_percent = 0;
-  /// `volume@epoch` for a clone, else empty.
+  /// `volume@epoch` for a clone, else empty. It ends with ` (removed)` if another volume has taken
+  /// that name.
   std::string origin;
   /// Open Disks on any export of the volume.
   std::size_t clients = 0;
+  /// An import into it had begun, and not finished.
+  bool is_incomplete = false;
+  /// That import is still running.
+  bool is_importing = false;
 };
 
 /// Tells a client that comes back whether an export goes on from where it left it.
@@ -66,7 +71,8 @@ struct Continuity {
   std::uint64_t nonce = 0;
   /// Rises with each start, so a lower one is an older copy of the store.
   std::uint64_t incarnation = 0;
-  /// Acknowledged writes may be gone if either has changed: by a crash, or by an abort or a shrink.
+  /// Acknowledged writes may be gone if either has changed: by a crash, or by an abort, a shrink or
+  /// an import.
   std::uint64_t crashes = 0;
   std::uint64_t resets = 0;
 };

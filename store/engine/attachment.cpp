@@ -2,6 +2,11 @@
 
 namespace varve {
 
+void Attachments::add(Attachment& attachment) {
+  attachment.was_opened_during_import = has_importer(attachment.volume);
+  open_.push_back(&attachment);
+}
+
 void Attachments::hold(Attachment& attachment, Epoch snapshot) {
   if (!attachment.held_snapshots.insert(snapshot).second) return;
   ++catalog_.shards.at(attachment.shard).snapshots.at(snapshot).readers;
@@ -39,6 +44,13 @@ Result<View> Attachments::view(const Attachment& attachment) const {
 std::size_t Attachments::count(const Filter& filter) const {
   return static_cast<std::size_t>(std::ranges::count_if(
       open_, [&](const Attachment* open) { return open->revoked.empty() && filter(*open); }));
+}
+
+bool Attachments::has_importer(VolumeId volume) const {
+  const Filter imports = [volume](const Attachment& open) {
+    return open.is_importer && open.volume == volume;
+  };
+  return count(imports) > 0;
 }
 
 void Attachments::revoke(const Filter& filter, const std::string& reason) {

@@ -26,6 +26,10 @@ struct Attachment {
   /// As in ExportName.
   LeaseId lease{};
   LeaseId batch_writer{};
+  /// It is the only writer of its volume; see Disk::claim_for_import().
+  bool is_importer = false;
+  /// What it has read then is no ground to write on, so it stays read-only.
+  bool was_opened_during_import = false;
   /// Why the export was taken away; empty until then.
   std::string revoked;
   std::function<void()> on_revoke;
@@ -39,7 +43,7 @@ class Attachments {
 
   explicit Attachments(Catalog& catalog) : catalog_(catalog) {}
 
-  void add(Attachment& attachment) { open_.push_back(&attachment); }
+  void add(Attachment& attachment);
   /// Also lets go of its snapshots.
   void remove(Attachment& attachment);
   void hold(Attachment& attachment, Epoch snapshot);
@@ -50,6 +54,7 @@ class Attachments {
   /// Counts and revokes only those that have not been revoked.
   [[nodiscard]] std::size_t count(const Filter& filter) const;
   void revoke(const Filter& filter, const std::string& reason);
+  [[nodiscard]] bool has_importer(VolumeId volume) const;
 
  private:
   void let_go(Attachment& attachment);

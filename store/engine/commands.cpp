@@ -1,6 +1,7 @@
 #include "store/engine/commands.h"
 
 #include "store/engine/lookup.h"
+#include "store/epoch/import_marks.h"
 #include "store/epoch/round_rules.h"
 #include "store/epoch/rules.h"
 
@@ -14,12 +15,7 @@ Result<Plan> vetted_plan(Engine& engine, const std::function<Result<Plan>()>& ma
   if (!plan) return plan;
   VARVE_TRY(check_command(engine.catalog, plan->command));
   VARVE_TRY(engine.takes_writes());
-  const std::size_t clients = plan->displaces ? engine.attachments.count(plan->displaces) : 0;
-  if (clients > 0 && !plan->force) {
-    return fail(Errc::busy,
-                "{} connected to an export that this would change; disconnect, or use --force",
-                clients == 1 ? "a client is" : fmt::format("{} clients are", clients));
-  }
+  if (plan->displaces && !plan->force) VARVE_TRY(check_displaces_nobody(engine, plan->displaces));
   return plan;
 }
 
@@ -38,6 +34,14 @@ Attachments::Filter aborted_with(const Shard& shard, Epoch epoch) {
 }
 
 }  // namespace
+
+Result<> check_displaces_nobody(const Engine& engine, const Attachments::Filter& filter) {
+  const std::size_t clients = engine.attachments.count(filter);
+  if (clients == 0) return {};
+  return fail(Errc::busy,
+              "{} connected to an export that this would change; disconnect, or use --force",
+              clients == 1 ? "a client is" : fmt::format("{} clients are", clients));
+}
 
 Task<Failure> durable_refusal(Engine& engine, Error cause) {
   if (engine.takes_writes()) {
@@ -76,7 +80,8 @@ Result<Plan> plan_create(const Catalog& catalog, const CreateOptions& options) {
       .size_bytes = options.size_bytes,
       .packing = {options.compression, options.compression_level, options.min_saving_percent},
       .name = options.name,
-      .shard_name = options.shard.empty() ? options.name : options.shard};
+      .shard_name = options.shard.empty() ? options.name : options.shard,
+      .text = std::string(options.is_incomplete ? kIncompleteMark : "")};
   const auto shard = catalog.live_shards.find(command.shard_name);
   if (shard != catalog.live_shards.end()) command.shard = shard->second->id;
   return Plan{std::move(command)};
@@ -103,7 +108,8 @@ Result<Plan> plan_remove(const Catalog& catalog, const std::string& name, bool f
   const bool is_last = shard.live_volumes().size() == 1;
   if (is_last && shard.hce != Epoch{} && !force) {
     return fail(Errc::busy,
-                "{} has snapshots, which would go with it; use --force to remove them all",
+                "{} has snapshots, which would go with it; `varve send` copies them to another "
+                "store, and --force removes them all",
                 quote(name));
   }
   const auto displaces = [id = volume.id](const Attachment& open) { return open.volume == id; };
@@ -133,8 +139,9 @@ Result<Plan> plan_set(const Catalog& catalog, const std::string& name, const Set
   if (interval.count() < 0 || interval > kMaxCommitInterval) {
     return fail(Errc::invalid, "the time between commits may be at most ten years");
   }
+  const Result<Volume*> volume = find_volume(catalog, name);
+  if (options.marks_complete && !volume) return failure_of(volume);
   return find_shard(catalog, name).map([&](const Shard* shard) {
-    const Result<Volume*> volume = find_volume(catalog, name);
     return Plan{{.kind = Kind::set,
                  .shard = shard->id,
                  .volume = volume ? (*volume)->id : VolumeId{},
@@ -144,7 +151,8 @@ Result<Plan> plan_set(const Catalog& catalog, const std::string& name, const Set
                  .sets_mode = options.compression.has_value(),
                  .sets_saving = options.min_saving_percent.has_value(),
                  .schedule = {options.commit_every.value_or(shard->schedule.commit_every),
-                              options.keep.value_or(shard->schedule.keep)}}};
+                              options.keep.value_or(shard->schedule.keep)},
+                 .text = std::string(options.marks_complete ? kCompleteMark : "")}};
   });
 }
 

@@ -18,6 +18,10 @@ struct Plan {
 /// removal. This gives it once a crash can no longer make it untrue.
 Task<Failure> durable_refusal(Engine& engine, Error cause);
 
+/// Fails with Errc::busy if any Disk matches, and says that --force disconnects it.
+[[nodiscard]] Result<> check_displaces_nobody(const Engine& engine,
+                                              const Attachments::Filter& filter);
+
 /// Calls `plan` at the instant when the command is to take effect, since waiting for room in the
 /// log may change what the names stand for. Returns the command once it is durable.
 Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan);

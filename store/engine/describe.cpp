@@ -1,6 +1,23 @@
 #include "store/engine/describe.h"
 
+#include "store/epoch/import_marks.h"
+
 namespace varve {
+namespace {
+
+std::string name_of_origin(const Catalog& catalog, const Origin& origin) {
+  const Volume& source = catalog.volumes.at(origin.volume);
+  // Within one shard the epoch tells two volumes of one name apart.
+  const auto has_taken_name = [&](const auto& entry) {
+    return entry.second.name == source.name && entry.second.shard != source.shard &&
+           entry.first > source.id;
+  };
+  const bool is_ambiguous =
+      !source.is_live() && std::ranges::any_of(catalog.volumes, has_taken_name);
+  return fmt::format("{}@{}{}", source.name, raw(origin.epoch), is_ambiguous ? " (removed)" : "");
+}
+
+}  // namespace
 
 StoreInfo describe_store(const Engine& engine) {
   const Superblock& superblock = engine.media.superblock();
@@ -65,10 +82,10 @@ VolumeInfo describe_volume(const Engine& engine, const Volume& volume, Epoch epo
                   .min_saving_percent = volume.packing.min_saving_percent,
                   .clients = engine.attachments.count(
                       [&](const Attachment& open) { return open.volume == volume.id; })};
-  if (volume.origin) {
-    info.origin = fmt::format("{}@{}", engine.catalog.volumes.at(volume.origin->volume).name,
-                              raw(volume.origin->epoch));
-  }
+  if (volume.origin) info.origin = name_of_origin(engine.catalog, *volume.origin);
+  info.is_incomplete = is_incomplete_at(engine.catalog, volume, epoch);
+  info.is_importing = info.is_incomplete && epoch == volume.shard->staging &&
+                      engine.attachments.has_importer(volume.id);
   return info;
 }
 

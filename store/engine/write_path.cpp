@@ -56,6 +56,9 @@ Result<VolumeAt> write_target(Engine& engine, const Attachment& attachment, Rang
   if (attachment.kind == Attachment::Kind::snapshot) {
     return fail(Errc::not_permitted, "a snapshot cannot be written; `varve clone` gives a copy");
   }
+  if (attachment.was_opened_during_import) {
+    return fail(Errc::not_permitted, "the export was opened during an import; connect again");
+  }
   VARVE_TRY(engine.takes_writes());
   VARVE_TRY(engine.attachments.view(attachment));
   Volume& volume = engine.catalog.volumes.at(attachment.volume);

@@ -1,4 +1,5 @@
 #include "store/api/limits.h"
+#include "store/epoch/import_marks.h"
 #include "store/epoch/lease_rules.h"
 #include "store/epoch/round_rules.h"
 #include "store/epoch/rules.h"
@@ -117,6 +118,7 @@ void undo_volume(Catalog& catalog, Volume& volume) {
   if (volume.removed <= shard.hce) return;
   catalog.drop_steps(volume, shard.staging);
   add_step(catalog, volume, Step::Kind::undo, shard.hce);
+  volume.import_marks.erase(volume.import_marks.upper_bound(shard.hce), volume.import_marks.end());
   if (volume.created > shard.hce) {
     volume.created = shard.staging;
     volume.sizes = {{shard.staging, volume.size()}};
@@ -153,6 +155,8 @@ void roll_back(Catalog& catalog, Shard& shard, Epoch target) {
   if (target == shard.hce) return;
   shard.last_change = shard.staging;
   for (Volume* volume : shard.live_volumes()) {
+    mark_staging(catalog, *volume,
+                 volume->created <= target && is_incomplete_at(catalog, *volume, target));
     if (volume->created > target) {
       zero_in_staging(catalog, *volume, kWholeVolume);
     } else {
@@ -169,6 +173,7 @@ void apply_command(Catalog& catalog, const Command& command) {
   Shard& shard = catalog.shards.at(command.shard);
   switch (command.kind) {
     case Command::Kind::create:
+      apply_import_mark(catalog, command);
       break;
     case Command::Kind::remove:
       if (shard.lease) {
@@ -183,6 +188,7 @@ void apply_command(Catalog& catalog, const Command& command) {
     case Command::Kind::set:
       set_packing(shard, command);
       shard.schedule = command.schedule;
+      apply_import_mark(catalog, command);
       break;
     case Command::Kind::commit:
       commit_epoch(catalog, shard, command);

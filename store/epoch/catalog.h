@@ -128,12 +128,14 @@ struct Volume {
   Epoch removed = kForever;
   /// Each size holds from its epoch on.
   std::map<Epoch, std::uint64_t> sizes;
+  /// So does each of these. True means incomplete; see store/epoch/import_marks.h.
+  std::map<Epoch, bool> import_marks;
   Packing packing;
   std::optional<Origin> origin;
   /// Ascending by epoch. Shared with the work in progress, which an abort may overtake.
   std::deque<std::shared_ptr<Step>> steps;
   std::deque<Sweep> sweeps;
-  /// How many aborts and shrinks have taken writes back.
+  /// How many aborts, shrinks and imports have taken writes back.
   std::uint64_t resets = 0;
   /// Raised whenever what staging or a future epoch shows may have changed.
   std::uint64_t revision = 0;

@@ -2,6 +2,7 @@
 
 #include "store/api/limits.h"
 #include "store/api/names.h"
+#include "store/epoch/import_marks.h"
 #include "store/epoch/lease_rules.h"
 #include "store/epoch/round_rules.h"
 #include "store/format/command.h"
@@ -184,6 +185,7 @@ Result<> decode_catalog(Bytes row, Catalog& catalog) {
   for (std::size_t left = in.count(); left > 0 && in.ok(); --left) {
     catalog.garbage.push_back({in.up_to(kMaxOwnerId), in.up_to(kMaxVolumeId)});
   }
+  for (auto& [id, shard] : catalog.shards) in.require(take_marks_from_notes(shard));
   if (!in.is_complete()) return fail(Errc::corrupt, "the store's list of volumes makes no sense");
   return {};
 }

@@ -2,6 +2,7 @@
 
 #include "store/api/limits.h"
 #include "store/api/names.h"
+#include "store/epoch/import_marks.h"
 #include "store/epoch/round_rules.h"
 #include "store/epoch/rules.h"
 
@@ -86,8 +87,9 @@ void encode_lease_and_notes(Encoder& out, const Shard& shard) {
     out.varint(shard.lease->leaving.size());
     for (const VolumeId volume : shard.lease->leaving) out.varint(volume);
   }
-  out.varint(shard.notes.size());
-  for (const auto& [key, note] : shard.notes) {
+  const std::map<std::string, Note> notes = notes_with_marks(shard);
+  out.varint(notes.size());
+  for (const auto& [key, note] : notes) {
     out.text(key);
     out.varint(note.snapshot);
     out.text(note.text);

@@ -48,6 +48,7 @@ struct Command {
   std::uint64_t nonce = 0;
   /// Set in the commands of a lease's holder. A create that founds a shard takes the lease.
   LeaseId lease{};
+  /// In a create or a set, this may be a mark (store/epoch/import_marks.h).
   std::string text;
   Round round;
 

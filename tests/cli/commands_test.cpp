@@ -120,6 +120,27 @@ TEST_P(CommandsTest, ACloneStartsAsItsSnapshotAndGoesItsOwnWay) {
   EXPECT_TRUE(refused(attempt("diff", {"disk@1", "copy"}), "different volumes"));
 }
 
+TEST_P(CommandsTest, ACloneDoesNotNameAnotherVolumeAsItsOrigin) {
+  text("commit", {"disk"});
+  text("clone", {"disk@1", "clone"});
+  text("remove", {"disk", "--force"});
+  text("create", {"disk", "--size", "1M"});
+  text("commit", {"disk"});
+  EXPECT_EQ(json("list").at("volumes").at(0).at("origin"), "disk@1 (removed)");
+}
+
+TEST_P(CommandsTest, CommittingADroppedEpochAgainClaimsNoSnapshot) {
+  text("commit", {"disk", "--epoch", "4"});
+  text("commit", {"disk"});
+  text("drop", {"disk@4"});
+  for (const std::string epoch : {"3", "4"}) {
+    EXPECT_EQ(json("commit", {"disk", "--epoch", epoch}).at("snapshot"), false);
+    EXPECT_EQ(text("commit", {"disk", "--epoch", epoch}),
+              "Epoch " + epoch + " of disk is committed, but no snapshot of it is kept.\n");
+  }
+  EXPECT_EQ(json("commit", {"disk", "--epoch", "5"}).at("snapshot"), true);
+}
+
 TEST_P(CommandsTest, DiffListsWritesAndHoles) {
   write("disk", 0, noise(8192, 1));
   text("commit", {"disk"});

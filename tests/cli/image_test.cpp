@@ -1,22 +1,11 @@
 // `varve import` and `varve export`.
 
-#include "tests/cli/program_test.h"
+#include "tests/cli/image_test.h"
+
 #include "tests/support/loop_device.h"
 
 namespace varve::test {
 namespace {
-
-/// With holes of both kinds once it is written, and an odd length.
-std::string sample_image() {
-  return compressible(kMiB + 4096, 1) + zeroes(3 * kMiB) + noise(100'001, 2);
-}
-
-/// Runs a shell command in which `varve` is our program, and $store and $dir are set.
-Outcome in_shell(const std::string& store, const ScratchDir& scratch, const std::string& command) {
-  return run({"bash", "-o", "pipefail", "-c",
-              R"(PATH="${0%/*}:$PATH" store=$1; cd "$2"; )" + command, varve_program(), store,
-              scratch.path()});
-}
 
 class ImageBothWaysTest : public BothWaysTest {
  protected:
@@ -67,24 +56,6 @@ TEST_P(ImageBothWaysTest, APipeOfUnknownLengthGivesAVolumeOfThatLength) {
       varve export "$store" new /dev/stdout >out && all | cmp - out)");
   EXPECT_EQ(piped.status, 0) << piped;
 }
-
-class ImageTest : public ProgramTest {
- protected:
-  void SetUp() override {
-    make_store();
-    write_file(image, data);
-  }
-
-  [[nodiscard]] Outcome shell(const std::string& command) const {
-    return in_shell(store, scratch, command);
-  }
-  [[nodiscard]] std::string exported(const std::string& name) const {
-    return text("export", {name, "-"});
-  }
-
-  std::string data = sample_image().substr(0, (4 * kMiB) + (64 * kKiB));
-  std::string image = scratch.path("image");
-};
 
 TEST_F(ImageTest, DiskImagesAreReadThroughQemu) {
   for (const std::string format : {"qcow2", "vmdk", "vhdx", "vdi", "qed", "vpc"}) {
