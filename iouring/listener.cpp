@@ -12,6 +12,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <cerrno>
 
 #include "iouring/socket.h"
@@ -24,6 +25,25 @@ void raise_open_file_limit() {
   if (getrlimit(RLIMIT_NOFILE, &limit) != 0) return;
   limit.rlim_cur = limit.rlim_max;
   setrlimit(RLIMIT_NOFILE, &limit);
+}
+
+rlim_t open_file_limit() {
+  rlimit limit{};
+  return getrlimit(RLIMIT_NOFILE, &limit) == 0 ? limit.rlim_cur : RLIM_INFINITY;
+}
+
+/// The kernel hands out the lowest free number, so all below this one are in use.
+bool is_among_the_last(const Descriptor& descriptor) {
+  constexpr rlim_t kMostLeft = 64;
+  const rlim_t limit = open_file_limit();
+  return static_cast<rlim_t>(descriptor.get()) >= limit - std::min(limit / 4, kMostLeft);
+}
+
+Failure out_of_descriptors(const Address& address) {
+  return fail(Errc::busy,
+              "refused a client on {}: too many of the {} files that this process may open are "
+              "open; raise 'ulimit -n' or LimitNOFILE=",
+              quote_path(address.to_string()), open_file_limit());
 }
 
 std::optional<std::pair<dev_t, ino_t>> identity_of_file(const std::string& path) {
@@ -105,7 +125,16 @@ Result<> Listener::watch() {
     return system_failure(errno, "wait for clients");
   }
   address_ = Address(bound, size);
+  spare_ = Descriptor(epoll_create1(EPOLL_CLOEXEC));
   return {};
+}
+
+bool Listener::hang_up_on_next() {
+  spare_ = Descriptor();
+  const bool was_waiting =
+      Descriptor(accept4(socket_.get(), nullptr, nullptr, SOCK_CLOEXEC)) || errno != EAGAIN;
+  spare_ = Descriptor(epoll_create1(EPOLL_CLOEXEC));
+  return was_waiting;
 }
 
 Task<Result<std::unique_ptr<ByteStream>>> Listener::accept() {
@@ -114,10 +143,16 @@ Task<Result<std::unique_ptr<ByteStream>>> Listener::accept() {
     socklen_t size = sizeof(remote);
     Descriptor client(
         accept4(socket_.get(), reinterpret_cast<sockaddr*>(&remote), &size, SOCK_CLOEXEC));
+    const int error_number = errno;
+    if (client && leaves_descriptors_ && is_among_the_last(client)) {
+      co_return out_of_descriptors(address_);
+    }
     if (client) {
       co_return std::make_unique<Socket>(ring_, std::move(client), Address(remote, size));
     }
-    if (const int error_number = errno; error_number != EAGAIN && error_number != ECONNABORTED) {
+    if (error_number == EMFILE) {
+      if (hang_up_on_next()) co_return out_of_descriptors(address_);
+    } else if (error_number != EAGAIN && error_number != ECONNABORTED) {
       co_return system_failure(error_number, "accept a client on", address_.to_string());
     }
     io_uring_prep_poll_add(readable_.prepare(), watcher_.get(), POLLIN);

@@ -30,7 +30,12 @@ class Listener {
   /// With the port that the kernel picked.
   [[nodiscard]] const Address& address() const { return address_; }
 
-  /// One caller at a time. Fails with Errc::closed after close(); other failures pass.
+  /// Turns clients away before they take one of the last descriptors that this process may open,
+  /// which leaves those to other listeners and to files.
+  void leave_descriptors() { leaves_descriptors_ = true; }
+
+  /// One caller at a time. Fails with Errc::closed after close(); other failures pass. A client for
+  /// whom there is no descriptor is hung up on.
   Task<Result<std::unique_ptr<ByteStream>>> accept();
   /// Refuses new clients from now on.
   void close();
@@ -40,11 +45,16 @@ class Listener {
 
   [[nodiscard]] Result<> bind_and_listen();
   [[nodiscard]] Result<> watch();
+  /// Without a free descriptor. False if no client was waiting.
+  [[nodiscard]] bool hang_up_on_next();
 
   Ring& ring_;
   Address address_;
   Descriptor socket_;
   Descriptor watcher_;
+  /// Closed for a moment, so that a client can be accepted only to be hung up on.
+  Descriptor spare_;
+  bool leaves_descriptors_ = false;
   Ring::Operation readable_;
   /// The device and inode of the socket file.
   std::optional<std::pair<dev_t, ino_t>> file_;

@@ -1,6 +1,7 @@
-// SIGTERM and SIGINT as something to await.
+// The signals that ask a process to stop, as something to await.
 #pragma once
 
+#include <csignal>
 #include <memory>
 
 #include "iouring/descriptor.h"
@@ -8,12 +9,21 @@
 
 namespace varve {
 
+/// SIGTERM, SIGINT, SIGQUIT, SIGXCPU and SIGPWR, and SIGHUP unless it is ignored, as under nohup.
+[[nodiscard]] sigset_t stop_signals();
+
+/// Ignores every other signal that would end the process although it is no fault, such as SIGPIPE
+/// and SIGUSR1, and SIGTTOU, which would suspend it for writing to its terminal.
+void ignore_stray_signals();
+
 class StopSignal {
  public:
-  /// Blocks both signals in this thread for good. One that comes before wait() is kept for it.
+  /// Blocks the stop signals in this thread for good. One that comes before wait() is kept for it.
   [[nodiscard]] static Result<std::unique_ptr<StopSignal>> create(Ring& ring);
   StopSignal(Ring& ring, Descriptor signals) : signals_(std::move(signals)), readable_(ring) {}
 
+  /// True if a signal has come that wait() has not taken.
+  [[nodiscard]] bool is_pending() const;
   /// Returns the number of the next signal, or 0 after cancel(). One caller at a time.
   Task<int> wait();
   void cancel();

@@ -3,23 +3,13 @@
 #include <csignal>
 #include <cstdlib>
 
+#include "iouring/stop_signal.h"
+
 namespace varve {
-namespace {
 
-constexpr std::chrono::seconds kGraceTime{3};
-
-sigset_t ending_signals() {
-  sigset_t signals{};
-  sigemptyset(&signals);
-  sigaddset(&signals, SIGTERM);
-  sigaddset(&signals, SIGINT);
-  return signals;
-}
-
-}  // namespace
-
-Termination::Termination(std::function<void()> last_words) : last_words_(std::move(last_words)) {
-  const sigset_t signals = ending_signals();
+Termination::Termination(std::function<void()> last_words, std::chrono::seconds grace_time)
+    : last_words_(std::move(last_words)), grace_time_(grace_time) {
+  const sigset_t signals = stop_signals();
   ::pthread_sigmask(SIG_BLOCK, &signals, nullptr);
   watcher_ = std::thread([this] { watch(); });
 }
@@ -35,13 +25,13 @@ Termination::~Termination() {
 }
 
 void Termination::watch() {
-  const sigset_t signals = ending_signals();
+  const sigset_t signals = stop_signals();
   int number = 0;
   ::sigwait(&signals, &number);
   std::unique_lock lock(mutex_);
   is_requested_ = true;
   changed_.notify_all();
-  if (changed_.wait_for(lock, kGraceTime, [this] { return is_over_; })) return;
+  if (changed_.wait_for(lock, grace_time_, [this] { return is_over_; })) return;
   last_words_();
   std::_Exit(EXIT_SUCCESS);
 }

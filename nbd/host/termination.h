@@ -1,4 +1,4 @@
-// SIGTERM and SIGINT for a command whose calls block, perhaps on a server that never answers.
+// The stop signals for a command whose calls block, perhaps on a server that never answers.
 #pragma once
 
 #include <chrono>
@@ -11,9 +11,10 @@ namespace varve {
 
 class Termination {
  public:
-  /// Blocks both signals for good, so make it before any other thread. If this object still lives
-  /// three seconds after a signal, another thread calls `last_words` and ends the process with 0.
-  explicit Termination(std::function<void()> last_words);
+  /// Blocks the signals for good, so make it before any other thread. If this object still lives
+  /// `grace_time` after a signal, another thread calls `last_words` and ends the process with 0.
+  explicit Termination(std::function<void()> last_words,
+                       std::chrono::seconds grace_time = std::chrono::seconds(3));
   Termination(const Termination&) = delete;
   Termination& operator=(const Termination&) = delete;
   ~Termination();
@@ -26,6 +27,7 @@ class Termination {
   void watch();
 
   std::function<void()> last_words_;
+  std::chrono::seconds grace_time_;
   std::mutex mutex_;
   std::condition_variable changed_;
   bool is_requested_ = false;
