@@ -196,6 +196,15 @@ Result<> KernelNbd::resize(NbdDevice device, const std::string& owner, std::uint
   return {};
 }
 
+Result<> KernelNbd::stop_waiting(NbdDevice device, const std::string& owner) {
+  const Message message(family_, NBD_CMD_RECONFIGURE);
+  message.add(device);
+  message.add(owner);
+  message.add(NBD_ATTR_DEAD_CONN_TIMEOUT, 0);
+  VARVE_TRY(send(message, "reconfigure"));
+  return {};
+}
+
 Result<> KernelNbd::disconnect(NbdDevice device) {
   const Message message(family_, NBD_CMD_DISCONNECT);
   message.add(device);

@@ -52,6 +52,8 @@ class KernelNbd {
   [[nodiscard]] Result<> replace_sockets(NbdDevice device, const DeviceTerms& terms,
                                          std::vector<Descriptor>& sockets);
   [[nodiscard]] Result<> resize(NbdDevice device, const std::string& owner, std::uint64_t bytes);
+  /// From here on, requests fail at once when no socket is left.
+  [[nodiscard]] Result<> stop_waiting(NbdDevice device, const std::string& owner);
   /// Requests fail from here on. The device is free once nobody has it open.
   [[nodiscard]] Result<> disconnect(NbdDevice device);
 

@@ -2,10 +2,12 @@
 
 #include <unistd.h>
 
+#include <csignal>
 #include <filesystem>
 
 #include "iouring/ceph/rbd_image.h"
 #include "iouring/privileges.h"
+#include "iouring/stop_signal.h"
 #include "nbd/attach/detach.h"
 #include "nbd/attach/keeper.h"
 #include "nbd/cli/console.h"
@@ -14,6 +16,8 @@
 #include "nbd/host/background.h"
 #include "nbd/host/patience.h"
 #include "nbd/host/service.h"
+#include "nbd/host/shutdown.h"
+#include "nbd/host/termination.h"
 
 namespace varve {
 namespace {
@@ -59,12 +63,28 @@ Result<> attach_to_any_server(Keeper& keeper, const std::string& store) {
   }
 }
 
+/// What the keeper does when it is told to stop. The device stays connected.
+void leave_device(NbdDevice device, const std::string& owner, const EventSink& report) {
+  const Result<> left = unmount_for_shutdown({.device = fmt::format("nbd{}", device.index)});
+  if (!left) report(Severity::warning, left.error().message);
+  // Nobody will connect it again, so a request that waited for that would only hang.
+  if (Result<KernelNbd> kernel = KernelNbd::open())
+    std::ignore = kernel->stop_waiting(device, owner);
+}
+
 Result<> keep_device(const AttachPlan& plan, const EventSink& report, const OnStarted& on_started) {
   Result<KernelNbd> kernel = KernelNbd::open();
   if (!kernel) return failure_of(kernel);
   Keeper keeper(*kernel, plan, report);
   VARVE_TRY(attach_to_any_server(keeper, plan.store));
   become_io_flusher();
+  ignore_stray_signals();
+  std::ignore = std::signal(SIGHUP, SIG_IGN);  // The device outlasts the terminal.
+  const Termination termination(
+      [&report, device = keeper.device(), owner = keeper.terms().owner] {
+        leave_device(device, owner, report);
+      },
+      {});
   on_started(json_text({{"device", keeper.device().path()},
                         {"export", keeper.name()},
                         {"size_bytes", keeper.terms().size_bytes},
@@ -85,6 +105,11 @@ Result<> run_attach(const Invocation& invocation,
            return keep_device(*plan, log_to_syslog, on_started);
          })
       .map(show);
+}
+
+Result<> run_prepare_shutdown(const std::string& store) {
+  // The unit has ten minutes to stop, so a database on a volume can take its time.
+  return unmount_for_shutdown({.store = store, .wait_for_others = std::chrono::minutes(5)});
 }
 
 Result<Json> run_detach(const Json& request) {

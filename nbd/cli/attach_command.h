@@ -11,5 +11,6 @@ namespace varve {
 [[nodiscard]] Result<> run_attach(const Invocation& invocation,
                                   const std::function<void(const Json&)>& on_attached);
 [[nodiscard]] Result<Json> run_detach(const Json& request);
+[[nodiscard]] Result<> run_prepare_shutdown(const std::string& store);
 
 }  // namespace varve

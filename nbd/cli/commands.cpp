@@ -262,6 +262,11 @@ std::vector<CommandSpec> device_commands() {
       force_flag("Even if it is mounted, and without writing out its cache")},
      "A device that is mounted is refused.",
      {"/dev/nbd0"}},
+    {"prepare-shutdown", Need::own, "At system shutdown, unmount the file systems on NBD devices",
+     {},
+     "The systemd unit runs this as root before it stops the server of STORE. It does nothing unless\n"
+     "the system is shutting down.",
+     {"/var/lib/varve/main.varve"}},
   };
 }
 // clang-format on

@@ -2,12 +2,11 @@
 
 #include <sys/stat.h>
 
-#include <algorithm>
-
 #include "iouring/ceph/rbd_image.h"
 #include "nbd/cli/quantities.h"
 #include "nbd/client/control_client.h"
 #include "nbd/host/supervisor.h"
+#include "nbd/host/unit_settings.h"
 #include "nbd/wire/protocol.h"
 #include "store/api/limits.h"
 
@@ -45,37 +44,42 @@ Result<CreateOptions> parse_volume_and_size(const std::string& text) {
   return CreateOptions{.name = name, .size_bytes = *size};
 }
 
+/// Under a service manager, a name that is not known yet is left for the server to look up.
+Result<> add_address(ListenPlan address, std::vector<ListenPlan>& addresses) {
+  Result<> found = address.look_up();
+  if (!found && !(found.error().code == Errc::not_found && is_supervised())) return found;
+  addresses.push_back(std::move(address));
+  return {};
+}
+
 Result<> add_nbd_addresses(const Json& request, ServePlan& plan) {
   for (const std::string& path : request.value("unix", Texts{})) {
     const Result<Address> address = Address::unix_path(path);
     VARVE_TRY(address);
-    plan.addresses.push_back({*address});
+    plan.addresses.push_back({.text = path, .choices = {*address}});
   }
   plan.may_be_public = request.contains("insecure") || request.contains("tls_psk") ||
                        request.contains("tls_certificates");
   const bool has_none = plan.addresses.empty() && plan.activated.empty();
   for (const std::string& text : request.value("listen", has_none ? Texts{"127.0.0.1"} : Texts{})) {
-    const Result<std::vector<Address>> choices = Address::resolve(text, wire::kDefaultPort);
-    VARVE_TRY(choices);
-    if (!plan.may_be_public && !std::ranges::all_of(*choices, &Address::is_loopback)) {
-      return open_to_all(text);
-    }
-    plan.addresses.push_back(*choices);
+    ListenPlan address{.text = text, .default_port = wire::kDefaultPort};
+    if (!plan.may_be_public) address.if_public = open_to_all(text);
+    VARVE_TRY(add_address(std::move(address), plan.addresses));
   }
   return {};
 }
 
 Result<> add_metrics_addresses(const Json& request, ServePlan& plan) {
   for (const std::string& text : request.value("metrics", Texts{})) {
-    const Result<std::vector<Address>> choices = Address::resolve(text, kMetricsPort);
-    VARVE_TRY(choices);
-    if (!request.contains("insecure") && !std::ranges::all_of(*choices, &Address::is_loopback)) {
-      return fail(Errc::not_permitted,
-                  "--metrics: anyone who can reach {} could see the volumes' names and use; give a "
-                  "loopback address, or pass --insecure",
-                  quote(text));
+    ListenPlan address{.text = text, .default_port = kMetricsPort};
+    if (!request.contains("insecure")) {
+      address.if_public =
+          fail(Errc::not_permitted,
+               "--metrics: anyone who can reach {} could see the volumes' names and use; give a "
+               "loopback address, or pass --insecure",
+               quote(text));
     }
-    plan.metrics_addresses.push_back(*choices);
+    VARVE_TRY(add_address(std::move(address), plan.metrics_addresses));
   }
   return {};
 }
@@ -110,7 +114,11 @@ Result<std::shared_ptr<const TlsCredentials>> load_credentials(const Invocation&
 Result<ServePlan> plan_serve(const Invocation& invocation) {
   const Json& request = invocation.request;
   VARVE_TRY(check_is_path(invocation));
-  ServePlan plan{.path = invocation.store};
+  ServePlan plan{.path = invocation.store, .may_make_store = check_unit_settings()};
+  // systemd reads the file as root, so one that is closed to this user may well be in order.
+  if (!plan.may_make_store && plan.may_make_store.error().code != Errc::not_permitted) {
+    return failure_of(plan.may_make_store);
+  }
   plan.memory_bytes = request.value("memory_bytes", plan.memory_bytes);
   if (plan.memory_bytes < kMinServeMemoryBytes) {
     return fail(Errc::invalid, "--memory: {} is too little; give at least {}",

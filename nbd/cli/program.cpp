@@ -11,6 +11,7 @@
 #include "nbd/cli/send_command.h"
 #include "nbd/cli/session.h"
 #include "nbd/control/descriptions.h"
+#include "nbd/host/store_location.h"
 #include "nbd/host/supervisor.h"
 
 namespace varve {
@@ -39,6 +40,7 @@ class Program {
     if (invocation->command->name == "detach") {
       return show(invocation->request, run_detach(invocation->request));
     }
+    if (invocation->command->name == "prepare-shutdown") return prepare_shutdown(*invocation);
     if (invocation->request.contains("watch")) return ended(watch_rates(*invocation, as_json_));
     Session session(invocation->store, invocation->command->need);
     if (invocation->command->name == "diff") return diff(session, invocation->request);
@@ -75,7 +77,12 @@ class Program {
     const Result<std::unique_ptr<Ring>> ring = Ring::create();
     if (!ring) return failed(ring.error());
     const Result<StoreInfo> store = format_store(**ring, *plan);
-    return store ? show(invocation.request, describe(*store)) : failed(store.error());
+    if (!store) return failed(store.error());
+    for (const CopyInfo& copy : store->copies) {
+      const Result<> lasts = check_outlasts_reboot(copy.path);
+      if (!lasts) say_event(Severity::warning, lasts.error().message);
+    }
+    return show(invocation.request, describe(*store));
   }
 
   ExitStatus serve(const Invocation& invocation) {
@@ -96,6 +103,13 @@ class Program {
     const Result<> kept = run_attach(
         invocation, [&](const Json& device) { status = show(invocation.request, device); });
     return kept ? status : failed(kept.error());
+  }
+
+  ExitStatus prepare_shutdown(const Invocation& invocation) {
+    const Result<> prepared = run_prepare_shutdown(invocation.store);
+    if (!prepared) return failed(prepared.error());
+    if (as_json_) print_text("{}\n");
+    return finished();
   }
 
   ExitStatus send(const Invocation& invocation) {

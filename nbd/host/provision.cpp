@@ -6,6 +6,7 @@
 
 #include "nbd/host/ceph_store.h"
 #include "nbd/host/formatter.h"
+#include "nbd/host/store_location.h"
 
 namespace varve {
 namespace {
@@ -33,6 +34,8 @@ FormatOptions layout_for(const FileDevice& device, const ServePlan& plan) {
 /// The file stays locked from here into the store, so nobody sees it half made.
 Result<std::unique_ptr<FileDevice>> make_store(Ring& ring, const ServePlan& plan,
                                                const EventSink& report) {
+  VARVE_TRY(plan.may_make_store);
+  VARVE_TRY(check_location_is_present(plan.path));
   const Result<std::unique_ptr<Target>> claimed = Target::claim(ring, plan.path, plan.direct);
   if (!claimed) return failure_of(claimed);
   Target& target = **claimed;
@@ -55,6 +58,7 @@ Result<std::unique_ptr<Store>> open_or_make_in_ceph(Ring& ring, const ServePlan&
   if (store || plan.volumes.empty() || (!is_missing && store.error().code != Errc::invalid)) {
     return store;
   }
+  VARVE_TRY(plan.may_make_store);
   FormatPlan blank{.path = plan.path};
   if (is_missing) {
     blank.layout.size_bytes = roomy_store_bytes(volume_bytes_of(plan), kMostRoomyBytes);

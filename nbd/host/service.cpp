@@ -2,14 +2,19 @@
 
 #include <algorithm>
 #include <csignal>
+#include <future>
+#include <system_error>
 
 #include "iouring/privileges.h"
 #include "iouring/stop_signal.h"
 #include "nbd/host/announcer.h"
+#include "nbd/host/identity.h"
 #include "nbd/host/mirroring.h"
 #include "nbd/host/permission.h"
 #include "nbd/host/provision.h"
 #include "nbd/host/rendezvous.h"
+#include "nbd/host/shutdown.h"
+#include "nbd/host/store_location.h"
 #include "nbd/host/supervisor.h"
 #include "nbd/metrics/endpoint.h"
 #include "nbd/metrics/exposition.h"
@@ -17,52 +22,33 @@
 namespace varve {
 namespace {
 
-using Listeners = std::vector<std::unique_ptr<Listener>>;
-
-bool is_stop_pending() {
-  sigset_t pending{};
-  return ::sigpending(&pending) == 0 &&
-         (sigismember(&pending, SIGTERM) == 1 || sigismember(&pending, SIGINT) == 1);
+/// Goes on serving while the file systems above are unmounted, if the system is shutting down.
+Task<> outlast_file_systems(Executor& executor, ShutdownPlan plan, const EventSink& report) {
+  std::future<Result<>> unmounted;
+  try {
+    // Not on a worker: the requests that unmounting causes may need them all.
+    unmounted = std::async(std::launch::async, unmount_for_shutdown, std::move(plan));
+  } catch (const std::system_error&) {
+    co_return;
+  }
+  while (unmounted.wait_for(Duration()) != std::future_status::ready) {
+    co_await executor.sleep(std::chrono::milliseconds(5));
+  }
+  if (const Result<> outcome = unmounted.get(); !outcome) {
+    report(Severity::warning, outcome.error().message);
+  }
 }
 
-Result<Listeners> open_listeners(Ring& ring, const std::vector<std::vector<Address>>& addresses) {
-  Listeners listeners;
-  for (const std::vector<Address>& choices : addresses) {
-    const std::size_t before = listeners.size();
-    for (const Address& address : choices) {
-      Result<std::unique_ptr<Listener>> listener = Listener::open(ring, address);
-      if (listener) {
-        listeners.push_back(std::move(*listener));
-      } else if (listener.error().code != Errc::unsupported ||
-                 (&address == &choices.back() && listeners.size() == before)) {
-        return failure_of(listener);
-      }
-    }
+/// The path of a copy that the store lacks, and that leads nowhere. Empty if there is none.
+std::string absent_mirror(const Store& store) {
+  for (const CopyInfo& copy : store.info().copies) {
+    if (copy.state == CopyInfo::State::missing && identity_of(copy.path).empty()) return copy.path;
   }
-  return listeners;
+  return "";
 }
 
-Result<Listeners> open_nbd_listeners(Ring& ring, ServePlan& plan) {
-  Result<Listeners> listeners = open_listeners(ring, plan.addresses);
-  if (!listeners) return listeners;
-  for (Descriptor& socket : plan.activated) {
-    Result<std::unique_ptr<Listener>> listener = Listener::adopt(ring, std::move(socket));
-    if (!listener) return failure_of(listener);
-    const Address& address = (*listener)->address();
-    if (!plan.may_be_public && !address.is_loopback()) return open_to_all(address.to_string());
-    listeners->push_back(std::move(*listener));
-  }
-  return listeners;
-}
-
-template <typename Host>
-std::vector<Address> hand_over(Listeners listeners, Host& host) {
-  std::vector<Address> addresses;
-  for (std::unique_ptr<Listener>& listener : listeners) {
-    addresses.push_back(listener->address());
-    host.listen(std::move(listener));
-  }
-  return addresses;
+bool lacks_a_copy(const Store& store) {
+  return std::ranges::count(store.info().copies, CopyInfo::State::missing, &CopyInfo::state) > 0;
 }
 
 Task<> stop_when_deserted(Server& server, StopSignal& stop) {
@@ -84,8 +70,8 @@ Task<std::string> answer(Controller& controller, std::string request, ControlCal
 
 class Service {
  public:
-  Service(Ring& ring, ServePlan& plan, const EventSink& report)
-      : ring_(ring), plan_(plan), report_(report), announcer_(ring, report) {
+  Service(Ring& ring, ServePlan& plan, StopSignal& stop, const EventSink& report)
+      : ring_(ring), plan_(plan), stop_(stop), report_(report), announcer_(ring, report) {
     host_.files.direct = plan.direct;
     host_.engine.accept_log_loss = plan.accept_log_loss;
     host_.engine.memory_bytes = plan.memory_bytes - server_memory();
@@ -99,36 +85,34 @@ class Service {
 
   /// Gives no store, and no error, if a signal came first.
   Result<std::unique_ptr<Store>> open() {
-    constexpr std::chrono::minutes kLimit{10};
-    bool has_said_so = false;
-    for (const Patience patience; !is_stop_pending();) {
-      if (!plan_.take_over && find_server(plan_.path)) {
-        return fail(Errc::busy, "{} is in use by another server already; use that one, or stop it",
-                    quote_path(plan_.path));
-      }
-      Result<std::unique_ptr<Store>> store = open_or_make_store(ring_, plan_, host_);
-      if (store || !is_worth_retrying(store.error(), patience, kLimit)) return store;
-      if (patience.elapsed() > std::chrono::seconds(3) && !std::exchange(has_said_so, true)) {
-        report_(Severity::info, fmt::format("waiting: {}", store.error().message));
-      }
-    }
-    return nullptr;
+    Result<std::unique_ptr<Store>> store = open_when_free();
+    if (!store || !*store || !is_supervised() || !has_just_booted()) return store;
+    const std::string mirror = absent_mirror(**store);
+    if (mirror.empty() || !await_mirror(mirror)) return store;
+    std::ignore = ring_.run((*store)->close());
+    store->reset();
+    store = open_when_free();
+    if (!store || !*store || !lacks_a_copy(**store)) return store;
+    // systemd grants access only to the devices that exist when it starts a unit.
+    std::ignore = ring_.run((*store)->close());
+    return fail(Errc::not_found, "the mirror {} has appeared, but only a new start can use it",
+                quote_path(mirror));
   }
 
-  Result<> run(Store& store, StopSignal& stop,
-               const std::function<void(const Whereabouts&)>& on_ready) {
+  Result<> run(Store& store, const std::function<void(const Whereabouts&)>& on_ready) {
     ControllerOptions control = mirroring_options(ring_, store, host_);
-    const Result<> started = ring_.run(store.start());
+    const Result<> started = start(store);
     if (started) {
       VARVE_TRY(ring_.run(make_missing_volumes(store, plan_, report_)));
     } else {
       report_(Severity::error, fmt::format("serving read-only: {}", started.error().message));
       control.settle_patience = {};
     }
-    Result<Listeners> for_nbd = open_nbd_listeners(ring_, plan_);
-    if (!for_nbd) return failure_of(for_nbd);
-    Result<Listeners> for_metrics = open_listeners(ring_, plan_.metrics_addresses);
-    if (!for_metrics) return failure_of(for_metrics);
+    Endpoints for_nbd(ring_, report_);
+    Endpoints for_metrics(ring_, report_);
+    VARVE_TRY(for_nbd.open(plan_.addresses));
+    VARVE_TRY(for_nbd.adopt(std::move(plan_.activated), plan_.may_be_public));
+    VARVE_TRY(for_metrics.open(plan_.metrics_addresses));
 
     std::optional<Server> server;
     control.activity = [&server] { return server->activity(); };
@@ -137,16 +121,22 @@ class Service {
     server.emplace(ring_, store, server_options(controller));
     MetricsEndpoint metrics(ring_, [&] { return expose_metrics(store, server->activity()); });
     TaskGroup lookout(ring_);
-    if (plan_.stops_when_deserted) lookout.spawn(stop_when_deserted(*server, stop));
-    const Whereabouts bound{hand_over(std::move(*for_nbd), *server),
-                            hand_over(std::move(*for_metrics), metrics)};
+    if (plan_.stops_when_deserted) lookout.spawn(stop_when_deserted(*server, stop_));
+    const Whereabouts bound{
+        for_nbd.hand_over([&](auto listener) { server->listen(std::move(listener)); }),
+        for_metrics.hand_over([&](auto listener) { metrics.listen(std::move(listener)); })};
     announcer_.begin_serving(*server);
     if (started) scheduler.start_timers();
     on_ready(bound);
     if (!plan_.stops_when_deserted) report_ready();
 
-    ring_.run(stop.wait());
+    ring_.run(stop_.wait());
     if (!plan_.stops_when_deserted) report_stopping();
+    if (!server->activity().clients.empty()) {
+      ring_.run(outlast_file_systems(ring_, {.store = plan_.path}, report_));
+    }
+    ring_.run(for_nbd.stop());
+    ring_.run(for_metrics.stop());
     announcer_.end_serving();
     ring_.run(metrics.stop());
     ring_.run(scheduler.stop());  // First, because the server waits for commits that wait.
@@ -158,12 +148,51 @@ class Service {
  private:
   [[nodiscard]] std::uint64_t server_memory() const { return plan_.memory_bytes / 4; }
 
+  Result<std::unique_ptr<Store>> open_when_free() {
+    constexpr std::chrono::minutes kLimit{10};
+    host_.files.read_only = is_on_read_only_mount(plan_.path);
+    bool has_said_so = false;
+    for (const Patience patience; !stop_.is_pending();) {
+      if (!plan_.take_over && find_server(plan_.path)) {
+        return fail(Errc::busy, "{} is in use by another server already; use that one, or stop it",
+                    quote_path(plan_.path));
+      }
+      Result<std::unique_ptr<Store>> store = open_or_make_store(ring_, plan_, host_);
+      if (store) remember_location(plan_.path);
+      if (store || !is_worth_retrying(store.error(), patience, kLimit)) return store;
+      if (patience.elapsed() > std::chrono::seconds(3) && !std::exchange(has_said_so, true)) {
+        report_(Severity::info, fmt::format("waiting: {}", store.error().message));
+      }
+    }
+    return nullptr;
+  }
+
+  /// A start without the mirror would leave it stale, to be copied anew. True if it has come.
+  [[nodiscard]] bool await_mirror(const std::string& path) const {
+    constexpr std::chrono::seconds kLimit{30};
+    report_(Severity::info,
+            fmt::format("waiting up to {} s for the mirror {}", kLimit.count(), quote_path(path)));
+    for (const Patience patience; !stop_.is_pending() && patience.wait(kLimit);) {
+      if (!identity_of(path).empty()) return true;
+    }
+    return stop_.is_pending();
+  }
+
+  Result<> start(Store& store) {
+    if (!host_.files.read_only) return ring_.run(store.start());
+    return fail(Errc::not_permitted, "{} is on a read-only mount{}", quote_path(plan_.path),
+                is_supervised() ? ", or the unit lacks ReadWritePaths= for it" : "");
+  }
+
   std::unique_ptr<Device> adopt(std::unique_ptr<FileDevice> file) {
     if (plan_.direct && !file->is_direct()) {
       report_(Severity::info,
               fmt::format("{} has no direct I/O; using the page cache", quote_path(file->name())));
     }
     const int descriptor = file->descriptor();
+    if (const Result<> lasts = check_outlasts_reboot(file->name()); !lasts) {
+      report_(Severity::warning, lasts.error().message);
+    }
     return announcer_.announce(std::move(file), descriptor);
   }
 
@@ -178,6 +207,7 @@ class Service {
 
   Ring& ring_;
   ServePlan& plan_;
+  StopSignal& stop_;
   const EventSink& report_;
   Announcer announcer_;
   HostOptions host_;
@@ -185,26 +215,21 @@ class Service {
 
 }  // namespace
 
-Failure open_to_all(const std::string& address) {
-  return fail(Errc::not_permitted,
-              "anyone who can reach {} could read and write every volume; use a loopback "
-              "address or --unix, or pass --tls-psk, --tls-certificates or --insecure",
-              quote(address));
-}
-
 Result<> serve_store(ServePlan plan, const EventSink& report,
                      const std::function<void(const Whereabouts&)>& on_ready) {
-  std::ignore = std::signal(SIGPIPE, SIG_IGN);  // Whoever reads the log may go away.
+  ignore_stray_signals();
+  // These have no terminal to lose, and a stop would not be followed by a start.
+  if (is_supervised() || plan.stops_when_deserted) std::ignore = std::signal(SIGHUP, SIG_IGN);
   shun_oom_killer();
   const Result<std::unique_ptr<Ring>> ring = Ring::create();
   if (!ring) return failure_of(ring);
   const Result<std::unique_ptr<StopSignal>> stop = StopSignal::create(**ring);
   if (!stop) return failure_of(stop);
-  Service service(**ring, plan, report);
+  Service service(**ring, plan, **stop, report);
   const Result<std::unique_ptr<Store>> store = service.open();
   if (!store) return failure_of(store);
   if (!*store) return {};
-  const Result<> served = service.run(**store, **stop, on_ready);
+  const Result<> served = service.run(**store, on_ready);
   const Result<> closed = (*ring)->run((*store)->close());
   return served ? closed : served;
 }

@@ -8,6 +8,7 @@
 #include "iouring/address.h"
 #include "iouring/descriptor.h"
 #include "iouring/executor.h"
+#include "nbd/host/endpoints.h"
 #include "nbd/tls/credentials.h"
 #include "store/api/options.h"
 
@@ -17,10 +18,8 @@ inline constexpr std::uint64_t kMinServeMemoryBytes = 16 * kMiB;
 
 struct ServePlan {
   std::string path;
-  /// Each entry is what one address stands for. It is enough if this host has one of them.
-  std::vector<std::vector<Address>> addresses;
-  /// The same for the metrics.
-  std::vector<std::vector<Address>> metrics_addresses;
+  std::vector<ListenPlan> addresses;
+  std::vector<ListenPlan> metrics_addresses;
   /// Sockets that listen already. Only with `may_be_public` may other hosts reach them.
   std::vector<Descriptor> activated;
   bool may_be_public = false;
@@ -33,6 +32,8 @@ struct ServePlan {
   bool take_over = false;
   /// Volumes to make if they are missing. If there are any, a missing store is made too.
   std::vector<CreateOptions> volumes;
+  /// A failure here says why `path` may not be the intended one, and so no store is made there.
+  Result<> may_make_store;
   Duration min_snapshot_interval{};
   /// Null means no TLS.
   std::shared_ptr<const TlsCredentials> tls;
@@ -44,9 +45,7 @@ struct Whereabouts {
   std::vector<Address> metrics;
 };
 
-[[nodiscard]] Failure open_to_all(const std::string& address);
-
-/// Calls `on_ready` once clients are being served, and returns after SIGTERM or SIGINT. Refuses at
+/// Calls `on_ready` once clients are being served, and returns after a stop signal. Refuses at
 /// once if another server has the store, but waits for a command that has it.
 [[nodiscard]] Result<> serve_store(ServePlan plan, const EventSink& report,
                                    const std::function<void(const Whereabouts&)>& on_ready);

@@ -3,7 +3,9 @@
 #include <sys/socket.h>
 #include <systemd/sd-daemon.h>
 
+#include <chrono>
 #include <cstdlib>
+#include <cstring>
 
 namespace varve {
 
@@ -28,5 +30,17 @@ bool is_supervised() { return std::getenv("NOTIFY_SOCKET") != nullptr; }
 void report_ready() { sd_notify(0, "READY=1"); }
 
 void report_stopping() { sd_notify(0, "STOPPING=1"); }
+
+std::string state_directory() {
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): as above.
+  const char* const folders = std::getenv("STATE_DIRECTORY");
+  if (folders == nullptr || !is_supervised()) return "";
+  return {folders, std::strcspn(folders, ":")};
+}
+
+bool has_just_booted() {
+  // On Linux this clock starts at boot.
+  return std::chrono::steady_clock::now().time_since_epoch() < std::chrono::minutes(5);
+}
 
 }  // namespace varve

@@ -1,6 +1,7 @@
 // What passes between a server and systemd, or whoever else starts it the same way.
 #pragma once
 
+#include <string>
 #include <vector>
 
 #include "iouring/descriptor.h"
@@ -14,5 +15,11 @@ namespace varve {
 [[nodiscard]] bool is_supervised();
 void report_ready();
 void report_stopping();
+
+/// The folder that a service manager keeps for this service. Empty if there is none.
+[[nodiscard]] std::string state_directory();
+
+/// True in the first minutes, in which disks may still be appearing.
+[[nodiscard]] bool has_just_booted();
 
 }  // namespace varve

@@ -56,6 +56,16 @@ TEST_F(GuestTest, AnAttachedDeviceKeepsItsLatestWriteThroughAnOutage) { boot(512
 
 TEST_F(GuestTest, TheRecipesWithDevicesWorkUnderTheServiceUnit) { boot(512, "service.sh"); }
 
+TEST_F(GuestTest, PowerOffUnmountsTheVolumesOfTheUnitAndThenTheStore) {
+  boot(512, "shutdown.sh unit");
+}
+
+TEST_F(GuestTest, PowerOffUnmountsTheVolumesOfServersThatWereStartedByHand) {
+  boot(512, "shutdown.sh hand");
+}
+
+TEST_F(GuestTest, TheUnitWaitsForWhatIsLateAndNeverServesABlankStore) { boot(512, "late.sh"); }
+
 TEST_F(GuestTest, TheDemoLinesWorkWithTheKernelClient) { boot(512, "demo.sh"); }
 
 }  // namespace

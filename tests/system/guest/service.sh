@@ -1,6 +1,7 @@
 # shellcheck shell=dash
 # Under the real systemd and our unit: the recipes that need a device, and a restart beneath them.
 . ./server.sh
+. ./systemd.sh
 sudo() { "$@"; }
 # The first process has loaded the module, and BusyBox's modprobe wants a folder of them.
 modprobe() { :; }
@@ -9,13 +10,7 @@ printf '#!/bin/sh\n' >/bin/modprobe
 chmod +x /bin/modprobe
 follow() { eval "$(/recipe /recipes.md "$1")"; }
 
-# What installing the package does, and a real file system for the stores.
-echo 'root:x:0:0::/:/bin/sh' >/etc/passwd
-echo 'root:x:0:' >/etc/group
-systemd-sysusers
-mkdir -p /etc/varve /var/lib/varve
-mkfs.ext4 -q /dev/vda
-mount -t ext4 /dev/vda /var/lib/varve
+install_package
 
 follow 'Before you start'
 server=$(systemctl show --property MainPID --value varve@main)

@@ -1,0 +1,27 @@
+// Tables of file systems, and the block devices beneath them.
+#pragma once
+
+#include <string>
+#include <vector>
+
+namespace varve {
+
+struct MountEntry {
+  std::string source;
+  std::string folder;
+};
+
+/// Reads a file in the format of /etc/fstab. One that cannot be read has no entries.
+[[nodiscard]] std::vector<MountEntry> read_mount_table(const char* path);
+
+/// What is mounted outside any sandbox that this process is in, in the order of mounting.
+[[nodiscard]] std::vector<MountEntry> system_mounts();
+
+/// True if the absolute `path` is `folder`, or is below it.
+[[nodiscard]] bool is_within(const std::string& path, const std::string& folder);
+
+/// The names, such as nbd0, of the NBD devices that hold the block device at `path`, directly or
+/// through partitions, the device mapper, RAID or loop devices.
+[[nodiscard]] std::vector<std::string> nbd_devices_beneath(const std::string& path);
+
+}  // namespace varve

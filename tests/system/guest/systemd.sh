@@ -1,0 +1,12 @@
+# shellcheck shell=dash
+# For the scripts that run under systemd. Sourced by them.
+
+# What installing the package does, and a real file system for the stores.
+install_package() {
+  echo 'root:x:0:0::/:/bin/sh' >/etc/passwd
+  echo 'root:x:0:' >/etc/group
+  systemd-sysusers
+  mkdir -p /etc/varve /var/lib/varve
+  mkfs.ext4 -q /dev/vda
+  mount -t ext4 /dev/vda /var/lib/varve
+}
