@@ -55,8 +55,10 @@ class ReleasedFlagsTest : public ReleaseTest {
     for (std::string& word : words) {
       if (values.contains(word)) {
         word = values.at(word);
+      } else if (word.find('@') != std::string::npos) {
+        word = "disk@1";
       } else if (!word.starts_with("--")) {
-        word = word.find('@') == std::string::npos ? missing + word : "disk@1";
+        word.insert(0, missing);
       }
     }
     return words;
