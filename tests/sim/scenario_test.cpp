@@ -26,9 +26,6 @@ void expect_reached(const Tally& tally, std::initializer_list<std::string> event
 
 TEST(SimulationTest, EveryExportAndDiffFollowsTheEpochRules) {
   const Tally tally = run_until("epochs", "seeds of epochs", 16);
-  for (std::uint8_t verb = 0; verb < kVerbs; ++verb) {
-    expect_reached(tally, {fmt::format("command {}", name_of(Verb{verb}))});
-  }
   expect_reached(tally, {"commands refused", "commits under load", "pairs of commands at once",
                          "clean restarts"});
 }
@@ -75,6 +72,10 @@ TEST(SimulationTest, MirrorHidesAndRepairsABadCopy) {
 TEST(SimulationTest, OneDamagedSectorHurtsOnlyWhatCheckNames) {
   expect_reached(run_until("damage", "seeds of damage", 12),
                  {"damaged sectors that hurt nothing", "damaged sectors that gave errors"});
+}
+
+TEST(SimulationTest, DamagedRecordHeadersCostNeitherDataNorSpace) {
+  expect_reached(run_until("headers", "seeds of headers", 6), {"segments that scrub emptied"});
 }
 
 TEST(SimulationTest, SilentFaultsNeverGiveWrongData) { run_until("flaky", "silent faults", 20); }

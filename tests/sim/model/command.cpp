@@ -11,7 +11,7 @@ ExportName snapshot_named_by(const Command& command) {
   return {command.name, ExportName::Kind::label, Epoch{}, command.label};
 }
 
-/// Every command but commit.
+/// Those of Store itself, but for commit.
 Task<Result<>> begin_command(Store& store, const Command& command) {
   const std::string& name = command.name;
   switch (command.verb) {
@@ -36,17 +36,60 @@ Task<Result<>> begin_command(Store& store, const Command& command) {
       return store.slip(name, command.epoch.value_or(Epoch{}));
     case Verb::drop:
       return store.drop(snapshot_named_by(command));
+    case Verb::note:
+      return store.note(name, command.label, {command.epoch.value(), command.text});
     default:
       return store.flush(name, command.epoch);
   }
 }
 
+Task<Result<>> begin_as_holder(const Leases& leases, const Command& command) {
+  switch (command.verb) {
+    case Verb::shape:
+      return leases.shape(command.lease, {command.name, command.size_bytes, command.shard});
+    case Verb::retire:
+      return leases.remove(command.lease, command.name);
+    case Verb::remember:
+      return leases.remember(command.lease, command.shard, command.text);
+    default:
+      return leases.commit(
+          command.lease, command.shard,
+          {.epoch = command.epoch.value(), .label = command.label, .nonce = command.nonce});
+  }
+}
+
+Task<Result<>> begin_as_leader(const Rounds& rounds, const Command& command) {
+  const GroupRound& round = command.round;
+  switch (command.verb) {
+    case Verb::begin:
+      return rounds.begin(round, command.force);
+    case Verb::seal:
+      return rounds.seal(round.id);
+    case Verb::decide:
+      return rounds.commit(round.id);
+    case Verb::cancel:
+      return rounds.cancel(round.id);
+    default:
+      return rounds.settle(round.id, round.members);
+  }
+}
+
+LeaseRequest lease_request(const Store& store, const Command& command) {
+  const ShardInfo shard = store.shard(command.shard).value_or(ShardInfo{});
+  const std::uint64_t base = shard.snapshots.empty() ? 0 : shard.snapshots.back().nonce;
+  return {{command.name, command.size_bytes, command.shard},
+          command.has_wrong_base ? base + 1 : base,
+          command.nonce};
+}
+
 }  // namespace
 
 std::string_view name_of(Verb verb) {
-  constexpr std::array<std::string_view, kVerbs> kNames{"create", "clone",    "remove", "resize",
-                                                        "grow",   "set",      "commit", "flush",
-                                                        "abort",  "rollback", "slip",   "drop"};
+  constexpr std::array kNames{"create", "clone", "remove", "resize",   "grow",     "set",
+                              "commit", "flush", "abort",  "rollback", "slip",     "drop",
+                              "note",   "lease", "shape",  "retire",   "remember", "deliver",
+                              "begin",  "seal",  "decide", "cancel",   "settle"};
+  static_assert(kNames.size() == kVerbs);
   return kNames.at(raw(verb));
 }
 
@@ -59,16 +102,51 @@ std::string describe(const Command& command) {
   if (command.size_bytes != 0) text += fmt::format(" --size {}", command.size_bytes);
   if (command.flush_only) text += " --flush-only";
   if (command.force) text += " --force";
+  if (command.lease != LeaseId{}) text += fmt::format(" --holder {:x}", raw(command.lease));
+  if (command.nonce != 0) text += fmt::format(" --nonce {:x}", command.nonce);
+  if (command.has_wrong_base) text += " --wrong-base";
+  if (is_group_verb(command.verb)) text += " " + describe(command.round);
   return text;
 }
 
-Task<Result<Epoch>> execute(Store& store, Command command) {
+std::string describe(const GroupMembers& members) {
+  std::string text;
+  for (const GroupMember& member : members) {
+    text += fmt::format("<{} {}>", raw(member.id), member.address);
+  }
+  return text;
+}
+
+std::string describe(const GroupRound& round) {
+  return fmt::format("(round {:x} of epoch {} '{}' at {} with {}, writer {:x}{}{}{})",
+                     raw(round.id), raw(round.epoch), round.label,
+                     round.time.time_since_epoch().count(), describe(round.members),
+                     raw(round.writer), round.is_prepared ? ", prepared" : "",
+                     round.is_transient ? ", transient" : "", round.is_partial ? ", partial" : "");
+}
+
+Task<Result<Receipt>> execute(Store& store, Command command) {
+  const Leases leases = store.leases();
+  const Rounds rounds = store.rounds(command.name);
+  Receipt receipt;
   if (command.verb == Verb::commit) {
     const CommitOptions options{command.epoch, command.label, command.flush_only};
-    co_return co_await store.commit(command.name, options);
+    const Result<Epoch> closed = co_await store.commit(command.name, options);
+    VARVE_CO_TRY(closed);
+    receipt.closed = *closed;
+  } else if (command.verb == Verb::lease) {
+    const LeaseRequest request = lease_request(store, command);
+    const Result<LeaseGrant> grant = co_await leases.take(request);
+    VARVE_CO_TRY(grant);
+    receipt.grant = *grant;
+  } else if (is_lease_verb(command.verb)) {
+    VARVE_CO_TRY(co_await begin_as_holder(leases, command));
+  } else if (is_group_verb(command.verb)) {
+    VARVE_CO_TRY(co_await begin_as_leader(rounds, command));
+  } else {
+    VARVE_CO_TRY(co_await begin_command(store, command));
   }
-  VARVE_CO_TRY(co_await begin_command(store, command));
-  co_return Epoch{};
+  co_return receipt;
 }
 
 }  // namespace varve::sim

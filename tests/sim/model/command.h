@@ -20,29 +20,73 @@ enum class Verb : std::uint8_t {
   abort,
   rollback,
   slip,
-  drop
+  drop,
+  note,
+  // Leases::take(), shape(), remove(), remember() and commit().
+  lease,
+  shape,
+  retire,
+  remember,
+  deliver,
+  // Rounds::begin(), seal(), commit(), cancel() and settle().
+  begin,
+  seal,
+  decide,
+  cancel,
+  settle
 };
-inline constexpr std::size_t kVerbs = 12;
+inline constexpr std::size_t kVerbs = raw(Verb::settle) + 1;
+
+[[nodiscard]] constexpr bool is_lease_verb(Verb verb) {
+  return verb >= Verb::lease && verb <= Verb::deliver;
+}
+[[nodiscard]] constexpr bool is_group_verb(Verb verb) { return verb >= Verb::begin; }
+
+/// In the simulator a plain Round is a round of calls.
+using GroupRound = varve::Round;
 
 struct Command {
   Verb verb = Verb::flush;
   /// The volume or shard that is acted on, made or cloned from.
   std::string name;
   std::optional<Epoch> epoch;
-  /// What a commit gives its snapshot, or what a clone or a drop finds one by.
+  /// What a commit gives its snapshot, or what a clone or a drop finds one by. A note's key.
   std::string label;
   std::string clone_name;
+  /// Where a new volume goes, or the shard of a lease.
   std::string shard;
   std::uint64_t size_bytes = 0;
   SetOptions settings;
   bool flush_only = false;
+  /// For begin: the epoch may be closed already.
   bool force = false;
+  /// Of a note or a memo.
+  std::string text;
+  /// The holder who gives the command. For lease: the one whom it made, if the reply was heard.
+  LeaseId lease{};
+  /// The goal of a lease, or the nonce of the snapshot that ends it.
+  std::uint64_t nonce = 0;
+  bool has_wrong_base = false;
+  GroupRound round;
+};
+
+/// What a command returns.
+struct Receipt {
+  Epoch closed{};    ///< From commit.
+  LeaseGrant grant;  ///< From lease.
 };
 
 [[nodiscard]] std::string_view name_of(Verb verb);
 [[nodiscard]] std::string describe(const Command& command);
+[[nodiscard]] std::string describe(const GroupMembers& members);
+[[nodiscard]] std::string describe(const GroupRound& round);
 
-/// Returns the epoch that a commit closed, and zero for any other command.
-Task<Result<Epoch>> execute(Store& store, Command command);
+/// True if a store that has carried out the command may look the same as one that has not. A client
+/// that hears no reply to such a command gives it again.
+[[nodiscard]] constexpr bool may_leave_no_sign(Verb verb) {
+  return verb == Verb::note || verb == Verb::retire || verb == Verb::remember;
+}
+
+Task<Result<Receipt>> execute(Store& store, Command command);
 
 }  // namespace varve::sim

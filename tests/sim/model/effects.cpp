@@ -1,37 +1,15 @@
 // What each command does to the model.
-#include "tests/sim/model/model.h"
+#include "tests/sim/model/rules.h"
 
 namespace varve::sim {
 namespace {
-
-void add_volume(Model& model, const std::string& name, Model::Volume volume) {
-  if (volume.shard.empty()) volume.shard = name;
-  model.shards.try_emplace(volume.shard);
-  model.volumes.emplace(name, std::move(volume));
-}
 
 void apply_clone(Model& model, const Command& command) {
   const Epoch epoch = model.snapshot_for(command).value_or(Epoch{});
   const Model::Version& origin =
       model.shard(command.name).snapshots.at(epoch).image.at(command.name);
-  add_volume(
-      model, command.clone_name,
-      {command.shard, model.volumes.at(command.name).compression, epoch, origin.data, origin});
-}
-
-void apply_remove(Model& model, const std::string& name) {
-  const Model::Volume volume = std::move(model.volumes.extract(name).mapped());
-  for (const auto& [epoch, log] : volume.logs) {
-    model.shards.at(volume.shard).orphan_logs.insert(epoch);
-  }
-  if (model.volumes_in(volume.shard).empty()) model.shards.erase(volume.shard);
-}
-
-void apply_resize(Model::Volume& volume, std::uint64_t size) {
-  // It was allowed to shrink, so none of the writes that might have made a log did.
-  if (size < volume.staging.size) volume.logs.clear();
-  volume.staging.size = size;
-  volume.staging.data.truncate(size);
+  add_volume(model, command.clone_name,
+             {command.shard, model.volumes.at(command.name).packing, epoch, origin.data, origin});
 }
 
 void apply_set(Model& model, Model::Shard& shard, const Command& command) {
@@ -40,9 +18,12 @@ void apply_set(Model& model, Model::Shard& shard, const Command& command) {
                     settings.keep.value_or(shard.schedule.keep)};
   const bool names_shard = !model.volumes.contains(command.name);
   for (auto& [name, volume] : model.volumes) {
-    if ((names_shard ? volume.shard : name) == command.name) {
-      volume.compression = settings.compression.value_or(volume.compression);
-    }
+    if ((names_shard ? volume.shard : name) != command.name) continue;
+    Packing& packing = volume.packing;
+    packing.min_saving_percent = settings.min_saving_percent.value_or(packing.min_saving_percent);
+    if (!settings.compression) continue;
+    packing.mode = *settings.compression;
+    packing.level = settings.compression_level;
   }
 }
 
@@ -52,36 +33,17 @@ void flatten_through(Model::Volume& volume, Epoch epoch) {
   }
 }
 
-void apply_commit(Model& model, Model::Shard& shard, const Command& command) {
+void apply_commit(Model& model, const std::string& name, const Command& command) {
+  Model::Shard& shard = model.shards.at(name);
   const Epoch epoch = command.epoch.value_or(shard.staging);
-  if (epoch >= shard.staging) {
-    shard.closed.clear();
-    shard.staging = next(epoch);
-    std::erase_if(shard.orphan_logs, [&](Epoch log) { return log <= shard.staging; });
-    for (const std::string& name : model.volumes_in(model.shard_name(command.name))) {
-      Model::Volume& volume = model.volumes.at(name);
-      flatten_through(volume, epoch);
-      shard.closed[name] = volume.staging;
-      flatten_through(volume, shard.staging);
-    }
-  }
-  if (epoch > shard.hce && !command.flush_only) {
-    shard.snapshots[epoch].image = std::exchange(shard.closed, {});
-    shard.hce = epoch;
-  }
+  if (command.flush_only && epoch >= shard.staging) close_epochs(model, name, epoch);
+  if (!command.flush_only && epoch > shard.hce) commit_epoch(model, name, epoch);
   if (!command.label.empty()) shard.snapshots.at(epoch).label = command.label;
-}
-
-void delete_logs(Model& model, const std::string& shard, Epoch from) {
-  std::erase_if(model.shards.at(shard).orphan_logs, [&](Epoch log) { return log >= from; });
-  for (const std::string& name : model.volumes_in(shard)) {
-    std::erase_if(model.volumes.at(name).logs, [&](const auto& log) { return log.first >= from; });
-  }
 }
 
 void return_to(Model& model, const std::string& shard_name, std::optional<Epoch> epoch) {
   Model::Shard& shard = model.shards.at(shard_name);
-  delete_logs(model, shard_name, Epoch{});
+  delete_logs(model, shard_name, Epoch{}, kLastEpoch);
   shard.closed.clear();
   shard.staging = next(shard.hce);
   const auto snapshot = shard.snapshots.find(epoch.value_or(shard.hce));
@@ -96,6 +58,17 @@ void return_to(Model& model, const std::string& shard_name, std::optional<Epoch>
   }
 }
 
+void apply_abort(Model& model, const std::string& name, std::optional<Epoch> epoch) {
+  const Model::Shard& shard = model.shards.at(name);
+  if (abort_ends_round(shard, epoch)) cancel_round(model, name);
+  if (epoch && *epoch > shard.staging) {
+    delete_logs(model, name, *epoch, kLastEpoch);
+  } else {
+    return_to(model, name, std::nullopt);
+    abandon_lease(model, name);
+  }
+}
+
 void apply_to_shard(Model& model, const std::string& name, const Command& command) {
   Model::Shard& shard = model.shards.at(name);
   switch (command.verb) {
@@ -103,17 +76,13 @@ void apply_to_shard(Model& model, const std::string& name, const Command& comman
       apply_set(model, shard, command);
       break;
     case Verb::commit:
-      apply_commit(model, shard, command);
+      apply_commit(model, name, command);
       break;
     case Verb::abort:
-      if (command.epoch && *command.epoch > shard.staging) {
-        delete_logs(model, name, *command.epoch);
-      } else {
-        return_to(model, name, std::nullopt);
-      }
+      apply_abort(model, name, command.epoch);
       break;
     case Verb::rollback:
-      return_to(model, name, std::nullopt);
+      apply_abort(model, name, std::nullopt);
       if (command.epoch) return_to(model, name, command.epoch);
       break;
     case Verb::slip:
@@ -124,35 +93,108 @@ void apply_to_shard(Model& model, const std::string& name, const Command& comman
     case Verb::drop:
       shard.snapshots.erase(model.snapshot_for(command).value_or(Epoch{}));
       break;
+    case Verb::note:
+      shard.notes[command.label] = command.epoch.value();
+      break;
     default:
       break;
   }
 }
 
-}  // namespace
-
-void Model::apply(const Command& command) {
+void apply_to_store(Model& model, const Command& command) {
   switch (command.verb) {
     case Verb::create:
-      add_volume(*this, command.name,
+      add_volume(model, command.name,
                  {.shard = command.shard,
-                  .compression = command.settings.compression.value_or(Compression::automatic),
+                  .packing = {command.settings.compression.value_or(Compression::automatic)},
                   .staging = {command.size_bytes}});
       break;
     case Verb::clone:
-      apply_clone(*this, command);
+      apply_clone(model, command);
       break;
     case Verb::remove:
-      apply_remove(*this, command.name);
+      remove_volume(model, command.name);
       break;
     case Verb::resize:
-      apply_resize(volumes.at(command.name), command.size_bytes);
+      resize_volume(model.volumes.at(command.name), command.size_bytes);
       break;
     case Verb::grow:
-      store_bytes = command.size_bytes;
+      model.store_bytes = command.size_bytes;
       break;
     default:
-      apply_to_shard(*this, shard_name(command.name), command);
+      apply_to_shard(model, model.shard_name(command.name), command);
+  }
+}
+
+}  // namespace
+
+void add_volume(Model& model, const std::string& name, Model::Volume volume) {
+  if (volume.shard.empty()) volume.shard = name;
+  model.shards[volume.shard].is_untouched = false;
+  model.volumes.emplace(name, std::move(volume));
+}
+
+void remove_volume(Model& model, const std::string& name) {
+  const Model::Volume volume = std::move(model.volumes.extract(name).mapped());
+  for (const auto& [epoch, log] : volume.logs) {
+    model.shards.at(volume.shard).orphan_logs.insert(epoch);
+  }
+  if (model.volumes_in(volume.shard).empty()) model.shards.erase(volume.shard);
+}
+
+void resize_volume(Model::Volume& volume, std::uint64_t size) {
+  // It was allowed to shrink, so none of the writes that might have made a log did.
+  if (size < volume.staging.size) volume.logs.clear();
+  volume.staging.size = size;
+  volume.staging.data.truncate(size);
+}
+
+void delete_logs(Model& model, const std::string& shard, Epoch first, Epoch last) {
+  const auto goes = [&](Epoch log) { return first <= log && log <= last; };
+  std::erase_if(model.shards.at(shard).orphan_logs, goes);
+  for (const std::string& name : model.volumes_in(shard)) {
+    std::erase_if(model.volumes.at(name).logs, [&](const auto& log) { return goes(log.first); });
+  }
+}
+
+void close_epochs(Model& model, const std::string& shard, Epoch epoch) {
+  Model::Shard& owner = model.shards.at(shard);
+  if (owner.has_batch_up_to(next(epoch))) cancel_round(model, shard);
+  owner.closed.clear();
+  owner.staging = next(epoch);
+  std::erase_if(owner.orphan_logs, [&](Epoch log) { return log <= owner.staging; });
+  for (const std::string& name : model.volumes_in(shard)) {
+    Model::Volume& volume = model.volumes.at(name);
+    flatten_through(volume, epoch);
+    owner.closed[name] = volume.staging;
+    flatten_through(volume, owner.staging);
+  }
+}
+
+void commit_epoch(Model& model, const std::string& shard, Epoch epoch) {
+  Model::Shard& owner = model.shards.at(shard);
+  if (epoch >= owner.staging) {
+    owner.is_untouched = judge_no_logs(model, shard, kLastEpoch) == Verdict::accepted;
+    close_epochs(model, shard, epoch);
+  }
+  owner.snapshots[epoch].image = std::exchange(owner.closed, {});
+  owner.hce = epoch;
+}
+
+void Model::apply(const Command& command) {
+  const auto named = shards.find(shard_name(command.name));
+  if (named != shards.end()) named->second.is_untouched = false;
+  if (is_lease_verb(command.verb)) {
+    apply_lease_command(*this, command);
+  } else if (is_group_verb(command.verb)) {
+    apply_group_command(*this, command);
+  } else {
+    apply_to_store(*this, command);
+  }
+  for (auto& entry : shards) {
+    Shard& each = entry.second;
+    std::erase_if(each.notes,
+                  [&](const auto& note) { return !each.snapshots.contains(note.second); });
   }
 }
 

@@ -76,13 +76,27 @@ void play_round(Model& model, const Round& round, Survival survival) {
 bool secures(const Model& model, const Order& order, const Write& write) {
   const Command& command = order.command;
   if (order.answer != Answer::done || !write.time.precedes(order.time) ||
-      (command.verb != Verb::commit && command.verb != Verb::flush) ||
       model.shard_name(command.name).empty() ||
       model.shard_name(write.target.volume) != model.shard_name(command.name)) {
     return false;
   }
   const Epoch staging = model.shard(command.name).staging;
-  return std::max(staging, write.target.epoch.value_or(staging)) <= command.epoch.value_or(staging);
+  const Epoch written = std::max(staging, write.target.epoch.value_or(staging));
+  const bool is_in_batch = write.target.batch_writer != LeaseId{};
+  switch (command.verb) {
+    case Verb::commit:
+    case Verb::flush:
+      return !is_in_batch && written <= command.epoch.value_or(staging);
+    case Verb::remember:
+    case Verb::deliver:
+      return true;
+    case Verb::begin:
+      return !is_in_batch && !command.round.is_batch() && written <= command.round.epoch;
+    case Verb::seal:
+      return is_in_batch;
+    default:
+      return false;
+  }
 }
 
 /// Gives each unanswered order the answer that `happened` has a bit for. False if the rules do not
@@ -154,6 +168,11 @@ std::vector<Model> History::outcomes(const Round& last) const {
         play_round(story.durable_, each, Survival::durable);
       }
       states.push_back(std::move(story.durable_));
+    }
+  }
+  if (count == 1 && last.orders[0].answer == Answer::unknown) {
+    if (const std::optional<Command> abort = live_.abort_before(last.orders[0].command)) {
+      states.emplace_back(states.front()).apply(*abort);
     }
   }
   return states;

@@ -10,8 +10,25 @@ void merge_images(Model::Image& ours, const Model::Image& theirs) {
 }  // namespace
 
 ExportName Target::export_name() const {
-  return {volume, epoch ? ExportName::Kind::future : ExportName::Kind::staging,
-          epoch.value_or(Epoch{})};
+  return {.name = volume,
+          .kind = epoch ? ExportName::Kind::future : ExportName::Kind::staging,
+          .epoch = epoch.value_or(Epoch{}),
+          .lease = lease,
+          .batch_writer = batch_writer};
+}
+
+const Model::Image& Model::Shard::hce_image() const {
+  static const Image none;
+  return hce == Epoch{} ? none : snapshots.at(hce).image;
+}
+
+std::set<Epoch> Model::Shard::held() const {
+  std::set<Epoch> epochs;
+  for (const auto& [key, epoch] : notes) epochs.insert(epoch);
+  for (const auto& [members, group] : groups) {
+    if (!group.is_partial) epochs.insert({group.epoch, group.shared});
+  }
+  return epochs;
 }
 
 std::string Model::shard_name(const std::string& name) const {
@@ -42,9 +59,24 @@ std::optional<Epoch> Model::snapshot_for(const Command& command) const {
   return std::nullopt;
 }
 
+std::optional<Target> Model::staging_of(const std::string& volume) const {
+  const Lease* lease = lease_on(volume);
+  if (lease == nullptr) return Target{volume};
+  if (lease->id == LeaseId{}) return std::nullopt;
+  return Target{.volume = volume, .lease = lease->id};
+}
+
 bool Model::is_open(const Target& target) const {
-  return volumes.contains(target.volume) &&
-         (!target.epoch || *target.epoch >= shard(target.volume).staging);
+  if (!volumes.contains(target.volume)) return false;
+  const std::optional<Target> staging = staging_of(target.volume);
+  if (!staging || staging->lease != target.lease) return false;
+  const Shard& owner = shard(target.volume);
+  const std::optional<GroupRound>& round = owner.round;
+  if (target.batch_writer != LeaseId{}) {
+    return round && round->writer == target.batch_writer && !round->is_prepared;
+  }
+  if (round && round->is_batch() && target.epoch == round->epoch) return false;
+  return !target.epoch || *target.epoch >= owner.staging;
 }
 
 Layer Model::view(const Target& target, Range range) const {
@@ -58,9 +90,10 @@ Layer Model::view(const Target& target, Range range) const {
 
 Layer& Model::layer(const Target& target) {
   Volume& volume = volumes.at(target.volume);
-  if (target.epoch && *target.epoch > shard(target.volume).staging) {
-    return volume.logs[*target.epoch];
-  }
+  Shard& owner = shards.at(volume.shard);
+  owner.is_untouched = false;
+  if (target.batch_writer != LeaseId{}) return volume.logs[owner.round.value().epoch];
+  if (target.epoch && *target.epoch > owner.staging) return volume.logs[*target.epoch];
   return volume.staging.data;
 }
 
@@ -77,6 +110,8 @@ void Model::merge(const Model& other) {
   for (auto& [name, ours] : shards) {
     const Shard& twin = other.shards.at(name);
     merge_images(ours.closed, twin.closed);
+    merge_images(ours.prepared, twin.prepared);
+    ours.is_untouched = ours.is_untouched && twin.is_untouched;
     ours.orphan_logs.insert(twin.orphan_logs.begin(), twin.orphan_logs.end());
     for (auto& [epoch, snapshot] : ours.snapshots) {
       merge_images(snapshot.image, twin.snapshots.at(epoch).image);

@@ -11,12 +11,19 @@
 
 namespace varve::sim {
 
+inline constexpr Epoch kLastEpoch{~std::uint64_t{0}};
+
 /// A writable export.
 struct Target {
   std::string volume;
   /// None follows staging.
   std::optional<Epoch> epoch;
+  /// As in ExportName. A batch's writer reads staging.
+  LeaseId lease{};
+  LeaseId batch_writer{};
 
+  /// True if writes may go to an intent log.
+  [[nodiscard]] bool writes_ahead() const { return epoch || batch_writer != LeaseId{}; }
   [[nodiscard]] ExportName export_name() const;
   bool operator==(const Target&) const = default;
 };
@@ -37,7 +44,7 @@ struct Model {
 
   struct Volume {
     std::string shard;
-    Compression compression = Compression::automatic;
+    Packing packing;
     std::optional<Epoch> origin;
     /// What an abort returns to before the first commit.
     Layer initial;
@@ -48,6 +55,19 @@ struct Model {
   struct Snapshot {
     std::string label;
     Image image;
+    /// Zero where the store chose it.
+    std::uint64_t nonce = 0;
+    bool is_transient = false;
+  };
+
+  struct Lease {
+    /// Zero if a crash took the reply that named it.
+    LeaseId id{};
+    /// The holder before, who must be shut out.
+    LeaseId former{};
+    std::uint64_t goal = 0;
+    std::string memo;
+    std::set<std::string> leaving;
   };
 
   struct Shard {
@@ -59,6 +79,25 @@ struct Model {
     /// Logs that only a removed volume wrote to. They may still be listed.
     std::set<Epoch> orphan_logs;
     Schedule schedule;
+    /// True if nothing at all was done to the shard since it was committed.
+    bool is_untouched = false;
+    std::optional<Lease> lease;
+    /// The snapshot that each note is about.
+    std::map<std::string, Epoch> notes;
+    std::optional<GroupRound> round;
+    /// What a plain round will commit.
+    Image prepared;
+    /// By the description of their members.
+    std::map<std::string, Group> groups;
+    RoundId last_batch{};
+
+    /// Empty before the first commit.
+    [[nodiscard]] const Image& hce_image() const;
+    /// The epochs that a note or a group holds.
+    [[nodiscard]] std::set<Epoch> held() const;
+    [[nodiscard]] bool has_batch_up_to(Epoch epoch) const {
+      return round && round->is_batch() && round->epoch <= epoch;
+    }
   };
 
   /// `name` is a volume or else a shard. Empty if it is neither.
@@ -67,6 +106,10 @@ struct Model {
   [[nodiscard]] std::vector<std::string> volumes_in(const std::string& shard_name) const;
   /// The kept snapshot that a clone, a drop or a rollback names.
   [[nodiscard]] std::optional<Epoch> snapshot_for(const Command& command) const;
+  /// Null if `name` is not leased, or unknown.
+  [[nodiscard]] const Lease* lease_on(const std::string& name) const;
+  /// The way to write to a volume's staging epoch, unless a holder who is not known has it.
+  [[nodiscard]] std::optional<Target> staging_of(const std::string& volume) const;
   [[nodiscard]] bool is_open(const Target& target) const;
   /// What `target` reads as in `range`.
   [[nodiscard]] Layer view(const Target& target, Range range = kEverything) const;
@@ -77,6 +120,8 @@ struct Model {
   [[nodiscard]] Verdict judge(const Command& command) const;
   /// True if `command` takes `target` away from its clients, and so needs force.
   [[nodiscard]] bool disconnects(const Command& command, const Target& target) const;
+  /// Taking a lease for another goal first aborts the old one, and a crash may come between.
+  [[nodiscard]] std::optional<Command> abort_before(const Command& command) const;
   /// For a command that was not refused.
   void apply(const Command& command);
   /// Afterwards allows the contents of both. The two must have the same volumes and epochs.

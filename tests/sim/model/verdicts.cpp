@@ -2,12 +2,10 @@
 #include <algorithm>
 
 #include "store/api/limits.h"
-#include "tests/sim/model/model.h"
+#include "tests/sim/model/rules.h"
 
 namespace varve::sim {
 namespace {
-
-Verdict accept_if(bool condition) { return condition ? Verdict::accepted : Verdict::refused; }
 
 Verdict judge_clone(const Model& model, const Command& command) {
   const std::optional<Epoch> epoch = model.snapshot_for(command);
@@ -23,6 +21,16 @@ Verdict judge_remove(const Model& model, const Command& command) {
   return model.shard(command.name).snapshots.empty() ? Verdict::either : Verdict::refused;
 }
 
+Verdict judge_no_logs_in(const Model::Volume& volume, Epoch last) {
+  Verdict verdict = Verdict::accepted;
+  for (const auto& [epoch, log] : volume.logs) {
+    if (epoch > last) break;
+    if (log.is_certainly_written()) return Verdict::refused;
+    if (!log.pieces().empty()) verdict = Verdict::either;
+  }
+  return verdict;
+}
+
 Verdict judge_resize(const Model& model, const Command& command) {
   if (!model.volumes.contains(command.name) || command.size_bytes > kMaxVolumeBytes) {
     return Verdict::refused;
@@ -30,12 +38,7 @@ Verdict judge_resize(const Model& model, const Command& command) {
   const Model::Volume& volume = model.volumes.at(command.name);
   if (command.size_bytes >= volume.staging.size) return Verdict::accepted;
   if (!command.force) return Verdict::refused;
-  Verdict verdict = Verdict::accepted;
-  for (const auto& [epoch, log] : volume.logs) {
-    if (log.is_certainly_written()) return Verdict::refused;
-    if (!log.pieces().empty()) verdict = Verdict::either;
-  }
-  return verdict;
+  return judge_no_logs_in(volume, kLastEpoch);
 }
 
 /// A label names one snapshot. One that exists already may be given its first.
@@ -61,12 +64,28 @@ Verdict judge_drop(const Model& model, const Command& command) {
 
 }  // namespace
 
+Verdict judge_no_logs(const Model& model, const std::string& shard, Epoch last) {
+  const std::set<Epoch>& orphans = model.shards.at(shard).orphan_logs;
+  bool is_certain = orphans.empty() || *orphans.begin() > last;
+  for (const std::string& name : model.volumes_in(shard)) {
+    const Verdict verdict = judge_no_logs_in(model.volumes.at(name), last);
+    if (verdict == Verdict::refused) return verdict;
+    is_certain = is_certain && verdict == Verdict::accepted;
+  }
+  return is_certain ? Verdict::accepted : Verdict::either;
+}
+
 Verdict Model::judge(const Command& command) const {
+  if (is_lease_verb(command.verb)) return judge_lease_command(*this, command);
+  if (is_barred_by_lease(*this, command)) return Verdict::refused;
   if (command.verb == Verb::grow) return accept_if(command.size_bytes >= store_bytes);
   if (command.verb == Verb::create) {
     return accept_if(!volumes.contains(command.name) && command.size_bytes <= kMaxVolumeBytes);
   }
-  if (shard_name(command.name).empty()) return Verdict::refused;
+  if (shard_name(command.name).empty() || is_barred_by_round(shard(command.name), command)) {
+    return Verdict::refused;
+  }
+  if (is_group_verb(command.verb)) return judge_group_command(*this, command);
   switch (command.verb) {
     case Verb::clone:
       return judge_clone(*this, command);
@@ -82,6 +101,8 @@ Verdict Model::judge(const Command& command) const {
       return accept_if(!command.epoch || snapshot_for(command));
     case Verb::drop:
       return judge_drop(*this, command);
+    case Verb::note:
+      return accept_if(snapshot_for(command).has_value());
     default:
       return Verdict::accepted;
   }
@@ -100,6 +121,11 @@ bool Model::disconnects(const Command& command, const Target& target) const {
     case Verb::abort:
       return same_shard &&
              (command.epoch <= shards.at(volume.shard).staging || target.epoch >= command.epoch);
+    case Verb::lease:
+      return command.shard == volume.shard && target.lease != LeaseId{};
+    case Verb::deliver:
+      return command.shard == volume.shard && target.lease != LeaseId{} &&
+             lease_on(volume.shard)->leaving.contains(target.volume);
     default:
       return false;
   }

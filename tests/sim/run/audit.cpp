@@ -1,5 +1,6 @@
 // Judges the replies of one round.
 #include <algorithm>
+#include <array>
 #include <map>
 
 #include "tests/sim/run/plan.h"
@@ -18,6 +19,7 @@ void sort_by_end(std::vector<Write>& writes) {
 
 /// A refused write up to this size is not applied at all.
 constexpr std::uint64_t kAtomicWriteBytes = kMiB;
+constexpr std::size_t kAtomicBatchParts = 16;
 /// How much may be called free when a call is refused for lack of space.
 constexpr std::uint64_t kFreeSlackBytes = 256 * kKiB;
 
@@ -27,14 +29,39 @@ bool failed_with(const Reply& reply, Errc code) {
   return reply.result && !*reply.result && reply.result->error().code == code;
 }
 
-bool is_change(const Call& call) {
-  return call.kind == Call::Kind::write || call.kind == Call::Kind::zero;
-}
-
 /// Zeroing less than a sector frees nothing, so it is no way out of a full store.
 bool needs_space(const Call& call) {
-  return call.kind == Call::Kind::write ||
-         (call.kind == Call::Kind::zero && call.range.length < kSectorBytes);
+  return call.is_change() && (call.kind != Call::Kind::zero || call.range.length < kSectorBytes);
+}
+
+bool is_all_or_nothing(const Call& call) {
+  return call.kind == Call::Kind::zero ||
+         (call.range.length <= kAtomicWriteBytes && call.parts.size() <= kAtomicBatchParts);
+}
+
+/// The other commands are the way out of a full store.
+bool may_need_space(const Command& command) {
+  constexpr std::array kVerbsThatAdd{Verb::create, Verb::clone, Verb::resize, Verb::set,
+                                     Verb::note,   Verb::lease, Verb::shape};
+  return std::ranges::count(kVerbsThatAdd, command.verb) > 0 ||
+         (command.verb == Verb::rollback && command.epoch);
+}
+
+/// True if the command may be refused because of a write that came just before it.
+bool is_hindered_by(const Command& command, const Target& written) {
+  const bool needs_no_log =
+      command.verb == Verb::resize || (command.verb == Verb::begin && command.round.is_batch());
+  return needs_no_log ? written.writes_ahead()
+                      : command.verb == Verb::lease && written.lease == LeaseId{};
+}
+
+void require_grant(LeaseGrant grant, const Model& after, const std::string& shard) {
+  std::ranges::sort(grant.volumes);
+  require(grant.volumes == after.volumes_in(shard), "the lease on {} lists the wrong volumes",
+          shard);
+  const std::string& memo = after.lease_on(shard)->memo;
+  require(grant.memo == memo, "the lease on {} has the memo '{:.20}', not '{:.20}'", shard,
+          grant.memo, memo);
 }
 
 class Auditor {
@@ -49,12 +76,16 @@ class Auditor {
     if (round_.orders.size() == 1 && round_.orders[0].answer != Answer::refused &&
         before_.judge(round_.orders[0].command) != Verdict::refused) {
       after_ = before_;
-      after_->apply(round_.orders[0].command);
+      const Order& order = round_.orders[0];
+      after_->apply(order.command);
+      if (order.command.verb == Verb::lease && order.answer == Answer::done) {
+        require_grant(plan_.commands[0].receipt.grant, *after_, order.command.shard);
+      }
     }
     for_each_call([&](const Call& call) { judge_call(call); });
     sort_by_end(round_.writes);
     for_each_call([&](const Call& call) {
-      if (call.kind == Call::Kind::read && call.reply.result && *call.reply.result) {
+      if (call.is_read() && call.reply.result && *call.reply.result) {
         judge_data(call);
       }
     });
@@ -80,9 +111,8 @@ class Auditor {
   [[nodiscard]] Verdict verdict_with_clients(const Command& command) const {
     Verdict verdict = before_.judge(command);
     for_each_call([&](const Call& call) {
-      // An intent log that begins in this round may stand in the way of shrinking.
-      if (verdict == Verdict::accepted && command.verb == Verb::resize && is_change(call) &&
-          call.client->target.epoch) {
+      if (verdict == Verdict::accepted && call.is_change() &&
+          is_hindered_by(command, call.client->target)) {
         verdict = Verdict::either;
       }
     });
@@ -95,28 +125,26 @@ class Auditor {
   }
 
   [[nodiscard]] Order judge_command(const PlannedCommand& planned) const {
-    const auto& [command, closed, reply] = planned;
+    const auto& [command, receipt, reply] = planned;
     if (!reply.result || (excuses_.failed && !*reply.result)) {
       return {command, {reply.time.began}, Answer::unknown};
     }
     const Result<>& result = *reply.result;
     const std::string text = fmt::format("{}: {}", describe(command), outcome_text(result));
     require(!failed_with(reply, Errc::io) && !failed_with(reply, Errc::corrupt), "{}", text);
-    const Order order{command, reply.time, result ? Answer::done : Answer::refused};
+    Order order{command, reply.time, result ? Answer::done : Answer::refused};
+    if (command.verb == Verb::lease) order.command.lease = receipt.grant.id;
     if (plan_.commands.size() > 1) return order;
 
     const Verdict verdict = verdict_with_clients(command);
     if (result) {
       require(verdict != Verdict::refused, "{}, but the rules refuse it", text);
       require(command.verb != Verb::commit ||
-                  closed == command.epoch.value_or(before_.shard(command.name).staging),
-              "{}, and closed epoch {}", text, raw(closed));
+                  receipt.closed == command.epoch.value_or(before_.shard(command.name).staging),
+              "{}, and closed epoch {}", text, raw(receipt.closed));
     } else {
-      // The other commands are the way out of a full store.
-      const bool adds = command.verb == Verb::create || command.verb == Verb::clone ||
-                        command.verb == Verb::resize || command.verb == Verb::set ||
-                        (command.verb == Verb::rollback && command.epoch) ||
-                        (command.verb == Verb::grow && excuses_.host_full);
+      const bool adds =
+          may_need_space(command) || (command.verb == Verb::grow && excuses_.host_full);
       require(verdict != Verdict::accepted || (adds && lacks_space(reply, 0)),
               "{}, but the rules accept it", text);
     }
@@ -129,11 +157,15 @@ class Auditor {
     const Client& client = *call.client;
     if (client.frozen) return client.revoked;
     return before_.disconnects(round_.orders[0].command, client.target) ||
-           (is_change(call) && !after_->is_open(client.target));
+           (call.is_change() && !after_->is_open(client.target));
   }
 
   void judge_call(const Call& call) {
     const Reply& reply = call.reply;
+    if (call.is_forged) {
+      require(!reply.result || !*reply.result, "{} succeeded", describe(call));
+      return;
+    }
     Write write{call.client->target, call.range, call.source, reply.time};
     if (!reply.result || (excuses_.failed && !*reply.result)) {
       write.time.ended = Interval::kNever;
@@ -147,12 +179,28 @@ class Auditor {
     } else {
       const bool excused = (is_cut_off(call) && !reply.time.precedes(round_.orders[0].time)) ||
                            (needs_space(call) && lacks_space(reply, call.range.length)) ||
-                           (call.kind == Call::Kind::read && excuses_.damaged);
+                           (call.is_read() && excuses_.damaged);
       require(excused, "{} failed with {} bytes free: {}", describe(call), reply.free_bytes,
               outcome_text(*reply.result));
-      if (call.kind != Call::Kind::write || call.range.length <= kAtomicWriteBytes) return;
+      if (is_all_or_nothing(call)) return;
     }
-    if (is_change(call)) round_.writes.push_back(std::move(write));
+    if (!call.is_change()) return;
+    if (call.parts.empty()) round_.writes.push_back(write);
+    for (const Part& part : call.parts) {
+      write.range = part.range;
+      write.source = part.source;
+      round_.writes.push_back(write);
+    }
+  }
+
+  /// An export whose epoch has just been closed goes on showing that epoch.
+  static void allow_closed_epoch(const Call& read, const Model& after, Layer& expected) {
+    const Target& target = read.client->target;
+    const Model::Shard& shard = after.shard(target.volume);
+    if (!target.epoch || next(*target.epoch) != shard.staging) return;
+    const Model::Image& image = shard.hce == target.epoch ? shard.hce_image() : shard.closed;
+    if (image.contains(target.volume))
+      expected.merge(image.at(target.volume).data.slice(read.range));
   }
 
   /// What a read may see: the state before or after the command, and the round's writes.
@@ -161,6 +209,7 @@ class Auditor {
     Layer expected = before_.view(target, read.range);
     if (after_ && after_->volumes.contains(target.volume)) {
       expected.merge(after_->view(target, read.range));
+      allow_closed_epoch(read, *after_, expected);
     }
     std::uint64_t last_ended = 0;
     for (const Write& write : round_.writes) {
@@ -169,6 +218,8 @@ class Auditor {
           read.reply.time.precedes(write.time)) {
         continue;
       }
+      // A batch shows in no epoch before its own until it is committed.
+      if (!after_ && write.target.batch_writer != LeaseId{} && !target.epoch) continue;
       if (!after_ && write.acknowledged && write.target == target &&
           write.time.precedes(read.reply.time) && write.time.began > last_ended) {
         expected.write(part, write.source);
@@ -191,10 +242,15 @@ class Auditor {
 
   void judge_chore() const {
     const Reply& reply = plan_.chore_reply;
-    if (!reply.result || excuses_.failed ||
-        (plan_.chore == Chore::check && excuses_.allow_findings()))
-      return;
+    const bool may_find = plan_.chore == Chore::check || plan_.chore == Chore::scrub;
+    if (!reply.result || excuses_.failed || (may_find && excuses_.allow_findings())) return;
     must(*reply.result, "a chore");
+    if (plan_.chore != Chore::pause) return;
+    for (const Write& write : round_.writes) {
+      require(!write.acknowledged || before_.shard_name(write.target.volume) != plan_.paused ||
+                  write.time.began < reply.time.began || write.time.ended > reply.time.ended,
+              "{} went through a pause", write.source.describe());
+    }
   }
 
   const Plan& plan_;
@@ -216,7 +272,7 @@ void audit_atomicity(const Round& round, const Model::Image& snapshot) {
   const Write* last_in = nullptr;
   const Write* first_out = nullptr;
   for (const Write& write : round.writes) {
-    if (write.target.epoch || !write.acknowledged || !write.source.is_data() ||
+    if (write.target.writes_ahead() || !write.acknowledged || !write.source.is_data() ||
         !snapshot.contains(write.target.volume)) {
       continue;
     }

@@ -20,6 +20,8 @@ class CommandPicker {
     const Verb verb = pick_verb(model_.shards.at(volume.shard), is_full);
     if (verb == Verb::create) return create();
     Command command{.verb = verb, .name = name, .force = random_.percent(60)};
+    if (is_lease_verb(verb)) return lease_step(std::move(command), volume.shard);
+    if (is_group_verb(verb)) fill_in_group_step(command, model_.shards.at(volume.shard), random_);
     const bool names_volume = verb == Verb::clone || verb == Verb::remove || verb == Verb::resize;
     if (!names_volume && random_.percent(30)) command.name = volume.shard;
     fill_in(command, model_.shards.at(volume.shard));
@@ -37,6 +39,7 @@ class CommandPicker {
     if (is_full && random_.percent(40)) {
       return random_.one_of({Verb::drop, Verb::slip, Verb::commit, Verb::abort, Verb::remove});
     }
+    if (const std::optional<Verb> step = pick_next_step(shard, random_)) return *step;
     const auto& weights = style_.verb_weights;
     std::uint64_t ticket = random_.below(std::reduce(weights.begin(), weights.end()));
     std::uint8_t index = 0;
@@ -54,7 +57,7 @@ class CommandPicker {
     for (unsigned number = 0;; ++number) {
       std::string name = fmt::format("v{}", number);
       const auto knows_name = [&](const auto& entry) {
-        return entry.second.closed.contains(name) ||
+        return entry.second.closed.contains(name) || entry.second.prepared.contains(name) ||
                std::ranges::any_of(entry.second.snapshots, [&](const auto& snapshot) {
                  return snapshot.second.image.contains(name);
                });
@@ -88,6 +91,20 @@ class CommandPicker {
             .settings = {.compression = codec()}};
   }
 
+  Command lease_step(Command command, const std::string& shard) {
+    command.shard = shard;
+    const bool may_add = model_.volumes.size() <= style_.max_volumes && random_.percent(50);
+    if (command.verb == Verb::shape || command.verb == Verb::lease) {
+      command.size_bytes = volume_size();
+    }
+    if (command.verb == Verb::shape && may_add) command.name = new_name();
+    if (command.verb == Verb::lease && may_add && model_.lease_on(shard) == nullptr) {
+      command.name = command.shard = unused_name();
+    }
+    fill_in_lease_step(command, model_.shards.at(shard), random_);
+    return command;
+  }
+
   /// Around the live epochs, so that it may be committed, closed, staging or ahead.
   Epoch nearby_epoch(const Model::Shard& shard) {
     const std::uint64_t lowest = std::max<std::uint64_t>(raw(shard.hce), 2) - 1;
@@ -118,7 +135,11 @@ class CommandPicker {
   }
 
   void fill_in_settings(SetOptions& settings) {
-    settings.compression = codec();
+    if (random_.percent(80)) settings.compression = codec();
+    if (settings.compression == Compression::zstd) {
+      settings.compression_level = random_.one_of<std::uint8_t>({0, 1, 7});
+    }
+    if (random_.percent(30)) settings.min_saving_percent = random_.one_of<std::uint8_t>({0, 6, 90});
     if (random_.percent(30)) settings.commit_every = std::chrono::minutes(random_.below(5));
     if (random_.percent(30)) settings.keep = {.last = static_cast<std::uint32_t>(random_.below(9))};
   }
@@ -155,6 +176,13 @@ class CommandPicker {
         break;
       case Verb::drop:
         name_snapshot(command, shard);
+        break;
+      case Verb::note:
+        command.epoch = shard.snapshots.empty() || random_.percent(8)
+                            ? nearby_epoch(shard)
+                            : random_.pick(shard.snapshots).first;
+        command.label = random_.one_of({"backup", "replica", "mirror"});
+        command.text = pick_text(random_);
         break;
       default:
         break;

@@ -17,7 +17,7 @@ class Performance {
     TaskGroup group(rig_.executor());
     for (std::vector<Call>& lane : plan.lanes) group.spawn(run_lane(lane));
     for (PlannedCommand& command : plan.commands) group.spawn(run_command(command));
-    if (plan.chore != Chore::none) group.spawn(run_chore(plan.chore, plan.chore_reply));
+    if (plan.chore != Chore::none) group.spawn(run_chore(plan));
     co_await group.join();
   }
 
@@ -33,7 +33,11 @@ class Performance {
     reply.result = std::move(result);
   }
 
-  static Task<Result<>> begin(Call& call) {
+  static Task<Result<>> write_batch(Disk& disk, Blob batch) {
+    co_return co_await disk.write_batch(batch);
+  }
+
+  Task<Result<>> begin(Call& call) {
     Disk& disk = *call.client->disk;
     switch (call.kind) {
       case Call::Kind::write:
@@ -43,6 +47,11 @@ class Performance {
       case Call::Kind::read:
         call.data = soiled_buffer(call.range.length);
         return disk.read(call.range.offset, call.data.bytes());
+      case Call::Kind::write_batch:
+        return write_batch(disk, encode_batch(call.parts, call.is_forged, rig_.random()));
+      case Call::Kind::read_batch:
+        call.data = soiled_buffer(call.range.length);
+        return read_as_batch(disk, call.range.offset, call.data.bytes());
       default:
         return disk.flush();
     }
@@ -65,14 +74,14 @@ class Performance {
     if (rig_.has_crashed()) co_return;
     planned.reply.time.began = ++clock_;
     rig_.trace("{} ...", describe(planned.command));
-    const Result<Epoch> result = co_await execute(rig_.store(), planned.command);
+    const Result<Receipt> result = co_await execute(rig_.store(), planned.command);
     rig_.trace("{}: {}", describe(planned.command), outcome_text(result));
-    planned.closed = result.value_or(Epoch{});
+    planned.receipt = result.value_or(Receipt{});
     finish(planned.reply, result ? Result<>{} : failure_of(result));
   }
 
-  Task<Result<>> check() {
-    const CheckOptions options;
+  Task<Result<>> check(bool repair) {
+    const CheckOptions options{.repair = repair};
     const Result<CheckReport> report = co_await rig_.store().check(options);
     if (!report) co_return failure_of(report);
     if (report->damage.empty()) co_return Result<>{};
@@ -84,12 +93,23 @@ class Performance {
     co_return Result<>{};
   }
 
-  Task<Result<>> begin(Chore chore) {
-    switch (chore) {
+  Task<Result<>> hold_writes(std::string shard) {
+    const Rounds rounds = rig_.store().rounds(std::move(shard));
+    rounds.pause(std::chrono::seconds(10));
+    co_await pause(20'000);
+    if (rounds.resume()) co_return Result<>{};
+    co_return fail(Errc::invalid, "a pause ended early");
+  }
+
+  Task<Result<>> begin_chore(const Plan& plan) {
+    switch (plan.chore) {
       case Chore::settle:
         return rig_.store().settle(std::chrono::milliseconds(rig_.random().skewed(10'000)));
       case Chore::check:
-        return check();
+      case Chore::scrub:
+        return check(plan.chore == Chore::scrub);
+      case Chore::pause:
+        return hold_writes(plan.paused);
       case Chore::attach_mirror:
         return rig_.store().attach_mirror(rig_.device(kSecondDisk));
       case Chore::detach_mirror:
@@ -99,16 +119,14 @@ class Performance {
     }
   }
 
-  Task<> run_chore(Chore chore, Reply& reply) {
-    constexpr std::array<std::string_view, 6> kNames{"",     "settle",        "check",
-                                                     "idle", "mirror attach", "mirror detach"};
+  Task<> run_chore(Plan& plan) {
     co_await pause(1500);
     if (rig_.has_crashed()) co_return;
-    reply.time.began = ++clock_;
-    rig_.trace("{} ...", kNames.at(raw(chore)));
-    const Result<> result = co_await begin(chore);
-    rig_.trace("{}: {}", kNames.at(raw(chore)), outcome_text(result));
-    finish(reply, result);
+    plan.chore_reply.time.began = ++clock_;
+    rig_.trace("{} ...", name_of(plan.chore));
+    const Result<> result = co_await begin_chore(plan);
+    rig_.trace("{}: {}", name_of(plan.chore), outcome_text(result));
+    finish(plan.chore_reply, result);
   }
 
   Rig& rig_;
@@ -143,14 +161,32 @@ void perform(Rig& rig, Plan& plan, std::uint64_t& clock) {
   rig.run(performance.run(plan));
 }
 
+std::string_view name_of(Call::Kind kind) {
+  constexpr std::array kNames{"write", "zero", "read", "flush", "batch write", "batch read"};
+  return kNames.at(raw(kind));
+}
+
+std::string_view name_of(Chore chore) {
+  constexpr std::array kNames{"",     "settle", "check",         "scrub",
+                              "idle", "pause",  "mirror attach", "mirror detach"};
+  return kNames.at(raw(chore));
+}
+
 std::string describe(const Call& call) {
-  constexpr std::array<std::string_view, 4> kKinds{"", "zero", "read", "flush"};
-  ExportName name = call.client->target.export_name();
+  const Target& target = call.client->target;
+  ExportName name = target.export_name();
   if (call.client->frozen) name.kind = ExportName::Kind::snapshot;
-  return fmt::format(
-      "{} {} at {}+{}",
-      call.source.is_data() ? call.source.describe() : std::string(kKinds.at(raw(call.kind))),
-      to_string(name), call.range.offset, call.range.length);
+  std::string text =
+      fmt::format("{} {} at {}+{}",
+                  call.source.is_data() ? call.source.describe() : std::string(name_of(call.kind)),
+                  to_string(name), call.range.offset, call.range.length);
+  for (const auto& [range, source] : call.parts) {
+    text += fmt::format(" ({} at {}+{})", source.describe(), range.offset, range.length);
+  }
+  if (call.is_forged) text += ", forged";
+  if (target.lease != LeaseId{}) text += ", as the holder";
+  if (target.batch_writer != LeaseId{}) text += ", for the round";
+  return text;
 }
 
 }  // namespace varve::sim

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "tests/sim/model/history.h"
+#include "tests/sim/run/batches.h"
 #include "tests/sim/run/rig.h"
 
 namespace varve::sim {
@@ -29,30 +30,47 @@ struct Reply {
 };
 
 struct Call {
-  enum class Kind : std::uint8_t { write, zero, read, flush };
+  enum class Kind : std::uint8_t { write, zero, read, flush, write_batch, read_batch };
 
   Kind kind = Kind::flush;
   Client* client = nullptr;
   Range range;
   Source source = Source::hole();
+  /// What a batch puts into `range`.
+  std::vector<Part> parts;
+  bool is_forged = false;
   Buffer data;  ///< What a read returned.
   Reply reply;
+
+  [[nodiscard]] bool is_read() const { return kind == Kind::read || kind == Kind::read_batch; }
+  [[nodiscard]] bool is_change() const { return !is_read() && kind != Kind::flush; }
 };
 
 struct PlannedCommand {
   Command command;
-  Epoch closed{};  ///< What a commit returned.
+  Receipt receipt;
   Reply reply;
 };
 
 /// Work that changes no volume.
-enum class Chore : std::uint8_t { none, settle, check, idle, attach_mirror, detach_mirror };
+enum class Chore : std::uint8_t {
+  none,
+  settle,
+  check,
+  scrub,
+  idle,
+  pause,
+  attach_mirror,
+  detach_mirror
+};
 
 struct Plan {
   /// The calls of a lane follow each other. Lanes, commands and the chore all overlap.
   std::vector<std::vector<Call>> lanes;
   std::vector<PlannedCommand> commands;
   Chore chore = Chore::none;
+  /// The shard whose writes a pause holds back.
+  std::string paused;
   Reply chore_reply;
 };
 
@@ -80,6 +98,8 @@ void perform(Rig& rig, Plan& plan, std::uint64_t& clock);
 /// Throws unless `snapshot`, which `round` made of staging alone, is one point in time.
 void audit_atomicity(const Round& round, const Model::Image& snapshot);
 
+[[nodiscard]] std::string_view name_of(Call::Kind kind);
+[[nodiscard]] std::string_view name_of(Chore chore);
 [[nodiscard]] std::string describe(const Call& call);
 
 }  // namespace varve::sim

@@ -95,7 +95,7 @@ class Rig {
   bool accept_log_loss = false;
   /// How many warnings and errors the store has reported.
   std::uint64_t warnings = 0;
-  /// Whether the cleaner has reported a segment that it could not empty.
+  /// Whether the cleaner has reported a segment that its records did not let it empty.
   bool has_stuck_segment = false;
 
  private:

@@ -41,6 +41,8 @@ void Simulation::work(std::uint64_t rounds) {
     if (random().percent(2) && !model().volumes.empty() && !workload_.is_full() &&
         !excuses.host_full) {
       play_pair();
+    } else if (const std::vector<Command> steps = workload_.plan_lease(model()); !steps.empty()) {
+      for (const Command& step : steps) std::ignore = order(step);
     } else {
       Plan plan = workload_.plan_round(model(), clients_);
       play(plan);
@@ -120,8 +122,13 @@ void Simulation::dismiss_clients(const Model& before, const Order& order) {
 
 void Simulation::count_replies(const Plan& plan) {
   tally_.count("rounds");
-  for (const auto& [command, closed, reply] : plan.commands) {
-    if (!reply.result) continue;
+  for (const auto& [command, receipt, reply] : plan.commands) {
+    if (!reply.result) {
+      if (reply.time.began != Interval::kNever) {
+        tally_.count(fmt::format("crashes in {}", name_of(command.verb)));
+      }
+      continue;
+    }
     tally_.count(*reply.result ? fmt::format("command {}", name_of(command.verb))
                                : "commands refused");
   }
@@ -132,8 +139,16 @@ void Simulation::count_replies(const Plan& plan) {
       if (result && !*result && result->error().code == Errc::no_space) {
         tally_.count("writes refused for lack of space");
       }
+      if (!result || !*result) continue;
+      tally_.count(fmt::format("call {}", name_of(call.kind)));
+      if (!call.is_change()) continue;
+      const Target& target = call.client->target;
+      if (target.epoch) tally_.count("writes to a numbered epoch");
+      if (target.lease != LeaseId{}) tally_.count("writes under a lease");
+      if (target.batch_writer != LeaseId{}) tally_.count("writes for a round");
     }
   }
+  if (plan.chore_reply.result) tally_.count(fmt::format("chore {}", name_of(plan.chore)));
 }
 
 bool Simulation::was_in_command() const {
@@ -168,12 +183,27 @@ Result<> Simulation::zero(const Target& target, Range range) {
 }
 
 Result<> Simulation::flush() {
-  if (model().volumes.empty()) {
-    // No write is left that could be lost.
-    if (!is_interrupted()) history_.restart(model());
-    return {};
+  for (const auto& [name, volume] : model().volumes) {
+    if (const std::optional<Target> target = model().staging_of(name)) {
+      return play_call(*target, {Call::Kind::flush});
+    }
   }
-  return play_call({model().volumes.begin()->first}, {Call::Kind::flush});
+  // No write is left that could be lost.
+  if (!is_interrupted()) history_.restart(model());
+  return {};
+}
+
+void Simulation::end_lease(const std::string& name) {
+  if (model().lease_on(name) == nullptr) return;
+  must(order({.verb = Verb::abort, .name = name}), "aborting a lease");
+}
+
+void Simulation::remove_one() {
+  require(!model().volumes.empty(), "there is no volume left to remove");
+  const std::string name = model().volumes.begin()->first;
+  end_lease(name);
+  if (!model().volumes.contains(name)) return;
+  must(order({.verb = Verb::remove, .name = name, .force = true}), "remove");
 }
 
 void Simulation::stop() {
@@ -196,10 +226,19 @@ bool Simulation::start(const std::string& disk) {
   return true;
 }
 
-void Simulation::resume() {
+void Simulation::find_state() {
   history_.restart(identify_state(rig_, history_.outcomes(unfinished_), scrutiny()));
-  unfinished_ = {};
+  for (const Order& order : std::exchange(unfinished_, {}).orders) {
+    if (order.answer == Answer::unknown && may_leave_no_sign(order.command.verb)) {
+      retries_.push_back(order.command);
+    }
+  }
   is_resumed_ = true;
+}
+
+void Simulation::resume() {
+  find_state();
+  for (const Command& command : std::exchange(retries_, {})) std::ignore = order(command);
 }
 
 void Simulation::restart(const std::string& disk) {
@@ -216,7 +255,7 @@ void Simulation::inspect(const std::string& disk) {
   };
   const std::uint64_t changes_before = changes();
   must(rig_.open(disk), "opening to read");
-  resume();
+  find_state();
   // A cut in the very last write of a clean stop cannot be told from damage, until the next start.
   for (const Damage& damage : must(rig_.run(store().check({})), "check").damage) {
     require(excuses.allow_findings() || damage.what.starts_with("the superblock at"),
@@ -262,10 +301,7 @@ CheckReport Simulation::check(bool repair) {
 void Simulation::verify_no_leak() {
   require(excuses.allow_findings() || !rig_.has_stuck_segment,
           "the cleaner could not empty a sound segment");
-  while (!model().volumes.empty()) {
-    const std::string name = model().volumes.begin()->first;
-    must(order({.verb = Verb::remove, .name = name, .force = true}), "remove");
-  }
+  while (!model().volumes.empty()) remove_one();
   settle();
   check();
   const StoreInfo info = store().info();

@@ -34,6 +34,10 @@ class Simulation {
   Result<> write(const Target& target, Range range, Texture texture = Texture::incompressible);
   Result<> zero(const Target& target, Range range);
   Result<> flush();
+  /// Aborts the lease on a volume or shard, if it has one. That may remove the volume.
+  void end_lease(const std::string& name);
+  /// Removes the first volume, or ends the lease that stands in the way.
+  void remove_one();
 
   /// Closes the store, by a crash if one is armed and comes first.
   void stop();
@@ -71,6 +75,7 @@ class Simulation {
   [[nodiscard]] Scrutiny scrutiny() const { return {every_diff, excuses.damaged}; }
   void play(Plan& plan);
   void play_pair();
+  void find_state();
   Result<> play_call(const Target& target, Call call);
   void conclude(Round round);
   void dismiss_clients(const Model& before, const Order& order);
@@ -84,6 +89,8 @@ class Simulation {
   std::uint64_t clock_ = 0;
   /// The round that a crash or a failure cut short.
   Round unfinished_;
+  /// Those of its commands that must be given again before the state is known.
+  std::vector<Command> retries_;
   /// False from start() until resume() has found out which state the store is in.
   bool is_resumed_ = true;
   std::uint64_t free_when_new_ = 0;

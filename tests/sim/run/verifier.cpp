@@ -113,13 +113,31 @@ void check_snapshot(Rig& rig, Model::Shard& shard, Epoch epoch, Scrutiny scrutin
   }
 }
 
+/// All but the holder see the HCE, and the holder before is shut out.
+void check_leased(Rig& rig, Model::Shard& shard, const std::string& name, Scrutiny scrutiny) {
+  const LeaseId former = shard.lease.value().former;
+  require(former == LeaseId{} || !rig.store().attach({.name = name, .lease = former}),
+          "the former holder can still open {}", name);
+  if (!shard.hce_image().contains(name)) {
+    require(!rig.store().attach({name}), "{} shows before its lease is committed", name);
+    return;
+  }
+  Model::Version& committed = shard.snapshots.at(shard.hce).image.at(name);
+  std::vector<Casualty> also_in_snapshot;
+  ExportCheck(rig, {name}, scrutiny, also_in_snapshot)
+      .verify(shard, committed.size, committed.data, {});
+}
+
 void check_writable(Rig& rig, Model& model, const std::string& name, Scrutiny scrutiny,
                     std::vector<Casualty>& casualties) {
   Model::Volume& volume = model.volumes.at(name);
-  const Model::Shard& shard = model.shards.at(volume.shard);
-  const bool differs = ExportCheck(rig, {name}, scrutiny, casualties)
+  Model::Shard& shard = model.shards.at(volume.shard);
+  if (shard.lease) check_leased(rig, shard, name, scrutiny);
+  const std::optional<Target> staging = model.staging_of(name);
+  if (!staging) return;
+  const bool differs = ExportCheck(rig, staging->export_name(), scrutiny, casualties)
                            .verify(shard, volume.staging.size, volume.staging.data, {});
-  require(!differs || must(rig.store().shard(name), "shard").changed,
+  require(!differs || shard.lease || must(rig.store().shard(name), "shard").changed,
           "{} differs from its HCE, but its shard is not reported as changed", name);
 
   Layer beneath = volume.staging.data;

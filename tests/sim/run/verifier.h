@@ -29,7 +29,7 @@ std::vector<Casualty> verify_store(Rig& rig, Model& model, Scrutiny scrutiny);
 void verify_snapshot(Rig& rig, Model& model, const std::string& shard, Epoch epoch,
                      Scrutiny scrutiny);
 
-/// Names, sizes, epochs, labels and settings.
+/// Names, sizes, epochs, labels, settings, leases, holds and group commits.
 void verify_catalogue(Store& store, const Model& model);
 /// Of a settled store: the bytes that usage() counts are those that were written.
 void verify_usage(Rig& rig, const Model& model);

@@ -12,40 +12,110 @@ void require_same_text(std::string_view what, const std::string& actual,
   require(actual == expected, "{} are [{} ], not [{} ]", what, actual, expected);
 }
 
+std::string volume_entry(const VolumeInfo& volume) {
+  const std::size_t at = volume.origin.find('@');
+  return fmt::format(" ({} in {}, {} bytes, codec {}:{} saving {}, origin {})", volume.name,
+                     volume.shard, volume.size_bytes, raw(volume.compression),
+                     volume.compression_level, volume.min_saving_percent,
+                     at == std::string::npos ? "0" : volume.origin.substr(at + 1));
+}
+
+std::string volume_entry(const std::string& name, const Model::Volume& volume, std::uint64_t size) {
+  const Packing& packing = volume.packing;
+  return volume_entry({name, volume.shard, size, packing.mode, packing.level,
+                       packing.min_saving_percent,
+                       fmt::format("@{}", raw(volume.origin.value_or(Epoch{})))});
+}
+
+std::string volume_entries(const std::vector<VolumeInfo>& volumes) {
+  std::string text;
+  for (const VolumeInfo& volume : volumes) text += volume_entry(volume);
+  return text;
+}
+
 void verify_volumes(const Store& store, const Model& model) {
-  constexpr std::string_view kEntry = " ({} in {}, {} bytes, codec {}, origin {})";
-  std::string actual;
-  for (const VolumeInfo& volume : store.volumes()) {
-    const std::size_t at = volume.origin.find('@');
-    actual +=
-        fmt::format(kEntry, volume.name, volume.shard, volume.size_bytes, raw(volume.compression),
-                    at == std::string::npos ? "0" : volume.origin.substr(at + 1));
-  }
   std::string expected;
   for (const auto& [name, volume] : model.volumes) {
-    expected += fmt::format(kEntry, name, volume.shard, volume.staging.size,
-                            raw(volume.compression), raw(volume.origin.value_or(Epoch{})));
+    const Model::Shard& shard = model.shards.at(volume.shard);
+    if (!shard.lease) {
+      expected += volume_entry(name, volume, volume.staging.size);
+    } else if (shard.hce_image().contains(name)) {
+      expected += volume_entry(name, volume, shard.hce_image().at(name).size);
+    }
   }
-  require_same_text("the volumes", actual, expected);
+  require_same_text("the volumes", volume_entries(store.volumes()), expected);
+}
+
+/// Staging has the volumes that a lease hides, too.
+void verify_members(const Store& store, const ShardInfo& info, const Model& model) {
+  const Model::Shard& shard = model.shards.at(info.name);
+  require(info.is_leased == shard.lease.has_value(), "{} is {}leased", info.name,
+          info.is_leased ? "" : "not ");
+  std::vector<std::string> names = model.volumes_in(info.name);
+  std::string expected;
+  for (const std::string& name : names) {
+    expected += volume_entry(name, model.volumes.at(name), model.volumes.at(name).staging.size);
+  }
+  require_same_text("the volumes in staging",
+                    volume_entries(must(store.volumes_at({info.name}), "listing staging")),
+                    expected);
+  if (shard.lease && shard.hce != Epoch{}) {
+    std::erase_if(names,
+                  [&](const std::string& name) { return !shard.hce_image().contains(name); });
+  }
+  require(info.volumes == names, "{} lists the wrong volumes", info.name);
+}
+
+std::string describe_state(const GroupState& state) {
+  std::set<std::string> groups;
+  for (const Group& group : state.groups) {
+    groups.insert(fmt::format(" ({} in round {:x} of epoch {}, shared {}, partial {})",
+                              describe(group.members), raw(group.round), raw(group.epoch),
+                              raw(group.shared), group.is_partial));
+  }
+  std::string text =
+      fmt::format(" {} after batch {:x}", state.round ? describe(*state.round) : "no round",
+                  raw(state.last_batch));
+  for (const std::string& group : groups) text += group;
+  return text;
+}
+
+void verify_groups(Store& store, const ShardInfo& info, const Model::Shard& shard) {
+  GroupState expected{.round = shard.round, .last_batch = shard.last_batch};
+  for (const auto& [members, group] : shard.groups) expected.groups.push_back(group);
+  require_same_text("the group commits of " + info.name,
+                    describe_state(must(store.rounds(info.name).state(), "the state of rounds")),
+                    describe_state(expected));
+  require(info.round_epoch == shard.round.value_or(GroupRound{}).epoch &&
+              info.has_batch == shard.has_batch_up_to(kLastEpoch),
+          "{} lists the wrong round", info.name);
 }
 
 void verify_snapshots(const Store& store, const ShardInfo& info, const Model::Shard& shard) {
   std::string actual;
   for (const SnapshotInfo& snapshot : info.snapshots) {
-    actual += fmt::format(" {} '{}':", raw(snapshot.epoch), snapshot.label);
+    actual += fmt::format(" {} '{}'{}:", raw(snapshot.epoch), snapshot.label,
+                          snapshot.is_held ? " held" : "");
     const ExportName name{info.name, ExportName::Kind::snapshot, snapshot.epoch};
     for (const VolumeInfo& volume : must(store.volumes_at(name), "listing a snapshot")) {
       actual += fmt::format(" {}={}", volume.name, volume.size_bytes);
     }
   }
   std::string expected;
+  const std::set<Epoch> held = shard.held();
   for (const auto& [epoch, snapshot] : shard.snapshots) {
-    expected += fmt::format(" {} '{}':", raw(epoch), snapshot.label);
+    expected +=
+        fmt::format(" {} '{}'{}:", raw(epoch), snapshot.label, held.contains(epoch) ? " held" : "");
     for (const auto& [name, version] : snapshot.image) {
       expected += fmt::format(" {}={}", name, version.size);
     }
   }
   require_same_text("the snapshots of " + info.name, actual, expected);
+  for (const SnapshotInfo& snapshot : info.snapshots) {
+    const std::uint64_t nonce = shard.snapshots.at(snapshot.epoch).nonce;
+    require(nonce == 0 || snapshot.nonce == nonce, "{}@{} has the wrong nonce", info.name,
+            raw(snapshot.epoch));
+  }
 }
 
 void verify_log_list(const ShardInfo& info, const Model& model) {
@@ -89,7 +159,8 @@ void verify_catalogue(Store& store, const Model& model) {
     require(info.hce == shard.hce && info.staging == shard.staging,
             "{} has HCE {} and staging {}, not {} and {}", name, raw(info.hce), raw(info.staging),
             raw(shard.hce), raw(shard.staging));
-    require(info.volumes == model.volumes_in(name), "{} lists the wrong volumes", name);
+    verify_members(store, info, model);
+    verify_groups(store, info, shard);
     require(info.schedule == shard.schedule, "{} has the wrong schedule", name);
     verify_snapshots(store, info, shard);
     verify_log_list(info, model);

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "tests/sim/run/violation.h"
+
 namespace varve::sim {
 namespace {
 
@@ -10,10 +12,16 @@ constexpr std::size_t kMaxClients = 6;
 bool collides(const Plan& plan, const Call& call) {
   return std::ranges::any_of(plan.lanes, [&](const std::vector<Call>& lane) {
     return std::ranges::any_of(lane, [&](const Call& other) {
-      return other.kind != Call::Kind::read && intersect(other.range, call.range).length > 0 &&
+      return !other.is_read() && intersect(other.range, call.range).length > 0 &&
              other.client->target.volume == call.client->target.volume;
     });
   });
+}
+
+/// Nothing shows on which side of these the other command of a pair fell.
+bool hides_its_turn(const Command& command) {
+  return command.flush_only || command.verb == Verb::begin || command.verb == Verb::lease ||
+         may_leave_no_sign(command.verb);
 }
 
 }  // namespace
@@ -36,7 +44,14 @@ Style Style::pick(Random& random) {
   for (Number& weight : style.verb_weights) weight = random.one_of<Number>({0, 2, 2, 6});
   style.verb_weights.at(raw(Verb::commit)) = random.one_of<Number>({4, 12, 24});
   style.verb_weights.at(raw(Verb::create)) += 2;
-  style.verb_weights.at(raw(Verb::grow)) /= 4;
+  // These mostly come as the next step of a lease or a round, and are refused out of turn.
+  for (const Verb verb : {Verb::shape, Verb::retire, Verb::remember, Verb::deliver, Verb::seal,
+                          Verb::decide, Verb::cancel, Verb::lease, Verb::grow}) {
+    style.verb_weights.at(raw(verb)) /= 4;
+  }
+  style.verb_weights.at(raw(Verb::begin)) *= 2;
+  style.batch_percent = random.one_of<Number>({0, 10, 60});
+  style.lease_percent = random.one_of<Number>({0, 0, 1, 5});
   return style;
 }
 
@@ -55,18 +70,29 @@ void Workload::connect_one(const Model& model, std::list<Client>& clients) {
     if (snapshot.image.empty()) return;
     const auto& [held, version] = random.pick(snapshot.image);
     connect_reader(rig_, clients, {held, ExportName::Kind::snapshot, epoch}, version.data);
-  } else if (random.percent(style_.future_percent)) {
-    connect(rig_, clients, {name, Epoch{raw(shard.staging) + random.below(4)}});
-  } else {
-    connect(rig_, clients, {name});
+    return;
   }
+  std::optional<Target> target = model.staging_of(name);
+  if (!target) return;
+  if (shard.round && shard.round->is_batch() && random.percent(60)) {
+    target->batch_writer = shard.round->writer;
+  } else if (!shard.lease && random.percent(style_.future_percent)) {
+    target->epoch = Epoch{raw(shard.staging) + random.below(4)};
+  }
+  if (model.is_open(*target)) connect(rig_, clients, *target);
 }
 
 void Workload::shuffle_clients(const Model& model, std::list<Client>& clients) {
   Random& random = rig_.random();
   clients.remove_if([&](const Client&) { return random.percent(15); });
-  const std::uint64_t wanted = random.between(1, kMaxClients);
-  while (!model.volumes.empty() && clients.size() < wanted) connect_one(model, clients);
+  for (const Client& client : clients) {
+    if (client.frozen || !random.percent(20)) continue;
+    client.disk->follow_growth();
+    require(client.disk->size() == model.volumes.at(client.target.volume).staging.size,
+            "{} does not follow its volume's growth", client.target.volume);
+  }
+  const std::uint64_t wanted = model.volumes.empty() ? 0 : random.between(1, kMaxClients);
+  for (std::size_t tries = clients.size(); tries < wanted; ++tries) connect_one(model, clients);
 }
 
 Range Workload::pick_range(std::uint64_t size, std::uint64_t max_length) {
@@ -89,7 +115,9 @@ Call Workload::pick_call(Client& client) {
   Random& random = rig_.random();
   const std::uint64_t size = client.disk->size();
   if (client.frozen || random.percent(12)) {
-    return {Call::Kind::read, &client, pick_range(size, 100 * kKiB)};
+    const bool is_batch = random.percent(style_.batch_percent);
+    return {is_batch ? Call::Kind::read_batch : Call::Kind::read, &client,
+            pick_range(size, 100 * kKiB)};
   }
   if (random.percent(style_.flush_percent)) return {Call::Kind::flush, &client};
   if (random.percent(style_.zero_percent)) {
@@ -97,37 +125,74 @@ Call Workload::pick_call(Client& client) {
     return {Call::Kind::zero, &client, pick_range(size, most), fresh_hole()};
   }
   const Range range = pick_range(size, style_.max_write_bytes);
-  const Texture texture = random.percent(style_.incompressible_percent)
-                              ? Texture::incompressible
-                              : random.one_of({Texture::compressible, Texture::compressible,
-                                               Texture::patchy, Texture::zeroes});
-  return {Call::Kind::write, &client, range, fresh_data(range.offset, texture)};
+  if (random.percent(style_.batch_percent)) return pick_batch(client, range);
+  return {Call::Kind::write, &client, range, fresh_data(range.offset, pick_texture())};
 }
 
-Chore Workload::pick_chore() {
+Texture Workload::pick_texture() {
   Random& random = rig_.random();
-  if (!random.percent(8)) return Chore::none;
-  return random.one_of({Chore::settle, Chore::settle, Chore::idle, Chore::check});
+  if (random.percent(style_.incompressible_percent)) return Texture::incompressible;
+  return random.one_of(
+      {Texture::compressible, Texture::compressible, Texture::patchy, Texture::zeroes});
+}
+
+Call Workload::pick_batch(Client& client, Range range) {
+  Random& random = rig_.random();
+  Call call{.kind = Call::Kind::write_batch,
+            .client = &client,
+            .range = range,
+            .is_forged = random.percent(3)};
+  // The store logs a batch of very many pieces in several steps.
+  const std::uint64_t most = random.percent(3) ? (range.length / 150) + 1 : range.length;
+  for (std::uint64_t at = range.offset; at < range.end();) {
+    const Range part = intersect({at, random.between(1, most)}, range);
+    at = part.end();
+    if (!call.parts.empty() && random.percent(15)) continue;
+    call.parts.push_back(
+        {part, random.percent(15) ? fresh_hole() : fresh_data(part.offset, pick_texture())});
+  }
+  return call;
+}
+
+void Workload::add_chore(const Model& model, Plan& plan) {
+  Random& random = rig_.random();
+  const bool may_pause = !model.shards.empty() &&
+                         (plan.commands.empty() || plan.commands[0].command.verb == Verb::begin);
+  if (may_pause && random.percent(plan.commands.empty() ? 2 : 40)) {
+    plan.chore = Chore::pause;
+    plan.paused = random.pick(model.shards).first;
+  } else if (random.percent(8)) {
+    plan.chore = random.one_of(
+        {Chore::settle, Chore::settle, Chore::idle, random.one_of({Chore::check, Chore::scrub})});
+  }
+}
+
+void Workload::add_command(const Model& model, std::list<Client>& clients, Plan& plan) {
+  Random& random = rig_.random();
+  const Command command = pick_command(model, style_, is_full(), random);
+  const bool makes_way = !command.force && random.percent(80);
+  clients.remove_if([&](const Client& client) {
+    // A holder gives a volume its size before it opens it.
+    const bool is_shaped = command.verb == Verb::shape && command.name == client.target.volume;
+    return !client.frozen &&
+           (is_shaped || (makes_way && model.disconnects(command, client.target)));
+  });
+  plan.commands.push_back({command});
 }
 
 Plan Workload::plan_round(const Model& model, std::list<Client>& clients) {
   Random& random = rig_.random();
   shuffle_clients(model, clients);
-  Plan plan{.chore = pick_chore()};
+  Plan plan;
   if (model.volumes.empty() || random.percent(style_.command_percent)) {
-    const Command command = pick_command(model, style_, is_full(), random);
-    if (!command.force && random.percent(80)) {
-      clients.remove_if([&](const Client& client) {
-        return !client.frozen && model.disconnects(command, client.target);
-      });
-    }
-    plan.commands.push_back({command});
+    add_command(model, clients, plan);
   }
+  add_chore(model, plan);
   for (std::uint64_t lanes = random.below(5); lanes > 0 && !clients.empty(); --lanes) {
     plan.lanes.emplace_back();
     for (std::uint64_t calls = random.between(1, style_.max_calls_per_lane); calls > 0; --calls) {
       Call call = pick_call(random.pick(clients));
-      if (!plan.commands.empty() && call.kind != Call::Kind::read && collides(plan, call)) continue;
+      if (!plan.commands.empty() && !call.is_read() && collides(plan, call)) continue;
       const Call& added = plan.lanes.back().emplace_back(std::move(call));
       if (style_.flushes_each_write && added.kind == Call::Kind::write) {
         plan.lanes.back().push_back({Call::Kind::flush, added.client});
@@ -141,14 +206,30 @@ Plan Workload::plan_pair(const Model& model) {
   Plan plan;
   while (plan.commands.size() < 2) {
     const Command command = pick_command(model, style_, false, rig_.random());
-    // Nothing shows on which side of a flush-only commit the other command fell. Two new volumes
-    // could take one name, or a name that the other command has just set free.
-    const bool adds_volume = command.verb == Verb::create || command.verb == Verb::clone;
-    if (!command.flush_only && (plan.commands.empty() || !adds_volume)) {
+    // Two new volumes could take one name, or a name that the other command has just set free.
+    const bool adds_volume =
+        command.verb == Verb::create || command.verb == Verb::clone || command.verb == Verb::shape;
+    if (!hides_its_turn(command) && (plan.commands.empty() || !adds_volume)) {
       plan.commands.push_back({command});
     }
   }
   return plan;
+}
+
+std::vector<Command> Workload::plan_lease(const Model& model) {
+  Random& random = rig_.random();
+  if (model.volumes.empty() || !random.percent(style_.lease_percent)) return {};
+  const auto& [name, volume] = random.pick(model.volumes);
+  if (model.lease_on(name) != nullptr) return {};
+  std::vector<Command> commands;
+  if (random.percent(60)) commands.push_back({.verb = Verb::abort, .name = name, .force = true});
+  if (random.percent(70)) commands.push_back({.verb = Verb::commit, .name = name});
+  commands.push_back({.verb = Verb::lease,
+                      .name = name,
+                      .shard = volume.shard,
+                      .size_bytes = volume.staging.size,
+                      .nonce = random.next()});
+  return commands;
 }
 
 }  // namespace varve::sim

@@ -20,6 +20,10 @@ struct Style {
   std::uint64_t zero_percent = 10;
   std::uint64_t future_percent = 30;
   std::uint64_t command_percent = 40;
+  /// The share of reads and writes that go as batches of chunks.
+  std::uint64_t batch_percent = 0;
+  /// How often a round gives way to the commands that lease a shard.
+  std::uint64_t lease_percent = 0;
   std::size_t max_volumes = 3;
   std::size_t max_snapshots = 5;
   std::array<std::uint64_t, kVerbs> verb_weights{};
@@ -31,6 +35,13 @@ struct Style {
 [[nodiscard]] Command pick_command(const Model& model, const Style& style, bool is_full,
                                    Random& random);
 
+/// What carries the shard's lease or group commit on, if it has one; but not every time.
+[[nodiscard]] std::optional<Verb> pick_next_step(const Model::Shard& shard, Random& random);
+void fill_in_lease_step(Command& command, const Model::Shard& shard, Random& random);
+void fill_in_group_step(Command& command, const Model::Shard& shard, Random& random);
+/// For a note or a memo.
+[[nodiscard]] std::string pick_text(Random& random);
+
 class Workload {
  public:
   Workload(Rig& rig, Style style) : rig_(rig), style_(style) {}
@@ -39,6 +50,8 @@ class Workload {
   [[nodiscard]] Plan plan_round(const Model& model, std::list<Client>& clients);
   /// Two commands at once, for a store without clients.
   [[nodiscard]] Plan plan_pair(const Model& model);
+  /// Now and then, the commands that make a shard fit to be leased, and lease it. Otherwise none.
+  [[nodiscard]] std::vector<Command> plan_lease(const Model& model);
   [[nodiscard]] Source fresh_data(std::uint64_t offset, Texture texture);
   [[nodiscard]] Source fresh_hole() { return Source::hole(writes_++); }
 
@@ -48,8 +61,11 @@ class Workload {
   void shuffle_clients(const Model& model, std::list<Client>& clients);
   void connect_one(const Model& model, std::list<Client>& clients);
   [[nodiscard]] Call pick_call(Client& client);
+  [[nodiscard]] Call pick_batch(Client& client, Range range);
+  [[nodiscard]] Texture pick_texture();
   [[nodiscard]] Range pick_range(std::uint64_t size, std::uint64_t max_length);
-  [[nodiscard]] Chore pick_chore();
+  void add_chore(const Model& model, Plan& plan);
+  void add_command(const Model& model, std::list<Client>& clients, Plan& plan);
 
   Rig& rig_;
   Style style_;

@@ -58,12 +58,11 @@ void recover_from(Simulation& sim, Crash crash, const std::string& disk) {
 
 void write_durably(Simulation& sim) {
   const Target target{"marker"};
+  sim.end_lease(target.volume);
   if (!sim.model().volumes.contains(target.volume)) {
     const Command create{.verb = Verb::create, .name = target.volume, .size_bytes = kMiB};
     while (!sim.order(create)) {
-      require(!sim.model().volumes.empty(), "an empty store has no room for a volume");
-      const std::string victim = sim.model().volumes.begin()->first;
-      must(sim.order({.verb = Verb::remove, .name = victim, .force = true}), "remove");
+      sim.remove_one();
       sim.settle();
     }
   }

@@ -16,7 +16,8 @@ constexpr std::array kScenarios{
     Scenario{"epochs", run_epochs, 2},   Scenario{"damage", run_damage, 2},
     Scenario{"flaky", run_flaky, 2},     Scenario{"healing", run_healing, 2},
     Scenario{"failure", run_failure, 2}, Scenario{"full", run_full, 2},
-    Scenario{"split", run_split, 1},     Scenario{"deep", run_deep, 1}};
+    Scenario{"split", run_split, 1},     Scenario{"deep", run_deep, 1},
+    Scenario{"headers", run_headers, 2}};
 
 std::string& replay_hint() {
   static std::string hint;

@@ -4,6 +4,7 @@
 
 #include <span>
 
+#include "store/format/record.h"
 #include "tests/sim/run/simulation.h"
 
 namespace varve::sim {
@@ -20,6 +21,8 @@ void run_mirror(const Trial& trial);
 void run_split(const Trial& trial);
 /// One damaged sector at a time, on a store at rest.
 void run_damage(const Trial& trial);
+/// Damaged record headers, which scrub and the cleaner get rid of under load and power cuts.
+void run_headers(const Trial& trial);
 /// One flipped, lost or misdirected write, or one bad read, on a store at work.
 void run_flaky(const Trial& trial);
 /// One copy of a mirror that does all of that all the time, or fails outright.
@@ -53,6 +56,8 @@ void recover_from(Simulation& sim, Crash crash, const std::string& disk = kFirst
 /// Waits until both copies of a mirror are current.
 void await_mirror(Simulation& sim);
 void attach_mirror(Simulation& sim);
+/// The sound records that the disk holds, of any age.
+[[nodiscard]] std::vector<Record> find_records(const SimDisk& disk);
 /// Writes a little and flushes, making room first if it must.
 void write_durably(Simulation& sim);
 

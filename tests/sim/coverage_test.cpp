@@ -1,0 +1,63 @@
+// The simulator must run every command that the log can hold, and every way to write.
+#include <gtest/gtest.h>
+
+#include <set>
+
+#include "tests/sim/scenarios/scenarios.h"
+
+namespace varve::sim {
+namespace {
+
+using LoggedCommand = varve::Command;
+
+/// Asks the decoder, so that a new kind is demanded without a change here.
+std::set<std::string> kinds_of_logged_commands() {
+  std::set<std::string> kinds;
+  for (unsigned number = 0; number <= 0xFF; ++number) {
+    Blob bytes;
+    Encoder out(bytes);
+    encode_command(out, {.kind = static_cast<LoggedCommand::Kind>(number)});
+    Decoder in(bytes);
+    if (raw(decode_command(in).kind) == number) kinds.insert(fmt::format("kind {}", number));
+  }
+  return kinds;
+}
+
+std::set<std::string> all_that_must_happen() {
+  std::set<std::string> events = kinds_of_logged_commands();
+  EXPECT_GT(events.size(), raw(LoggedCommand::Kind::settle));
+  for (std::uint8_t verb = 0; verb < kVerbs; ++verb) {
+    events.insert(fmt::format("command {}", name_of(Verb{verb})));
+  }
+  events.insert({"call write", "call zero", "call read", "call flush", "call batch write",
+                 "call batch read", "writes to a numbered epoch", "writes under a lease",
+                 "writes for a round", "chore pause", "chore scrub"});
+  return events;
+}
+
+void count_logged_commands(const SimDisk& disk, Tally& tally) {
+  for (const Record& record : find_records(disk)) {
+    for (const Entry& entry : record.entries) {
+      const auto* command = std::get_if<LoggedCommand>(&entry);
+      if (command != nullptr) tally.count(fmt::format("kind {}", raw(command->kind)));
+    }
+  }
+}
+
+TEST(CoverageTest, EveryKindOfCommandAndWriteComesBeforeAPowerCut) {
+  std::set<std::string> missing = all_that_must_happen();
+  Tally tally;
+  for (std::uint64_t seed = 1; seed <= 100 && !missing.empty(); ++seed) {
+    Simulation sim({seed, tally});
+    for (int life = 0; life < 10; ++life) {
+      const Crash crash = work_until_crash(sim);
+      count_logged_commands(sim.rig().disk(), tally);
+      recover_from(sim, crash);
+    }
+    std::erase_if(missing, [&](const std::string& event) { return tally[event] > 0; });
+  }
+  EXPECT_EQ(missing, std::set<std::string>{});
+}
+
+}  // namespace
+}  // namespace varve::sim

@@ -1,0 +1,140 @@
+// The rules of one shard's part in a group commit, as store/rounds.h states them.
+#include <algorithm>
+
+#include "tests/sim/model/rules.h"
+
+namespace varve::sim {
+namespace {
+
+bool has_label(const Model::Shard& shard, const std::string& label) {
+  return std::ranges::any_of(shard.snapshots,
+                             [&](const auto& entry) { return entry.second.label == label; });
+}
+
+Verdict judge_begin(const Model& model, const Command& command) {
+  const Model::Shard& shard = model.shard(command.name);
+  const GroupRound& round = command.round;
+  if (shard.round || (!round.label.empty() && has_label(shard, round.label))) {
+    return Verdict::refused;
+  }
+  if (!round.is_batch()) {
+    return accept_if(round.epoch >= shard.staging || (command.force && round.epoch > shard.hce &&
+                                                      next(round.epoch) == shard.staging));
+  }
+  if (round.epoch <= shard.staging) return Verdict::refused;
+  return judge_no_logs(model, model.shard_name(command.name), round.epoch);
+}
+
+void apply_begin(Model& model, const std::string& name, GroupRound round) {
+  Model::Shard& shard = model.shards.at(name);
+  round.is_prepared = !round.is_batch();
+  if (round.is_batch()) {
+    // It was allowed to begin, so none of the writes that might have made a log did.
+    delete_logs(model, name, Epoch{}, round.epoch);
+  } else {
+    if (round.epoch >= shard.staging) close_epochs(model, name, round.epoch);
+    shard.prepared = shard.closed;
+  }
+  shard.round = std::move(round);
+}
+
+void drop_transients(Model::Shard& shard) {
+  const std::set<Epoch> held = shard.held();
+  std::erase_if(shard.snapshots, [&](const auto& entry) {
+    const auto& [epoch, snapshot] = entry;
+    return snapshot.is_transient && snapshot.label.empty() && epoch != shard.hce &&
+           !held.contains(epoch);
+  });
+}
+
+void apply_decide(Model& model, const std::string& name) {
+  Model::Shard& shard = model.shards.at(name);
+  const GroupRound round = std::exchange(shard.round, {}).value();
+  if (round.is_batch()) {
+    commit_epoch(model, name, round.epoch);
+    shard.last_batch = round.id;
+  }
+  // An ordinary commit may have made the snapshot since, and a drop may have taken it again.
+  const Model::Snapshot prepared{.image = std::exchange(shard.prepared, {})};
+  Model::Snapshot& snapshot = shard.snapshots.try_emplace(round.epoch, prepared).first->second;
+  shard.hce = std::max(shard.hce, round.epoch);
+  if (next(shard.hce) == shard.staging) shard.closed.clear();
+  snapshot.nonce = raw(round.id);
+  snapshot.is_transient = round.is_transient;
+  if (snapshot.label.empty() && !has_label(shard, round.label)) snapshot.label = round.label;
+
+  Group& group = shard.groups[describe(round.members)];
+  group = {round.members, round.id, round.epoch, group.epoch, round.is_partial};
+  drop_transients(shard);
+}
+
+void apply_settle(Model::Shard& shard, const GroupRound& round) {
+  const auto known = std::ranges::find_if(
+      shard.groups, [&](const auto& entry) { return entry.second.round == round.id; });
+  if (known == shard.groups.end()) return;
+  Group settled = shard.groups.extract(known).mapped();
+  settled.members = round.members;
+  settled.shared = settled.epoch;
+  if (!round.members.empty()) {
+    Group& group = shard.groups[describe(round.members)];
+    if (group.epoch <= settled.epoch) group = settled;
+  }
+  drop_transients(shard);
+}
+
+}  // namespace
+
+Verdict judge_group_command(const Model& model, const Command& command) {
+  if (command.verb == Verb::begin) return judge_begin(model, command);
+  if (command.verb == Verb::settle) return Verdict::accepted;
+  const std::optional<GroupRound>& round = model.shard(command.name).round;
+  return accept_if(round && round->id == command.round.id &&
+                   (round->is_prepared || command.verb != Verb::decide));
+}
+
+bool abort_ends_round(const Model::Shard& shard, std::optional<Epoch> epoch) {
+  if (!shard.round) return false;
+  return epoch > shard.staging ? shard.round->epoch >= epoch : shard.round->epoch > shard.hce;
+}
+
+bool is_barred_by_round(const Model::Shard& shard, const Command& command) {
+  if (!shard.round || !shard.round->is_prepared) return false;
+  switch (command.verb) {
+    case Verb::commit:
+      return shard.has_batch_up_to(next(command.epoch.value_or(shard.staging)));
+    case Verb::abort:
+      return !command.force && abort_ends_round(shard, command.epoch);
+    case Verb::rollback:
+      return !command.force && abort_ends_round(shard, std::nullopt);
+    default:
+      return false;
+  }
+}
+
+void cancel_round(Model& model, const std::string& shard) {
+  model.shards.at(shard).prepared.clear();
+  const std::optional<GroupRound> round = std::exchange(model.shards.at(shard).round, {});
+  if (round && round->is_batch()) delete_logs(model, shard, round->epoch, round->epoch);
+}
+
+void apply_group_command(Model& model, const Command& command) {
+  const std::string name = model.shard_name(command.name);
+  switch (command.verb) {
+    case Verb::begin:
+      apply_begin(model, name, command.round);
+      break;
+    case Verb::seal:
+      model.shards.at(name).round.value().is_prepared = true;
+      break;
+    case Verb::decide:
+      apply_decide(model, name);
+      break;
+    case Verb::cancel:
+      cancel_round(model, name);
+      break;
+    default:
+      apply_settle(model.shards.at(name), command.round);
+  }
+}
+
+}  // namespace varve::sim

@@ -1,0 +1,53 @@
+#include "tests/sim/run/batches.h"
+
+#include <algorithm>
+
+#include "store/chunk/batch.h"
+
+namespace varve::sim {
+
+Blob encode_batch(const std::vector<Part>& parts, bool is_forged, Random& random) {
+  BatchEncoder batch;
+  for (const Part& part : parts) {
+    if (is_forged && &part == &parts.back()) {
+      const Blob data(1, std::byte{1});
+      Blob scratch(1);
+      PackedChunk packed = pack_chunk({}, data, scratch);
+      packed.chunk.checksum = Checksum{random.next()};
+      batch.add({{part.range.offset, 1}, packed});
+    } else if (part.source.is_data()) {
+      const Recipe recipe{random.one_of({Codec::none, Codec::lz4, Codec::zstd})};
+      batch.add_data(recipe, part.range.offset, part.source.bytes(part.range));
+    } else {
+      batch.add({.range = part.range});
+    }
+  }
+  return batch.take();
+}
+
+Task<Result<>> read_as_batch(Disk& disk, std::uint64_t offset, MutableBytes into) {
+  std::vector<Range> ranges;
+  for_each_part({offset, into.size()}, 40'000, [&](Range part) { ranges.push_back(part); });
+  const Buffer batch = soiled_buffer(max_batch_bytes(ranges));
+  const Result<BatchRead> read = co_await disk.read_batch(ranges, batch.bytes());
+  VARVE_CO_TRY(read);
+
+  BatchDecoder decoder(batch.bytes().first(read->batch_bytes));
+  std::uint64_t done = 0;
+  while (const std::optional<BatchPiece> piece = decoder.next()) {
+    if (piece->range.offset != offset + done || piece->range.length > into.size() - done) {
+      co_return fail(Errc::invalid, "the batch has a piece out of place at {}", offset + done);
+    }
+    const MutableBytes place = into.subspan(done, piece->range.length);
+    if (piece->is_hole()) {
+      std::ranges::fill(place, std::byte{0});
+    } else {
+      VARVE_CO_TRY(unpack_piece(*piece, place));
+    }
+    done += place.size();
+  }
+  if (decoder.ok() && done == into.size()) co_return Result<>();
+  co_return fail(Errc::invalid, "the batch ends at {}", offset + done);
+}
+
+}  // namespace varve::sim
