@@ -14,6 +14,37 @@
 
 namespace varve {
 
+struct DeviceTraits {
+  /// discard() gives space back to something.
+  bool discards = false;
+  /// The host may put each write in a new place, so writing a range early prepares nothing.
+  bool copies_on_write = false;
+  /// reserve() has turned out to do nothing, so only writing allocates.
+  bool ignores_reserve = false;
+  /// What the disk says that it writes as one. Zero if it is not known.
+  std::uint32_t physical_sector_bytes = 0;
+};
+
+/// Space of a device's host that is kept from all writers until it is released.
+class SpareSpace {
+ public:
+  SpareSpace() = default;
+  SpareSpace(const SpareSpace&) = delete;
+  SpareSpace& operator=(const SpareSpace&) = delete;
+  virtual ~SpareSpace() = default;
+
+  [[nodiscard]] virtual std::uint64_t bytes() const = 0;
+  /// Stops short if the host has no more.
+  virtual Task<> grow_to(std::uint64_t bytes) = 0;
+  /// Releases at least this much, or all.
+  virtual Task<> release(std::uint64_t bytes) = 0;
+};
+
+/// A failed sync may have lost writes for good, so it is Errc::io whatever its cause.
+[[nodiscard]] inline Failure sync_failure(const Error& cause) {
+  return Failure(Error{Errc::io, cause.message});
+}
+
 class Device {
  public:
   Device() = default;
@@ -36,14 +67,18 @@ class Device {
   /// What the offset, the length and the memory of a read must be multiples of: at most 4096.
   /// Every other call is made in multiples of 4096.
   [[nodiscard]] virtual std::uint32_t read_alignment() const = 0;
-  /// True if a host allocates space on first use, so that reserve() and discard() matter.
+  /// True if a host allocates space on first use, so that reserve() matters.
   [[nodiscard]] virtual bool is_thin() const = 0;
+  [[nodiscard]] virtual DeviceTraits traits() const { return {.discards = is_thin()}; }
+  /// Null unless the host may refuse writes to a reserved range. It may first appear in reserve().
+  [[nodiscard]] virtual SpareSpace* spare() const { return nullptr; }
 
   /// What the host has left for a thin device, where that is known.
   [[nodiscard]] virtual std::optional<std::uint64_t> host_free_bytes() const { return {}; }
 
   /// Both return how many bytes they moved. That may be fewer than asked for, by a multiple of
-  /// the alignment, and is 0 only past the end.
+  /// the alignment, and is 0 only past the end. A write that fails with Errc::no_space has harmed
+  /// nothing outside its range, and may be made again.
   virtual Task<Result<std::size_t>> read(std::uint64_t offset, MutableBytes into) = 0;
   virtual Task<Result<std::size_t>> write(std::uint64_t offset, Bytes from) = 0;
 
@@ -51,11 +86,12 @@ class Device {
   /// device may do it in fewer steps than write() and sync(), which is the default.
   virtual Task<Result<std::size_t>> write_through(std::uint64_t offset, Bytes from);
 
-  /// Makes durable every write, and every growth, that completed before this call.
+  /// Makes durable every write, and every growth, that completed before this call. Fails only as
+  /// sync_failure() does.
   virtual Task<Result<>> sync() = 0;
 
-  /// Makes sure that writes to the range will not run out of host space. Changes no contents.
-  /// Fails with Errc::no_space when the host is full.
+  /// Allocates host space for the range, where that is possible. Changes no contents. Fails with
+  /// Errc::no_space when the host is full.
   virtual Task<Result<>> reserve(std::uint64_t offset, std::uint64_t length) = 0;
   /// Gives the range back to the host, where that is possible. Its contents become undefined.
   virtual Task<Result<>> discard(std::uint64_t offset, std::uint64_t length) = 0;

@@ -2,12 +2,10 @@
 
 #include <fcntl.h>
 #include <liburing.h>
-#include <linux/magic.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/mount.h>
 #include <sys/stat.h>
-#include <sys/statfs.h>
 #include <sys/statvfs.h>
 #include <sys/uio.h>
 #include <unistd.h>
@@ -25,6 +23,10 @@ namespace varve {
 namespace {
 
 constexpr std::uint32_t kMaxDirectAlignment = 4096;
+/// The kernel takes tens of milliseconds to give up on a thread, so it is not asked again at once.
+constexpr Duration kRingRetryInterval = std::chrono::seconds(10);
+constexpr Duration kShortageRetryInterval = std::chrono::milliseconds(50);
+constexpr int kMaxShortageRetries = 600;
 
 unsigned transfer_length(std::size_t size) { return static_cast<unsigned>(std::min(size, kGiB)); }
 
@@ -42,12 +44,10 @@ std::uint32_t direct_alignment(int file, bool is_block_device) {
   return kMaxDirectAlignment;
 }
 
-/// Elsewhere, as under FUSE, it can be up to another program whether RWF_DSYNC makes a direct write
-/// durable.
-bool is_on_ext4_or_xfs(int file) {
-  struct statfs host{};
-  return fstatfs(file, &host) == 0 &&
-         (host.f_type == EXT4_SUPER_MAGIC || host.f_type == XFS_SUPER_MAGIC);
+/// io_uring hands what would block to a kernel thread. When it cannot start one, as under a limit
+/// on tasks, it answers ECANCELED without having begun.
+bool is_no_fault_of_disk(int result) {
+  return result == -ECANCELED || result == -EINTR || result == -EAGAIN || result == -ENOMEM;
 }
 
 }  // namespace
@@ -69,7 +69,7 @@ Result<std::unique_ptr<FileDevice>> FileDevice::open(Ring& ring, const std::stri
   device->file_ = std::move(claimed->file);
   device->is_block_device_ = claimed->is_block_device;
   device->was_created_ = claimed->was_created;
-  device->honours_dsync_ = device->is_block_device_ || is_on_ext4_or_xfs(device->file_.get());
+  device->host_ = inspect_host(device->file_.get());
   if (options.direct) device->try_direct_io();
   // Neighbours in the log are seldom wanted together, and long reads are asked for as such.
   if (!device->is_direct_) posix_fadvise(device->file_.get(), 0, 0, POSIX_FADV_RANDOM);
@@ -92,6 +92,15 @@ Result<> FileDevice::measure() {
   if (end < 0) return system_failure(errno, "find the size of", name_);
   size_ = static_cast<std::uint64_t>(end);
   return {};
+}
+
+Result<> FileDevice::check_sector_size() const {
+  if (host_.logical_sector_bytes <= kMaxDirectAlignment) return {};
+  return fail(Errc::unsupported,
+              "{} {} sectors of {} bytes, where a power cut could destroy flushed data, and Varve "
+              "writes only to sectors of at most {}",
+              quote_path(name_), is_block_device_ ? "has" : "is on a disk with",
+              host_.logical_sector_bytes, kMaxDirectAlignment);
 }
 
 std::string FileDevice::current_name() const {
@@ -133,13 +142,38 @@ std::optional<std::uint64_t> FileDevice::host_free_bytes() const {
   return host.f_bavail * host.f_frsize;
 }
 
+bool FileDevice::avoids_ring() const {
+  return cancelled_at_ && ring_.now() < *cancelled_at_ + kRingRetryInterval;
+}
+
+Task<int> FileDevice::call_directly(int refusal, std::function<ssize_t()> call) {
+  if (refusal == -ECANCELED && !avoids_ring()) cancelled_at_ = ring_.now();
+  int result = 0;
+  const std::function<void()> work = [&] {
+    const ssize_t returned = call();
+    result = returned < 0 ? -errno : static_cast<int>(returned);
+  };
+  co_await ring_.offload(work);
+  for (int retry = 0; retry < kMaxShortageRetries && is_no_fault_of_disk(result); ++retry) {
+    co_await ring_.sleep(kShortageRetryInterval);
+    co_await ring_.offload(work);
+  }
+  co_return result;
+}
+
 Task<Result<std::size_t>> FileDevice::read(std::uint64_t offset, MutableBytes into) {
-  Ring::Operation operation(ring_);
-  int result = -EINTR;
-  while (result == -EINTR || result == -EAGAIN) {
-    io_uring_prep_read(operation.prepare(), file_.get(), into.data(), transfer_length(into.size()),
-                       offset);
+  const unsigned length = transfer_length(into.size());
+  int result = -ECANCELED;
+  if (!avoids_ring()) {
+    Ring::Operation operation(ring_);
+    io_uring_prep_read(operation.prepare(), file_.get(), into.data(), length, offset);
     result = co_await operation.result();
+  }
+  if (is_no_fault_of_disk(result)) {
+    const auto call = [&] {
+      return pread(file_.get(), into.data(), length, static_cast<off_t>(offset));
+    };
+    result = co_await call_directly(result, call);
   }
   if (result < 0) co_return system_failure(-result, "read", name_);
   // A file can end in the middle of a sector.
@@ -147,16 +181,27 @@ Task<Result<std::size_t>> FileDevice::read(std::uint64_t offset, MutableBytes in
 }
 
 Task<Result<std::size_t>> FileDevice::write_with(int flags, std::uint64_t offset, Bytes from) {
+  VARVE_CO_TRY(check_sector_size());
   Ring::Operation operation(ring_);
   std::size_t written = 0;
   // A host that fills up can stop anywhere. Going on to a whole block brings out its error.
   while (written < from.size() && (written == 0 || written % kMaxDirectAlignment != 0)) {
-    io_uring_sqe* entry = operation.prepare();
-    io_uring_prep_write(entry, file_.get(), from.data() + written,
-                        transfer_length(from.size() - written), offset + written);
-    entry->rw_flags = flags;
-    const int result = co_await operation.result();
-    if (result == -EINTR || result == -EAGAIN) continue;
+    const Bytes rest = from.subspan(written, transfer_length(from.size() - written));
+    const std::uint64_t at = offset + written;
+    int result = -ECANCELED;
+    if (!avoids_ring()) {
+      io_uring_sqe* entry = operation.prepare();
+      io_uring_prep_write(entry, file_.get(), rest.data(), transfer_length(rest.size()), at);
+      entry->rw_flags = flags;
+      result = co_await operation.result();
+    }
+    if (is_no_fault_of_disk(result)) {
+      const auto call = [&] {
+        return pwrite(file_.get(), rest.data(), rest.size(), static_cast<off_t>(at));
+      };
+      result = co_await call_directly(result, call);
+      if (flags == RWF_DSYNC) VARVE_CO_TRY(co_await sync_claim());
+    }
     if (result < 0) co_return system_failure(-result, "write", name_);
     if (result == 0) break;
     written += static_cast<std::size_t>(result);
@@ -170,64 +215,93 @@ Task<Result<std::size_t>> FileDevice::write(std::uint64_t offset, Bytes from) {
 }
 
 Task<Result<std::size_t>> FileDevice::write_through(std::uint64_t offset, Bytes from) {
-  if (!honours_dsync_) co_return co_await Device::write_through(offset, from);
+  if (!host_.honours_dsync) co_return co_await Device::write_through(offset, from);
   const Mutex::Guard guard = co_await syncing_.lock();
   VARVE_CO_TRY(synced_);
   Result<std::size_t> written = co_await write_with(RWF_DSYNC, offset, from);
-  if (!written) give_up_syncing(written.error());
+  if (written) co_return written;
+  if (written.error().code != Errc::no_space) give_up_syncing(written.error());
+  // The lack of space may have been met by the sync, in writing back other pages.
+  VARVE_CO_TRY(co_await sync_claim());
   co_return written;
 }
 
 void FileDevice::give_up_syncing(const Error& cause) {
-  synced_ = Failure(cause);
+  synced_ = sync_failure(cause);
   // Linux keeps the pages that it failed to write, as clean. Recovery must not take them for
   // durable.
   posix_fadvise(file_.get(), 0, 0, POSIX_FADV_DONTNEED);
 }
 
-Task<Result<>> FileDevice::sync() {
-  const Mutex::Guard guard = co_await syncing_.lock();
+Task<Result<>> FileDevice::sync_descriptor(int descriptor) {
   VARVE_CO_TRY(synced_);
-  Ring::Operation operation(ring_);
-  io_uring_prep_fsync(operation.prepare(), file_.get(), IORING_FSYNC_DATASYNC);
-  const int result = co_await operation.result();
+  int result = -ECANCELED;
+  if (!avoids_ring()) {
+    Ring::Operation operation(ring_);
+    io_uring_prep_fsync(operation.prepare(), descriptor, IORING_FSYNC_DATASYNC);
+    result = co_await operation.result();
+  }
+  // Any other error may come from a sync that has run, and that must never be tried again.
+  if (result == -ECANCELED) {
+    const auto call_once = [&] {
+      result = fdatasync(descriptor) == 0 ? 0 : -errno;
+      return 0;
+    };
+    co_await call_directly(result, call_once);
+  }
   if (result < 0) give_up_syncing(system_failure(-result, "sync", name_).value());
   co_return synced_;
 }
 
+Task<Result<>> FileDevice::sync() {
+  const Mutex::Guard guard = co_await syncing_.lock();
+  co_return co_await sync_descriptor(file_.get());
+}
+
 Task<Result<>> FileDevice::allocate(int mode, std::uint64_t offset, std::uint64_t length) {
-  Ring::Operation operation(ring_);
-  int result = length == 0 ? 0 : -EINTR;
-  while (result == -EINTR) {
-    io_uring_prep_fallocate(operation.prepare(), file_.get(), mode | FALLOC_FL_KEEP_SIZE,
-                            static_cast<off_t>(offset), static_cast<off_t>(length));
+  if (length == 0) co_return Result<>();
+  const int flags = mode | FALLOC_FL_KEEP_SIZE;
+  const auto start = static_cast<off_t>(offset);
+  const auto bytes = static_cast<off_t>(length);
+  int result = -ECANCELED;
+  if (!avoids_ring()) {
+    Ring::Operation operation(ring_);
+    io_uring_prep_fallocate(operation.prepare(), file_.get(), flags, start, bytes);
     result = co_await operation.result();
   }
+  if (is_no_fault_of_disk(result)) {
+    const auto call = [&] { return fallocate(file_.get(), flags, start, bytes); };
+    result = co_await call_directly(result, call);
+  }
+  if (result == -EOPNOTSUPP && mode == 0) host_.traits.ignores_reserve = true;
   if (result == 0 || result == -EOPNOTSUPP) co_return Result<>();
   co_return system_failure(-result, mode == 0 ? "reserve space in" : "free space in", name_);
 }
 
 Task<Result<>> FileDevice::reserve(std::uint64_t offset, std::uint64_t length) {
+  if (!host_.keeps_reservations && !spare_) spare_ = SpareFile::create(ring_, file_.get());
   return allocate(0, offset, is_block_device_ ? 0 : length);
 }
 
 Task<Result<>> FileDevice::discard(std::uint64_t offset, std::uint64_t length) {
+  VARVE_CO_TRY(check_sector_size());
   if (!is_block_device_) co_return co_await allocate(FALLOC_FL_PUNCH_HOLE, offset, length);
 
-  // Linux 6.1 has no way to discard through io_uring.
-  int error_number = 0;
-  std::function<void()> work = [this, offset, length, &error_number] {
-    std::array<std::uint64_t, 2> range{offset, length};
-    if (length > 0 && ioctl(file_.get(), BLKDISCARD, range.data()) != 0) error_number = errno;
-  };
-  co_await ring_.offload(std::move(work));
-  if (error_number == 0 || error_number == EOPNOTSUPP) co_return Result<>();
-  co_return system_failure(error_number, "discard part of", name_);
+  // Linux 6.1 cannot discard through io_uring, and a discard of a whole disk cannot be interrupted.
+  for (std::uint64_t done = 0; done < length; done += kGiB) {
+    std::array<std::uint64_t, 2> range{offset + done, std::min(length - done, kGiB)};
+    const auto call = [&] { return ioctl(file_.get(), BLKDISCARD, range.data()); };
+    const int result = co_await call_directly(-EOPNOTSUPP, call);
+    if (result == -EOPNOTSUPP) break;
+    if (result < 0) co_return system_failure(-result, "discard part of", name_);
+  }
+  co_return Result<>();
 }
 
 Task<Result<>> FileDevice::grow(std::uint64_t size) {
   VARVE_CO_TRY(measure());
   if (size_ >= size) co_return Result<>();
+  if (size_ == 0 && !is_block_device_) disable_copy_on_write(file_.get());
   if (is_block_device_) {
     co_return fail(Errc::no_space, "{} has {} bytes, not {}; enlarge it or ask for less",
                    quote_path(name_), size_, size);

@@ -1,13 +1,16 @@
 // A file or a raw block device as a Device.
 #pragma once
 
+#include <functional>
 #include <memory>
 #include <string>
 
 #include "iouring/descriptor.h"
 #include "iouring/device.h"
+#include "iouring/host.h"
 #include "iouring/mutex.h"
 #include "iouring/ring.h"
+#include "iouring/spare_file.h"
 
 namespace varve {
 
@@ -36,6 +39,8 @@ class FileDevice final : public Device {
   [[nodiscard]] bool is_direct() const { return is_direct_; }
   /// True if open() made the file.
   [[nodiscard]] bool was_created() const { return was_created_; }
+  /// Fails, as every write then does, if the disk cannot write 4096 bytes on their own.
+  [[nodiscard]] Result<> check_sector_size() const;
   /// For fstat() and the like. It stays this object's.
   [[nodiscard]] int descriptor() const { return file_.get(); }
 
@@ -48,6 +53,8 @@ class FileDevice final : public Device {
   [[nodiscard]] std::uint64_t size() const override { return size_; }
   [[nodiscard]] std::uint32_t read_alignment() const override { return read_alignment_; }
   [[nodiscard]] bool is_thin() const override { return !is_block_device_; }
+  [[nodiscard]] DeviceTraits traits() const override { return host_.traits; }
+  [[nodiscard]] SpareSpace* spare() const override { return spare_.get(); }
   [[nodiscard]] std::optional<std::uint64_t> host_free_bytes() const override;
 
   Task<Result<std::size_t>> read(std::uint64_t offset, MutableBytes into) override;
@@ -63,6 +70,15 @@ class FileDevice final : public Device {
 
   void try_direct_io();
   [[nodiscard]] Result<> measure();
+  /// Makes the system call itself, for a request that io_uring could not carry out and answered
+  /// with `refusal`. Gives what a completion would.
+  Task<int> call_directly(int refusal, std::function<ssize_t()> call);
+  [[nodiscard]] bool avoids_ring() const;
+  /// The caller holds `syncing_`.
+  Task<Result<>> sync_descriptor(int descriptor);
+  /// The kernel reports a failed writeback once to each open file, so this sync still fails if a
+  /// write with RWF_DSYNC has taken the report of `file_`.
+  Task<Result<>> sync_claim() { return sync_descriptor(claim_.get()); }
   Task<Result<std::size_t>> write_with(int flags, std::uint64_t offset, Bytes from);
   /// Remembers a failure to make bytes durable, for every later sync.
   void give_up_syncing(const Error& cause);
@@ -75,11 +91,14 @@ class FileDevice final : public Device {
   Result<> synced_;
   Descriptor claim_;
   Descriptor file_;
+  Host host_;
+  std::unique_ptr<SpareFile> spare_;
+  /// When io_uring last had no thread for a request.
+  std::optional<Instant> cancelled_at_;
   std::uint64_t size_ = 0;
   std::uint32_t read_alignment_ = 1;
   bool is_block_device_ = false;
   bool is_direct_ = false;
-  bool honours_dsync_ = false;
   bool was_created_ = false;
 };
 

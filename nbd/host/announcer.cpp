@@ -38,6 +38,8 @@ class Announcer::Copy final : public Device {
   [[nodiscard]] std::uint64_t size() const override { return file_->size(); }
   [[nodiscard]] std::uint32_t read_alignment() const override { return file_->read_alignment(); }
   [[nodiscard]] bool is_thin() const override { return file_->is_thin(); }
+  [[nodiscard]] DeviceTraits traits() const override { return file_->traits(); }
+  [[nodiscard]] SpareSpace* spare() const override { return file_->spare(); }
   [[nodiscard]] std::optional<std::uint64_t> host_free_bytes() const override {
     return file_->host_free_bytes();
   }

@@ -34,7 +34,9 @@ Result<std::unique_ptr<Target>> Target::claim(Ring& ring, const std::string& pat
   if (!device) return failure_of(device);
   VARVE_TRY(check_is_under_no_loop_device(path));
   Descriptor file(::fcntl((*device)->descriptor(), F_DUPFD_CLOEXEC, 0));
-  return std::make_unique<Target>(ring, path, std::move(*device), std::move(file));
+  auto target = std::make_unique<Target>(ring, path, std::move(*device), std::move(file));
+  VARVE_TRY(target->device().check_sector_size());
+  return target;
 }
 
 Target::Target(Ring& ring, std::string path, std::unique_ptr<FileDevice> device, Descriptor file)
@@ -87,8 +89,9 @@ Task<Result<>> Target::make_room(std::uint64_t size_bytes) {
 
 Result<> Target::erase(std::uint64_t size_bytes) const {
   if (!is_file_) return wipe_signatures(path_);
-  if (::ftruncate(file_.get(), 0) != 0 ||
-      ::ftruncate(file_.get(), static_cast<off_t>(size_bytes)) != 0) {
+  if (::ftruncate(file_.get(), 0) != 0) return system_failure(errno, "empty", path_);
+  disable_copy_on_write(file_.get());
+  if (::ftruncate(file_.get(), static_cast<off_t>(size_bytes)) != 0) {
     return system_failure(errno, "empty", path_);
   }
   return {};
@@ -96,11 +99,14 @@ Result<> Target::erase(std::uint64_t size_bytes) const {
 
 Task<Result<>> Target::clear(bool wipe, std::uint64_t size_bytes) {
   cleared_ = true;
-  if (!wipe) co_return Result<>();
   Result<> erased;
-  std::function<void()> work = [this, &erased, size_bytes] { erased = erase(size_bytes); };
-  co_await ring_.offload(std::move(work));
+  const std::uint64_t length = wipe ? size_bytes : device_->size();
+  std::function<void()> work = [this, &erased, length] { erased = erase(length); };
+  // A blank file loses nothing by this, and only an empty one can leave copy-on-write.
+  if (wipe || device_->traits().copies_on_write) co_await ring_.offload(std::move(work));
   VARVE_CO_TRY(erased);
+  // A disk that fails to discard can still hold a store.
+  if (!is_file_) std::ignore = co_await device_->discard(0, size_bytes / kMiB * kMiB);
   co_return co_await device_->grow(size_bytes);  // So that it notices the new length.
 }
 

@@ -31,7 +31,7 @@ class Target {
   Task<Result<>> check_is_blank(std::string way_out);
   Task<Result<>> make_room(std::uint64_t size_bytes);
   /// From here on the old contents are gone. With `wipe` a file becomes one hole of `size_bytes`,
-  /// and a device loses its signatures.
+  /// and a device loses its signatures. The first `size_bytes` of a device are discarded.
   Task<Result<>> clear(bool wipe, std::uint64_t size_bytes);
 
   /// Only until release().

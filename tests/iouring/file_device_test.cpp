@@ -4,6 +4,8 @@
 #include <sys/file.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
+#include <sys/utsname.h>
+#include <unistd.h>
 
 #include <atomic>
 #include <cstring>
@@ -186,6 +188,27 @@ TEST_F(FileDeviceTest, FileSizeLimitIsNoSpace) {
   EXPECT_TRUE(fails_with(ring->run(device->grow(kGiB)), Errc::no_space));
   EXPECT_TRUE(fails_with(write(*device, 20 * kMiB, noise(4096, 3)), Errc::no_space));
   setrlimit(RLIMIT_FSIZE, &before);
+}
+
+TEST_F(FileDeviceTest, WorksWhenNoThreadCanBeStarted) {
+  if (::geteuid() != 0) GTEST_SKIP() << "becoming another user needs root";
+  utsname system{};
+  ::uname(&system);
+  if (::strverscmp(system.release, "6.12") < 0) GTEST_SKIP() << "this kernel waits for a thread";
+  const auto work_alone = [&] {
+    ring = must(Ring::create());
+    const auto device = must(open(path));
+    const rlimit one{1, 1};
+    // The limit does not bind root.
+    if (::setrlimit(RLIMIT_NPROC, &one) != 0 || ::setuid(65534) != 0) ::_exit(2);
+    must(ring->run(device->sync()));
+    must(ring->run(device->reserve(0, kMiB)));
+    const Buffer buffer = aligned_copy(noise(4096, 6));
+    must(ring->run(device->write_through(0, buffer.bytes())));
+    expect_round_trip(*device);
+    ::_exit(HasFailure() ? 1 : 0);
+  };
+  EXPECT_EXIT(work_alone(), ::testing::ExitedWithCode(0), "");
 }
 
 TEST_F(FileDeviceTest, CreatesOnlyWhenAskedAndOnlyWhatIsMissing) {
