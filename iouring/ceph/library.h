@@ -9,7 +9,9 @@
 #define VARVE_CEPH_CALLS(CALL) \
   CALL(rados_create) CALL(rados_conf_read_file) CALL(rados_conf_parse_env) CALL(rados_conf_set) \
   CALL(rados_connect) CALL(rados_cluster_fsid) CALL(rados_shutdown) CALL(rados_ioctx_create) \
-  CALL(rados_ioctx_set_namespace) CALL(rados_ioctx_destroy) \
+  CALL(rados_ioctx_set_namespace) CALL(rados_ioctx_get_id) CALL(rados_ioctx_destroy) \
+  CALL(rados_blocklist_add) \
+  CALL(rbd_get_id) CALL(rbd_config_image_list) CALL(rbd_config_image_list_cleanup) \
   CALL(rbd_create2) CALL(rbd_open) CALL(rbd_close) CALL(rbd_get_size) CALL(rbd_get_features) \
   CALL(rbd_resize2) CALL(rbd_diff_iterate2) CALL(rbd_metadata_get) CALL(rbd_metadata_set) \
   CALL(rbd_lock_acquire) CALL(rbd_lock_break) CALL(rbd_lock_get_owners) \

@@ -6,6 +6,7 @@
 #include <cstdlib>
 #include <span>
 
+#include "iouring/ceph/settings.h"
 #include "iouring/descriptor.h"
 
 namespace varve {
@@ -13,6 +14,9 @@ namespace {
 
 /// The image's metadata that has the address of the latest owner who meant to stay.
 constexpr const char* kServerKey = "varve.server";
+/// The same for the latest owner of any kind. Earlier releases do not write it.
+constexpr const char* kOwnerKey = "varve.owner";
+constexpr std::uint32_t kFenceSeconds = 10 * 365 * 24 * 60 * 60;
 
 struct ImagePath {
   std::string pool;
@@ -87,11 +91,23 @@ bool is_alive(const LockedImage& opened, const std::string& address) {
   return is_listed;
 }
 
+/// Appends the value, if the key is there. Returns zero, or a negated error number.
+int append_metadata(const LockedImage& opened, const char* key, std::string& text) {
+  std::array<char, 256> value{};
+  std::size_t length = value.size();
+  const int result = opened.ceph->rbd_metadata_get(opened.image.get(), key, value.data(), &length);
+  if (result >= 0) text += value.data();
+  return result >= 0 || result == -ENOENT ? 0 : result;
+}
+
+int read_latest_owners(const LockedImage& opened, std::string& owners) {
+  const int result = append_metadata(opened, kOwnerKey, owners);
+  return result < 0 ? result : append_metadata(opened, kServerKey, owners);
+}
+
 Failure image_in_use(const LockedImage& opened, const std::string& path, const std::string& owner) {
-  std::array<char, 256> server{};
-  std::size_t length = server.size();
-  if (opened.ceph->rbd_metadata_get(opened.image.get(), kServerKey, server.data(), &length) < 0 ||
-      owner != server.data()) {
+  std::string server;
+  if (append_metadata(opened, kServerKey, server) < 0 || server.empty() || owner != server) {
     return fail(Errc::busy, "{} is in use by the Ceph client {}; stop that first", quote_path(path),
                 owner);
   }
@@ -101,25 +117,62 @@ Failure image_in_use(const LockedImage& opened, const std::string& path, const s
               quote_path(path), owner);
 }
 
-Result<> take_lock(const LockedImage& opened, const std::string& path, RbdOptions options) {
-  const CephLibrary& ceph = *opened.ceph;
-  void* image = opened.image.get();
+Result<> check_features(const LockedImage& opened, const std::string& path) {
   std::uint64_t features = 0;
-  if (ceph.rbd_get_features(image, &features) < 0 || (features & RBD_FEATURE_EXCLUSIVE_LOCK) == 0) {
+  if (opened.ceph->rbd_get_features(opened.image.get(), &features) < 0 ||
+      (features & RBD_FEATURE_EXCLUSIVE_LOCK) == 0) {
     return fail(Errc::unsupported,
                 "{} has no lock to keep two hosts apart; run 'rbd feature enable IMAGE "
                 "exclusive-lock'",
                 quote_path(path));
   }
+  if ((features & RBD_FEATURE_DIRTY_CACHE) != 0) {
+    return fail(Errc::unsupported,
+                "{} may have writes in another client's persistent cache; on that host, stop the "
+                "client and run 'rbd persistent-cache flush POOL/IMAGE'",
+                quote_path(path));
+  }
+  return {};
+}
+
+Result<> fence_owner(const LockedImage& opened, const std::string& path, std::string owner) {
+  const CephLibrary& ceph = *opened.ceph;
+  const auto blocklist = [&] {
+    return ceph.rados_blocklist_add(opened.cluster.get(), owner.data(), kFenceSeconds);
+  };
+  // Breaking the lock blocklists its owner for only an hour, after which librbd would take the lock
+  // again. Ceph 16.2 keeps the first entry for an address, and others may keep the last.
+  int result = blocklist();
+  if (result >= 0) {
+    result = ceph.rbd_lock_break(opened.image.get(), RBD_LOCK_MODE_EXCLUSIVE, owner.c_str());
+  }
+  if (result >= 0 || result == -ENOENT) result = blocklist();
+  if (result < 0) return system_failure(-result, "fence the owner of", path);
+  return {};
+}
+
+Result<> take_lock(const LockedImage& opened, const std::string& path, RbdOptions options) {
+  const CephLibrary& ceph = *opened.ceph;
+  void* image = opened.image.get();
   if (const std::string owner = owner_of(opened); !owner.empty()) {
     if (!options.takes_over && is_alive(opened, owner)) return image_in_use(opened, path, owner);
-    const int broken = ceph.rbd_lock_break(image, RBD_LOCK_MODE_EXCLUSIVE, owner.c_str());
-    if (broken < 0 && broken != -ENOENT) return system_failure(-broken, "fence the owner of", path);
+    VARVE_TRY(fence_owner(opened, path, owner));
   }
   const int result = ceph.rbd_lock_acquire(image, RBD_LOCK_MODE_EXCLUSIVE);
   if (result == -EROFS || result == -EBUSY) return image_in_use(opened, path, owner_of(opened));
   if (result < 0) return system_failure(-result, "lock", path);
-  if (options.stays) ceph.rbd_metadata_set(image, kServerKey, owner_of(opened).c_str());
+  return {};
+}
+
+Result<> record_owner(LockedImage& opened, const std::string& path, bool stays) {
+  const std::string address = owner_of(opened);
+  const auto record = [&](const char* key) {
+    return opened.ceph->rbd_metadata_set(opened.image.get(), key, address.c_str());
+  };
+  int result = record(kOwnerKey);
+  if (result >= 0 && stays) result = record(kServerKey);
+  if (result >= 0) result = read_latest_owners(opened, opened.owners_at_lock);
+  if (result < 0) return system_failure(-result, "lock", path);
   return {};
 }
 
@@ -131,20 +184,26 @@ Result<CephHandle> connect_to_cluster(const CephLibrary& ceph) {
   int result = ceph.rados_create(&raw_cluster, std::getenv("VARVE_CEPH_ID"));
   if (result < 0) return system_failure(-result, "set up Ceph's library");
   CephHandle cluster(raw_cluster, ceph.rados_shutdown);
-  // Its own messages would break up ours. A sync must not depend on its cache, and a lock that is
-  // broken must fence its owner, whatever the configuration says.
+  // Its own messages would break up ours.
   for (const auto& [option, value] :
        {std::pair{"log_to_stderr", "false"}, std::pair{"err_to_stderr", "false"},
-        std::pair{"rbd_cache", "false"}, std::pair{"rbd_blocklist_on_break_lock", "true"},
         std::pair{"client_mount_timeout", "20"}}) {
     ceph.rados_conf_set(raw_cluster, option, value);
   }
   ceph.rados_conf_read_file(raw_cluster, nullptr);
   ceph.rados_conf_parse_env(raw_cluster, nullptr);
+  apply_safe_settings(ceph, raw_cluster);
   result = ceph.rados_connect(raw_cluster);
   if (result == 0) return cluster;
   return fail(Errc::io, "{}; check /etc/ceph/ceph.conf or $CEPH_CONF, and $VARVE_CEPH_ID",
               system_failure(-result, "connect to Ceph").value().message);
+}
+
+Result<std::string> id_of_cluster(const CephLibrary& ceph, rados_t cluster) {
+  std::array<char, 64> id{};
+  const int result = ceph.rados_cluster_fsid(cluster, id.data(), id.size());
+  if (result < 0) return system_failure(-result, "identify the Ceph cluster");
+  return id.data();
 }
 
 Result<LockedImage> open_locked_image(const std::string& path, RbdOptions options) {
@@ -160,8 +219,28 @@ Result<LockedImage> open_locked_image(const std::string& path, RbdOptions option
   VARVE_TRY(open_pool(opened, *parts).map(keep_as(opened.pool)));
   VARVE_TRY(
       open_image(opened, parts->image, path, options.create_bytes).map(keep_as(opened.image)));
+  VARVE_TRY(check_features(opened, path));
+  VARVE_TRY(check_settings_in_force(**ceph, opened.image.get(), path));
   VARVE_TRY(take_lock(opened, path, options));
+  VARVE_TRY(record_owner(opened, path, options.stays));
   return opened;
+}
+
+Result<Fingerprint> fingerprint_of_image(const LockedImage& opened) {
+  const CephLibrary& ceph = *opened.ceph;
+  const Result<std::string> cluster = id_of_cluster(ceph, opened.cluster.get());
+  if (!cluster) return failure_of(cluster);
+  std::array<char, 256> image{};
+  const int result = ceph.rbd_get_id(opened.image.get(), image.data(), image.size());
+  if (result < 0) return system_failure(-result, "identify the Ceph image");
+  return fingerprint_of_serial(fmt::format(
+      "rbd {} {} {}", *cluster, ceph.rados_ioctx_get_id(opened.pool.get()), image.data()));
+}
+
+int check_sole_owner(const LockedImage& opened) {
+  std::string owners;
+  if (const int result = read_latest_owners(opened, owners); result < 0) return result;
+  return owners == opened.owners_at_lock ? 0 : -ESHUTDOWN;
 }
 
 }  // namespace varve

@@ -3,27 +3,34 @@
 #include <liburing.h>
 #include <sys/eventfd.h>
 
-#include <array>
 #include <cerrno>
+#include <optional>
 
 #include "iouring/ceph/locked_image.h"
 #include "iouring/descriptor.h"
-#include "iouring/signal.h"
+#include "iouring/mutex.h"
 
 namespace varve {
 namespace {
 
+/// The blocklist fences an old owner. This check is for one whose entry has been removed, or was
+/// made by another program and has expired.
+constexpr Duration kOwnerCheckInterval = std::chrono::seconds(1);
+
 /// librbd's threads report to an eventfd, so no code of ours runs on them.
 class OpenRbdImage final : public RbdImage {
  public:
-  OpenRbdImage(Ring& ring, std::string path, Descriptor events, LockedImage opened)
+  OpenRbdImage(Ring& ring, std::string path, Descriptor events, LockedImage opened,
+               Fingerprint fingerprint)
       : ring_(ring),
         path_(std::move(path)),
         events_(std::move(events)),
         opened_(std::move(opened)),
         ceph_(*opened_.ceph),
         image_(opened_.image.get()),
-        reaped_(ring) {}
+        fingerprint_(fingerprint),
+        reaped_(ring),
+        checking_owner_(ring) {}
 
   [[nodiscard]] Result<> measure() {
     const int result = ceph_.rbd_get_size(image_, &size_);
@@ -31,9 +38,13 @@ class OpenRbdImage final : public RbdImage {
   }
 
   [[nodiscard]] const std::string& name() const override { return path_; }
+  [[nodiscard]] Fingerprint fingerprint() const override { return fingerprint_; }
   [[nodiscard]] std::uint64_t size() const override { return size_; }
   [[nodiscard]] std::uint32_t read_alignment() const override { return 1; }
   [[nodiscard]] bool is_thin() const override { return true; }
+  [[nodiscard]] DeviceTraits traits() const override {
+    return {.discards = true, .copies_on_write = true};
+  }
 
   [[nodiscard]] Result<bool> holds_data() const override {
     const auto stop = [](std::uint64_t, std::size_t, int exists, void*) {
@@ -61,7 +72,8 @@ class OpenRbdImage final : public RbdImage {
 
   Task<Result<>> sync() override {
     const Start flush = [this](rbd_completion_t done) { return ceph_.rbd_aio_flush(image_, done); };
-    VARVE_CO_TRY(co_await perform("sync", 1, flush));
+    const Result<std::size_t> flushed = co_await perform("sync", 1, flush);
+    if (!flushed) co_return sync_failure(flushed.error());
     co_return Result<>();
   }
 
@@ -84,6 +96,7 @@ class OpenRbdImage final : public RbdImage {
   Task<Result<>> grow(std::uint64_t size) override {
     VARVE_CO_TRY(measure());
     if (size_ >= size) co_return Result<>();
+    VARVE_CO_TRY(co_await check_owner());
     int result = 0;
     const std::function<void()> resize = [&] {
       const auto ignore = [](std::uint64_t, std::uint64_t, void*) { return 0; };
@@ -101,17 +114,35 @@ class OpenRbdImage final : public RbdImage {
     return std::min(length, size_ - std::min(offset, size_));
   }
 
+  [[nodiscard]] static bool means_fenced(std::int64_t result) {
+    return result == -ESHUTDOWN || result == -EROFS;
+  }
+
   [[nodiscard]] Failure failure(std::int64_t result, const char* deed) const {
-    if (result == -ESHUTDOWN || result == -EROFS) {
+    if (means_fenced(result)) {
       return fail(Errc::io, "another host has taken over {}, and fenced this one",
                   quote_path(path_));
     }
     return system_failure(static_cast<int>(-result), deed, path_);
   }
 
+  Task<Result<>> check_owner() {
+    const Mutex::Guard guard = co_await checking_owner_.lock();
+    if (is_fenced_) co_return failure(-ESHUTDOWN, "use");
+    if (ring_.now() < owner_check_due_) co_return Result<>();
+    int result = 0;
+    const std::function<void()> check = [&] { result = check_sole_owner(opened_); };
+    co_await ring_.offload(check);
+    if (means_fenced(result)) is_fenced_ = true;
+    if (result < 0) co_return failure(result, "check the lock of");
+    owner_check_due_ = ring_.now() + kOwnerCheckInterval;
+    co_return Result<>();
+  }
+
   /// Gives `length`. If that is zero there is nothing to start.
   Task<Result<std::size_t>> perform(const char* deed, std::size_t length, Start start) {
     if (length == 0) co_return 0;
+    VARVE_CO_TRY(co_await check_owner());
     std::optional<std::int64_t> result;
     rbd_completion_t completion = nullptr;
     ceph_.rbd_aio_create_completion(&result, nullptr, &completion);
@@ -124,6 +155,7 @@ class OpenRbdImage final : public RbdImage {
       }
     }
     ceph_.rbd_aio_release(completion);
+    if (means_fenced(*result)) is_fenced_ = true;
     if (*result < 0) co_return failure(*result, deed);
     co_return length;
   }
@@ -150,9 +182,14 @@ class OpenRbdImage final : public RbdImage {
   LockedImage opened_;
   const CephLibrary& ceph_;
   rbd_image_t image_;
+  Fingerprint fingerprint_;
   std::uint64_t size_ = 0;
   bool is_reaping_ = false;
   Signal reaped_;
+  Mutex checking_owner_;
+  Instant owner_check_due_{};
+  /// For good, whatever Ceph allows later.
+  bool is_fenced_ = false;
 };
 
 }  // namespace
@@ -166,7 +203,10 @@ Result<std::unique_ptr<RbdImage>> RbdImage::open(Ring& ring, const std::string& 
   const int result = opened->ceph->rbd_set_image_notification(opened->image.get(), events.get(),
                                                               EVENT_TYPE_EVENTFD);
   if (result < 0) return system_failure(-result, "open", path);
-  auto image = std::make_unique<OpenRbdImage>(ring, path, std::move(events), std::move(*opened));
+  const Result<Fingerprint> fingerprint = fingerprint_of_image(*opened);
+  if (!fingerprint) return failure_of(fingerprint);
+  auto image = std::make_unique<OpenRbdImage>(ring, path, std::move(events), std::move(*opened),
+                                              *fingerprint);
   VARVE_TRY(image->measure());
   return image;
 }
@@ -176,10 +216,7 @@ Result<std::string> RbdImage::cluster_id() {
   VARVE_TRY(ceph);
   const Result<CephHandle> cluster = connect_to_cluster(**ceph);
   if (!cluster) return failure_of(cluster);
-  std::array<char, 64> id{};
-  const int result = (*ceph)->rados_cluster_fsid(cluster->get(), id.data(), id.size());
-  if (result < 0) return system_failure(-result, "identify the Ceph cluster");
-  return id.data();
+  return id_of_cluster(**ceph, cluster->get());
 }
 
 }  // namespace varve
