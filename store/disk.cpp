@@ -66,7 +66,8 @@ std::vector<std::uint64_t> Disk::earlier_incarnations() const {
 }
 
 bool Disk::is_read_only() const {
-  return attachment_->kind == Attachment::Kind::snapshot || !engine_.takes_writes();
+  return attachment_->kind == Attachment::Kind::snapshot ||
+         !(engine_.takes_writes() || engine_.is_starting);
 }
 
 void Disk::on_revoke(std::function<void()> disconnect) {

@@ -31,7 +31,8 @@ Engine::Engine(Executor& loop, Assembly assembly, const OpenOptions& options)
       segments(loop, media.geometry()),
       provisioner(
           loop, media, segments,
-          [this] { return budget().floor(Tier::write) + (3 * kMaxWriteSliceBytes); }, report),
+          [this] { return budget().floor(Tier::write) + (3 * kMaxWriteSliceBytes); },
+          MemoryPlan(options, media.geometry()).stream_bytes, report),
       index(loop, media, verifier, segments, media.superblock().checkpoint.root,
             MemoryPlan(options, media.geometry()).index_bytes),
       log(loop, media, segments, Stream::log, MemoryPlan(options, media.geometry()).stream_bytes),
@@ -49,7 +50,14 @@ Engine::Engine(Executor& loop, Assembly assembly, const OpenOptions& options)
       maintenance(*this),
       background(loop),
       max_recent_entries(MemoryPlan(options, media.geometry()).recent_entries),
-      incarnation(media.superblock().checkpoint.incarnation) {}
+      incarnation(media.superblock().checkpoint.incarnation) {
+  media.full_host().free_space = [this] { return provisioner.give_back_for_write(); };
+  media.full_host().notify = [this] {
+    log.progress().notify_all();
+    maintenance.progress().notify_all();
+    maintenance.wake();
+  };
+}
 
 SpaceBudget Engine::budget() const {
   const Backlog& recent = checkpointer.recent;
@@ -64,6 +72,7 @@ SpaceBudget Engine::budget() const {
 
 Result<> Engine::takes_writes() const {
   VARVE_TRY(media.writable());
+  if (is_starting) return FullHost::refusal();
   if (!is_started) return fail(Errc::not_permitted, "the store is open only for reading");
   return {};
 }

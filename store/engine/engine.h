@@ -56,6 +56,8 @@ struct Engine {
   std::uint64_t crashes = 0;
   /// What open found in the log, until start has dealt with it.
   Replay replay;
+  /// The writes with which a store starts are under way, or wait for room on the host.
+  bool is_starting = false;
   bool is_started = false;
 };
 

@@ -124,6 +124,31 @@ Task<Result<>> make_recovery_durable(Engine& engine) {
   co_return co_await engine.checkpointer.run(Checkpointer::Occasion::first);
 }
 
+/// On a full host this may take any time, and the store is read meanwhile.
+Task<> finish_starting(Engine& engine) {
+  const Result<> recovered = co_await make_recovery_durable(engine);
+  engine.is_starting = false;
+  engine.maintenance.progress().notify_all();
+  if (!recovered) {
+    engine.media.stop_writes(recovered.error().message);
+    co_return;
+  }
+  engine.is_started = true;
+  engine.background.spawn(engine.provisioner.run());
+  engine.background.spawn(engine.maintenance.run());
+}
+
+/// Only at a store's first start, and no refusal: zvols and many SSDs report large physical
+/// sectors, yet never tear them.
+void warn_of_large_sectors(const Engine& engine) {
+  const std::uint32_t sector_bytes = engine.media.traits().physical_sector_bytes;
+  if (sector_bytes <= kSectorBytes || engine.incarnation != 0) return;
+  engine.report(Severity::warning,
+                fmt::format("the disk under the store has physical sectors of {} bytes; flushed "
+                            "data is safe there only if a power cut cannot tear such a sector",
+                            sector_bytes));
+}
+
 }  // namespace
 
 Task<Result<>> format_store(Executor& executor, Device& device, FormatOptions options) {
@@ -143,7 +168,7 @@ Task<Result<>> format_store(Executor& executor, Device& device, FormatOptions op
   Engine engine(executor, std::move(assembly), {.report = [](Severity, const std::string&) {}});
   engine.media.allow_writes();
   co_await engine.provisioner.fill();
-  if (!engine.budget().allows(Tier::relief)) {
+  if (!engine.budget().allows(Tier::relief) || !engine.budget().host_allows_cleaning()) {
     co_return fail(Errc::no_space, "the file system has no room for {}; free some space there",
                    quote(device.name()));
   }
@@ -205,20 +230,22 @@ Task<Result<>> recover(Engine& engine, bool accept_log_loss) {
 }
 
 Task<Result<>> start_engine(Engine& engine) {
-  if (engine.is_started) co_return engine.media.writable();
+  if (engine.is_started || engine.is_starting) co_return engine.media.writable();
+  warn_of_large_sectors(engine);
   engine.media.allow_writes();
-  const Result<> recovered = co_await make_recovery_durable(engine);
-  if (!recovered) {
-    engine.media.stop_writes(recovered.error().message);
-    co_return engine.media.writable();
+  engine.media.set_waits_for_room(true);
+  engine.is_starting = true;
+  engine.background.spawn(finish_starting(engine));
+  while (engine.is_starting && !engine.media.full_host().is_overdue()) {
+    co_await engine.maintenance.progress().wait();
   }
-  engine.is_started = true;
-  engine.background.spawn(engine.provisioner.run());
-  engine.background.spawn(engine.maintenance.run());
-  co_return Result<>();
+  if (engine.is_starting) engine.report(Severity::error, FullHost::refusal().value().message);
+  co_return engine.media.writable();
 }
 
 Task<Result<>> stop_engine(Engine& engine) {
+  engine.media.set_waits_for_room(false);
+  while (engine.is_starting) co_await engine.maintenance.progress().wait();
   if (!std::exchange(engine.is_started, false)) co_return Result<>();
   // Writes become durable first, so that nothing that goes wrong later can cost them.
   Result<> outcome = co_await engine.log.flush();

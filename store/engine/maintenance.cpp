@@ -40,7 +40,11 @@ bool Maintenance::admits(Tier tier, std::uint64_t bytes) const {
       engine_.checkpointer.recent.bytes + engine_.checkpointer.frozen.bytes;
   const bool outruns_warning = !has_warned_ && backlog_bytes > warning_due_bytes_ &&
                                backlog_bytes - warning_due_bytes_ > budget.limit_bytes() / 16;
-  return engine_.media.writable() && engine_.log.has_room() && !outruns_warning &&
+  const FullHost& host = engine_.media.full_host();
+  const bool host_refuses = tier == Tier::write
+                                ? host.is_waiting() || engine_.provisioner.is_short_of_spare()
+                                : host.is_overdue();
+  return engine_.media.writable() && engine_.log.has_room() && !outruns_warning && !host_refuses &&
          engine_.checkpointer.recent.entries < engine_.max_recent_entries &&
          engine_.log.bytes_sealed() - log_bytes_at_published_ < 2 * kCheckpointLogBytes &&
          budget.allows(tier, bytes) && (tier != Tier::write || budget.is_within_limit());
@@ -57,10 +61,21 @@ Failure Maintenance::full() const {
       "the store is full; trim, drop snapshots, remove volumes or grow it (`varve resize`)");
 }
 
+Failure Maintenance::refuse(Failure cause) {
+  if (!std::exchange(has_refused_, true)) engine_.report(Severity::error, cause.value().message);
+  return cause;
+}
+
+bool Maintenance::can_progress() const {
+  return engine_.media.writable() && !engine_.media.full_host().is_overdue();
+}
+
 Task<Result<>> Maintenance::admit(Tier tier, std::uint64_t bytes) {
+  const FullHost& host = engine_.media.full_host();
   while (!admits(tier, bytes)) {
     VARVE_CO_TRY(engine_.media.writable());
-    if (!engine_.log.has_room()) {
+    if (host.is_overdue()) co_return refuse(FullHost::refusal());
+    if (!engine_.log.has_room() || host.is_waiting()) {
       co_await engine_.log.progress().wait();
       continue;
     }
@@ -71,12 +86,12 @@ Task<Result<>> Maintenance::admit(Tier tier, std::uint64_t bytes) {
     --waiters_;
     // If another waiter has logged something since, there is more to try.
     const bool is_hopeless = exhaustions_ != exhaustions && engine_.media.writable() &&
-                             engine_.checkpointer.recent.entries == 0 && engine_.log.has_room();
+                             engine_.checkpointer.recent.entries == 0 && engine_.log.has_room() &&
+                             !host.is_waiting();
     if (!is_hopeless || admits(tier, bytes)) continue;
     // What frees space may dip into the reserve.
     if (tier == Tier::relief && engine_.budget().allows(Tier::cleaner)) break;
-    if (!std::exchange(has_refused_, true)) engine_.report(Severity::error, full().value().message);
-    co_return full();
+    co_return refuse(full());
   }
   co_return Result<>();
 }
@@ -114,7 +129,7 @@ Task<Result<>> Maintenance::checkpoint_now(std::optional<Instant> deadline) {
   const std::uint64_t wanted = checkpoints_begun_ + (has_unsaved() ? 1 : 0);
   checkpoints_wanted_ = std::max(checkpoints_wanted_, wanted);
   wake();
-  while (checkpoints_ended_ < wanted && engine_.media.writable()) {
+  while (checkpoints_ended_ < wanted && can_progress()) {
     if (!deadline) {
       co_await progress_.wait();
     } else if (engine_.executor.now() < *deadline) {
@@ -129,7 +144,7 @@ Task<Result<>> Maintenance::checkpoint_now(std::optional<Instant> deadline) {
 Task<Result<>> Maintenance::settle(Instant deadline) {
   VARVE_CO_TRY(co_await checkpoint_now(deadline));
   if (!is_reclaiming() && !has_background_changes_) co_return Result<>();
-  while (is_reclaiming() && engine_.media.writable() && engine_.executor.now() < deadline) {
+  while (is_reclaiming() && can_progress() && engine_.executor.now() < deadline) {
     co_await progress_.wait_until(deadline);
   }
   co_return co_await checkpoint_now(deadline);
@@ -151,13 +166,13 @@ bool Maintenance::is_checkpoint_due() const {
 bool Maintenance::should_clean() const {
   if (fruitless_rounds_ >= kMaxFruitlessRounds) return false;
   const SpaceBudget budget = engine_.budget();
+  if (!budget.host_allows_cleaning()) return false;
   const Tier tier = budget.used_bytes() < budget.limit_bytes() ? Tier::write : Tier::relief;
   const std::uint64_t segment_bytes = engine_.media.geometry().segment_bytes;
   const std::uint64_t coming = engine_.segments.count(Segment::State::retiring) * segment_bytes;
   const std::uint64_t wanted = budget.floor(tier) + kWriteHeadroomBytes + budget.cushion_bytes();
   // A sparse store with room to spare still should not take much more of its host than it holds.
-  const bool is_bloated =
-      engine_.media.is_thin() && budget.garbage_bytes() > (3 * budget.used_bytes()) + kGiB;
+  const bool is_bloated = engine_.media.traits().discards && budget.is_bloated();
   return budget.available_bytes() + coming <= wanted || is_bloated;
 }
 
@@ -202,9 +217,11 @@ Task<Result<>> Maintenance::checkpoint() {
 Task<Result<>> Maintenance::clean_round() {
   const std::uint64_t segment_bytes = engine_.media.geometry().segment_bytes;
   const auto free_bytes = [&] {
-    return engine_.budget().available_bytes() + engine_.cleaned.room_in_segment() +
-           engine_.index.writer().room_in_segment() +
-           (engine_.segments.count(Segment::State::retiring) * segment_bytes);
+    const Segments& segments = engine_.segments;
+    const std::uint64_t in_use =
+        segments.count(Segment::State::open) + segments.count(Segment::State::closed);
+    return ((segments.table().size() - in_use) * segment_bytes) +
+           engine_.cleaned.room_in_segment() + engine_.index.writer().room_in_segment();
   };
   if (fruitless_rounds_ == 0) best_free_bytes_ = free_bytes();
   const std::uint64_t cushion = std::max(engine_.budget().cushion_bytes(), 4 * segment_bytes);
@@ -217,6 +234,7 @@ Task<Result<>> Maintenance::clean_round() {
     const bool is_overdue = waiters_ > 0 && moved >= kMaxMovedUnderWaiters;
     if (gained >= cushion || is_overdue || is_stopping_) break;
     co_await engine_.provisioner.fill();
+    if (!engine_.budget().host_allows_cleaning()) break;
     const std::uint64_t live = engine_.segments[victim].live_bytes;
     // Unless it must, a round leaves its checkpoint the room to merge rather than spill.
     const Tier tier = is_urgent || moved < cushion / 4 ? Tier::cleaner : Tier::background;
@@ -229,7 +247,7 @@ Task<Result<>> Maintenance::clean_round() {
     if (!*finished) break;
   }
   if (moved == 0 && !has_unsaved()) {
-    fruitless_rounds_ = kMaxFruitlessRounds;
+    if (engine_.budget().host_allows_cleaning()) fruitless_rounds_ = kMaxFruitlessRounds;
     co_return Result<>();
   }
   VARVE_CO_TRY(co_await checkpoint());

@@ -30,7 +30,7 @@ class Maintenance {
   [[nodiscard]] bool is_reclaiming() const;
   [[nodiscard]] bool is_settled() const;
   Task<Result<>> settle(Instant deadline);
-  /// Waits for a checkpoint that holds everything up to now.
+  /// Waits for a checkpoint that holds everything up to now, unless a full host keeps it waiting.
   Task<Result<>> checkpoint_now(std::optional<Instant> deadline);
   /// Notified after each checkpoint, and when work runs out.
   [[nodiscard]] Signal& progress() { return progress_; }
@@ -49,7 +49,10 @@ class Maintenance {
   [[nodiscard]] bool is_checkpoint_due() const;
   [[nodiscard]] bool should_clean() const;
   [[nodiscard]] bool may_reclaim() const;
+  [[nodiscard]] bool can_progress() const;
   [[nodiscard]] Failure full() const;
+  /// Logs the first refusal.
+  [[nodiscard]] Failure refuse(Failure cause);
   void warn_if_filling();
 
   Engine& engine_;

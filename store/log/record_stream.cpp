@@ -147,7 +147,8 @@ LogPosition RecordStream::seal() {
 // A sync of space that a file has never written also pays for the host's journal, many times over.
 // While small syncs follow each other, one of them pays for all by writing zeroes ahead.
 std::uint64_t RecordStream::take_prewrite() {
-  if (!habits_.syncs_often(bytes_sealed_) || header_.address <= written_end_ || !media_.is_thin()) {
+  if (!habits_.syncs_often(bytes_sealed_) || header_.address <= written_end_ || !media_.is_thin() ||
+      media_.traits().copies_on_write) {
     return 0;
   }
   written_end_ = std::min(header_.address + kPrewriteBytes, segment_end_);
@@ -214,11 +215,18 @@ Task<Result<>> RecordStream::drain() {
 Task<Result<>> RecordStream::flush() {
   const Sequence wanted = entries_.empty() ? sealed_ : header_.sequence;
   habits_.note_flush();
+  const Instant deadline = executor_.now() + FullHost::kPatience;
   while (synced_ < wanted && media_.writable()) {
+    // The records stay in memory, so a later flush can still make them durable.
+    if (media_.full_host().is_waiting() && executor_.now() >= deadline) {
+      co_return fail(Errc::no_space,
+                     "the file system under the store is full, and the latest changes are not "
+                     "durable until you free space there");
+    }
     if (is_syncing_) {
       co_await progress_.wait();
     } else {
-      co_await sync_all();
+      writes_.spawn(sync_all());
     }
   }
   co_return media_.writable();

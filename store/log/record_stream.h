@@ -39,7 +39,8 @@ class RecordStream {
   LogPosition seal();
   /// Waits until everything appended so far is written.
   Task<Result<>> drain();
-  /// Makes everything appended so far durable. Callers share one sync.
+  /// Makes everything appended so far durable. Callers share one sync. After Errc::no_space, and
+  /// no other failure, a later call may succeed.
   Task<Result<>> flush();
   /// Waits for all I/O to end.
   Task<> stop();

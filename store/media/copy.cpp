@@ -110,14 +110,17 @@ Task<Result<>> erase_superblocks(Device& device) {
 Task<Result<>> write_superblocks(Executor& executor, Device& device, Superblock superblock,
                                  std::array<std::size_t, kSuperblockPlaces.size()>& spare_slot) {
   TaskGroup writes(executor);
+  std::vector<std::size_t> written;
   for (std::size_t place = 0; place < kSuperblockPlaces.size(); ++place) {
     const DeviceOffset at = kSuperblockPlaces.at(place) + (spare_slot.at(place) * kSectorBytes);
     if (!superblock.geometry.contains(at)) break;
     writes.spawn(write_sector(device, at, encode_superblock(superblock, at)));
-    spare_slot.at(place) = 1 - spare_slot.at(place);
+    written.push_back(place);
   }
   co_await writes.join();
   VARVE_CO_TRY(writes.outcome());
+  // Only now, so that a second attempt spares the same slots as the first.
+  for (const std::size_t place : written) spare_slot.at(place) = 1 - spare_slot.at(place);
   co_return co_await device.sync();
 }
 

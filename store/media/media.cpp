@@ -4,6 +4,22 @@
 #include "store/api/names.h"
 
 namespace varve {
+namespace {
+
+const char* remedy_for(Errc failure) {
+  switch (failure) {
+    case Errc::not_found:
+      return "copy that file before you stop the server";
+    case Errc::no_space:
+      return "free space there, then open the store again";
+    case Errc::unsupported:
+      return "copy the store to another disk";
+    default:
+      return "repair or replace the device, then open the store again";
+  }
+}
+
+}  // namespace
 
 Media::Media(Executor& executor, Assembly assembly, EventSink report)
     : executor_(executor),
@@ -12,6 +28,7 @@ Media::Media(Executor& executor, Assembly assembly, EventSink report)
       copies_(std::move(assembly.copies)),
       confirmed_(superblock_.confirmed),
       publishing_(executor),
+      full_host_(executor),
       writable_(fail(Errc::not_permitted, "the store is open only for reading")) {}
 
 std::vector<CopyInfo> Media::describe_copies() const {
@@ -30,6 +47,18 @@ std::vector<CopyInfo> Media::describe_copies() const {
 bool Media::is_thin() const {
   return std::ranges::any_of(copies_,
                              [](const Copy& c) { return c.device && c.device->is_thin(); });
+}
+
+DeviceTraits Media::traits() const {
+  DeviceTraits any;
+  for (const Copy& copy : copies_) {
+    if (!copy.device) continue;
+    const DeviceTraits one = copy.device->traits();
+    any = {any.discards || one.discards, any.copies_on_write || one.copies_on_write,
+           any.ignores_reserve || one.ignores_reserve,
+           std::max(any.physical_sector_bytes, one.physical_sector_bytes)};
+  }
+  return any;
 }
 
 std::vector<std::shared_ptr<Device>> Media::trusted() const {
@@ -79,10 +108,7 @@ void Media::give_up_on(const Device& device, const Error& cause) {
   Copy* copy = copy_of(device);
   if (copy == nullptr) return;
   if (copy->is_trusted() && trusted().size() == 1) {
-    const char* remedy = cause.code == Errc::not_found
-                             ? "copy that file before you stop the server"
-                             : "repair or replace the device, then open the store again";
-    stop_writes(fmt::format("{}; {}", cause.message, remedy));
+    stop_writes(fmt::format("{}; {}", cause.message, remedy_for(cause.code)));
     return;
   }
   report_(Severity::error,
@@ -106,8 +132,23 @@ void Media::refresh_copies() {
 }
 
 Task<> Media::on_copy(std::shared_ptr<Device> device, const Operation& operation) {
-  const Result<> done = co_await operation(*device);
+  Result<> done = co_await operation(*device);
+  if (is_refused_for_space(done)) done = co_await retry_on_copy(*device, operation);
   if (!done) give_up_on(*device, done.error());
+}
+
+Task<Result<>> Media::retry_on_copy(Device& device, const Operation& operation) {
+  const auto write = [this, &device, &operation]() -> Task<Result<>> {
+    VARVE_CO_TRY(writable_);
+    if (copy_of(device) == nullptr) co_return Result<>();
+    co_return co_await operation(device);
+  };
+  const auto may_give_up = [this] {
+    return !waits_for_room_ || std::ranges::any_of(copies_, [this](const Copy& copy) {
+      return copy.is_trusted() && !full_host_.is_waiting_on(*copy.device);
+    });
+  };
+  return full_host_.retry(device, write, may_give_up);
 }
 
 Task<Result<>> Media::on_every_copy(Operation operation) {

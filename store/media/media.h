@@ -4,6 +4,7 @@
 // - Every write goes to every copy that is present.
 // - A copy that misses a write is recorded as stale before anything more is reported durable.
 // - A copy whose file is deleted counts as missing a write.
+// - A write that the host refuses for lack of space has not failed: it waits, and is made again.
 // - When the last trusted copy fails a write or a sync, every later write and sync fails too.
 #pragma once
 
@@ -15,6 +16,7 @@
 #include "store/api/options.h"
 #include "store/api/reports.h"
 #include "store/media/assembly.h"
+#include "store/media/full_host.h"
 
 namespace varve {
 
@@ -29,6 +31,12 @@ class Media {
   [[nodiscard]] std::vector<CopyInfo> describe_copies() const;
   [[nodiscard]] std::uint64_t bytes_written() const { return bytes_written_; }
   [[nodiscard]] bool is_thin() const;
+  /// What holds for any copy that is present.
+  [[nodiscard]] DeviceTraits traits() const;
+  [[nodiscard]] FullHost& full_host() { return full_host_; }
+  [[nodiscard]] const FullHost& full_host() const { return full_host_; }
+  /// Unless this is set, a write soon fails if the host has no room for it.
+  void set_waits_for_room(bool waits) { waits_for_room_ = waits; }
 
   /// The copies that may be read. There is always one.
   [[nodiscard]] std::vector<std::shared_ptr<Device>> trusted() const;
@@ -74,6 +82,7 @@ class Media {
 
   Task<Result<>> on_every_copy(Operation operation);
   Task<> on_copy(std::shared_ptr<Device> device, const Operation& operation);
+  Task<Result<>> retry_on_copy(Device& device, const Operation& operation);
   void give_up_on_deleted();
   /// Call before anything is reported durable.
   Task<Result<>> record_stale_copies();
@@ -91,6 +100,8 @@ class Media {
   /// As in Superblock, but up to date.
   Revision confirmed_;
   Mutex publishing_;
+  FullHost full_host_;
+  bool waits_for_room_ = false;
   Result<> writable_;
   std::string failure_;
   std::uint64_t bytes_written_ = 0;

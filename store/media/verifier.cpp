@@ -85,6 +85,7 @@ Task<bool> Verifier::rewrite(Replica bad, Replica good, Bytes bytes) {
   }
   copy_bytes(bytes, sectors.wanted.data());
   Result<> written = co_await write_fully(*bad.device, sectors.start, sectors.buffer.bytes());
+  if (is_refused_for_space(written)) co_return false;
   if (written) written = co_await bad.device->sync();
   if (!written) media_.give_up_on(*bad.device, written.error());
   co_return written.has_value();

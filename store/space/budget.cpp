@@ -85,4 +85,10 @@ std::uint64_t SpaceBudget::garbage_bytes() const {
   return less_or_zero(segments_.count(State::closed) * segment_bytes(), used_bytes());
 }
 
+bool SpaceBudget::is_bloated() const {
+  const std::uint64_t used = used_bytes();
+  if (!provisioner_.is_short_of_spare()) return garbage_bytes() > (3 * used) + kGiB;
+  return provisioner_.is_host_full() && garbage_bytes() > (used / 16) + (4 * segment_bytes());
+}
+
 }  // namespace varve

@@ -36,6 +36,12 @@ class SpaceBudget {
   [[nodiscard]] std::uint64_t floor(Tier tier) const;
   /// True if the tier may take `bytes` from the segments at hand.
   [[nodiscard]] bool allows(Tier tier, std::uint64_t bytes = 0) const;
+  /// The cleaner writes before it frees, and may free nothing on a host that has a snapshot.
+  [[nodiscard]] bool host_allows_cleaning() const {
+    return provisioner_.spare_bytes() > floor(Tier::write);
+  }
+  /// True if a host should get space back, although the store itself has enough.
+  [[nodiscard]] bool is_bloated() const;
 
   /// Live data and index.
   [[nodiscard]] std::uint64_t used_bytes() const;

@@ -41,6 +41,12 @@ void Segments::set_state(SegmentId id, Segment::State state) {
   segment.state = state;
 }
 
+void Segments::set_stamp(SegmentId id, std::uint32_t stamp) {
+  if (std::exchange(table_[raw(id)].stamp, stamp) != stamp) {
+    changed_groups_.insert(raw(id) / kGroupSize);
+  }
+}
+
 std::optional<SegmentId> Segments::open(Segment::Kind kind) {
   if (ready_.empty()) return std::nullopt;
   const SegmentId id = ready_.back();
@@ -121,9 +127,7 @@ void Segments::begin_preparing(SegmentId id) {
 }
 
 void Segments::end_preparing(SegmentId id, std::uint32_t stamp) {
-  if (std::exchange(table_[raw(id)].stamp, stamp) != stamp) {
-    changed_groups_.insert(raw(id) / kGroupSize);
-  }
+  set_stamp(id, stamp);
   if (stamp == Segment::kNeverBacked) {
     set_state(id, Segment::State::unbacked);
     return;
@@ -134,6 +138,14 @@ void Segments::end_preparing(SegmentId id, std::uint32_t stamp) {
   } else {
     ready_.push_back(id);
   }
+  changed_.notify_all();
+}
+
+void Segments::make_ready(SegmentId id, std::uint32_t stamp) {
+  VARVE_ASSERT(table_[raw(id)].state == Segment::State::unbacked);
+  set_stamp(id, stamp);
+  set_state(id, Segment::State::ready);
+  ready_.push_back(id);
   changed_.notify_all();
 }
 

@@ -95,6 +95,8 @@ class Segments {
   /// Takes a free segment aside, and puts it back as ready or, with kNeverBacked, as unbacked.
   void begin_preparing(SegmentId id);
   void end_preparing(SegmentId id, std::uint32_t stamp);
+  /// Makes an unbacked segment the next to be opened, although the host may have no space for it.
+  void make_ready(SegmentId id, std::uint32_t stamp);
 
   /// The stored table, in groups. A group of segments that were never used is empty.
   [[nodiscard]] std::set<std::uint32_t> take_changed_groups();
@@ -105,6 +107,7 @@ class Segments {
 
  private:
   void set_state(SegmentId id, Segment::State state);
+  void set_stamp(SegmentId id, std::uint32_t stamp);
   void free_unread();
 
   struct Era {

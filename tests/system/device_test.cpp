@@ -1,5 +1,9 @@
 // Stores on raw devices, and sizes far beyond this machine's disk.
 
+#include <cerrno>
+#include <filesystem>
+
+#include "tests/support/site.h"
 #include "tests/system/system_test.h"
 
 namespace varve::test {
@@ -44,8 +48,71 @@ TEST_P(RawDeviceTest, AMountedDeviceIsNeverFormatted) {
   EXPECT_EQ(must_run({"blkid", "-p", "-o", "value", "-s", "TYPE", store}), "ext4\n");
 }
 
+TEST_P(RawDeviceTest, FormatAndFreedSegmentsAreDiscarded) {
+  const std::string backing = scratch.path("device");
+  must_run({"dd", "if=/dev/urandom", "of=" + store, "bs=1M", "seek=40", "count=16", "conv=fsync"});
+  ASSERT_GE(allocated_bytes(backing), 16 * kMiB);
+  serve(0, 64 * kMiB);
+  EXPECT_LT(allocated_bytes(backing), 4 * kMiB);
+
+  NbdClient client = connect();
+  client.write(0, noise(48 * kMiB, 1));
+  client.flush();
+  ASSERT_GE(allocated_bytes(backing), 48 * kMiB);
+  client.trim(kMiB, 47 * kMiB);
+  EXPECT_TRUE(eventually([&] { return allocated_bytes(backing) < 16 * kMiB; }));
+  EXPECT_TRUE(same_bytes(client.read(0, kMiB), noise(48 * kMiB, 1).substr(0, kMiB)));
+  command("check");
+}
+
 INSTANTIATE_TEST_SUITE_P(, RawDeviceTest, ::testing::Values(512, 4096),
                          ::testing::PrintToStringParamName());
+
+/// A disk with sectors of 16 KiB, onto which a store has been copied.
+class LargeSectorTest : public SystemTest {
+ protected:
+  void SetUp() override {
+    VARVE_NEED_LOOP_DEVICES();
+    serve(320 * kMiB, kMiB);
+    connect().write(0, "precious");
+    server().stop();
+    must_run({"cp", "--sparse=always", store, backing});
+    try {
+      host_device = std::make_unique<LoopDevice>(backing, 16 * kKiB);
+    } catch (const std::exception& refusal) {
+      GTEST_SKIP() << "this kernel has no such sectors: " << refusal.what();
+    }
+    // The page cache keeps the block size that the device had when it was first opened.
+    must_run({"blockdev", "--setbsz", "16384", host_device->path()});
+  }
+
+  const std::string backing = scratch.path("device");
+};
+
+TEST_F(LargeSectorTest, IsReadButNeverWritten) {
+  const std::string& device = host_device->path();
+  const auto modified = std::filesystem::last_write_time(backing);
+  for (const Arguments& writer :
+       {Arguments{"format", device, "--force"}, Arguments{"commit", device, "disk"},
+        Arguments{"mirror", "attach", store, device, "--force"}}) {
+    EXPECT_TRUE(is_refusal(run_varve(writer), "sectors of 16384 bytes"));
+  }
+  varve_ok({"export", device, "disk", scratch.path("saved")});
+  EXPECT_EQ(read_file(scratch.path("saved")).substr(0, 8), "precious");
+  ServerProcess reader(device, scratch.path("reader"));
+  EXPECT_EQ(NbdClient(reader.uri("disk")).read(0, 8), "precious");
+  EXPECT_EQ(NbdClient(reader.uri("disk")).try_write(0, "x"), EPERM);
+  reader.stop();
+  EXPECT_TRUE(std::filesystem::last_write_time(backing) == modified);
+}
+
+TEST_F(LargeSectorTest, TakesNoStoreInAFileEither) {
+  must_run({"mkfs.xfs", "-qf", "-b", "size=16k", "-s", "size=16k", host_device->path()});
+  const Mount host(host_device->path(), scratch.path("host"));
+  EXPECT_TRUE(is_refusal(run_varve({"format", host.path("store"), "--size", "64M"}),
+                         "is on a disk with sectors of 16384 bytes"));
+  EXPECT_FALSE(file_exists(host.path("store")));
+}
 
 using ScaleTest = SystemTest;
 

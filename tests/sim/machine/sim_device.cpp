@@ -6,7 +6,32 @@
 
 namespace varve::sim {
 
+class SimDevice::Spare final : public SpareSpace {
+ public:
+  explicit Spare(SimDevice& device) : device_(device), disk_(device.disk_) {}
+
+  [[nodiscard]] std::uint64_t bytes() const override {
+    return device_.is_dead() ? 0 : disk_.spare_bytes_;
+  }
+  Task<> grow_to(std::uint64_t bytes) override {
+    co_await device_.executor_.delay(device_.executor_.random_latency());
+    if (device_.is_dead() || bytes <= disk_.spare_bytes_) co_return;
+    const std::uint64_t taken = std::min(bytes - disk_.spare_bytes_, disk_.host_free_bytes);
+    disk_.host_free_bytes -= taken;
+    disk_.spare_bytes_ += taken;
+  }
+  Task<> release(std::uint64_t bytes) override {
+    co_await device_.executor_.delay(device_.executor_.random_latency());
+    if (!device_.is_dead()) disk_.release_spare(bytes);
+  }
+
+ private:
+  SimDevice& device_;
+  SimDisk& disk_;
+};
+
 SimDevice::~SimDevice() {
+  if (spare_) disk_.release_spare(spare_->bytes());
   if (calls_in_flight_ != 0) executor_.halt("a device was destroyed with calls in flight");
 }
 
@@ -75,7 +100,7 @@ Task<Result<std::size_t>> SimDevice::write(std::uint64_t offset, Bytes from) {
   const Io io{IoKind::write, offset, from.size()};
   const Fault fault = issue(io, from.data());
   if (fault == Fault::short_io) from = from.first(shorten(from.size(), kBlockBytes));
-  const bool fits = !is_dead() && disk_.allocate(offset, from.size());
+  const bool fits = !is_dead() && disk_.allocate_for_write(offset, from.size());
   const SimDisk::Ticket ticket = fits ? disk_.begin_write(offset, from) : 0;
   VARVE_CO_TRY(co_await travel(io));
   if (!fits) co_return host_is_full();
@@ -140,7 +165,9 @@ Task<Result<>> SimDevice::reserve(std::uint64_t offset, std::uint64_t length) {
   const Fault fault = issue(io);
   VARVE_CO_TRY(co_await travel(io));
   if (fault == Fault::error) co_return injected_error();
-  if (!disk_.allocate(offset, length)) co_return host_is_full();
+  const HostKind host = disk_.options().host;
+  if (host != HostKind::reserving && !spare_) spare_ = std::make_unique<Spare>(*this);
+  if (host != HostKind::unreserving && !disk_.allocate(offset, length)) co_return host_is_full();
   co_return Result<>{};
 }
 

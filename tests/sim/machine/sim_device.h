@@ -9,6 +9,8 @@
 // A call that breaks the contract of Device halts the simulation.
 #pragma once
 
+#include <memory>
+
 #include "iouring/device.h"
 #include "tests/sim/machine/sim_disk.h"
 #include "tests/sim/machine/sim_executor.h"
@@ -28,6 +30,13 @@ class SimDevice final : public Device {
     return disk_.options().sector_bytes;
   }
   [[nodiscard]] bool is_thin() const override { return disk_.options().thin; }
+  [[nodiscard]] DeviceTraits traits() const override {
+    const HostKind host = disk_.options().host;
+    return {.discards = true,
+            .copies_on_write = host == HostKind::copy_on_write,
+            .ignores_reserve = host == HostKind::unreserving};
+  }
+  [[nodiscard]] SpareSpace* spare() const override { return spare_.get(); }
   [[nodiscard]] std::optional<std::uint64_t> host_free_bytes() const override {
     return is_thin() ? std::optional(disk_.host_free_bytes) : std::nullopt;
   }
@@ -41,6 +50,8 @@ class SimDevice final : public Device {
   Task<Result<>> grow(std::uint64_t size) override;
 
  private:
+  class Spare;
+
   [[nodiscard]] bool is_dead() const { return disk_.incarnation() != incarnation_; }
   [[nodiscard]] Fault issue(const Io& io, const std::byte* memory = nullptr);
   /// Lets the call's time pass. Fails if the device died meanwhile.
@@ -56,6 +67,7 @@ class SimDevice final : public Device {
   SimDisk& disk_;
   std::uint64_t incarnation_;
   std::uint64_t size_;
+  std::unique_ptr<SpareSpace> spare_;
   std::size_t calls_in_flight_ = 0;
 };
 

@@ -43,6 +43,7 @@ void SimDisk::cut_power(Random& random) {
     std::erase_if(medium_, [&](const auto& entry) { return entry.first * kBlockBytes >= size_; });
   }
   durable_size_ = size_;
+  release_spare(spare_bytes_);
   ++incarnation_;
 }
 
@@ -53,6 +54,7 @@ void SimDisk::kill_process(Random& random) {
       if (random.percent(percent)) cache(std::move(change));
     }
   }
+  release_spare(spare_bytes_);
   ++incarnation_;
 }
 
@@ -195,6 +197,25 @@ bool SimDisk::allocate(std::uint64_t offset, std::uint64_t length) {
   return true;
 }
 
+bool SimDisk::allocate_for_write(std::uint64_t offset, std::uint64_t length) {
+  for (std::uint64_t at = offset; at < offset + length; at += kBlockBytes) {
+    const std::uint64_t index = at / kBlockBytes;
+    const bool is_copied = options_.host == HostKind::copy_on_write && visible(index);
+    if (is_copied && host_free_bytes < kBlockBytes) return false;
+    if (!shared_.contains(index)) continue;
+    if (host_free_bytes < kBlockBytes) return false;
+    host_free_bytes -= kBlockBytes;
+    shared_.erase(index);
+  }
+  return allocate(offset, length);
+}
+
+void SimDisk::release_spare(std::uint64_t bytes) {
+  bytes = std::min(bytes, spare_bytes_);
+  spare_bytes_ -= bytes;
+  host_free_bytes += bytes;
+}
+
 void SimDisk::discard(std::uint64_t offset, std::uint64_t length, Random& random) {
   Block contents;
   const bool keeps_contents = random.percent(25);
@@ -205,7 +226,7 @@ void SimDisk::discard(std::uint64_t offset, std::uint64_t length, Random& random
   }
   for (std::uint64_t at = offset; at < offset + length; at += kBlockBytes) {
     const std::uint64_t index = at / kBlockBytes;
-    host_free_bytes += allocated_.erase(index) * kBlockBytes;
+    host_free_bytes += (allocated_.erase(index) - shared_.erase(index)) * kBlockBytes;
     if (!keeps_contents && visible(index)) cache({index, contents});
   }
 }

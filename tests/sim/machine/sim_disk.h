@@ -25,6 +25,14 @@ namespace varve::sim {
 
 inline constexpr std::size_t kBlockBytes = 4096;
 
+/// What the file system under a thin disk does.
+enum class HostKind : std::uint8_t {
+  reserving,      ///< As ext4: a reserved block can always be written.
+  sharing,        ///< As XFS: the same, until SimDisk::share_blocks().
+  copy_on_write,  ///< As btrfs: every write but the first to a reserved block needs a free one.
+  unreserving,    ///< As ext3: reserving does nothing.
+};
+
 struct DiskOptions {
   std::string name = "sim";
   std::uint64_t size_bytes = 0;
@@ -34,6 +42,7 @@ struct DiskOptions {
   bool thin = false;
   /// How much longer than other calls the host takes to reserve space.
   std::chrono::milliseconds reserve_time{0};
+  HostKind host = HostKind::reserving;
 };
 
 enum class IoKind : std::uint8_t { read, write, sync, reserve, discard, grow };
@@ -97,6 +106,10 @@ class SimDisk {
   /// Reads of the block around `offset` fail until it is written again.
   void make_unreadable(std::uint64_t offset) { unreadable_.insert(offset / kBlockBytes); }
 
+  /// As a snapshot of the host does: each block needs new space when it is next written, and frees
+  /// none when it is discarded.
+  void share_blocks() { shared_ = allocated_; }
+
   /// Asked as each call is issued. It may cut the power.
   std::function<Fault(const Io&)> on_issue;
   /// Called just before each call takes effect and returns. It may cut the power.
@@ -134,6 +147,8 @@ class SimDisk {
   /// As Linux does, forgets that the covered blocks are dirty, whether or not they got out.
   void fail_sync(SyncPoint point, Random& random);
   [[nodiscard]] bool allocate(std::uint64_t offset, std::uint64_t length);
+  [[nodiscard]] bool allocate_for_write(std::uint64_t offset, std::uint64_t length);
+  void release_spare(std::uint64_t bytes);
   void discard(std::uint64_t offset, std::uint64_t length, Random& random);
   [[nodiscard]] bool is_readable(std::uint64_t offset, std::uint64_t length) const;
 
@@ -149,6 +164,9 @@ class SimDisk {
   std::deque<Change> unsynced_;  ///< In the order of completion.
   std::map<Ticket, std::vector<Change>> in_flight_;
   std::unordered_set<std::uint64_t> allocated_;
+  std::unordered_set<std::uint64_t> shared_;
+  /// Held by the process that has the disk.
+  std::uint64_t spare_bytes_ = 0;
   std::set<std::uint64_t> unreadable_;
   Ticket tickets_ = 0;
   std::uint64_t incarnation_ = 0;
