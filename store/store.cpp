@@ -61,6 +61,7 @@ Store::Store(std::unique_ptr<Engine> engine) : engine_(std::move(engine)) {}
 Store::~Store() = default;
 
 Task<Result<>> Store::start() { return start_engine(*engine_); }
+void Store::refuse_writes(const std::string& cause) { engine_->media.stop_writes(cause); }
 Task<Result<>> Store::close() { return stop_engine(*engine_); }
 
 bool Store::is_settled() const { return engine_->maintenance.is_settled(); }

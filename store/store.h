@@ -41,6 +41,8 @@ class Store {
   /// Makes the recovered state durable, and begins to take writes and to work in the background.
   /// If that fails the store can still be read.
   Task<Result<>> start();
+  /// In place of start(). The cause is logged, and given to whoever tries to write.
+  void refuse_writes(const std::string& cause);
   /// Makes every write durable and stops. No call may be in flight, and no Disk open.
   /// Background work that is left goes on after the next start().
   Task<Result<>> close();

@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <libnbd.h>
+#include <poll.h>
 #include <sys/socket.h>
 
 #include <array>
@@ -18,6 +19,14 @@
 namespace varve {
 namespace {
 
+/// The kernel completes a connection also for a server that is suspended, or cannot start.
+constexpr std::chrono::milliseconds kGreetingTime = std::chrono::minutes(1);
+
+Failure stayed_silent(std::chrono::milliseconds time) {
+  return fail(Errc::closed, "the server did not answer within {:g} s",
+              std::chrono::duration<double>(time).count());
+}
+
 constexpr std::chrono::milliseconds kLongestTlsSilence{40'000};
 
 /// Fails with Errc::closed.
@@ -25,10 +34,7 @@ Result<> poll_until(nbd_handle* handle, Timeout timeout, const std::function<boo
   while (!is_done()) {
     const int events = nbd_poll(handle, timeout ? static_cast<int>(timeout->count()) : -1);
     if (events < 0) return hung_up();
-    if (events == 0 && timeout) {
-      return fail(Errc::closed, "the server did not answer within {:g} s",
-                  std::chrono::duration<double>(*timeout).count());
-    }
+    if (events == 0 && timeout) return stayed_silent(*timeout);
   }
   return {};
 }
@@ -137,6 +143,7 @@ Result<NbdHandle> create_handle() {
 Result<> connect_handle(NbdHandle& handle, const std::string& uri, Timeout timeout) {
   const Result<SecureUri> secure = parse_secure_uri(uri);
   VARVE_TRY(secure);
+  timeout = timeout.value_or(kGreetingTime);
   Result<> connected = secure->tls ? connect_securely(handle, secure->plain, *secure->tls, timeout)
                                    : connect_plainly(handle.get(), secure->plain, timeout);
   if (connected) return {};
@@ -193,10 +200,14 @@ std::string export_name_of(nbd_handle* handle) {
 }
 
 Result<> adopt_socket(nbd_handle* handle, const Descriptor& connected_socket) {
+  pollfd greeting{connected_socket.get(), POLLIN, 0};
+  if (::poll(&greeting, 1, static_cast<int>(kGreetingTime.count())) == 0)
+    return stayed_silent(kGreetingTime);
   const int copy = ::fcntl(connected_socket.get(), F_DUPFD_CLOEXEC, 0);  // libnbd closes it.
   if (copy < 0) return system_failure(errno, "use the server's socket");
-  if (nbd_connect_socket(handle, copy) != 0) return hung_up();
-  return {};
+  if (nbd_connect_socket(handle, copy) == 0) return {};
+  return fail(Errc::closed, "{}; it is stopping, or its log tells of too many connections",
+              hung_up().value().message);
 }
 
 }  // namespace varve

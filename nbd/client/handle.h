@@ -27,7 +27,8 @@ using Timeout = std::optional<std::chrono::milliseconds>;
 
 /// It stops in negotiation when connected, so that the caller can choose the export.
 [[nodiscard]] Result<NbdHandle> create_handle();
-/// With an nbds URI it succeeds only once the server has been verified.
+/// With an nbds URI it succeeds only once the server has been verified. Without a timeout, this and
+/// adopt_socket() wait a minute for the greeting.
 [[nodiscard]] Result<> connect_handle(NbdHandle& handle, const std::string& uri, Timeout timeout);
 [[nodiscard]] Result<> adopt_socket(nbd_handle* handle, const Descriptor& connected_socket);
 /// Asks for the export that has been set. Returns 0, or the error number of the server's refusal.

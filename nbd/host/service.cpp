@@ -180,8 +180,11 @@ class Service {
 
   Result<> start(Store& store) {
     if (!host_.files.read_only) return ring_.run(store.start());
-    return fail(Errc::not_permitted, "{} is on a read-only mount{}", quote_path(plan_.path),
-                is_supervised() ? ", or the unit lacks ReadWritePaths= for it" : "");
+    const std::string cause =
+        fmt::format("{} is on a read-only mount{}", quote_path(plan_.path),
+                    is_supervised() ? ", or the unit lacks ReadWritePaths= for it" : "");
+    store.refuse_writes(cause);
+    return fail(Errc::not_permitted, "{}", cause);
   }
 
   std::unique_ptr<Device> adopt(std::unique_ptr<FileDevice> file) {

@@ -41,9 +41,9 @@ std::string location_of(const std::string& path) {
 
 /// A symbolic link whose target is the location, because a link is never half written.
 std::filesystem::path location_record(const std::string& path) {
-  const std::string folder = state_directory();
+  const std::string folder = cache_directory();
   if (folder.empty()) return {};
-  return fmt::format("{}/.location-{:x}", folder, raw(checksum_of(std::as_bytes(std::span(path)))));
+  return fmt::format("{}/location-{:x}", folder, raw(checksum_of(std::as_bytes(std::span(path)))));
 }
 
 /// Empty if /etc/fstab has none above `path`.

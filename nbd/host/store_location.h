@@ -12,7 +12,7 @@ namespace varve {
 /// Fails for a file that is kept in memory only.
 [[nodiscard]] Result<> check_outlasts_reboot(const std::string& path);
 
-/// Under a service manager, notes in the state directory which folder or device holds the store.
+/// Under a service manager, notes in the cache directory which folder or device holds the store.
 void remember_location(const std::string& path);
 
 /// For a path that has no store. Fails if that may be because a mount or a disk has not come yet:

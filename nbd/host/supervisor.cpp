@@ -31,9 +31,9 @@ void report_ready() { sd_notify(0, "READY=1"); }
 
 void report_stopping() { sd_notify(0, "STOPPING=1"); }
 
-std::string state_directory() {
+std::string cache_directory() {
   // NOLINTNEXTLINE(concurrency-mt-unsafe): as above.
-  const char* const folders = std::getenv("STATE_DIRECTORY");
+  const char* const folders = std::getenv("CACHE_DIRECTORY");
   if (folders == nullptr || !is_supervised()) return "";
   return {folders, std::strcspn(folders, ":")};
 }

@@ -16,8 +16,8 @@ namespace varve {
 void report_ready();
 void report_stopping();
 
-/// The folder that a service manager keeps for this service. Empty if there is none.
-[[nodiscard]] std::string state_directory();
+/// The folder of CacheDirectory=, which is apart from the stores. Empty if there is none.
+[[nodiscard]] std::string cache_directory();
 
 /// True in the first minutes, in which disks may still be appearing.
 [[nodiscard]] bool has_just_booted();

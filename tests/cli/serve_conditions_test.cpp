@@ -92,7 +92,8 @@ TEST_F(ServeConditionsTest, AStoreOnAReadOnlyMountIsServedReadOnlyWithWhatACrash
   EXPECT_TRUE(has_words(served.err(), "is on a read-only mount"));
   EXPECT_EQ(NbdClient(uri).read(0, 4), "kept");
   must_run({"nbdinfo", "--is", "read-only", uri});
-  EXPECT_TRUE(refused(attempt("commit", {"disk"}), "read"));
+  EXPECT_TRUE(refused(attempt("commit", {"disk"}), "read-only mount"));
+  EXPECT_TRUE(has_words(text("stat"), "read-only mount"));
   EXPECT_EQ(json("check").at("damage_found"), 0);
   served.signal(SIGTERM);
   EXPECT_EQ(served.wait().status, 0);
