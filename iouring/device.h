@@ -40,9 +40,9 @@ class SpareSpace {
   virtual Task<> release(std::uint64_t bytes) = 0;
 };
 
-/// A failed sync may have lost writes for good, so it is Errc::io whatever its cause.
+/// A failed sync may have lost writes for good, so it never counts as a mere lack of space.
 [[nodiscard]] inline Failure sync_failure(const Error& cause) {
-  return Failure(Error{Errc::io, cause.message});
+  return Failure(Error{cause.code == Errc::no_space ? Errc::io : cause.code, cause.message});
 }
 
 class Device {

@@ -170,7 +170,7 @@ Task<Result<std::size_t>> FileDevice::read(std::uint64_t offset, MutableBytes in
     result = co_await operation.result();
   }
   if (is_no_fault_of_disk(result)) {
-    const auto call = [&] {
+    const std::function<ssize_t()> call = [&] {
       return pread(file_.get(), into.data(), length, static_cast<off_t>(offset));
     };
     result = co_await call_directly(result, call);
@@ -196,7 +196,7 @@ Task<Result<std::size_t>> FileDevice::write_with(int flags, std::uint64_t offset
       result = co_await operation.result();
     }
     if (is_no_fault_of_disk(result)) {
-      const auto call = [&] {
+      const std::function<ssize_t()> call = [&] {
         return pwrite(file_.get(), rest.data(), rest.size(), static_cast<off_t>(at));
       };
       result = co_await call_directly(result, call);
@@ -243,7 +243,7 @@ Task<Result<>> FileDevice::sync_descriptor(int descriptor) {
   }
   // Any other error may come from a sync that has run, and that must never be tried again.
   if (result == -ECANCELED) {
-    const auto call_once = [&] {
+    const std::function<ssize_t()> call_once = [&] {
       result = fdatasync(descriptor) == 0 ? 0 : -errno;
       return 0;
     };
@@ -270,7 +270,9 @@ Task<Result<>> FileDevice::allocate(int mode, std::uint64_t offset, std::uint64_
     result = co_await operation.result();
   }
   if (is_no_fault_of_disk(result)) {
-    const auto call = [&] { return fallocate(file_.get(), flags, start, bytes); };
+    const std::function<ssize_t()> call = [&] {
+      return fallocate(file_.get(), flags, start, bytes);
+    };
     result = co_await call_directly(result, call);
   }
   if (result == -EOPNOTSUPP && mode == 0) host_.traits.ignores_reserve = true;
@@ -290,8 +292,10 @@ Task<Result<>> FileDevice::discard(std::uint64_t offset, std::uint64_t length) {
   // Linux 6.1 cannot discard through io_uring, and a discard of a whole disk cannot be interrupted.
   for (std::uint64_t done = 0; done < length; done += kGiB) {
     std::array<std::uint64_t, 2> range{offset + done, std::min(length - done, kGiB)};
-    const auto call = [&] { return ioctl(file_.get(), BLKDISCARD, range.data()); };
-    const int result = co_await call_directly(-EOPNOTSUPP, call);
+    const std::function<ssize_t()> call = [&] {
+      return ioctl(file_.get(), BLKDISCARD, range.data());
+    };
+    const int result = co_await call_directly(/*refusal=*/0, call);
     if (result == -EOPNOTSUPP) break;
     if (result < 0) co_return system_failure(-result, "discard part of", name_);
   }

@@ -71,7 +71,7 @@ class FileDevice final : public Device {
   void try_direct_io();
   [[nodiscard]] Result<> measure();
   /// Makes the system call itself, for a request that io_uring could not carry out and answered
-  /// with `refusal`. Gives what a completion would.
+  /// with `refusal`, if it was asked. Gives what a completion would.
   Task<int> call_directly(int refusal, std::function<ssize_t()> call);
   [[nodiscard]] bool avoids_ring() const;
   /// The caller holds `syncing_`.

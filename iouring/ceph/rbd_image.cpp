@@ -120,7 +120,7 @@ class OpenRbdImage final : public RbdImage {
 
   [[nodiscard]] Failure failure(std::int64_t result, const char* deed) const {
     if (means_fenced(result)) {
-      return fail(Errc::io, "another host has taken over {}, and fenced this one",
+      return fail(Errc::closed, "another host has taken over {}, and fenced this one",
                   quote_path(path_));
     }
     return system_failure(static_cast<int>(-result), deed, path_);

@@ -12,6 +12,8 @@ const char* remedy_for(Errc failure) {
       return "copy that file before you stop the server";
     case Errc::no_space:
       return "free space there, then open the store again";
+    case Errc::closed:
+      return "stop this server";
     case Errc::unsupported:
       return "copy the store to another disk";
     default:

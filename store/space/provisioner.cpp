@@ -1,7 +1,6 @@
 #include "store/space/provisioner.h"
 
 #include <algorithm>
-#include <limits>
 
 namespace varve {
 namespace {
@@ -14,7 +13,6 @@ constexpr Duration kBusyPatience = std::chrono::minutes(2);
 constexpr Duration kStopPatience = std::chrono::seconds(10);
 constexpr Duration kSpareRetryInterval = std::chrono::seconds(5);
 constexpr std::size_t kSegmentsPerDiscard = 64;
-constexpr std::uint64_t kNeedsNoSpare = std::numeric_limits<std::uint64_t>::max();
 
 }  // namespace
 
@@ -45,15 +43,6 @@ std::uint64_t Provisioner::slack_segments() const {
 }
 
 std::uint64_t Provisioner::wanted_spare_bytes() const { return wanted_bytes_() + buffered_bytes_; }
-
-std::uint64_t Provisioner::spare_bytes() const {
-  std::uint64_t least = kNeedsNoSpare;
-  for (const Copy& copy : media_.copies()) {
-    const SpareSpace* spare = copy.device ? copy.device->spare() : nullptr;
-    if (spare != nullptr) least = std::min(least, spare->bytes());
-  }
-  return least;
-}
 
 bool Provisioner::is_host_refusing() const {
   return media_.full_host().is_waiting() || is_short_of_spare();
@@ -169,24 +158,9 @@ void Provisioner::pad_pool(std::uint64_t size) {
   }
 }
 
-Task<bool> Provisioner::resize_spare() {
-  const std::uint64_t wanted = wanted_spare_bytes();
-  const std::vector<Copy> copies = media_.copies();
-  bool is_whole = true;
-  for (const Copy& copy : copies) {
-    SpareSpace* spare = copy.device ? copy.device->spare() : nullptr;
-    // What a refused write has released is for that write.
-    if (spare == nullptr || media_.full_host().is_waiting_on(*copy.device)) continue;
-    if (spare->bytes() < wanted + (wanted / 8)) co_await spare->grow_to(wanted + (wanted / 4));
-    if (spare->bytes() > 4 * wanted) co_await spare->release(spare->bytes() - (2 * wanted));
-    is_whole = is_whole && spare->bytes() >= wanted;
-  }
-  co_return is_whole;
-}
-
 Task<Result<>> Provisioner::recover_spare() {
   while (!media_.full_host().is_waiting() && media_.writable()) {
-    const bool is_whole = co_await resize_spare();
+    const bool is_whole = co_await resize_spares(media_, wanted_spare_bytes());
     if (is_whole) co_return Result<>();
     // Segments that were allocated and never written go last, because they outlast the process.
     const bool is_dire = spare_bytes() < wanted_bytes_();

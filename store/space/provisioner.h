@@ -9,6 +9,7 @@
 
 #include "store/media/media.h"
 #include "store/space/segments.h"
+#include "store/space/spare.h"
 
 namespace varve {
 
@@ -32,8 +33,7 @@ class Provisioner {
   [[nodiscard]] bool is_host_full() const { return is_host_full_; }
   /// The unbacked segments that can be counted on.
   [[nodiscard]] std::uint64_t obtainable_bytes() const;
-  /// The least that any copy has. Unlimited if none needs any.
-  [[nodiscard]] std::uint64_t spare_bytes() const;
+  [[nodiscard]] std::uint64_t spare_bytes() const { return least_spare_bytes(media_); }
   /// True if more writes could use up the way out.
   [[nodiscard]] bool is_short_of_spare() const { return spare_bytes() < wanted_spare_bytes(); }
 
@@ -52,9 +52,7 @@ class Provisioner {
   void trust_leftovers();
   /// Brings the pool to this size with segments that the host has not allocated.
   void pad_pool(std::uint64_t size);
-  /// False if a host has denied what is needed.
-  Task<bool> resize_spare();
-  /// The same, and moves host space there from free segments if it must.
+  /// Makes the spare space whole, if need be with host space from free segments.
   Task<Result<>> recover_spare();
   void warn_if_host_fills();
 

@@ -199,6 +199,18 @@ TEST_P(FullHostTest, NothingFlushedIsLostWhereverTheHostFillsAndThePowerFails) {
   EXPECT_TRUE(same_bytes(read("disk@1", {0, kOldBytes}), noise(kOldBytes, 1)));
 }
 
+TEST_P(FullHostTest, AMirrorGoesOnWithTheHalfThatHasRoom) {
+  sim::SimDisk other({.name = "other", .size_bytes = disk.size()});
+  must(store->attach_mirror(std::make_unique<sim::SimDevice>(executor, other)));
+  let_a_neighbour_take_all();
+  write("disk", 0, noise(kStepBytes, 2));
+  flush();
+  EXPECT_EQ(store->info().copies.at(0).state, CopyInfo::State::failed);
+  write("disk", kStepBytes, "goes on");
+  EXPECT_TRUE(same_bytes(read("disk", {0, kStepBytes}), noise(kStepBytes, 2)));
+  close();
+}
+
 INSTANTIATE_TEST_SUITE_P(, FullHostTest,
                          ::testing::Values(HostKind::sharing, HostKind::copy_on_write,
                                            HostKind::unreserving));
