@@ -66,7 +66,7 @@ std::vector<std::uint64_t> Disk::earlier_incarnations() const {
 }
 
 bool Disk::is_read_only() const {
-  return attachment_->kind == Attachment::Kind::snapshot ||
+  return attachment_->kind == Attachment::Kind::snapshot || attachment_->was_opened_during_import ||
          !(engine_.takes_writes() || engine_.is_starting);
 }
 

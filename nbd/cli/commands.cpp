@@ -36,6 +36,8 @@ constexpr Parameter kCompressOption{
     "For new writes: auto, none, lz4, lz4hc, zstd or zstd:LEVEL (1 to 19)"};
 constexpr Parameter kSavingOption{"--min-saving", "PERCENT", "min_saving_percent", Type::saving,
                                   "Keep a chunk raw unless compression saves more (at first: 6)"};
+constexpr Parameter kYesFlag{"--yes", "", "yes", Type::flag,
+                             "Do not ask first, even on a terminal"};
 
 // clang-format off
 std::vector<CommandSpec> store_commands() {
@@ -98,7 +100,8 @@ std::vector<CommandSpec> store_commands() {
      {"store.varve disk --size 20G", "store.varve --size 200G"}},
     {"remove", Need::reclaim, "Remove a volume",
      {argument("VOLUME", "volume", Type::name, "The volume"),
-      force_flag("Disconnect its clients, and let the shard's last volume take the snapshots")},
+      force_flag("Disconnect its clients, and let the shard's last volume take the snapshots"),
+      kYesFlag},
      "",
      {"store.varve disk"}},
   };
@@ -121,18 +124,18 @@ std::vector<CommandSpec> epoch_commands() {
     {"abort", Need::reclaim, "Discard an uncommitted epoch and all later ones",
      {kNameArgument,
       epoch_option("The first epoch to discard (default: staging)"),
-      force_flag("Disconnect the clients that this affects")},
+      force_flag("Disconnect the clients that this affects"), kYesFlag},
      "Beyond staging this only deletes intent logs. Otherwise the shard returns to its newest\n"
      "snapshot.",
      {"store.varve disk", "store.varve disk --epoch 9"}},
     {"rollback", Need::reclaim, "Discard everything uncommitted, and return to a snapshot",
      {kNameArgument,
       {"--to", "N", "to", Type::epoch_or_label, "The snapshot's epoch or label (default: the newest)"},
-      force_flag("Disconnect the clients that this affects")},
+      force_flag("Disconnect the clients that this affects"), kYesFlag},
      "Later snapshots stay. Volumes get back the sizes that they had, and younger ones become empty.",
      {"store.varve disk", "store.varve disk --to before-upgrade"}},
     {"slip", Need::reclaim, "Release every snapshot before an epoch",
-     {kNameArgument, with_required(epoch_option("The first epoch to keep"), true)},
+     {kNameArgument, with_required(epoch_option("The first epoch to keep"), true), kYesFlag},
      "Labelled snapshots go too. The newest snapshot always stays.",
      {"store.varve disk --epoch 7"}},
     {"drop", Need::reclaim, "Release one snapshot",
@@ -156,7 +159,9 @@ std::vector<CommandSpec> epoch_commands() {
       {"--commit-every", "TIME", "commit_every_ms", Type::time,
        "A server commits the shard this often, if it has changed; 'off' ends that"},
       {"--keep", "RULE", "keep", Type::keep_rule,
-       "Counts for last, hourly, daily, weekly, monthly and yearly; or 'all'"}},
+       "Counts for last, hourly, daily, weekly, monthly and yearly; or 'all'"},
+      {"--mark-complete", "", "mark_complete", Type::flag,
+       "Accept a volume as it is, although an import into it did not finish"}},
      "A rule takes effect at once, and again at each commit. Labelled snapshots are never thinned.",
      {"store.varve disk --commit-every 5m --keep last=10,hourly=24,daily=30"}},
   };
@@ -174,16 +179,18 @@ std::vector<CommandSpec> image_commands() {
       {"--raw", "", "raw", Type::flag, "Take the bytes as they are, whatever they look like"},
       {"--allow-backing", "", "allow_backing", Type::flag,
        "Let an image that you trust read the other files that it names"},
-      force_flag("Overwrite a volume that holds data")},
+      force_flag("Overwrite a volume that holds data, and disconnect its clients")},
      "qcow2, VMDK, VHDX, VDI, VHD and QED images are read through qemu-nbd. Compressed files are\n"
-     "refused; unpack them into a pipe. The data lands in the staging epoch.",
+     "refused; unpack them into a pipe. What is cut short or is no disk image is refused too. The data\n"
+     "lands in the staging epoch, and the volume is listed as incomplete until all of it is there.",
      {"store.varve disk debian.qcow2 --compress zstd", "store.varve disk - < disk.raw"}},
     {"export", Need::read_chunks, "Copy a volume or a snapshot out as a raw image",
      {argument("VOLUME[@EPOCH]", "name", Type::export_name, "A snapshot, or the live volume"),
       argument("IMAGE_OR_URI", "image", Type::text,
                "A file, a block device, any NBD URI, or - for standard output"),
       force_flag("Overwrite what the destination holds")},
-     "Holes stay holes. Only a snapshot is one point in time while clients write.",
+     "Holes stay holes. Only a snapshot is one point in time while clients write. A file gets its\n"
+     "name only when it is whole.",
      {"store.varve disk@nightly disk.raw", "store.varve disk@hce - | sha256sum"}},
   };
 }

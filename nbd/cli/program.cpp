@@ -1,6 +1,7 @@
 #include "nbd/cli/program.h"
 
 #include "nbd/cli/attach_command.h"
+#include "nbd/cli/confirmation.h"
 #include "nbd/cli/console.h"
 #include "nbd/cli/diff_printer.h"
 #include "nbd/cli/group_command.h"
@@ -13,6 +14,7 @@
 #include "nbd/control/descriptions.h"
 #include "nbd/host/store_location.h"
 #include "nbd/host/supervisor.h"
+#include "nbd/image/interruption.h"
 
 namespace varve {
 namespace {
@@ -45,7 +47,12 @@ class Program {
     Session session(invocation->store, invocation->command->need);
     if (invocation->command->name == "diff") return diff(session, invocation->request);
     if (invocation->request.contains("image")) return copy_image(session, *invocation);
-    return command(session, invocation->request);
+    Json request = invocation->request;
+    if (request.erase("yes") == 0 && !as_json_) {
+      if (const Result<> agreed = confirm_losses(*invocation); !agreed)
+        return failed(agreed.error());
+    }
+    return command(session, request);
   }
 
   ExitStatus failed(const Error& error, ExitStatus status = ExitStatus::failed) {
@@ -169,7 +176,8 @@ class Program {
     if (status != ExitStatus::done || reply->value("damage_remaining", 0UL) == 0) return status;
     say(request.at("command") == "check"
             ? "the store is damaged; 'varve scrub' repairs what has a second copy"
-            : "damage remains; write over the ranges that it hurts, and drop their snapshots");
+            : "damage remains, and reading the ranges that it hurts fails; restore them from a "
+              "snapshot that is not listed, or from a backup");
     return ExitStatus::damaged;
   }
 
@@ -188,15 +196,14 @@ class Program {
   }
 
   ExitStatus diff(Session& session, const Json& request) {
-    const Session::OnProgress no_progress = [](const std::string& /*text*/) {};
-    Result<Json> page = session.call(request, no_progress);
+    Result<Json> page = session.call(request);
     if (!page) return failed(page.error());
     DiffPrinter printer(*page, as_json_);
     has_printed_ = true;
     while (page) {
       printer.add(*page);
       if (!page->contains("next")) break;
-      page = session.call(page->at("next"), no_progress);
+      page = session.call(page->at("next"));
     }
     printer.finish(page ? Result<>() : failure_of(page));
     if (!page) return failed(page.error());
@@ -213,7 +220,12 @@ class Program {
 ExitStatus run_program(std::span<const std::string> arguments) {
   Program program(asks_for_json(arguments));
   try {
-    return program.run(arguments);
+    const ExitStatus status = program.run(arguments);
+    if (status != ExitStatus::done) {
+      std::ignore = flush_printed();
+      end_if_interrupted();
+    }
+    return status;
   } catch (const Json::exception& error) {
     return program.failed(
         {Errc::unsupported,

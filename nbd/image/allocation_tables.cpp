@@ -1,5 +1,6 @@
 #include "nbd/image/allocation_tables.h"
 
+#include <algorithm>
 #include <bit>
 
 #include "nbd/image/header_fields.h"

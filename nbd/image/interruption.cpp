@@ -13,6 +13,7 @@
 #include <cstring>
 
 #include "iouring/descriptor.h"
+#include "iouring/stop_signal.h"
 
 namespace varve {
 namespace {
@@ -55,7 +56,9 @@ Result<> catch_interruptions() {
   signal_state().event = ::eventfd(0, EFD_CLOEXEC);
   if (signal_state().event < 0) return system_failure(errno, "prepare for signals");
   set_handler(SIGALRM, [](int /*number*/) { end_if_interrupted(); });
-  for (const int number : {SIGINT, SIGTERM, SIGHUP}) {
+  const sigset_t signals = stop_signals();
+  for (int number = 1; number < NSIG; ++number) {
+    if (sigismember(&signals, number) != 1) continue;
     struct sigaction before{};
     ::sigaction(number, nullptr, &before);
     if (before.sa_handler != SIG_IGN) set_handler(number, note_signal);

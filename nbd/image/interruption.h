@@ -1,4 +1,4 @@
-// SIGINT, SIGTERM and SIGHUP for a copy that must clean up before the process ends.
+// The stop signals, for a copy that must clean up before the process ends.
 #pragma once
 
 #include "iouring/result.h"

@@ -1,5 +1,6 @@
 #include "nbd/image/raw_length.h"
 
+#include <algorithm>
 #include <array>
 #include <bit>
 #include <charconv>

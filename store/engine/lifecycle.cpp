@@ -224,7 +224,9 @@ Task<Result<>> recover(Engine& engine, bool accept_log_loss) {
   if (accept_log_loss) {
     engine.report(Severity::warning, loss + "; going on without them");
   } else {
-    engine.media.stop_writes(loss + "; `varve serve --accept-log-loss` goes on without them");
+    engine.media.stop_writes(loss +
+                             "; copy the store first, because `varve serve --accept-log-loss` goes "
+                             "on without them for good");
   }
   co_return Result<>();
 }

@@ -56,9 +56,9 @@ Failure Maintenance::full() const {
                 "the file system under the store is full; free space there, or "
                 "trim, drop snapshots or remove volumes");
   }
-  return fail(
-      Errc::no_space,
-      "the store is full; trim, drop snapshots, remove volumes or grow it (`varve resize`)");
+  return fail(Errc::no_space,
+              "the store is full; grow it (`varve resize`), or else trim, drop snapshots or remove "
+              "volumes");
 }
 
 Failure Maintenance::refuse(Failure cause) {
@@ -191,8 +191,8 @@ void Maintenance::warn_if_filling() {
       percent >= 80 ? ~std::uint64_t{0} : std::max(80 - percent, 4UL) * one_percent;
   if (percent >= 80 && !has_warned_) {
     engine_.report(Severity::warning,
-                   fmt::format("the store is {}% full; trim, drop snapshots or grow it before "
-                               "writes fail",
+                   fmt::format("the store is {}% full; grow it before writes fail, or else trim or "
+                               "drop snapshots",
                                std::min<std::uint64_t>(percent, 100)));
   }
   has_warned_ = percent >= (has_warned_ ? 75U : 80U);

@@ -2,7 +2,9 @@
 // What decodes must survive a round trip.
 #include "store/chunk/codec.h"
 #include "store/epoch/catalog_codec.h"
+#include "store/epoch/import_marks.h"
 #include "store/epoch/recycle.h"
+#include "store/epoch/rules.h"
 #include "store/index/transaction.h"
 #include "tests/fuzz/rig/forged_store.h"
 
@@ -32,6 +34,17 @@ void try_as_chunk(Bytes input) {
   }
 }
 
+Blob catalog_with_import_mark() {
+  Catalog catalog;
+  apply_command(catalog, {.shard = ShardId{1},
+                          .volume = VolumeId{1},
+                          .size_bytes = 1,
+                          .name = "disk",
+                          .shard_name = "disk",
+                          .text = std::string(kIncompleteMark)});
+  return encode_catalog(catalog);
+}
+
 std::vector<Input> seeds() {
   std::vector<Input> inputs;
   for (const Blob& sector : sample_pages()) {
@@ -40,6 +53,7 @@ std::vector<Input> seeds() {
       inputs.emplace_back(page.value(i).begin(), page.value(i).end());
     }
   }
+  inputs.push_back(catalog_with_import_mark());
   const Blob plain(kLogicalBytes, std::byte{7});
   Blob scratch(kLogicalBytes);
   for (const Codec codec : {Codec::lz4, Codec::zstd}) {

@@ -172,6 +172,23 @@ TEST_F(SendTest, RefusesADestinationThatHasDiverged) {
   expect_replica(source, copy, "db");
 }
 
+TEST_F(SendTest, ASourceThatIsBehindIsToldToFetchAndNeverToRemove) {
+  change_and_commit();
+  send();
+  copy.write("disk", 0, "newer");
+  copy.ok("commit", {"db"});
+  const Outcome behind = try_send();
+  EXPECT_TRUE(is_refusal(behind, "a send in the other direction"));
+  copy.ok("send", {"db", source.path});
+  expect_replica(copy, source, "db");
+
+  change_and_commit();
+  copy.ok("commit", {"db"});
+  const Outcome diverged = try_send();
+  EXPECT_TRUE(is_refusal(diverged, "send to another store"));
+  EXPECT_EQ((behind.err + diverged.err).find("remove"), std::string::npos);
+}
+
 TEST_F(SendTest, TakesOverEmptyVolumesButNoOneElsesData) {
   change_and_commit();
   EXPECT_TRUE(is_refusal(source.attempt("send", {"db", source.path}), "same store"));

@@ -205,11 +205,50 @@ TEST_F(ServiceTest, TheRecipesForAMachineItsBackupAndAFullStoreWork) {
   EXPECT_TRUE(
       same_bytes(varve_ok({"export", scratch.path("backup.varve"), "vm@monday", "-"}), monday));
 
+  command("set", {"vm", "--keep", "last=100,daily=30"});
+  for (int i = 0; i < 4; ++i) command("commit", {"vm"});
   for (std::uint64_t seed = 0; vm.try_write(0, noise(4 * kMiB, seed)) == 0; ++seed) {
     command("commit", {"vm"});
   }
   follow("Getting out of a full store");
   EXPECT_EQ(vm.try_write(0, noise(4 * kMiB, 1)), 0);
+  const nlohmann::json shard = varve_json({"stat", store, "vm"});
+  EXPECT_EQ(shard.at("keep"), nlohmann::json({{"last", 100}, {"daily", 30}}));
+  EXPECT_EQ(shard.at("snapshots").size(), 4);
+  EXPECT_EQ(shard.at("snapshots").at(0).at("label"), "monday");
+}
+
+class BackupRecipeTest : public ServiceTest {
+ protected:
+  void expect_right_image_after(const std::function<void()>& change) {
+    serve(64 * kMiB, kMiB);
+    command("create", {"vm", "--size", "2M"});
+    connect("vm").write(0, noise(2 * kMiB, 1));
+    follow("Incremental backup");
+    connect("vm").write(4096, "changed");
+    change();
+    follow("Bringing the backup up to date");
+    EXPECT_TRUE(same_bytes(read_file(scratch.path("vm.raw")), connect("vm@monday").read_all()));
+  }
+};
+
+TEST_F(BackupRecipeTest, TheRawImageGrowsWithItsVolume) {
+  expect_right_image_after([this] {
+    command("resize", {"vm", "--size", "4M"});
+    connect("vm").write(3 * kMiB, "beyond");
+  });
+}
+
+TEST_F(BackupRecipeTest, TheRawImageIsRightAfterItsBaseWasDropped) {
+  expect_right_image_after([this] {
+    command("commit", {"vm"});
+    command("send", {"vm", scratch.path("backup.varve")});
+    command("drop", {"vm@sunday"});
+  });
+}
+
+TEST_F(BackupRecipeTest, ARawImageThatHasGoneIsMadeAnew) {
+  expect_right_image_after([this] { must_run({"rm", scratch.path("vm.raw")}); });
 }
 
 }  // namespace
