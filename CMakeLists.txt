@@ -34,7 +34,7 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
   # It takes a source that is compiled with its folder for a header, and objects to its coroutines.
   add_compile_options(-Wno-subobject-linkage)
 endif()
-# So that the client library can leave out the server, and the libraries that only that needs.
+# So that the client library can leave out the code and the libraries that it never calls.
 add_compile_options(-ffunction-sections -fdata-sections)
 if(VARVE_WERROR)
   add_compile_options(-Werror)

@@ -7,28 +7,40 @@ pkg_check_modules(NETLINK REQUIRED IMPORTED_TARGET libnl-genl-3.0)
 pkg_check_modules(PROMETHEUS REQUIRED IMPORTED_TARGET prometheus-cpp-core)
 pkg_check_modules(SYSTEMD REQUIRED IMPORTED_TARGET libsystemd)
 
-file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cpp)
-list(REMOVE_ITEM sources ${CMAKE_CURRENT_SOURCE_DIR}/cli/main.cpp
-                         ${CMAKE_CURRENT_SOURCE_DIR}/cache/write_back.cpp)
-add_library(varve_nbd STATIC ${sources})
-target_include_directories(varve_nbd PUBLIC include)
-target_compile_definitions(varve_nbd PRIVATE VARVE_VERSION="${PROJECT_VERSION}"
-                                     PUBLIC JSON_DISABLE_ENUM_SERIALIZATION=1)
-target_link_libraries(varve_nbd PUBLIC varve_store nlohmann_json::nlohmann_json PkgConfig::LIBNBD
-                                PRIVATE CLI11::CLI11 PkgConfig::BLKID PkgConfig::GNUTLS
-                                        PkgConfig::NETLINK PkgConfig::PROMETHEUS PkgConfig::SYSTEMD)
-# Under sanitizers, optimising this floor takes longer than all that it saves the tests.
-target_compile_options(varve_nbd PRIVATE $<$<CONFIG:Sanitize>:-O0>)
+# varve_wing(FOLDER ARGUMENT...) makes the library varve_nbd_FOLDER of the sources in that folder and
+# below. The arguments are for target_link_libraries().
+function(varve_wing folder)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${folder}/*.cpp)
+  list(FILTER sources EXCLUDE REGEX "/(cli/main|cache/write_back)\\.cpp$")
+  add_library(varve_nbd_${folder} STATIC ${sources})
+  target_link_libraries(varve_nbd_${folder} ${ARGN})
+  target_compile_definitions(varve_nbd_${folder} PRIVATE VARVE_VERSION="${PROJECT_VERSION}")
+  # Under sanitizers, optimising nbd/ takes longer than all that it saves the tests.
+  target_compile_options(varve_nbd_${folder} PRIVATE $<$<CONFIG:Sanitize>:-O0>)
+endfunction()
 
-add_executable(varve cli/main.cpp)
-target_link_libraries(varve PRIVATE varve_nbd)
+varve_wing(protocol PUBLIC varve_store_format nlohmann_json::nlohmann_json
+                    PRIVATE PkgConfig::GNUTLS)
+target_compile_definitions(varve_nbd_protocol PUBLIC JSON_DISABLE_ENUM_SERIALIZATION=1)
 
-add_library(varve_client SHARED cache/write_back.cpp)
+varve_wing(server PUBLIC varve_nbd_protocol varve_store
+                  PRIVATE PkgConfig::BLKID PkgConfig::PROMETHEUS PkgConfig::SYSTEMD)
+
+varve_wing(client PUBLIC varve_nbd_protocol PkgConfig::LIBNBD)
+target_include_directories(varve_nbd_client PUBLIC client/include)
+
+varve_wing(tools PUBLIC varve_nbd_server varve_nbd_client
+                 PRIVATE CLI11::CLI11 PkgConfig::NETLINK)
+
+add_executable(varve tools/cli/main.cpp)
+target_link_libraries(varve PRIVATE varve_nbd_tools)
+
+add_library(varve_client SHARED client/cache/write_back.cpp)
 add_library(Varve::client ALIAS varve_client)
 set_target_properties(varve_client PROPERTIES OUTPUT_NAME varve-client EXPORT_NAME client
                                               VERSION ${PROJECT_VERSION} SOVERSION 0)
-target_sources(varve_client PUBLIC FILE_SET HEADERS BASE_DIRS include
-                                   FILES include/varve/write_back.h)
+target_sources(varve_client PUBLIC FILE_SET HEADERS BASE_DIRS client/include
+                                   FILES client/include/varve/write_back.h)
 target_compile_features(varve_client PUBLIC cxx_std_20)
-target_link_libraries(varve_client PRIVATE varve_nbd)
+target_link_libraries(varve_client PRIVATE varve_nbd_client)
 target_link_options(varve_client PRIVATE LINKER:--gc-sections,--as-needed,--exclude-libs,ALL)

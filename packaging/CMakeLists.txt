@@ -4,7 +4,7 @@ include(GNUInstallDirs)
 # The man pages and the completion are made from the table that --help is made from.
 add_executable(varve-manual manual/completion.cpp manual/main.cpp manual/man_pages.cpp)
 varve_compile_together(varve-manual)
-target_link_libraries(varve-manual PRIVATE varve_nbd)
+target_link_libraries(varve-manual PRIVATE varve_nbd_tools)
 set(made ${CMAKE_CURRENT_BINARY_DIR}/made)
 add_custom_command(OUTPUT ${made}/varve COMMAND varve-manual ${made} DEPENDS varve-manual)
 add_custom_target(varve_manual DEPENDS ${made}/varve)

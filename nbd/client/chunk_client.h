@@ -9,7 +9,7 @@
 #include <functional>
 
 #include "nbd/client/link.h"
-#include "nbd/wire/chunks.h"
+#include "nbd/protocol/wire/chunks.h"
 #include "store/chunk/batch.h"
 
 namespace varve {

@@ -7,7 +7,7 @@
 #include <cerrno>
 #include <vector>
 
-#include "nbd/wire/control.h"
+#include "nbd/protocol/wire/control.h"
 #include "store/api/names.h"
 
 namespace varve {

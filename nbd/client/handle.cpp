@@ -12,8 +12,8 @@
 #include "iouring/socket.h"
 #include "nbd/client/secure_uri.h"
 #include "nbd/client/start_tls.h"
-#include "nbd/tls/tunnel.h"
-#include "nbd/wire/negotiation.h"
+#include "nbd/protocol/tls/tunnel.h"
+#include "nbd/protocol/wire/negotiation.h"
 #include "store/api/names.h"
 
 namespace varve {

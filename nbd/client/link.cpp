@@ -7,7 +7,7 @@
 #include <cstdlib>
 #include <system_error>
 
-#include "nbd/wire/request.h"
+#include "nbd/protocol/wire/request.h"
 
 namespace varve {
 namespace {

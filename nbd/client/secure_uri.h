@@ -9,7 +9,7 @@
 #include <string_view>
 
 #include "iouring/result.h"
-#include "nbd/tls/client_session.h"
+#include "nbd/protocol/tls/client_session.h"
 
 namespace varve {
 

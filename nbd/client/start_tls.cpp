@@ -5,8 +5,8 @@
 
 #include <cerrno>
 
-#include "nbd/wire/bytes.h"
-#include "nbd/wire/protocol.h"
+#include "nbd/protocol/wire/bytes.h"
+#include "nbd/protocol/wire/protocol.h"
 
 namespace varve {
 

@@ -3,7 +3,7 @@
 
 #include <chrono>
 
-#include "nbd/tls/client_session.h"
+#include "nbd/protocol/tls/client_session.h"
 
 namespace varve {
 

@@ -1,10 +1,10 @@
-// A Disk as stored chunks, as nbd/wire/chunks.h describes.
+// A Disk as stored chunks, as nbd/protocol/wire/chunks.h describes.
 #pragma once
 
 #include <memory>
 
+#include "nbd/protocol/wire/chunks.h"
 #include "nbd/server/disk_export.h"
-#include "nbd/wire/chunks.h"
 
 namespace varve {
 

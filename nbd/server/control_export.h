@@ -1,14 +1,14 @@
-// The control export: carries requests to the handler and its messages back, as nbd/wire/control.h
-// describes.
+// The control export: carries requests to the handler and its messages back, as
+// nbd/protocol/wire/control.h describes.
 #pragma once
 
 #include <optional>
 #include <string>
 
 #include "iouring/task_group.h"
+#include "nbd/protocol/wire/control.h"
 #include "nbd/server/export.h"
 #include "nbd/server/options.h"
-#include "nbd/wire/control.h"
 
 namespace varve {
 

@@ -7,8 +7,8 @@
 #include <vector>
 
 #include "iouring/task.h"
+#include "nbd/protocol/wire/reply.h"
 #include "nbd/server/traffic.h"
-#include "nbd/wire/reply.h"
 #include "store/api/names.h"
 
 namespace varve {

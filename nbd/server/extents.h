@@ -3,7 +3,7 @@
 
 #include <span>
 
-#include "nbd/wire/reply.h"
+#include "nbd/protocol/wire/reply.h"
 #include "store/api/reports.h"
 
 namespace varve {

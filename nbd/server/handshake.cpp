@@ -1,12 +1,12 @@
 #include "nbd/server/handshake.h"
 
+#include "nbd/protocol/wire/chunk_names.h"
+#include "nbd/protocol/wire/writer.h"
 #include "nbd/server/chunk_export.h"
 #include "nbd/server/control_export.h"
 #include "nbd/server/listing.h"
 #include "nbd/server/outbox.h"
 #include "nbd/server/watch_export.h"
-#include "nbd/wire/chunk_names.h"
-#include "nbd/wire/writer.h"
 
 namespace varve {
 namespace {

@@ -4,11 +4,11 @@
 #include <memory>
 #include <string>
 
+#include "nbd/protocol/tls/tls_stream.h"
 #include "nbd/server/disk_export.h"
 #include "nbd/server/inbox.h"
 #include "nbd/server/options.h"
 #include "nbd/server/write_order.h"
-#include "nbd/tls/tls_stream.h"
 
 namespace varve {
 

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cstring>
 
-#include "nbd/wire/request.h"
+#include "nbd/protocol/wire/request.h"
 
 namespace varve {
 namespace {

@@ -6,8 +6,8 @@
 #include <vector>
 
 #include "iouring/byte_stream.h"
+#include "nbd/protocol/wire/bytes.h"
 #include "nbd/server/budget.h"
-#include "nbd/wire/bytes.h"
 
 namespace varve {
 

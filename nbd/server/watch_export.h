@@ -1,10 +1,10 @@
-// The state of a Disk as an export, as nbd/wire/watch.h describes. Whatever takes the Disk away
-// from its other clients ends this connection too, so no state that comes after that is ever read
-// here.
+// The state of a Disk as an export, as nbd/protocol/wire/watch.h describes. Whatever takes the Disk
+// away from its other clients ends this connection too, so no state that comes after that is ever
+// read here.
 #pragma once
 
+#include "nbd/protocol/wire/watch.h"
 #include "nbd/server/disk_export.h"
-#include "nbd/wire/watch.h"
 
 namespace varve {
 

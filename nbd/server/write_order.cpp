@@ -9,7 +9,7 @@
 #include <algorithm>
 #include <array>
 
-#include "nbd/wire/request.h"
+#include "nbd/protocol/wire/request.h"
 
 namespace varve {
 namespace {

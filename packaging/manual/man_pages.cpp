@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "nbd/cli/help.h"
+#include "nbd/tools/cli/help.h"
 #include "packaging/manual/manual.h"
 
 namespace varve {

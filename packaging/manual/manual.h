@@ -3,7 +3,7 @@
 
 #include <string>
 
-#include "nbd/cli/commands.h"
+#include "nbd/tools/cli/commands.h"
 
 namespace varve {
 

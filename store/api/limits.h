@@ -31,6 +31,11 @@ inline constexpr std::size_t kMaxGroups = 64;
 inline constexpr std::size_t kMaxAddressBytes = 200;
 /// Since 1970. The store keeps no later time.
 inline constexpr std::chrono::seconds kLatestTime = std::chrono::years(230);
+/// For timed commits, and for the least time between snapshots.
+inline constexpr std::chrono::days kMaxInterval{3650};
+/// For timed commits.
+inline constexpr std::chrono::milliseconds kMinCommitEvery{100};
+
 /// Changed ranges are reported in whole blocks of this size.
 inline constexpr std::uint64_t kDiffBlockBytes = 512;
 

@@ -1,9 +1,12 @@
 // The words that every part of the store, and its callers, share.
 #pragma once
 
+#include <algorithm>
+#include <array>
 #include <chrono>
 #include <cstdint>
 #include <string>
+#include <string_view>
 #include <type_traits>
 
 namespace varve {
@@ -39,6 +42,13 @@ struct Range {
   bool operator==(const Range&) const = default;
 };
 
+[[nodiscard]] constexpr Range between(std::uint64_t begin, std::uint64_t end) {
+  return {begin, end > begin ? end - begin : 0};
+}
+[[nodiscard]] constexpr Range intersection(Range a, Range b) {
+  return between(std::max(a.offset, b.offset), std::min(a.end(), b.end()));
+}
+
 enum class Compression : std::uint8_t { automatic, none, lz4, lz4hc, zstd };
 
 /// How a volume compresses new writes.
@@ -70,6 +80,19 @@ struct KeepRule {
 
   bool operator==(const KeepRule&) const = default;
 };
+
+/// One count of a KeepRule, and the word for it.
+struct KeepTerm {
+  std::string_view name;
+  std::uint32_t KeepRule::* count;
+};
+
+inline constexpr std::array<KeepTerm, 6> kKeepTerms{{{"last", &KeepRule::last},
+                                                     {"hourly", &KeepRule::hourly},
+                                                     {"daily", &KeepRule::daily},
+                                                     {"weekly", &KeepRule::weekly},
+                                                     {"monthly", &KeepRule::monthly},
+                                                     {"yearly", &KeepRule::yearly}}};
 
 /// Something that a shard remembers about a snapshot. Thinning spares the snapshot, and the note
 /// goes when the snapshot is dropped.

@@ -6,10 +6,14 @@
 // shorter.
 #pragma once
 
+#include "iouring/task.h"
+#include "store/api/reports.h"
 #include "store/chunk/batch.h"
-#include "store/disk.h"
 
 namespace varve {
+
+struct Attachment;
+struct Engine;
 
 /// Does the work of Disk::read_batch(). It needs little memory besides `into`.
 Task<Result<BatchRead>> read_stored(Engine& engine, const Attachment& attachment,

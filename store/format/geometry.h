@@ -62,13 +62,6 @@ inline constexpr VolumeId kMaxVolumeId{raw(kFirstLayerId) - 1};
 /// Past the last window of the largest volume.
 inline constexpr WindowId kEndWindow = window_at(std::uint64_t{1} << 62U);
 
-[[nodiscard]] constexpr Range between(std::uint64_t begin, std::uint64_t end) {
-  return {begin, end > begin ? end - begin : 0};
-}
-[[nodiscard]] constexpr Range intersection(Range a, Range b) {
-  return between(std::max(a.offset, b.offset), std::min(a.end(), b.end()));
-}
-
 struct Geometry {
   std::uint64_t size_bytes = 0;
   std::uint64_t segment_bytes = 0;

@@ -1,6 +1,7 @@
 #include "store/schedule/retention.h"
 
 #include <algorithm>
+#include <array>
 #include <optional>
 #include <ranges>
 

@@ -1,27 +1,12 @@
 // Decides which snapshots a keep rule lets go. Pure: no I/O, no clock.
 #pragma once
 
-#include <array>
 #include <span>
-#include <string_view>
 #include <vector>
 
 #include "store/api/reports.h"
 
 namespace varve {
-
-/// One count of a KeepRule, and the word for it.
-struct KeepTerm {
-  std::string_view name;
-  std::uint32_t KeepRule::* count;
-};
-
-inline constexpr std::array<KeepTerm, 6> kKeepTerms{{{"last", &KeepRule::last},
-                                                     {"hourly", &KeepRule::hourly},
-                                                     {"daily", &KeepRule::daily},
-                                                     {"weekly", &KeepRule::weekly},
-                                                     {"monthly", &KeepRule::monthly},
-                                                     {"yearly", &KeepRule::yearly}}};
 
 /// The snapshots that no term of `rule` keeps. Both lists ascend.
 ///

@@ -1,1 +1,1 @@
-varve_test(cli_tests RUNS_VARVE varve_nbd varve_sim)
+varve_test(cli_tests RUNS_VARVE varve_nbd_tools varve_sim)

@@ -8,7 +8,7 @@
 #include <filesystem>
 
 #include "iouring/address.h"
-#include "nbd/host/identity.h"
+#include "nbd/server/host/identity.h"
 #include "tests/cli/program_test.h"
 
 namespace varve::test {

@@ -1,10 +1,10 @@
 // Control requests that the varve program would never send, and replies that take several pages.
 
-#include "nbd/control/controller.h"
+#include "nbd/server/control/controller.h"
 
 #include <nlohmann/json.hpp>
 
-#include "nbd/control/request.h"
+#include "nbd/protocol/control/request.h"
 #include "tests/cli/simulated_store.h"
 
 namespace varve {

@@ -2,7 +2,7 @@
 
 #include <filesystem>
 
-#include "nbd/attach/export_watch.h"
+#include "nbd/tools/attach/export_watch.h"
 #include "tests/cli/program_test.h"
 #include "tests/support/loop_device.h"
 

@@ -4,12 +4,12 @@
 
 #include <random>
 
-#include "nbd/cli/command_line.h"
-#include "nbd/cli/quantities.h"
-#include "nbd/cli/text_table.h"
-#include "nbd/cli/views.h"
 #include "nbd/client/control_client.h"
-#include "nbd/host/provision.h"
+#include "nbd/server/host/provision.h"
+#include "nbd/tools/cli/command_line.h"
+#include "nbd/tools/cli/quantities.h"
+#include "nbd/tools/cli/text_table.h"
+#include "nbd/tools/cli/views.h"
 #include "store/schedule/retention.h"
 
 namespace varve {

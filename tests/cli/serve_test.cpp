@@ -7,7 +7,7 @@
 #include <list>
 
 #include "iouring/task_group.h"
-#include "nbd/host/store_opener.h"
+#include "nbd/server/host/store_opener.h"
 #include "tests/cli/program_test.h"
 
 namespace varve::test {

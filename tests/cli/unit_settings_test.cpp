@@ -4,7 +4,7 @@
 
 #include <filesystem>
 
-#include "nbd/host/environment_file.h"
+#include "nbd/server/host/environment_file.h"
 #include "tests/cli/program_test.h"
 
 namespace varve::test {

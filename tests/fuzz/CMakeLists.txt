@@ -3,7 +3,7 @@ set(VARVE_FUZZ_SECONDS 10 CACHE STRING "How long CTest runs each fuzzer")
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cpp)
 add_executable(varve-fuzz ${sources})
 varve_compile_together(varve-fuzz)
-target_link_libraries(varve-fuzz PRIVATE varve_nbd varve_sim)
+target_link_libraries(varve-fuzz PRIVATE varve_nbd_tools varve_sim)
 target_link_options(varve-fuzz PRIVATE -fsanitize=fuzzer)
 varve_join_suite(varve-fuzz)
 

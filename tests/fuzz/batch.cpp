@@ -2,7 +2,7 @@
 // exactly what it says, as plain data and as chunks.
 #include "store/chunk/batch.h"
 
-#include "nbd/wire/chunks.h"
+#include "nbd/protocol/wire/chunks.h"
 #include "tests/fuzz/rig/sample_store.h"
 
 namespace varve::fuzz::batch_target {

@@ -1,10 +1,10 @@
 // Each line of the input is one control request, sent over NBD to the real controller.
-#include "nbd/wire/control.h"
+#include "nbd/protocol/wire/control.h"
 
 #include <algorithm>
 #include <nlohmann/json.hpp>
 
-#include "nbd/control/controller.h"
+#include "nbd/server/control/controller.h"
 #include "tests/fuzz/rig/nbd_script.h"
 
 namespace varve::fuzz::control_target {

@@ -1,9 +1,9 @@
 // The input is the settings file of a unit.
-#include "nbd/host/environment_file.h"
+#include "nbd/server/host/environment_file.h"
 
 #include <algorithm>
 
-#include "nbd/wire/bytes.h"
+#include "nbd/protocol/wire/bytes.h"
 #include "tests/fuzz/rig/target.h"
 
 namespace varve::fuzz::environment_file_target {

@@ -1,10 +1,10 @@
 // The input is a file that is to be imported.
 #include <algorithm>
 
-#include "nbd/image/allocation_tables.h"
-#include "nbd/image/formats.h"
-#include "nbd/image/raw_length.h"
-#include "nbd/wire/bytes.h"
+#include "nbd/protocol/wire/bytes.h"
+#include "nbd/tools/image/allocation_tables.h"
+#include "nbd/tools/image/formats.h"
+#include "nbd/tools/image/raw_length.h"
 #include "tests/fuzz/rig/target.h"
 
 namespace varve::fuzz::image_target {

@@ -1,9 +1,9 @@
 // The input is a file of pre-shared keys.
-#include "nbd/tls/key_file.h"
+#include "nbd/protocol/tls/key_file.h"
 
 #include <algorithm>
 
-#include "nbd/wire/bytes.h"
+#include "nbd/protocol/wire/bytes.h"
 #include "tests/fuzz/rig/target.h"
 
 namespace varve::fuzz::key_file_target {

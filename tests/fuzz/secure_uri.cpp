@@ -1,7 +1,7 @@
 // The input is an NBD URI.
 #include "nbd/client/secure_uri.h"
 
-#include "nbd/wire/bytes.h"
+#include "nbd/protocol/wire/bytes.h"
 #include "tests/fuzz/rig/target.h"
 
 namespace varve::fuzz::secure_uri_target {

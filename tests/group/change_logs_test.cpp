@@ -1,4 +1,4 @@
-#include "nbd/cache/change_logs.h"
+#include "nbd/client/cache/change_logs.h"
 
 #include <gtest/gtest.h>
 

@@ -1,1 +1,1 @@
-varve_test(nbd_tests RUNS_VARVE varve_nbd varve_sim)
+varve_test(nbd_tests RUNS_VARVE varve_nbd_server varve_sim)

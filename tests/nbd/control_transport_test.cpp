@@ -8,8 +8,8 @@
 
 #include "iouring/file_device.h"
 #include "iouring/stop_signal.h"
+#include "nbd/protocol/wire/control.h"
 #include "nbd/server/server.h"
-#include "nbd/wire/control.h"
 #include "tests/iouring/ring_fixture.h"
 #include "tests/nbd/raw_client.h"
 #include "tests/support/patterns.h"

@@ -4,8 +4,8 @@
 #include <initializer_list>
 #include <string_view>
 
+#include "nbd/protocol/wire/request.h"
 #include "nbd/server/options.h"
-#include "nbd/wire/request.h"
 #include "tests/fuzz/rig/sample_store.h"
 #include "tests/fuzz/rig/scripted_client.h"
 

@@ -2,7 +2,7 @@
 
 #include <functional>
 
-#include "nbd/wire/bytes.h"
+#include "nbd/protocol/wire/bytes.h"
 
 namespace varve::fuzz {
 namespace {

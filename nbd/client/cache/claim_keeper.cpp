@@ -1,0 +1,30 @@
+#include "nbd/client/cache/claim_keeper.h"
+
+#include "nbd/protocol/control/json.h"
+
+namespace varve {
+
+void keep_claims(CacheState& state, std::size_t shard, Member member, const std::string& name) {
+  std::unique_lock lock(state.mutex);
+  CacheState::Shard& kept = state.shards[shard];
+  while (true) {
+    state.has_claims.wait(
+        lock, [&] { return state.is_stopping || (kept.claim != LeaseId{} && !kept.is_lost); });
+    if (state.is_stopping) return;
+    const LeaseId claim = kept.claim;
+    const bool was_wanted = kept.is_wanted;
+    const nlohmann::json request{
+        {"command", "group watch"}, {"shard", name}, {"claim", claim}, {"wanted", was_wanted}};
+    lock.unlock();
+    Result<nlohmann::json> reply = member.call(request);
+    // This connection may be older than the claim, and than the server.
+    if (!reply && reply.error().code == Errc::closed) reply = member.call(request);
+    lock.lock();
+    if (kept.claim != claim) continue;
+    kept.is_lost = !reply;
+    kept.is_wanted = reply && (*reply)["wanted"] == true;
+    if (kept.is_lost || kept.is_wanted != was_wanted) state.has_work.notify_one();
+  }
+}
+
+}  // namespace varve

@@ -1,0 +1,208 @@
+#include "nbd/client/cache/open_cache.h"
+
+#include "nbd/client/cache/claim_keeper.h"
+#include "nbd/client/cache/write_back_loop.h"
+#include "nbd/protocol/control/group_words.h"
+
+namespace varve {
+namespace {
+
+constexpr std::chrono::milliseconds kReadRetryPause{20};
+
+Result<> check_options(const client::Options& options) {
+  if (options.cache_bytes < kMiB) return fail(Errc::invalid, "the cache needs at least 1 MiB");
+  if (options.max_age.count() <= 0 || options.max_age > std::chrono::years(1)) {
+    return fail(Errc::invalid, "max_age must lie between 1 ms and a year");
+  }
+  if (std::min(options.timeout, options.lease) < kShortestGroupTimeout ||
+      std::max(options.timeout, options.lease) > kLongestGroupTimeout) {
+    return fail(Errc::invalid, "timeout and lease must lie between 500 ms and {} minutes",
+                kLongestGroupTimeout.count());
+  }
+  return {};
+}
+
+}  // namespace
+
+Result<std::unique_ptr<OpenCache>> OpenCache::open(const std::vector<std::string>& uris,
+                                                   const client::Options& options) {
+  VARVE_TRY(check_options(options));
+  auto cache = std::make_unique<OpenCache>();
+  const Result<Members> members = cache->connect(uris, options.timeout);
+  VARVE_TRY(members);
+  cache->start(*members, options);
+  return cache;
+}
+
+Result<Members> OpenCache::connect(const std::vector<std::string>& uris,
+                                   std::chrono::milliseconds timeout) {
+  for (const std::string& uri : uris) {
+    named_.push_back(std::make_unique<Member>(uri, timeout));
+    volumes_.emplace_back(uri, timeout);
+  }
+  Result<Members> members = gather(named_);
+  VARVE_TRY(members);
+  VARVE_TRY(in_parallel(uris.size(), [&](std::size_t i) {
+    return volumes_[i].open().or_else(
+        [&](const Error& error) -> Result<> { return blame(uris[i], error); });
+  }));
+
+  std::set<std::pair<std::size_t, std::string>> seen;
+  for (std::size_t i = 0; i < uris.size(); ++i) {
+    const Member* member = find_member(*members, named_[i]->state().id);
+    shards_.push_back(
+        static_cast<std::size_t>(std::ranges::find(*members, member) - members->begin()));
+    if (member != named_[i].get()) named_[i]->disconnect();
+    if (!seen.emplace(shards_.back(), volumes_[i].name()).second) {
+      return blame(uris[i], {Errc::invalid, "this volume is named twice"});
+    }
+  }
+  return members;
+}
+
+void OpenCache::start(const Members& members, const client::Options& options) {
+  state_ = std::make_unique<CacheState>(options, volumes_.size(), members.size());
+  for (std::size_t volume = 0; volume < volumes_.size(); ++volume) {
+    state_->shards[shards_[volume]].volumes.push_back(volume);
+  }
+  for (std::size_t shard = 0; shard < members.size(); ++shard) {
+    threads_.emplace_back(keep_claims, std::ref(*state_), shard,
+                          Member(members[shard]->uri(), options.timeout),
+                          members[shard]->state().shard);
+  }
+  threads_.emplace_back([this, members] { WriteBackLoop(*state_, members, volumes_).run(); });
+}
+
+OpenCache::~OpenCache() {
+  if (!state_) return;
+  const std::scoped_lock lock(state_->mutex);
+  state_->is_stopping = true;
+  state_->has_work.notify_all();
+  state_->has_claims.notify_all();
+}
+
+std::uint64_t OpenCache::size(std::size_t volume) const {
+  return volume < volumes_.size() ? volumes_[volume].size() : 0;
+}
+
+Result<> OpenCache::check_range(std::size_t volume, Range range) const {
+  if (volume >= volumes_.size()) {
+    return fail(Errc::invalid, "there is no volume {}; the cache has {}", volume, volumes_.size());
+  }
+  if (range.lies_within(size(volume))) return {};
+  return blame(volumes_[volume].uri(),
+               {Errc::invalid, "the range lies past the end of the volume"});
+}
+
+Result<> OpenCache::await(Lock& lock, const std::function<bool()>& is_done) {
+  std::optional<std::chrono::steady_clock::time_point> deadline;
+  while (!state_->is_stopping) {
+    if (is_done()) return {};
+    const auto now = std::chrono::steady_clock::now();
+    if (!deadline) {
+      deadline = now + state_->options.timeout;
+      state_->has_work.notify_one();
+    }
+    if (now < *deadline) {
+      state_->has_news.wait_until(lock, *deadline);
+    } else if (state_->trouble) {
+      break;
+    } else {
+      state_->has_news.wait(lock);
+    }
+  }
+  Error error = state_->trouble.value_or(Error{Errc::closed, "the cache is closed"});
+  // The call itself was sound, whatever a server thought of the write-back.
+  if (error.code == Errc::invalid) error.code = Errc::io;
+  return Failure(std::move(error));
+}
+
+Result<> OpenCache::with_shards(ShardSet shards, std::function<void()> act) {
+  Lock lock(state_->mutex);
+  const auto is_open = [this](std::size_t shard) { return state_->shards[shard].is_open; };
+  if (!state_->is_stopping && std::ranges::all_of(shards, is_open)) {
+    act();
+    return {};
+  }
+  CacheState::Request request{std::move(shards), std::move(act)};
+  state_->requests.push_back(&request);
+  Result<> served = await(lock, [&request] { return request.is_done; });
+  state_->requests.remove(&request);
+  return served;
+}
+
+Result<> OpenCache::read(std::size_t volume, std::uint64_t offset, MutableBytes into) {
+  VARVE_TRY(check_range(volume, {offset, into.size()}));
+  // The cache comes first: what it lacks at that instant is on the server by then.
+  std::vector<Range> missing;
+  VARVE_TRY(
+      with_shards({shards_[volume]}, [&] { missing = state_->logs.read(volume, offset, into); }));
+  const auto deadline = std::chrono::steady_clock::now() + state_->options.timeout;
+  while (!missing.empty()) {
+    const Result<> fetched = volumes_[volume].read(missing, offset, into);
+    if (fetched) break;
+    if (std::chrono::steady_clock::now() >= deadline) {
+      return blame(volumes_[volume].uri(), {Errc::io, fetched.error().message});
+    }
+    std::this_thread::sleep_for(kReadRetryPause);
+  }
+  return {};
+}
+
+Result<> OpenCache::make_room(std::size_t bytes) {
+  Lock lock(state_->mutex);
+  return await(lock, [&] { return state_->cached_bytes() + bytes <= state_->options.cache_bytes; });
+}
+
+Result<> OpenCache::apply(std::span<const client::Change> unit) {
+  const std::size_t half = state_->options.cache_bytes / 2;
+  std::size_t bytes = 0;
+  for (const client::Change& change : unit) {
+    VARVE_TRY(check_range(change.volume, {change.offset, change.length}));
+    bytes += ChangeLogs::kChangeOverheadBytes + (change.data == nullptr ? 0 : change.length);
+    if (bytes > half) {
+      return fail(Errc::invalid, "an atomic unit may take at most half of the cache, {} bytes",
+                  half);
+    }
+  }
+  VARVE_TRY(make_room(bytes));
+
+  ShardSet shards;
+  std::vector<CachedChange> changes;
+  for (const client::Change& change : unit) {
+    if (change.length == 0) continue;
+    shards.insert(shards_[change.volume]);
+    changes.push_back({change.volume, {change.offset, change.length}});
+    if (change.data != nullptr)
+      changes.back().data = state_->memory.copy_of({change.data, change.length});
+  }
+  return with_shards(std::move(shards), [&] {
+    const bool starts_clock = !state_->logs.oldest();
+    state_->logs.append(std::move(changes), std::chrono::steady_clock::now());
+    if (starts_clock || state_->cached_bytes() >= half) state_->has_work.notify_one();
+  });
+}
+
+Result<> OpenCache::sync(std::optional<std::size_t> volume) {
+  if (volume) VARVE_TRY(check_range(*volume, {}));
+  Lock lock(state_->mutex);
+  ChangeLogs::Cut wanted(volumes_.size());
+  for (std::size_t i = 0; i < wanted.size(); ++i) {
+    if (volume.value_or(i) == i) state_->demanded[i] = wanted[i] = state_->logs.newest(i);
+  }
+  return await(lock, [&] {
+    for (std::size_t i = 0; i < wanted.size(); ++i) {
+      if (state_->logs.committed(i) < wanted[i]) return false;
+    }
+    return true;
+  });
+}
+
+client::Statistics OpenCache::statistics() const {
+  const std::scoped_lock lock(state_->mutex);
+  client::Statistics statistics = state_->statistics;
+  statistics.cached_bytes = state_->cached_bytes();
+  return statistics;
+}
+
+}  // namespace varve

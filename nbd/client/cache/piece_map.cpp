@@ -1,0 +1,65 @@
+#include "nbd/client/cache/piece_map.h"
+
+namespace varve {
+
+CachedPiece CachedPiece::slice(Range bounds) const {
+  const Range part = intersection(range, bounds);
+  if (!data) return {part, nullptr, serial};
+  return {part, {data, data.get() + (part.offset - range.offset)}, serial};
+}
+
+PieceMap::Position PieceMap::first_ending_after(std::uint64_t offset) const {
+  const auto later = pieces_.upper_bound(offset);
+  const bool reaches = later != pieces_.begin() && std::prev(later)->second.range.end() > offset;
+  return reaches ? std::prev(later) : later;
+}
+
+void PieceMap::insert(CachedPiece piece, const std::function<void(Serial)>& on_cover) {
+  const Range range = piece.range;
+  auto at = first_ending_after(range.offset);
+  while (at != pieces_.end() && at->first < range.end()) {
+    const CachedPiece old = at->second;
+    on_cover(old.serial);
+    at = pieces_.erase(at);
+    if (old.range.offset < range.offset) {
+      pieces_.emplace_hint(at, old.range.offset, old.slice(between(0, range.offset)));
+    }
+    if (old.range.end() > range.end()) {
+      at = pieces_.emplace_hint(at, range.end(), old.slice(between(range.end(), old.range.end())));
+    }
+  }
+  pieces_.emplace_hint(at, range.offset, std::move(piece));
+}
+
+PieceMap PieceMap::take_through(Serial last) {
+  PieceMap taken;
+  for (auto at = pieces_.begin(); at != pieces_.end();) {
+    const auto current = at++;
+    if (current->second.serial > last) continue;
+    taken.pieces_.insert(taken.pieces_.end(), pieces_.extract(current));
+  }
+  return taken;
+}
+
+std::vector<Range> PieceMap::read(std::span<const Range> ranges, std::uint64_t offset,
+                                  MutableBytes into) const {
+  std::vector<Range> rest;
+  for (const Range range : ranges) {
+    std::uint64_t done = range.offset;
+    for (auto at = first_ending_after(done); at != pieces_.end() && at->first < range.end(); ++at) {
+      const CachedPiece part = at->second.slice(range);
+      if (part.range.offset > done) rest.push_back(between(done, part.range.offset));
+      std::byte* place = &into[part.range.offset - offset];
+      if (part.data) {
+        std::memcpy(place, part.data.get(), part.range.length);
+      } else {
+        std::memset(place, 0, part.range.length);
+      }
+      done = part.range.end();
+    }
+    if (done < range.end()) rest.push_back(between(done, range.end()));
+  }
+  return rest;
+}
+
+}  // namespace varve

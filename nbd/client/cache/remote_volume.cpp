@@ -1,0 +1,145 @@
+#include "nbd/client/cache/remote_volume.h"
+
+#include "nbd/client/ordered_work.h"
+#include "nbd/protocol/wire/chunk_names.h"
+
+namespace varve {
+namespace {
+
+/// What goes into one request. Both are well within the limits of store/chunk/batch.h.
+constexpr std::uint64_t kParcelBytes = kMiB;
+constexpr std::size_t kParcelPieces = 4096;
+constexpr std::size_t kReadsInFlight = 32;
+
+using Parcel = std::vector<CachedPiece>;
+
+std::vector<Parcel> parcels_of(const PieceMap& pieces) {
+  std::vector<Parcel> parcels(1);
+  std::uint64_t bytes = 0;
+  const auto add = [&](CachedPiece piece) {
+    const std::uint64_t length = piece.data ? piece.range.length : 0;
+    if (bytes + length > kParcelBytes || parcels.back().size() == kParcelPieces) {
+      parcels.emplace_back();
+      bytes = 0;
+    }
+    bytes += length;
+    parcels.back().push_back(std::move(piece));
+  };
+  for (const auto& [offset, piece] : pieces.pieces()) {
+    const std::uint64_t step = piece.data ? kParcelBytes : std::uint64_t{1} << 63U;
+    for_each_part(piece.range, step, [&, &whole = piece](Range part) { add(whole.slice(part)); });
+  }
+  return parcels;
+}
+
+/// Neighbouring writes are joined, so that they make whole chunks.
+Blob pack_parcel(const Recipe& recipe, const Parcel& parcel) {
+  BatchEncoder batch;
+  Blob run;
+  for (auto piece = parcel.begin(); piece != parcel.end(); ++piece) {
+    if (!piece->data) {
+      batch.add({.range = piece->range});
+      continue;
+    }
+    const auto following = std::next(piece);
+    const bool goes_on = following != parcel.end() && following->data &&
+                         following->range.offset == piece->range.end();
+    Bytes data(piece->data.get(), piece->range.length);
+    if (goes_on || !run.empty()) {
+      Encoder(run).bytes(data);
+      data = run;
+    }
+    if (goes_on) continue;
+    batch.add_data(recipe, piece->range.end() - data.size(), data);
+    run.clear();
+  }
+  return batch.take();
+}
+
+Result<> put_parcels(ChunkClient& client, const std::vector<Parcel>& parcels) {
+  const Recipe recipe = recipe_for(client.volume().packing);
+  if (parcels.size() == 1) return client.put(pack_parcel(recipe, parcels.front()));
+  OrderedWork<Blob> packing;
+  for (const Parcel& parcel : parcels) {
+    packing.add([&recipe, &parcel] { return pack_parcel(recipe, parcel); });
+    while (packing.is_due()) VARVE_TRY(client.put(packing.take()));
+  }
+  while (!packing.is_empty()) VARVE_TRY(client.put(packing.take()));
+  return {};
+}
+
+}  // namespace
+
+Result<> RemoteVolume::connect_reader() {
+  if (reader_) return {};
+  Result<Link> link =
+      Link::connect(uri_, name_.empty() ? std::nullopt : std::optional(name_), timeout_);
+  if (!link) return failure_of(link);
+  reader_.emplace(std::move(*link));
+  return {};
+}
+
+Result<> RemoteVolume::open() {
+  VARVE_TRY(connect_reader());
+  name_ = reader_.value().export_name();
+  size_ = reader_.value().size();
+  return check_name(name_);
+}
+
+Result<> RemoteVolume::read_connected(std::span<const Range> ranges, std::uint64_t offset,
+                                      MutableBytes into) {
+  VARVE_TRY(connect_reader());
+  Link& link = reader_.value();
+  std::vector<Range> parts;
+  for (const Range range : ranges) {
+    for_each_part(range, kParcelBytes, [&](Range part) { parts.push_back(part); });
+  }
+  std::deque<Result<Link::Ticket>> tickets;
+  for (auto part = parts.begin(); part != parts.end() || !tickets.empty(); tickets.pop_front()) {
+    for (; part != parts.end() && tickets.size() < kReadsInFlight; ++part) {
+      tickets.push_back(
+          link.start_read(part->offset, into.subspan(part->offset - offset, part->length)));
+    }
+    VARVE_TRY(link.wait(tickets.front()));
+  }
+  return {};
+}
+
+Result<> RemoteVolume::read(std::span<const Range> ranges, std::uint64_t offset,
+                            MutableBytes into) {
+  const std::scoped_lock lock(reading_);
+  Result<> outcome = read_connected(ranges, offset, into);
+  if (!outcome) reader_.reset();
+  return outcome;
+}
+
+Result<> RemoteVolume::connect_sender(LeaseId writer) {
+  if (sender_ && writer_ == writer) return {};
+  sender_.reset();
+  const std::string name = wire::qualified_name({.name = name_, .batch_writer = writer});
+  Result<ChunkClient> client =
+      Link::connect(uri_, ChunkClient::export_for(name), timeout_).and_then(ChunkClient::open);
+  if (!client) return failure_of(client);
+  sender_.emplace(std::move(*client));
+  writer_ = writer;
+  return {};
+}
+
+Result<SentBytes> RemoteVolume::send(const PieceMap& pieces, LeaseId writer) {
+  VARVE_TRY(connect_sender(writer));
+  ChunkClient& client = sender_.value();
+  const std::uint64_t wire_before = client.wire_bytes();
+  const Result<> stored =
+      put_parcels(client, parcels_of(pieces)).and_then([&] { return client.drain(); });
+  if (!stored) {
+    sender_.reset();
+    return failure_of(stored);
+  }
+  SentBytes sent{.wire = client.wire_bytes() - wire_before};
+  for (const auto& [offset, piece] : pieces.pieces()) {
+    sent.logical += piece.data ? piece.range.length : 0;
+  }
+  return sent;
+}
+
+}  // namespace varve

@@ -1,0 +1,167 @@
+#include "nbd/client/cache/shard_claims.h"
+
+#include "nbd/client/group/resolve.h"
+
+namespace varve {
+
+ShardClaims::ShardClaims(CacheState& state, Members members)
+    : state_(state), members_(std::move(members)), batches_(members_.size()) {}
+
+ShardSet ShardClaims::held() const {
+  ShardSet shards;
+  for (std::size_t shard = 0; shard < members_.size(); ++shard) {
+    if (member(shard).claim() != LeaseId{}) shards.insert(shard);
+  }
+  return shards;
+}
+
+ShardSet ShardClaims::ready() const {
+  ShardSet shards = held();
+  std::erase_if(
+      shards, [this](std::size_t shard) { return member(shard).state().group.round.has_value(); });
+  return shards;
+}
+
+Members ShardClaims::members_of(const ShardSet& shards) const {
+  Members members;
+  for (const std::size_t shard : shards) members.push_back(members_[shard]);
+  return members;
+}
+
+void ShardClaims::publish(std::size_t shard) {
+  const std::scoped_lock lock(state_.mutex);
+  CacheState::Shard& shown = state_.shards[shard];
+  const LeaseId claim = member(shard).claim();
+  if (claim == LeaseId{} && state_.is_clean(shard)) shown.is_open = false;
+  if (std::exchange(shown.claim, claim) == claim) return;
+  shown.is_lost = shown.is_wanted = false;
+  state_.has_claims.notify_all();
+}
+
+void ShardClaims::release(std::size_t shard) {
+  {
+    const std::scoped_lock lock(state_.mutex);
+    if (!state_.is_clean(shard)) return;
+    state_.shards[shard].is_open = false;
+  }
+  member(shard).release();
+  publish(shard);
+}
+
+ShardSet ShardClaims::give_way() {
+  ShardSet leaving;
+  for (std::size_t shard = 0; shard < members_.size(); ++shard) {
+    std::unique_lock lock(state_.mutex);
+    CacheState::Shard& shown = state_.shards[shard];
+    if (shown.is_lost) member(shard).disconnect();
+    const bool leaves = shown.is_wanted && !pinned_.contains(shard);
+    if (leaves) shown.is_open = false;
+    lock.unlock();
+    if (leaves) release(shard);
+    if (leaves && member(shard).claim() != LeaseId{}) leaving.insert(shard);
+    publish(shard);
+  }
+  return leaving;
+}
+
+Result<> ShardClaims::claim(std::size_t shard) {
+  Member& wanted = member(shard);
+  Result<bool> is_taken = wanted.take_claim(state_.options.lease, /*waits=*/false);
+  if (is_taken == false) {
+    // Its holder may be waiting for one of these, and this thread cannot give way while it waits.
+    for (std::size_t later = shard + 1; later < members_.size(); ++later) release(later);
+    is_taken = wanted.take_claim(state_.options.lease, /*waits=*/true);
+  }
+  publish(shard);
+  VARVE_TRY(is_taken);
+  if (*is_taken) return {};
+  const std::scoped_lock lock(state_.mutex);
+  state_.trouble = wanted.blame({Errc::busy, "another client does not let go of it"}).value();
+  state_.has_news.notify_all();
+  return {};
+}
+
+void ShardClaims::add_peers(ShardSet& shards) const {
+  for (const std::size_t finder : held()) {
+    const Round round = member(finder).state().group.round.value_or(Round{});
+    for (std::size_t shard = 0; shard < members_.size(); ++shard) {
+      const MemberId id = member(shard).state().id;
+      if (std::ranges::count(round.members, id, &GroupMember::id) > 0) shards.insert(shard);
+    }
+  }
+}
+
+Result<> ShardClaims::check_nobody_wrote(const ShardSet& shards) {
+  const std::scoped_lock lock(state_.mutex);
+  for (const std::size_t shard : shards) {
+    const RoundId latest = member(shard).state().group.last_batch;
+    KnownBatches& known = batches_[shard];
+    if (latest != known.seen && latest != known.tried && !state_.is_clean(shard)) {
+      return member(shard).blame(
+          {Errc::exists,
+           "another client wrote to it while this one was cut off; changes since the last sync "
+           "may be lost, so open the cache again"});
+    }
+    known.seen = latest;
+  }
+  return {};
+}
+
+Result<bool> ShardClaims::acquire(ShardSet wanted) {
+  // What is held often decides a round. Only otherwise are its other members needed.
+  Result<Resolution> resolved = resolve(members_of(held()));
+  if (!resolved && resolved.error().code != Errc::busy) return failure_of(resolved);
+  add_peers(wanted);
+  const ShardSet claimed = held();
+  const auto missing =
+      std::ranges::find_if(wanted, [&](std::size_t shard) { return !claimed.contains(shard); });
+  pinned_ = ShardSet(wanted.begin(), missing);
+  if (missing != wanted.end()) {
+    // Holding on to the shard until the next step is what lets this client have its turn.
+    pinned_.insert(*missing);
+    const Result<> asked = claim(*missing);
+    if (!asked) pinned_.clear();
+    return asked.map([] { return false; });
+  }
+  pinned_.clear();
+  VARVE_TRY(resolved);
+  VARVE_TRY(check_nobody_wrote(ready()));
+  return true;
+}
+
+Result<bool> ShardClaims::serve_request() {
+  std::unique_lock lock(state_.mutex);
+  if (state_.requests.empty()) {
+    pinned_.clear();
+    return false;
+  }
+  const ShardSet wanted = state_.requests.front()->shards;
+  // A shard that is being given up goes first, or its new owner would never get it.
+  const auto is_leaving = [&](std::size_t shard) {
+    return state_.shards[shard].is_wanted && !pinned_.contains(shard);
+  };
+  if (std::ranges::any_of(wanted, is_leaving)) return true;
+  lock.unlock();
+  const Result<bool> is_ready = acquire(wanted);
+  VARVE_TRY(is_ready);
+  if (!*is_ready) return true;
+
+  lock.lock();
+  state_.trouble.reset();
+  for (const std::size_t shard : wanted) state_.shards[shard].is_open = true;
+  std::erase_if(state_.requests, [&](CacheState::Request* request) {
+    request->is_done = std::ranges::includes(wanted, request->shards);
+    if (request->is_done) request->act();
+    return request->is_done;
+  });
+  state_.has_news.notify_all();
+  return true;
+}
+
+void ShardClaims::expect(const ShardSet& shards, RoundId batch) {
+  for (const std::size_t shard : shards) batches_[shard].tried = batch;
+}
+
+void ShardClaims::look_again() { std::ignore = on_each(members_of(held()), &Member::look); }
+
+}  // namespace varve

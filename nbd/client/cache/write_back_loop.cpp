@@ -1,0 +1,169 @@
+#include "nbd/client/cache/write_back_loop.h"
+
+#include "nbd/client/cache/batch_commit.h"
+#include "nbd/protocol/control/json.h"
+
+namespace varve {
+namespace {
+
+using Clock = std::chrono::steady_clock;
+
+constexpr std::chrono::milliseconds kFirstRetryPause{2};
+constexpr unsigned kMaxRetryDoublings = 8;
+/// From then on a batch goes without the shards that it does not touch, which may be the cause.
+constexpr unsigned kFailuresBeforeNarrowing = 4;
+
+}  // namespace
+
+ChangeLogs::Cut WriteBackLoop::roots(const ShardSet& leaving) const {
+  const ChangeLogs& logs = state_.logs;
+  const Clock::time_point now = Clock::now();
+  const std::chrono::milliseconds max_age = state_.options.max_age;
+  Clock::time_point until = Clock::time_point::min();
+  // Going beyond the one change that is due keeps a steady writer's batches from being tiny.
+  if (now - logs.oldest().value_or(now) >= max_age) until = now - (max_age / 2);
+  if (state_.cached_bytes() >= state_.options.cache_bytes / 2) until = now;
+
+  ChangeLogs::Cut cut = logs.made_until(until);
+  for (std::size_t volume = 0; volume < cut.size(); ++volume) {
+    cut[volume] = std::max(cut[volume], state_.demanded[volume]);
+  }
+  for (const std::size_t shard : leaving) {
+    for (const std::size_t volume : state_.shards[shard].volumes) cut[volume] = logs.newest(volume);
+  }
+  return cut;
+}
+
+bool WriteBackLoop::has_work() const {
+  const ChangeLogs::Cut cut = roots({});
+  for (std::size_t volume = 0; volume < cut.size(); ++volume) {
+    if (cut[volume] > state_.logs.committed(volume)) return true;
+  }
+  const auto has_news = [](const CacheState::Shard& shard) {
+    return shard.is_lost || shard.is_wanted;
+  };
+  return state_.is_stopping || !state_.requests.empty() ||
+         std::ranges::any_of(state_.shards, has_news);
+}
+
+ShardSet WriteBackLoop::next_batch(const ShardSet& leaving) {
+  const std::scoped_lock lock(state_.mutex);
+  if (!state_.logs.has_batch()) state_.logs.make_batch(roots(leaving));
+  ShardSet touched;
+  for (std::size_t shard = 0; shard < state_.shards.size(); ++shard) {
+    for (const std::size_t volume : state_.shards[shard].volumes) {
+      if (!state_.logs.batch(volume).pieces().empty()) touched.insert(shard);
+    }
+  }
+  return touched;
+}
+
+void WriteBackLoop::end_batch(SentBytes sent) {
+  std::unique_lock lock(state_.mutex);
+  std::vector<PieceMap> memory = state_.logs.end_batch();
+  client::Statistics& totals = state_.statistics;
+  ++totals.batches;
+  totals.logical_bytes += sent.logical;
+  totals.wire_bytes += sent.wire;
+  totals.epoch = raw(std::exchange(round_, {}).epoch);
+  lock.unlock();
+  memory.clear();
+  failures_ = 0;
+  lock.lock();
+  state_.trouble.reset();
+  state_.has_news.notify_all();
+}
+
+Result<> WriteBackLoop::write_back(const ShardSet& touched) {
+  const auto has_committed = [&](std::size_t shard) {
+    return claims_.member(shard).state().group.last_batch == round_.id;
+  };
+  // The try that seemed to fail may have been finished since.
+  if (round_.id != RoundId{} && std::ranges::all_of(touched, has_committed)) {
+    end_batch({});
+    return {};
+  }
+
+  const ShardSet shards = claims_.ready();
+  const Members members = claims_.members_of(shards);
+  round_ = new_round(members);
+  round_.epoch = next(round_.epoch);
+  if (writer_ == LeaseId{}) writer_ = LeaseId{raw(round_.id)};
+  round_.writer = writer_;
+  round_.is_transient = !state_.options.keep_snapshots;
+  round_.is_partial = shards.size() < state_.shards.size();
+  claims_.expect(shards, round_.id);
+
+  std::vector<BatchPart> parts;
+  for (std::size_t volume = 0; volume < volumes_.size(); ++volume) {
+    const PieceMap& pieces = state_.logs.batch(volume);
+    if (!pieces.pieces().empty()) parts.push_back({&volumes_[volume], &pieces});
+  }
+  {
+    const std::scoped_lock lock(state_.mutex);
+    state_.trouble.reset();
+  }
+  return commit_batch(members, round_, parts).map([this](SentBytes sent) { end_batch(sent); });
+}
+
+Result<bool> WriteBackLoop::step() {
+  const ShardSet touched = next_batch(claims_.give_way());
+  if (touched.empty()) return claims_.serve_request();
+  const Result<bool> is_ready = claims_.acquire(touched);
+  VARVE_TRY(is_ready);
+  if (!*is_ready) return true;
+  VARVE_TRY(write_back(touched));
+  // A steady writer must not keep other calls from their shards.
+  std::ignore = claims_.give_way();
+  return claims_.serve_request().map([](bool /*had_one*/) { return true; });
+}
+
+void WriteBackLoop::recover_from(const Error& error) {
+  writer_ = {};
+  {
+    std::unique_lock lock(state_.mutex);
+    state_.trouble = error;
+    state_.has_news.notify_all();
+    state_.has_work.wait_for(lock,
+                             kFirstRetryPause * (1U << std::min(failures_, kMaxRetryDoublings)),
+                             [this] { return state_.is_stopping; });
+    if (state_.is_stopping) return;
+  }
+  claims_.look_again();
+  if (++failures_ < kFailuresBeforeNarrowing) return;
+  for (const std::size_t shard : claims_.ready()) claims_.release(shard);
+}
+
+void WriteBackLoop::run() {
+  std::unique_lock lock(state_.mutex);
+  while (!state_.is_stopping) {
+    lock.unlock();
+    Result<bool> is_busy;
+    try {
+      is_busy = step();
+    } catch (const std::exception& error) {
+      is_busy = fail(Errc::io, "write-back failed: {}", error.what());
+    }
+    if (!is_busy && is_busy.error().code != Errc::exists) recover_from(is_busy.error());
+    lock.lock();
+    if (!is_busy && is_busy.error().code == Errc::exists) {
+      state_.trouble = is_busy.error();
+      break;
+    }
+    if (is_busy.value_or(true) || has_work()) continue;
+    if (const std::optional<Clock::time_point> oldest = state_.logs.oldest()) {
+      state_.has_work.wait_until(lock, *oldest + state_.options.max_age);
+    } else {
+      state_.has_work.wait(lock);
+    }
+  }
+  state_.is_stopping = true;
+  state_.has_news.notify_all();
+  state_.has_claims.notify_all();
+  lock.unlock();
+  for (std::size_t shard = 0; shard < state_.shards.size(); ++shard) {
+    claims_.member(shard).disconnect();
+  }
+}
+
+}  // namespace varve

@@ -1,0 +1,65 @@
+#include "nbd/client/group/commit.h"
+
+#include "nbd/client/group/resolve.h"
+#include "nbd/client/group/shared_snapshots.h"
+#include "nbd/protocol/control/group_words.h"
+
+namespace varve {
+namespace {
+
+Result<> prepare(const Members& members, const Round& round, bool may_be_closed) {
+  Json fields = describe(round);
+  fields["may_be_closed"] = may_be_closed;
+  const Result<> closed =
+      on_each(members, [&](Member& member) { return member.order("group begin", fields); });
+  // This also proves that every pause lasted, through no restart, until now.
+  const Result<> resumed =
+      on_each(members, [](Member& member) { return member.order("group resume", Json::object()); });
+  if (closed && resumed) return {};
+  std::ignore =
+      on_each(members, [&](Member& member) { return member.order("group cancel", round.id); });
+  return closed ? resumed : closed;
+}
+
+/// Another commit on a member, or a slow disk, may spoil a try.
+Result<Round> prepare_in_time(const Members& members, const GroupCommitOptions& options) {
+  const auto deadline = std::chrono::steady_clock::now() + options.timeout;
+  while (true) {
+    Round round = new_round(members);
+    round.epoch = options.epoch.value_or(round.epoch);
+    round.label = options.label;
+    const Result<> prepared = prepare(members, round, options.epoch.has_value());
+    if (prepared) return round;
+    if (prepared.error().code != Errc::busy || options.epoch ||
+        std::chrono::steady_clock::now() > deadline) {
+      return failure_of(prepared);
+    }
+    VARVE_TRY(on_each(members, &Member::look));
+  }
+}
+
+}  // namespace
+
+Result<Epoch> commit_group(const Members& members, const GroupCommitOptions& options) {
+  VARVE_TRY(claim_all(members, options.timeout));
+  VARVE_TRY(resolve(members));
+  if (options.epoch && *options.epoch <= members.front()->state().hce) {
+    const Result<std::set<Epoch>> shared = shared_snapshots(members);
+    VARVE_TRY(shared);
+    if (shared->contains(*options.epoch)) return *options.epoch;
+  }
+  const Result<Round> round = prepare_in_time(members, options);
+  VARVE_TRY(round);
+  const Result<> decided =
+      on_each(members, [&](Member& member) { return member.order("group decide", round->id); });
+  if (!decided) {
+    return fail(decided.error().code,
+                "{}; epoch {} may be committed on some members, so run 'varve group recover'",
+                decided.error().message, raw(round->epoch));
+  }
+  // Without this the members only hold one snapshot more.
+  std::ignore = settle(members, round->id, round->members);
+  return round->epoch;
+}
+
+}  // namespace varve

@@ -1,0 +1,90 @@
+#include "nbd/client/group/members.h"
+
+#include <algorithm>
+#include <future>
+#include <random>
+
+#include "store/api/limits.h"
+
+namespace varve {
+namespace {
+
+MemberId id_of(const Member* member) { return member->state().id; }
+
+}  // namespace
+
+Result<> in_parallel(std::size_t count, const std::function<Result<>(std::size_t)>& job) {
+  std::vector<std::future<Result<>>> others;
+  // Without a thread to be had, a job runs when its result is asked for.
+  for (std::size_t i = 1; i < count; ++i) {
+    others.push_back(std::async(std::launch::async | std::launch::deferred, job, i));
+  }
+  Result<> first = count == 0 ? Result<>() : job(0);
+  for (std::future<Result<>>& other : others) {
+    if (Result<> outcome = other.get(); first) first = std::move(outcome);
+  }
+  return first;
+}
+
+Result<> on_each(const Members& members, const std::function<Result<>(Member&)>& job) {
+  return in_parallel(members.size(), [&](std::size_t i) { return job(*members[i]); });
+}
+
+Result<Members> gather(std::span<const std::unique_ptr<Member>> named) {
+  if (named.empty() || named.size() > kMaxGroupMembers) {
+    return fail(Errc::invalid, "a group has from 1 to {} members, not {}", kMaxGroupMembers,
+                named.size());
+  }
+  Members members;
+  for (const std::unique_ptr<Member>& member : named) members.push_back(member.get());
+  VARVE_TRY(on_each(members, &Member::look));
+  std::ranges::sort(members, {}, id_of);
+  const auto twins = std::ranges::adjacent_find(members, [](const Member* a, const Member* b) {
+    return id_of(a) == id_of(b) && a->state().server != b->state().server;
+  });
+  if (twins != members.end()) {
+    return fail(Errc::invalid, "{} and {} serve copies of one store; leave one of them out",
+                address_of(twins[0]->uri()), address_of(twins[1]->uri()));
+  }
+  members.erase(std::ranges::unique(members, {}, id_of).begin(), members.end());
+  return members;
+}
+
+Result<> claim_all(const Members& members, std::chrono::milliseconds timeout) {
+  const std::chrono::milliseconds term = 2 * timeout;
+  VARVE_TRY(on_each(members, [&](Member& member) {
+    return member.take_claim(term, /*waits=*/false).map([](bool /*is_taken*/) {});
+  }));
+  const auto first_missing = std::ranges::find(members, LeaseId{}, &Member::claim);
+  const std::span<Member* const> rest(first_missing, members.end());
+  for (Member* member : rest) member->release();
+
+  const auto deadline = std::chrono::steady_clock::now() + timeout;
+  for (Member* member : rest) {
+    while (member->claim() == LeaseId{}) {
+      if (std::chrono::steady_clock::now() > deadline) {
+        return member->blame({Errc::busy, "another client does not let go of it; try again later"});
+      }
+      VARVE_TRY(member->take_claim(term, /*waits=*/true));
+    }
+  }
+  return {};
+}
+
+Round new_round(const Members& members) {
+  std::random_device chance;
+  Round round{.id = RoundId{std::uniform_int_distribution<std::uint64_t>(1)(chance)},
+              .time = std::chrono::floor<std::chrono::seconds>(std::chrono::system_clock::now())};
+  for (const Member* member : members) {
+    round.epoch = std::max(round.epoch, member->state().staging);
+    round.members.push_back(member->as_noted());
+  }
+  return round;
+}
+
+Member* find_member(const Members& members, MemberId id) {
+  const auto found = std::ranges::find(members, id, id_of);
+  return found == members.end() ? nullptr : *found;
+}
+
+}  // namespace varve

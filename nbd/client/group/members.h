@@ -1,0 +1,30 @@
+// What a leader does with several members at once.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <span>
+
+#include "nbd/client/group/member.h"
+
+namespace varve {
+
+/// Ascending by id. Everyone takes claims in this order, so no two wait for each other.
+using Members = std::vector<Member*>;
+
+/// Runs the jobs 0 to `count` - 1, each on a thread. Waits for all, and gives the first failure.
+[[nodiscard]] Result<> in_parallel(std::size_t count,
+                                   const std::function<Result<>(std::size_t)>& job);
+[[nodiscard]] Result<> on_each(const Members& members, const std::function<Result<>(Member&)>& job);
+
+/// Reaches all that were `named`. Two names for one shard give one member.
+[[nodiscard]] Result<Members> gather(std::span<const std::unique_ptr<Member>> named);
+/// Waits up to `timeout` for those who have the claims now.
+[[nodiscard]] Result<> claim_all(const Members& members, std::chrono::milliseconds timeout);
+
+/// With a new id and the time, for the first epoch that is open on all.
+[[nodiscard]] Round new_round(const Members& members);
+/// Null unless it is among them.
+[[nodiscard]] Member* find_member(const Members& members, MemberId id);
+
+}  // namespace varve

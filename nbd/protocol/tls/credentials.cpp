@@ -1,0 +1,90 @@
+#include "nbd/protocol/tls/credentials.h"
+
+#include <gnutls/gnutls.h>
+#include <gnutls/x509.h>
+
+#include "nbd/protocol/tls/certificates.h"
+
+namespace varve {
+namespace {
+
+/// TLS 1.2 or later, and always with forward secrecy.
+constexpr const char* kPriorities = "NORMAL:-VERS-TLS1.0:-VERS-TLS1.1:-RSA:+ECDHE-PSK:+DHE-PSK";
+constexpr std::size_t kMaxHandshakeBytes = 64 * kKiB;
+
+class KeyCredentials final : public TlsCredentials {
+ public:
+  explicit KeyCredentials(PresharedKeys keys) : keys_(std::move(keys)) {
+    VARVE_ASSERT(gnutls_psk_allocate_server_credentials(&credentials_) == 0);
+    gnutls_psk_set_server_credentials_function(credentials_, find_key);
+  }
+  ~KeyCredentials() override { gnutls_psk_free_server_credentials(credentials_); }
+
+ private:
+  int lend_to(gnutls_session_t session) const override {
+    gnutls_session_set_ptr(session, &keys_);
+    return gnutls_credentials_set(session, GNUTLS_CRD_PSK, credentials_);
+  }
+
+  static int find_key(gnutls_session_t session, const char* user, gnutls_datum_t* key) {
+    const auto& keys = *static_cast<const PresharedKeys*>(gnutls_session_get_ptr(session));
+    const auto found = keys.find(user);
+    if (found == keys.end()) return -1;
+    std::string digits = found->second;
+    const gnutls_datum_t encoded = datum_of(digits);
+    return gnutls_hex_decode2(&encoded, key) == 0 ? 0 : -1;
+  }
+
+  /// Never changed, but GnuTLS takes no pointer to const.
+  mutable PresharedKeys keys_;
+  gnutls_psk_server_credentials_t credentials_ = nullptr;
+};
+
+class CertificateCredentials final : public TlsCredentials {
+ public:
+  explicit CertificateCredentials(Certificates certificates)
+      : certificates_(std::move(certificates)) {}
+  [[nodiscard]] std::string warning() const override { return certificates_.warning(); }
+
+ private:
+  int lend_to(gnutls_session_t session) const override {
+    static std::string client_purpose = GNUTLS_KP_TLS_WWW_CLIENT;
+    static gnutls_typed_vdata_st purpose{GNUTLS_DT_KEY_PURPOSE_OID, datum_of(client_purpose).data,
+                                         0};
+    gnutls_certificate_server_set_request(session, GNUTLS_CERT_REQUIRE);
+    gnutls_session_set_verify_cert2(session, &purpose, 1, 0);
+    return gnutls_credentials_set(session, GNUTLS_CRD_CERTIFICATE, certificates_.get());
+  }
+
+  Certificates certificates_;
+};
+
+}  // namespace
+
+Result<std::shared_ptr<const TlsCredentials>> TlsCredentials::from_key_file(
+    const std::string& path) {
+  Result<PresharedKeys> keys = read_key_file(path);
+  VARVE_TRY(keys);
+  return std::make_shared<KeyCredentials>(std::move(*keys));
+}
+
+Result<std::shared_ptr<const TlsCredentials>> TlsCredentials::from_certificates(
+    const std::string& folder) {
+  Certificates certificates;
+  VARVE_TRY(certificates.load_for_server(folder));
+  return std::make_shared<CertificateCredentials>(std::move(certificates));
+}
+
+Result<TlsSession> TlsCredentials::new_session() const {
+  gnutls_session_t made = nullptr;
+  int status = gnutls_init(&made, GNUTLS_SERVER | GNUTLS_NONBLOCK | GNUTLS_NO_TICKETS);
+  TlsSession session(status == 0 ? made : nullptr, gnutls_deinit);
+  if (status == 0) status = gnutls_priority_set_direct(made, kPriorities, nullptr);
+  if (status == 0) status = lend_to(made);
+  if (status != 0) return fail(Errc::io, "cannot set up TLS: {}", gnutls_strerror(status));
+  gnutls_handshake_set_max_packet_length(made, kMaxHandshakeBytes);
+  gnutls_handshake_set_timeout(made, 0);  // The connection has its own limit.
+  return session;
+}
+
+}  // namespace varve

@@ -1,0 +1,64 @@
+// A client's stream that can be turned over to TLS. Until then it passes everything through.
+//
+// GnuTLS never sees the socket. It reads from one buffer and writes to another, and this class
+// moves those through the stream beneath, so nothing blocks the loop.
+#pragma once
+
+#include <vector>
+
+#include "iouring/byte_stream.h"
+#include "iouring/executor.h"
+#include "nbd/protocol/tls/credentials.h"
+
+namespace varve {
+
+class TlsStream final : public ByteStream {
+ public:
+  TlsStream(Executor& executor, ByteStream& plain, const TlsCredentials& credentials)
+      : executor_(executor), plain_(plain), credentials_(credentials), peer_(plain.peer()) {}
+  ~TlsStream() override;
+
+  /// Does the TLS handshake, after which the peer is authenticated. No other call may be in flight.
+  /// After a failure the stream is of no more use.
+  Task<Result<>> start();
+  /// Tells the peer that nothing was cut off, unless it does not listen. No call may be in flight.
+  Task<> finish();
+
+  [[nodiscard]] const Peer& peer() const override { return peer_; }
+  [[nodiscard]] int socket() const override { return plain_.socket(); }
+  Task<Result<std::size_t>> receive(MutableBytes first, MutableBytes second) override;
+  Task<Result<std::size_t>> send(std::span<iovec> parts) override;
+  [[nodiscard]] bool has_input() const override;
+  void interrupt_receive() override { plain_.interrupt_receive(); }
+  void disconnect() override;
+
+ private:
+  static ssize_t pull(void* self, void* into, std::size_t size);
+  static ssize_t push(void* self, const void* data, std::size_t size);
+
+  Task<Result<std::size_t>> receive_secured(MutableBytes first, MutableBytes second);
+  Task<Result<std::size_t>> send_secured(std::span<iovec> parts);
+  /// Gives what has arrived, which may be nothing.
+  [[nodiscard]] Result<std::size_t> decrypt(MutableBytes into);
+  /// False after an interruption.
+  Task<Result<bool>> refill();
+  Task<Result<>> send_records();
+  [[nodiscard]] Failure refusal(int status) const;
+
+  Executor& executor_;
+  ByteStream& plain_;
+  const TlsCredentials& credentials_;
+  Peer peer_;
+  TlsSession session_{nullptr, nullptr};
+  Buffer incoming_;
+  /// The part of incoming_ that GnuTLS has yet to take.
+  Bytes unread_;
+  std::vector<std::byte> outgoing_;
+  std::vector<std::byte> leaving_;
+  /// Why receiving has ended. It is told once all that came before has been taken.
+  Result<> reception_;
+  bool is_wide_ = false;
+  bool disconnected_ = false;
+};
+
+}  // namespace varve

@@ -1,0 +1,31 @@
+// The export `+watch/NAME`, which tells a client that stays attached how the export NAME stands.
+//
+// A READ of kWatchBytes at 0 gives the state at once. One at kWatchNewsOffset gives it when it is
+// other than the last that was read, or when the server stops.
+#pragma once
+
+#include <optional>
+#include <string_view>
+
+#include "nbd/protocol/wire/bytes.h"
+#include "store/api/reports.h"
+
+namespace varve::wire {
+
+inline constexpr std::string_view kWatchExportPrefix = "+watch/";
+inline constexpr std::size_t kWatchBytes = 512;
+inline constexpr std::uint64_t kWatchNewsOffset = kWatchBytes;
+
+struct ExportState {
+  std::uint64_t size_bytes = 0;
+  bool is_read_only = false;
+  Continuity continuity;
+  /// As in Disk. A server of the first release gives none.
+  std::vector<std::uint64_t> earlier_incarnations;
+};
+
+/// Has kWatchBytes.
+[[nodiscard]] Message encode_export_state(const ExportState& state);
+[[nodiscard]] std::optional<ExportState> parse_export_state(Bytes bytes);
+
+}  // namespace varve::wire

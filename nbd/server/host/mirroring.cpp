@@ -1,0 +1,88 @@
+#include "nbd/server/host/mirroring.h"
+
+#include <algorithm>
+
+#include "nbd/server/host/ceph_store.h"
+#include "nbd/server/host/contents.h"
+#include "nbd/server/host/identity.h"
+#include "nbd/server/host/target.h"
+
+namespace varve {
+namespace {
+
+bool is_in_service(const CopyInfo& copy) {
+  return copy.state == CopyInfo::State::current || copy.state == CopyInfo::State::syncing;
+}
+
+bool has_two_copies(const StoreInfo& store) {
+  return std::ranges::count_if(store.copies, is_in_service) > 1;
+}
+
+std::optional<CopyInfo> copy_at(const StoreInfo& store, const std::string& path) {
+  for (const CopyInfo& copy : store.copies) {
+    if (is_same_target(copy.path, path)) return copy;
+  }
+  return std::nullopt;
+}
+
+/// What the engine would refuse too, but only after the target had been cleared.
+Result<> check_can_take_mirror(const StoreInfo& store, const std::string& path) {
+  if (is_rbd_path(store.copies.at(0).path)) return ceph_takes_no_mirror();
+  if (!store.failure.empty()) {
+    return fail(Errc::not_permitted, "the store is read-only: {}", store.failure);
+  }
+  const auto is_at_path = [&](const CopyInfo& copy) {
+    return is_in_service(copy) && is_same_target(copy.path, path);
+  };
+  if (std::ranges::any_of(store.copies, is_at_path)) {
+    return fail(Errc::exists, "{} is the store itself; name another file or device",
+                quote_path(path));
+  }
+  if (has_two_copies(store)) {
+    return fail(Errc::exists, "the store has a mirror already; use 'varve mirror detach' first");
+  }
+  return {};
+}
+
+Task<bool> holds_stale_copy(Ring& ring, Store& store, std::string path) {
+  const FileOptions peeking{.peek = true};
+  const Result<std::unique_ptr<FileDevice>> file = FileDevice::open(ring, path, peeking);
+  if (!file || !find_leading_signature(path).value_or("").empty()) co_return false;
+  co_return co_await store.is_stale_copy(**file);
+}
+
+Task<Result<>> attach_path(Ring& ring, Store& store, HostOptions host, std::string path,
+                           bool force) {
+  const StoreInfo info = store.info();
+  const std::optional<CopyInfo> listed = copy_at(info, path);
+  if (listed && has_two_copies(info)) co_return Result<>();
+  VARVE_CO_TRY(check_can_take_mirror(info, path));
+  if (!force) force = co_await holds_stale_copy(ring, store, path);
+
+  const Result<std::unique_ptr<Target>> claimed = Target::claim(ring, path, host.files.direct);
+  if (!claimed) co_return failure_of(claimed);
+  Target& target = **claimed;
+  if (!force) {
+    VARVE_CO_TRY(co_await target.check_is_blank("name another path, or pass --force to erase it"));
+  }
+  VARVE_CO_TRY(co_await target.make_room(info.size_bytes));
+  VARVE_CO_TRY(co_await target.clear(force, info.size_bytes));
+  VARVE_CO_TRY(co_await store.attach_mirror(host.adopt(target.release())));
+  target.keep();
+  co_return Result<>();
+}
+
+}  // namespace
+
+ControllerOptions mirroring_options(Ring& ring, Store& store, HostOptions host) {
+  ControllerOptions options;
+  options.attach_mirror = [&ring, &store, host = std::move(host)](std::string path, bool force) {
+    return attach_path(ring, store, host, std::move(path), force);
+  };
+  options.name_of_copy = [&store](const std::string& path) {
+    return copy_at(store.info(), path).value_or(CopyInfo{.path = path}).path;
+  };
+  return options;
+}
+
+}  // namespace varve

@@ -1,0 +1,240 @@
+#include "nbd/server/host/service.h"
+
+#include <algorithm>
+#include <csignal>
+#include <future>
+#include <system_error>
+
+#include "iouring/privileges.h"
+#include "iouring/stop_signal.h"
+#include "nbd/server/host/announcer.h"
+#include "nbd/server/host/identity.h"
+#include "nbd/server/host/mirroring.h"
+#include "nbd/server/host/permission.h"
+#include "nbd/server/host/provision.h"
+#include "nbd/server/host/rendezvous.h"
+#include "nbd/server/host/shutdown.h"
+#include "nbd/server/host/store_location.h"
+#include "nbd/server/host/supervisor.h"
+#include "nbd/server/metrics/endpoint.h"
+#include "nbd/server/metrics/exposition.h"
+
+namespace varve {
+namespace {
+
+/// Goes on serving while the file systems above are unmounted, if the system is shutting down.
+Task<> outlast_file_systems(Executor& executor, ShutdownPlan plan, const EventSink& report) {
+  std::future<Result<>> unmounted;
+  try {
+    // Not on a worker: the requests that unmounting causes may need them all.
+    unmounted = std::async(std::launch::async, unmount_for_shutdown, std::move(plan));
+  } catch (const std::system_error&) {
+    co_return;
+  }
+  while (unmounted.wait_for(Duration()) != std::future_status::ready) {
+    co_await executor.sleep(std::chrono::milliseconds(5));
+  }
+  if (const Result<> outcome = unmounted.get(); !outcome) {
+    report(Severity::warning, outcome.error().message);
+  }
+}
+
+/// The path of a copy that the store lacks, and that leads nowhere. Empty if there is none.
+std::string absent_mirror(const Store& store) {
+  for (const CopyInfo& copy : store.info().copies) {
+    if (copy.state == CopyInfo::State::missing && identity_of(copy.path).empty()) return copy.path;
+  }
+  return "";
+}
+
+bool lacks_a_copy(const Store& store) {
+  return std::ranges::count(store.info().copies, CopyInfo::State::missing, &CopyInfo::state) > 0;
+}
+
+Task<> stop_when_deserted(Server& server, StopSignal& stop) {
+  co_await server.await_desertion();
+  stop.cancel();
+}
+
+Task<std::string> answer(Controller& controller, std::string request, ControlCall& call) {
+  Caller caller;
+  caller.progress = [&call](std::string text) { call.progress(std::move(text)); };
+  caller.is_gone = [&call] { return call.is_cancelled(); };
+  caller.keep = [&call](std::shared_ptr<void> object) { call.keep(std::move(object)); };
+  const Peer& peer = call.caller();
+  // What comes in TLS may have been passed on from elsewhere, whoever owns the socket.
+  caller.may_name_files =
+      !peer.is_authenticated && peer.credentials && is_root_or_self(*peer.credentials);
+  return controller.execute(std::move(request), std::move(caller));
+}
+
+class Service {
+ public:
+  Service(Ring& ring, ServePlan& plan, StopSignal& stop, const EventSink& report)
+      : ring_(ring), plan_(plan), stop_(stop), report_(report), announcer_(ring, report) {
+    host_.files.direct = plan.direct;
+    host_.engine.accept_log_loss = plan.accept_log_loss;
+    host_.engine.memory_bytes = plan.memory_bytes - server_memory();
+    host_.engine.report = report;
+    host_.adopt = [this](std::unique_ptr<FileDevice> file) { return adopt(std::move(file)); };
+    host_.images = {.takes_over = plan.take_over, .stays = true};
+    host_.adopt_image = [this](std::unique_ptr<Device> image) {
+      return announcer_.announce(std::move(image), -1);
+    };
+  }
+
+  /// Gives no store, and no error, if a signal came first.
+  Result<std::unique_ptr<Store>> open() {
+    Result<std::unique_ptr<Store>> store = open_when_free();
+    if (!store || !*store || !is_supervised() || !has_just_booted()) return store;
+    const std::string mirror = absent_mirror(**store);
+    if (mirror.empty() || !await_mirror(mirror)) return store;
+    std::ignore = ring_.run((*store)->close());
+    store->reset();
+    store = open_when_free();
+    if (!store || !*store || !lacks_a_copy(**store)) return store;
+    // systemd grants access only to the devices that exist when it starts a unit.
+    std::ignore = ring_.run((*store)->close());
+    return fail(Errc::not_found, "the mirror {} has appeared, but only a new start can use it",
+                quote_path(mirror));
+  }
+
+  Result<> run(Store& store, const std::function<void(const Whereabouts&)>& on_ready) {
+    ControllerOptions control = mirroring_options(ring_, store, host_);
+    const Result<> started = start(store);
+    if (started) {
+      VARVE_TRY(ring_.run(make_missing_volumes(store, plan_, report_)));
+    } else {
+      report_(Severity::error, fmt::format("serving read-only: {}", started.error().message));
+      control.settle_patience = {};
+    }
+    Endpoints for_nbd(ring_, report_);
+    Endpoints for_metrics(ring_, report_);
+    VARVE_TRY(for_nbd.open(plan_.addresses));
+    VARVE_TRY(for_nbd.adopt(std::move(plan_.activated), plan_.may_be_public));
+    VARVE_TRY(for_metrics.open(plan_.metrics_addresses));
+
+    std::optional<Server> server;
+    control.activity = [&server] { return server->activity(); };
+    Scheduler scheduler(ring_, store, {plan_.min_snapshot_interval, report_});
+    Controller controller(ring_, store, scheduler, std::move(control));
+    server.emplace(ring_, store, server_options(controller));
+    MetricsEndpoint metrics(ring_, [&] { return expose_metrics(store, server->activity()); });
+    TaskGroup lookout(ring_);
+    if (plan_.stops_when_deserted) lookout.spawn(stop_when_deserted(*server, stop_));
+    const Whereabouts bound{
+        for_nbd.hand_over([&](auto listener) { server->listen(std::move(listener)); }),
+        for_metrics.hand_over([&](auto listener) { metrics.listen(std::move(listener)); })};
+    announcer_.begin_serving(*server);
+    if (started) scheduler.start_timers();
+    on_ready(bound);
+    if (!plan_.stops_when_deserted) report_ready();
+
+    ring_.run(stop_.wait());
+    if (!plan_.stops_when_deserted) report_stopping();
+    if (!server->activity().clients.empty()) {
+      ring_.run(outlast_file_systems(ring_, {.store = plan_.path}, report_));
+    }
+    ring_.run(for_nbd.stop());
+    ring_.run(for_metrics.stop());
+    announcer_.end_serving();
+    ring_.run(metrics.stop());
+    ring_.run(scheduler.stop());  // First, because the server waits for commits that wait.
+    ring_.run(server->stop());
+    ring_.run(lookout.join());
+    return {};
+  }
+
+ private:
+  [[nodiscard]] std::uint64_t server_memory() const { return plan_.memory_bytes / 4; }
+
+  Result<std::unique_ptr<Store>> open_when_free() {
+    constexpr std::chrono::minutes kLimit{10};
+    host_.files.read_only = is_on_read_only_mount(plan_.path);
+    bool has_said_so = false;
+    for (const Patience patience; !stop_.is_pending();) {
+      if (!plan_.take_over && find_server(plan_.path)) {
+        return fail(Errc::busy, "{} is in use by another server already; use that one, or stop it",
+                    quote_path(plan_.path));
+      }
+      Result<std::unique_ptr<Store>> store = open_or_make_store(ring_, plan_, host_);
+      if (store) remember_location(plan_.path);
+      if (store || !is_worth_retrying(store.error(), patience, kLimit)) return store;
+      if (patience.elapsed() > std::chrono::seconds(3) && !std::exchange(has_said_so, true)) {
+        report_(Severity::info, fmt::format("waiting: {}", store.error().message));
+      }
+    }
+    return nullptr;
+  }
+
+  /// A start without the mirror would leave it stale, to be copied anew. True if it has come.
+  [[nodiscard]] bool await_mirror(const std::string& path) const {
+    constexpr std::chrono::seconds kLimit{30};
+    report_(Severity::info,
+            fmt::format("waiting up to {} s for the mirror {}", kLimit.count(), quote_path(path)));
+    for (const Patience patience; !stop_.is_pending() && patience.wait(kLimit);) {
+      if (!identity_of(path).empty()) return true;
+    }
+    return stop_.is_pending();
+  }
+
+  Result<> start(Store& store) {
+    if (!host_.files.read_only) return ring_.run(store.start());
+    const std::string cause =
+        fmt::format("{} is on a read-only mount{}", quote_path(plan_.path),
+                    is_supervised() ? ", or the unit lacks ReadWritePaths= for it" : "");
+    store.refuse_writes(cause);
+    return fail(Errc::not_permitted, "{}", cause);
+  }
+
+  std::unique_ptr<Device> adopt(std::unique_ptr<FileDevice> file) {
+    if (plan_.direct && !file->is_direct()) {
+      report_(Severity::info,
+              fmt::format("{} has no direct I/O; using the page cache", quote_path(file->name())));
+    }
+    const int descriptor = file->descriptor();
+    if (const Result<> lasts = check_outlasts_reboot(file->name()); !lasts) {
+      report_(Severity::warning, lasts.error().message);
+    }
+    return announcer_.announce(std::move(file), descriptor);
+  }
+
+  ServerOptions server_options(Controller& controller) {
+    ServerOptions options{.memory_bytes = server_memory(), .report = report_, .tls = plan_.tls};
+    options.control = [&controller](std::string request, ControlCall& call) {
+      return answer(controller, std::move(request), call);
+    };
+    options.authorize = [this](const PeerCredentials& peer) { return announcer_.admits(peer); };
+    return options;
+  }
+
+  Ring& ring_;
+  ServePlan& plan_;
+  StopSignal& stop_;
+  const EventSink& report_;
+  Announcer announcer_;
+  HostOptions host_;
+};
+
+}  // namespace
+
+Result<> serve_store(ServePlan plan, const EventSink& report,
+                     const std::function<void(const Whereabouts&)>& on_ready) {
+  ignore_stray_signals();
+  // These have no terminal to lose, and a stop would not be followed by a start.
+  if (is_supervised() || plan.stops_when_deserted) std::ignore = std::signal(SIGHUP, SIG_IGN);
+  shun_oom_killer();
+  const Result<std::unique_ptr<Ring>> ring = Ring::create();
+  if (!ring) return failure_of(ring);
+  const Result<std::unique_ptr<StopSignal>> stop = StopSignal::create(**ring);
+  if (!stop) return failure_of(stop);
+  Service service(**ring, plan, **stop, report);
+  const Result<std::unique_ptr<Store>> store = service.open();
+  if (!store) return failure_of(store);
+  if (!*store) return {};
+  const Result<> served = service.run(**store, on_ready);
+  const Result<> closed = (*ring)->run((*store)->close());
+  return served ? closed : served;
+}
+
+}  // namespace varve

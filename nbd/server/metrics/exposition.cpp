@@ -1,0 +1,148 @@
+#include "nbd/server/metrics/exposition.h"
+
+#include <prometheus/text_serializer.h>
+
+#include <algorithm>
+#include <limits>
+#include <set>
+
+#include "nbd/protocol/control/words.h"
+#include "store/api/limits.h"
+
+namespace varve {
+namespace {
+
+using prometheus::ClientMetric;
+using prometheus::MetricType;
+using Labels = std::vector<ClientMetric::Label>;
+
+double seconds_of(Duration time) { return std::chrono::duration<double>(time).count(); }
+
+class Exposition {
+ public:
+  /// A name that ends in `_total` is a counter, and any other a gauge.
+  template <typename Number>
+  void add(const std::string& name, const char* help, Number value, Labels labels = {}) {
+    const auto number = static_cast<double>(value);
+    add(name, help, name.ends_with("_total") ? MetricType::Counter : MetricType::Gauge,
+        {.label = std::move(labels), .counter = {number}, .gauge = {number}});
+  }
+
+  void add(const std::string& name, const char* help, MetricType type, ClientMetric metric) {
+    const auto [place, is_new] = positions_.try_emplace(name, families_.size());
+    if (is_new) families_.push_back({"varve_" + name, help, type});
+    families_[place->second].metric.push_back(std::move(metric));
+  }
+
+  [[nodiscard]] std::string text() const {
+    return prometheus::TextSerializer().Serialize(families_);
+  }
+
+ private:
+  std::vector<prometheus::MetricFamily> families_;
+  std::map<std::string, std::size_t> positions_;
+};
+
+ClientMetric::Histogram histogram_of(const Latencies& latencies, const RequestTotals& totals) {
+  ClientMetric::Histogram histogram{.sample_sum = seconds_of(totals.time)};
+  for (std::size_t i = 0; i < latencies.buckets.size(); ++i) {
+    histogram.sample_count += latencies.buckets[i];
+    histogram.bucket.push_back(
+        {histogram.sample_count, i < Latencies::kBounds ? seconds_of(Latencies::bound(i))
+                                                        : std::numeric_limits<double>::infinity()});
+  }
+  return histogram;
+}
+
+void add_traffic(Exposition& out, const Activity& activity) {
+  for (std::size_t i = 0; i < kOperationNames.size(); ++i) {
+    const Labels labels{{"operation", kOperationNames[i]}};
+    const RequestTotals& totals = activity.traffic->totals()[i];
+    out.add("requests_total", "Requests answered.", totals.requests, labels);
+    out.add("request_errors_total", "Requests answered with an error.", totals.errors, labels);
+    out.add("request_bytes_total", "Lengths of the requests that succeeded.", totals.bytes, labels);
+    out.add("request_duration_seconds", "Time from having a request to having its reply.",
+            MetricType::Histogram,
+            {.label = labels, .histogram = histogram_of(activity.traffic->latencies()[i], totals)});
+  }
+  out.add("connections", "Open connections to exports.", activity.clients.size());
+  out.add("connections_expelled_total", "Connections that the server refused or ended.",
+          activity.expelled);
+}
+
+void add_store(Exposition& out, const StoreInfo& store) {
+  out.add("info", "The release, the format and the store.", 1,
+          {{"version", VARVE_VERSION},
+           {"format_version", std::to_string(kFormatVersion)},
+           {"store", store.id}});
+  out.add("store_size_bytes", "Size of the store.", store.size_bytes);
+  out.add("store_used_bytes", "Live data and index.", store.used_bytes);
+  out.add("store_index_bytes", "The index alone.", store.index_bytes);
+  out.add("store_free_bytes", "What writes can still add.", store.free_bytes);
+  out.add("store_garbage_bytes", "Dead data that awaits the cleaner.", store.garbage_bytes);
+  out.add("store_read_only", "1 after a failure has stopped writes.", !store.failure.empty());
+  out.add("store_reclaiming", "1 while drops or intent logs are worked off.", store.reclaiming);
+  out.add("device_written_bytes_total", "Bytes written to one copy.", store.device_bytes_written);
+  out.add("cleaner_segments_total", "Segments that the cleaner has worked on.",
+          store.cleaned_segments);
+  out.add("cleaner_moved_bytes_total", "Live bytes that the cleaner has moved.",
+          store.cleaned_bytes);
+  out.add("checksum_errors_total", "Reads that failed their checksum.", store.checksum_errors);
+  using State = CopyInfo::State;
+  for (const State state : {State::current, State::syncing, State::missing, State::failed}) {
+    out.add("copies", "Copies of the store in each state.",
+            std::ranges::count(store.copies, state, &CopyInfo::state),
+            {{"state", std::string(word_for(state))}});
+  }
+}
+
+void add_shard(Exposition& out, const ShardInfo& shard) {
+  const Labels labels{{"shard", shard.name}};
+  out.add("shard_hce", "The highest committed epoch.", raw(shard.hce), labels);
+  out.add("shard_staging_epoch", "The epoch that writes land in.", raw(shard.staging), labels);
+  out.add("shard_snapshots", "Snapshots that are kept.", shard.snapshots.size(), labels);
+  out.add("shard_intent_logs", "Future epochs with writes.", shard.intent_logs.size(), labels);
+  out.add("shard_group_commit_unfinished", "1 while a group commit is neither made nor cancelled.",
+          shard.round_epoch != Epoch{}, labels);
+  if (shard.snapshots.empty()) return;
+  out.add("shard_last_snapshot_timestamp_seconds", "When the newest snapshot was made.",
+          shard.snapshots.back().time.time_since_epoch().count(), labels);
+}
+
+void add_volume(Exposition& out, const VolumeInfo& volume, const Result<UsageReport>& usage,
+                const ByOperation<RequestTotals>& traffic) {
+  const Labels labels{{"volume", volume.name}, {"shard", volume.shard}};
+  out.add("volume_size_bytes", "Size of the volume.", volume.size_bytes, labels);
+  out.add("volume_connections", "Open connections to its exports.", volume.clients, labels);
+  out.add("volume_read_bytes_total", "Bytes that clients have read.",
+          traffic[raw(Operation::read)].bytes, labels);
+  out.add("volume_written_bytes_total", "Bytes that clients have written.",
+          traffic[raw(Operation::write)].bytes, labels);
+  if (!usage) return;
+  out.add("volume_logical_bytes", "Data in staging, before compression.",
+          usage->staging.logical_bytes, labels);
+  out.add("volume_stored_bytes", "Data in staging, as it is stored.", usage->staging.stored_bytes,
+          labels);
+}
+
+}  // namespace
+
+Task<std::string> expose_metrics(Store& store, Activity activity) {
+  Exposition out;
+  add_store(out, store.info());
+  add_traffic(out, activity);
+  const std::vector<VolumeInfo> volumes = store.volumes();
+  // A shard is looked up by one of its volumes, because its own name may be another shard's volume.
+  std::set<std::string> shards;
+  for (const VolumeInfo& volume : volumes) {
+    if (!shards.insert(volume.shard).second) continue;
+    if (const Result<ShardInfo> shard = store.shard(volume.name)) add_shard(out, *shard);
+  }
+  for (const VolumeInfo& volume : volumes) {
+    const Result<UsageReport> usage = co_await store.usage(volume.name);
+    add_volume(out, volume, usage, activity.traffic->totals_of(volume.name));
+  }
+  co_return out.text();
+}
+
+}  // namespace varve

@@ -1,0 +1,154 @@
+#include "nbd/tools/attach/keeper.h"
+
+#include <poll.h>
+
+#include <random>
+
+#include "nbd/protocol/wire/protocol.h"
+#include "nbd/tools/attach/writer_id.h"
+#include "store/api/names.h"
+
+namespace varve {
+namespace {
+
+constexpr std::size_t kDeviceSockets = 4;
+constexpr int kRetryMilliseconds = 50;
+/// A device that is being detached loses its sockets before it loses its owner.
+constexpr std::chrono::seconds kDetachTime{1};
+
+}  // namespace
+
+Result<> Keeper::attach() {
+  Result<ExportWatch> watch = ExportWatch::open(plan_.store, plan_.name);
+  if (!watch) return failure_of(watch);
+  plan_.name = watch->name();
+  const WriterId id = choose_writer_id(plan_.store, plan_.name);
+  const bool will_write = !plan_.read_only && !watch->state().is_read_only;
+  const Result<bool> is_fenced = will_write ? watch->fence(id.text) : true;
+  VARVE_TRY(is_fenced);
+  const bool may_have_several = !will_write || (*is_fenced && watch->is_direct());
+  socket_count_ = may_have_several ? kDeviceSockets : 1;
+  writer_id_ = may_have_several ? "" : id.text;
+  sockets_incarnation_.reset();
+  Result<std::vector<Descriptor>> sockets = open_sockets(*watch, socket_count_);
+  if (!sockets) return failure_of(sockets);
+  known_ = watch->state();
+  if (known_.size_bytes < 512) {
+    return fail(Errc::invalid, "{} is smaller than a sector; grow it with 'varve resize'",
+                quote(plan_.name));
+  }
+  terms_ = {fmt::format("{}{:08x}-{} {}", kKeeperMark, std::random_device()(), id.text, plan_.name),
+            known_.size_bytes, watch->export_flags(), plan_.request_time, plan_.reconnect_time};
+  // An old server cannot shut a socket out, so the kernel must not give one up.
+  if (!*is_fenced) terms_.request_time = {};
+  if (!will_write) terms_.export_flags |= wire::export_flag::kReadOnly;
+  return kernel_.connect(terms_, *sockets).map([&](NbdDevice device) {
+    device_ = device;
+    sockets_ = std::move(*sockets);
+    sockets_incarnation_ = known_.continuity.incarnation;
+    watch_.emplace(std::move(*watch)).ask_for_news();
+  });
+}
+
+Result<std::vector<Descriptor>> Keeper::open_sockets(ExportWatch& watch, std::size_t count) {
+  const Result<bool> is_fenced = count > 0 && !writer_id_.empty() ? watch.fence(writer_id_) : true;
+  VARVE_TRY(is_fenced);
+  if (!*is_fenced && sockets_incarnation_ == watch.state().continuity.incarnation) {
+    return fail(Errc::unsupported,
+                "a connection was lost, and the server is too old to keep its writes from "
+                "overwriting newer ones, so upgrade it");
+  }
+  return watch.open_sockets(count, *is_fenced ? writer_id_ : "");
+}
+
+bool Keeper::writes() const { return (terms_.export_flags & wire::export_flag::kReadOnly) == 0; }
+
+void Keeper::tell(Severity severity, std::string_view text) const {
+  report_(severity, fmt::format("{} ({}) {}", device_.path(), quote(plan_.name), text));
+}
+
+bool Keeper::is_whole() const { return watch_ && dead_ == 0 && sockets_.size() >= socket_count_; }
+
+void Keeper::await_news() {
+  std::vector<pollfd> waiting;
+  waiting.reserve(sockets_.size() + 2);
+  for (const Descriptor& socket : sockets_) waiting.push_back({socket.get(), POLLRDHUP, 0});
+  waiting.push_back({kernel_.news_descriptor(), POLLIN, 0});
+  waiting.push_back({watch_ ? watch_->news_descriptor() : -1, POLLIN, 0});
+  ::poll(waiting.data(), waiting.size(), is_whole() ? -1 : kRetryMilliseconds);
+
+  for (std::size_t i = 0; i < sockets_.size(); ++i) {
+    if (waiting[i].revents != 0) sockets_[i] = Descriptor();
+  }
+  std::erase_if(sockets_, [](const Descriptor& socket) { return !socket; });
+  // A socket also ends when the device is detached. Only the news tells that apart.
+  dead_ += std::min(kernel_.take_dead_sockets(device_), socket_count_ - dead_);
+  if (!kernel_.gets_news()) dead_ = socket_count_ - std::min(sockets_.size(), socket_count_);
+  if (!watch_ || waiting.back().revents == 0) return;
+  if (watch_->take_news()) {
+    known_ = watch_->state();
+  } else {
+    watch_.reset();
+  }
+}
+
+Result<> Keeper::reconnect() {
+  Result<ExportWatch> watch = ExportWatch::open(plan_.store, plan_.name);
+  if (!watch) return failure_of(watch);
+  VARVE_TRY(check_continues(known_, watch->state(), writes()));
+  Result<std::vector<Descriptor>> sockets = open_sockets(*watch, dead_);
+  if (!sockets) return failure_of(sockets);
+  if (device_.owner() != terms_.owner) return {};
+  if (dead_ > 0) VARVE_TRY(kernel_.replace_sockets(device_, terms_, *sockets));
+  if (!sockets->empty()) sockets_incarnation_ = watch->state().continuity.incarnation;
+  dead_ -= sockets->size();
+  std::ranges::move(*sockets, std::back_inserter(sockets_));
+  known_ = watch->state();
+  watch_.reset();
+  watch_.emplace(std::move(*watch)).ask_for_news();
+  return {};
+}
+
+Result<> Keeper::mend() {
+  if (!broken_since_) broken_since_ = Clock::now();
+  const Clock::duration broken_for = Clock::now() - *broken_since_;
+  const bool may_be_detaching = broken_for < kDetachTime && (watch_ || !kernel_.gets_news());
+  if (may_be_detaching || (watch_ && dead_ == 0)) return {};
+  if (!std::exchange(has_told_of_break_, true)) {
+    tell(Severity::warning, "has lost a connection to its server; requests wait for a new one");
+  }
+  Result<> outcome = reconnect();
+  if (outcome || outcome.error().code != Errc::closed) return outcome;
+  if (broken_for <= plan_.reconnect_time) return {};
+  return fail(Errc::closed, "the server stayed away for {} s", plan_.reconnect_time.count());
+}
+
+void Keeper::grow() {
+  terms_.size_bytes = known_.size_bytes;
+  const Result<> grown = kernel_.resize(device_, terms_.owner, terms_.size_bytes);
+  tell(grown ? Severity::info : Severity::warning,
+       grown ? fmt::format("has grown to {} bytes", terms_.size_bytes)
+             : fmt::format("keeps its size: {}", grown.error().message));
+}
+
+Result<> Keeper::run() {
+  for (; device_.owner() == terms_.owner; await_news()) {
+    // While one socket works, the server is the same and there is no cause to give up.
+    if (const Result<> mended = is_whole() ? Result<>() : mend(); !mended && sockets_.empty()) {
+      if (device_.owner() != terms_.owner) break;
+      std::ignore = kernel_.disconnect(device_);
+      return fail(
+          mended.error().code,
+          "{} ({}) is disconnected, and its requests fail: {}; unmount it, attach the export "
+          "again, and check its file system",
+          device_.path(), quote(plan_.name), mended.error().message);
+    }
+    if (!is_whole()) continue;
+    broken_since_.reset();
+    if (std::exchange(has_told_of_break_, false)) tell(Severity::info, "is connected again");
+    if (known_.size_bytes > terms_.size_bytes) grow();
+  }
+  return {};
+}
+
+}  // namespace varve

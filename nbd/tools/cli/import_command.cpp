@@ -1,0 +1,232 @@
+#include "nbd/tools/cli/import_command.h"
+
+#include "nbd/protocol/control/words.h"
+#include "nbd/server/host/patience.h"
+#include "nbd/tools/cli/console.h"
+#include "nbd/tools/process/interruption.h"
+#include "store/api/limits.h"
+
+namespace varve {
+namespace {
+
+/// A volume that takes a pipe starts with this size, doubles as needed, and is cut at the end.
+constexpr std::uint64_t kFirstPipeVolumeBytes = 16 * kMiB;
+/// A server needs a moment to notice that a client, or an import that was killed, has gone.
+constexpr std::chrono::seconds kTimeToLeave{2};
+
+class Import {
+ public:
+  Import(Session& session, const Json& request, ImageSource& source)
+      : session_(session), request_(request), volume_(request.at("volume")), source_(source) {}
+
+  Result<Json> run() {
+    VARVE_TRY(look_ahead());
+    if (!ahead_) return fail(Errc::invalid, "the image is empty");
+    VARVE_TRY(open_or_create());
+    if (const Result<> copied = copy(); !copied) {
+      return fail(copied.error().code, "{}{}", copied.error().message, clean_up(copied.error()));
+    }
+    return Json{{"name", volume_},
+                {"created", is_created_},
+                {"size_bytes", done_bytes_},
+                {"logical_bytes", data_bytes_},
+                {"wire_bytes", wire_bytes_}};
+  }
+
+ private:
+  using ImportStep = wire::ImportStep;
+
+  Result<> look_ahead() {
+    Result<std::optional<PlainBlock>> next = source_.next();
+    // A signal can also end the program that feeds the source, and so pass for the image's end.
+    const Result<> may_go_on = check_not_interrupted();
+    has_source_failed_ = !may_go_on || !next;
+    VARVE_TRY(may_go_on);
+    if (!next) return failure_of(next);
+    ahead_ = std::move(*next);
+    return {};
+  }
+
+  Result<> connect() {
+    return session_.open_chunks(volume_).map(
+        [this](ChunkClient client) { client_ = std::make_unique<ChunkClient>(std::move(client)); });
+  }
+
+  void disconnect() { wire_bytes_ += std::exchange(client_, nullptr)->wire_bytes(); }
+
+  /// A server of the first release knows none of the steps.
+  Result<> tell(ImportStep step) {
+    return is_claimed_ ? client_->take_import_step(step) : Result<>();
+  }
+
+  Result<> claim(bool force) {
+    for (const Patience patience;;) {
+      Result<> claimed =
+          client_->take_import_step(force ? ImportStep::claim_by_force : ImportStep::claim);
+      is_claimed_ = claimed.has_value();
+      if (!claimed && claimed.error().code == Errc::unsupported)
+        claimed = check_has_no_other_client();
+      if (claimed || claimed.error().code != Errc::busy || !patience.wait(kTimeToLeave)) {
+        return claimed;
+      }
+    }
+  }
+
+  Result<> check_has_no_other_client() {
+    const Json listed = session_.call({{"command", "list"}}).value_or(Json::object());
+    std::size_t count = 0;
+    for (const Json& client : listed.value("connections", Json::array())) {
+      if (client.at("export") == volume_) count += client.at("count").get<std::size_t>();
+    }
+    if (count <= 1) return {};
+    return fail(Errc::busy,
+                "{} has clients, and its server is too old to disconnect them for an import; "
+                "disconnect them first",
+                quote(volume_));
+  }
+
+  Result<> open_or_create() {
+    Result<> opened = connect();
+    if (!opened) return opened.error().code == Errc::not_found ? create() : opened;
+    const bool force = request_.contains("force");
+    VARVE_TRY(claim(force));
+    old_size_ = client_->volume().size_bytes;
+    return force ? Result<>() : check_is_blank();
+  }
+
+  Result<> create() {
+    Json create{{"command", "create"},
+                {"volume", volume_},
+                {"size_bytes", source_.size().value_or(kFirstPipeVolumeBytes)},
+                {"incomplete", true}};
+    for (const char* field : {"compress", "shard"}) {
+      if (request_.contains(field)) create[field] = request_.at(field);
+    }
+    Result<Json> created = session_.call(create);
+    if (!created && created.error().code == Errc::unsupported) {
+      create.erase("incomplete");
+      created = session_.call(create);
+    }
+    is_created_ = is_blank_ = created.has_value();
+    return created ? Result<>() : failure_of(created);
+  }
+
+  Result<> check_is_blank() {
+    const Range whole{0, old_size_};
+    is_blank_ = true;
+    return client_->fetch({&whole, 1}, [this](const Blob& batch) -> Result<> {
+      if (summarize_batch(batch).value_or(BatchSummary{.data_bytes = 1}).data_bytes == 0) return {};
+      return fail(Errc::exists,
+                  "{} holds data; import under another name, or pass --force to overwrite it "
+                  "('varve commit' first keeps it as a snapshot)",
+                  quote(volume_));
+    });
+  }
+
+  Result<> resize(std::uint64_t size_bytes, bool shrinks) {
+    const Result<Json> resized = session_.call({{"command", "resize"},
+                                                {"volume", volume_},
+                                                {"size_bytes", size_bytes},
+                                                {"force", shrinks}});
+    if (resized) return {};
+    return fail(resized.error().code, "cannot resize {} to {} bytes for the image: {}",
+                quote(volume_), size_bytes, resized.error().message);
+  }
+
+  Result<> grow_to_hold(std::uint64_t end) {
+    const std::uint64_t needed = source_.size().value_or(end);
+    if (needed <= client_->volume().size_bytes) return {};
+    VARVE_TRY(resize(source_.size().value_or(std::min(2 * needed, kMaxVolumeBytes)), false));
+    // A connection learns of the new size by a claim, or else by starting anew.
+    if (is_claimed_) return tell(ImportStep::claim);
+    disconnect();
+    return connect();
+  }
+
+  /// Gives nothing once the volume is too small for the next block.
+  Result<std::optional<PlainBlock>> next_block() {
+    while (ahead_ && ahead_->range.end() <= client_->volume().size_bytes) {
+      PlainBlock block = std::move(*ahead_);
+      VARVE_TRY(look_ahead());
+      done_bytes_ = block.range.end();
+      bar_.show_transfer(done_bytes_, source_.size());
+      if (block.data.size() > 0) data_bytes_ += block.range.length;
+      if (block.data.size() > 0 || !is_blank_) return block;
+    }
+    return std::nullopt;
+  }
+
+  Result<> zero_and_finish(Range range) {
+    BatchEncoder hole;
+    if (range.length > 0) hole.add({.range = range});
+    VARVE_TRY(client_->put(hole.take()));
+    VARVE_TRY(client_->flush());
+    return tell(ImportStep::finish);
+  }
+
+  Result<> copy() {
+    if (is_created_) {
+      VARVE_TRY(connect());
+      VARVE_TRY(claim(true));
+    }
+    Packing packing = client_->volume().packing;
+    if (const Result<Packing> chosen = parse_compression(request_.value("compress", ""))) {
+      packing = {chosen->mode, chosen->level, packing.min_saving_percent};
+    }
+    while (ahead_) {
+      VARVE_TRY(grow_to_hold(ahead_->range.end()));
+      if (!has_begun_) VARVE_TRY(tell(ImportStep::begin));
+      has_begun_ = true;
+      VARVE_TRY(upload(*client_, recipe_for(packing), [this] { return next_block(); }));
+    }
+    // What was there before must not show behind a shorter image.
+    const bool has_old_tail = !is_blank_ && done_bytes_ < old_size_;
+    VARVE_TRY(zero_and_finish(has_old_tail ? between(done_bytes_, old_size_) : Range{}));
+    is_whole_ = true;
+    const std::uint64_t final_size = std::max(old_size_, done_bytes_);
+    const bool is_too_large = final_size < client_->volume().size_bytes;
+    disconnect();
+    return is_too_large ? resize(final_size, true) : Result<>();
+  }
+
+  /// Returns the end of the message, which says what became of the volume.
+  std::string clean_up(const Error& cause) {
+    if (is_whole_) return "; the volume has all of the image, and zeroes behind it";
+    // If a command has taken the volume away, its name may stand for someone else's data by now.
+    const bool is_ours = has_source_failed_ ? client_->drain() && tell(ImportStep::claim)
+                                            : cause.code != Errc::closed;
+    const Json remove{{"command", "remove"}, {"volume", volume_}, {"force", true}};
+    if (is_created_ && is_ours && session_.call(remove)) return "; the new volume was removed";
+    if (!has_begun_) return "";
+    if (is_blank_ && is_ours && client_ && zero_and_finish({0, done_bytes_})) {
+      return fmt::format("; {} is empty again", quote(volume_));
+    }
+    return fmt::format("; {} may be incomplete", quote(volume_));
+  }
+
+  Session& session_;
+  const Json& request_;
+  std::string volume_;
+  ImageSource& source_;
+  std::unique_ptr<ChunkClient> client_;
+  std::optional<PlainBlock> ahead_;
+  ProgressBar bar_;
+  std::uint64_t old_size_ = 0;
+  std::uint64_t done_bytes_ = 0;
+  std::uint64_t data_bytes_ = 0;
+  std::uint64_t wire_bytes_ = 0;
+  bool is_created_ = false;
+  bool is_blank_ = false;
+  bool is_claimed_ = false;
+  bool has_begun_ = false;
+  bool has_source_failed_ = false;
+  bool is_whole_ = false;
+};
+
+}  // namespace
+
+Result<Json> import_image(Session& session, const Json& request, ImageSource& source) {
+  return Import(session, request, source).run();
+}
+
+}  // namespace varve

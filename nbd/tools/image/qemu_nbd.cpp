@@ -1,0 +1,100 @@
+#include "nbd/tools/image/qemu_nbd.h"
+
+#include <fcntl.h>
+#include <sys/mman.h>
+#include <sys/prctl.h>
+#include <sys/socket.h>
+#include <sys/un.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include <array>
+#include <charconv>
+#include <csignal>
+#include <filesystem>
+
+namespace varve {
+namespace {
+
+/// Where socket activation expects the listening socket.
+constexpr int kActivationDescriptor = 3;
+
+std::vector<char*> pointers_to(std::vector<std::string>& words) {
+  std::vector<char*> pointers;
+  pointers.reserve(words.size() + 1);
+  for (std::string& word : words) pointers.push_back(word.data());
+  pointers.push_back(nullptr);
+  return pointers;
+}
+
+/// The listener has room for one connection, and qemu-nbd takes only one: nobody else gets in.
+bool connect_pair(const Descriptor& listener, const Descriptor& client) {
+  sockaddr_un address{.sun_family = AF_UNIX};
+  auto* name = reinterpret_cast<sockaddr*>(&address);
+  socklen_t size = sizeof address;
+  return ::bind(listener.get(), name, sizeof address.sun_family) == 0 &&
+         ::listen(listener.get(), 0) == 0 && ::getsockname(listener.get(), name, &size) == 0 &&
+         ::connect(client.get(), name, size) == 0;
+}
+
+}  // namespace
+
+QemuNbd::~QemuNbd() {
+  if (pid_ <= 0) return;
+  ::kill(pid_, SIGKILL);
+  ::waitpid(pid_, nullptr, 0);
+}
+
+Result<> QemuNbd::spawn(std::vector<std::string> arguments, const Descriptor& listener) {
+  constexpr std::size_t kPidDigits = 10;
+  constexpr std::string_view kMissing = "qemu-nbd is not installed; it is in qemu-utils";
+  std::vector<std::string> environment{"LISTEN_PID=" + std::string(kPidDigits, '\0'),
+                                       "LISTEN_FDS=1"};
+  for (char** entry = environ; *entry != nullptr; ++entry) {
+    if (!std::string_view(*entry).starts_with("LISTEN_")) environment.emplace_back(*entry);
+  }
+  char* const pid_end = environment.front().data() + environment.front().size();
+  const std::vector<char*> argv = pointers_to(arguments);
+  const std::vector<char*> envp = pointers_to(environment);
+
+  pid_ = ::fork();
+  if (pid_ < 0) return system_failure(errno, "start qemu-nbd");
+  if (pid_ > 0) return {};
+  ::prctl(PR_SET_PDEATHSIG, SIGKILL);
+  std::to_chars(pid_end - kPidDigits, pid_end, ::getpid());
+  ::dup2(log_.get(), STDOUT_FILENO);
+  ::dup2(log_.get(), STDERR_FILENO);
+  ::dup2(listener.get(), kActivationDescriptor);
+  ::fcntl(kActivationDescriptor, F_SETFD, 0);
+  ::execvpe(argv.front(), argv.data(), envp.data());
+  std::ignore = ::write(STDERR_FILENO, kMissing.data(), kMissing.size());
+  ::_exit(1);
+}
+
+std::string QemuNbd::complaint() const {
+  std::array<char, 512> bytes{};
+  const ssize_t size = ::pread(log_.get(), bytes.data(), bytes.size(), 0);
+  const std::string text(bytes.data(), size > 0 ? static_cast<std::size_t>(size) : 0);
+  return text.substr(0, text.find_last_not_of('\n') + 1);
+}
+
+Result<Link> QemuNbd::open(const std::string& path, std::string_view driver) {
+  // qemu would take a relative path with a colon for a protocol.
+  std::error_code error;
+  const std::string absolute = std::filesystem::absolute(path, error);
+  if (error) return system_failure(error.value(), "find", path);
+
+  log_ = Descriptor(::memfd_create("qemu-nbd", MFD_CLOEXEC));
+  const Descriptor client(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0));
+  {
+    const Descriptor listener(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
+    if (!log_ || !connect_pair(listener, client)) return system_failure(errno, "start qemu-nbd");
+    VARVE_TRY(
+        spawn({"qemu-nbd", "--read-only", fmt::format("--format={}", driver), absolute}, listener));
+  }
+  Result<Link> link = Link::adopt(client, "");
+  if (link || complaint().empty()) return link;
+  return fail(Errc::unsupported, "{}", complaint());
+}
+
+}  // namespace varve

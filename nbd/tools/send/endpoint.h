@@ -1,0 +1,47 @@
+// One of the two stores of a send. Every failure says which. Calls block.
+#pragma once
+
+#include <nlohmann/json_fwd.hpp>
+
+#include "nbd/tools/send/history.h"
+#include "nbd/tools/session/session.h"
+
+namespace varve {
+
+class Endpoint {
+ public:
+  enum class Role : std::uint8_t { source, destination };
+
+  /// A store without a server is opened at the first call, and is this process's until the end.
+  /// A source that cannot be opened for writing is only read.
+  Endpoint(Role role, const std::string& store, Need need, EventSink report)
+      : role_(role),
+        store_(store),
+        session_(std::make_unique<Session>(store, need)),
+        may_fall_back_(role == Role::source && need == Need::write_chunks),
+        report_(std::move(report)) {}
+  Endpoint(const Endpoint&) = delete;
+  Endpoint& operator=(const Endpoint&) = delete;
+  ~Endpoint();
+
+  [[nodiscard]] Result<nlohmann::json> call(const nlohmann::json& request);
+  /// The HCE, and the snapshots from `from` on. A destination may lack the shard, and is refused if
+  /// it has uncommitted changes.
+  [[nodiscard]] Result<History> history(const std::string& shard, Epoch from);
+  [[nodiscard]] Result<ChunkClient> open(const ExportName& name);
+
+  /// Adds the role to a failure of one of this store's ChunkClients.
+  [[nodiscard]] Error blame(Error error) const;
+  /// Of the requests and replies of call().
+  [[nodiscard]] std::uint64_t control_bytes() const { return control_bytes_; }
+
+ private:
+  Role role_;
+  std::string store_;
+  std::unique_ptr<Session> session_;
+  bool may_fall_back_;
+  EventSink report_;
+  std::uint64_t control_bytes_ = 0;
+};
+
+}  // namespace varve

@@ -1,0 +1,68 @@
+#include "nbd/tools/send/history.h"
+
+#include <algorithm>
+#include <ranges>
+
+#include "store/api/names.h"
+
+namespace varve {
+namespace {
+
+std::string why_diverged(const History& source, const History& destination) {
+  const Epoch newest = destination.snapshots.back().epoch;
+  const bool may_be_dropped =
+      newest < source.snapshots.back().epoch &&
+      !std::ranges::binary_search(source.snapshots, newest, {}, &SnapshotInfo::epoch);
+  std::string why =
+      may_be_dropped
+          ? fmt::format("its newest snapshot, {}, was made there or has been dropped at the source",
+                        raw(newest))
+          : fmt::format("its newest snapshot, {}, did not come from this source", raw(newest));
+  if (newest > source.snapshots.back().epoch) {
+    why = fmt::format("its newest snapshot, {}, is later than any at the source", raw(newest));
+  }
+  for (const SnapshotInfo& snapshot : destination.snapshots | std::views::reverse) {
+    if (source.find(snapshot) == nullptr) continue;
+    return fmt::format("{}, and the last one in common is {}", why, raw(snapshot.epoch));
+  }
+  return why + ", and they have none in common";
+}
+
+}  // namespace
+
+const SnapshotInfo* History::find(const SnapshotInfo& snapshot) const {
+  const auto found = std::ranges::lower_bound(snapshots, snapshot.epoch, {}, &SnapshotInfo::epoch);
+  const bool is_it =
+      found != snapshots.end() && found->epoch == snapshot.epoch && found->nonce == snapshot.nonce;
+  return is_it ? &*found : nullptr;
+}
+
+Result<std::span<const SnapshotInfo>> snapshots_to_send(const History& source,
+                                                        const History& destination) {
+  const std::span<const SnapshotInfo> all = source.snapshots;
+  if (all.empty()) {
+    return fail(Errc::not_found, "{} has no snapshot to send yet; 'varve commit' makes one",
+                quote(source.shard));
+  }
+  if (destination.shard != source.shard) {
+    return fail(Errc::exists,
+                "at the destination {} is a volume of the shard {}; send to another store",
+                quote(source.shard), quote(destination.shard));
+  }
+  if (destination.snapshots.empty()) return all;
+  if (const SnapshotInfo* base = source.find(destination.snapshots.back())) {
+    return all.subspan(static_cast<std::size_t>(base - all.data()) + 1);
+  }
+  if (destination.find(all.back()) != nullptr) {
+    return fail(Errc::exists,
+                "the destination is ahead of the source: it has snapshot {}, and the source ends "
+                "at {}; a send in the other direction brings the source up to date",
+                raw(destination.snapshots.back().epoch), raw(all.back().epoch));
+  }
+  return fail(Errc::exists,
+              "the destination has diverged: {}; it may hold the only copy of its snapshots, so "
+              "send to another store",
+              why_diverged(source, destination));
+}
+
+}  // namespace varve

@@ -1,0 +1,99 @@
+#include "nbd/tools/send/round.h"
+
+#include "nbd/protocol/control/descriptions.h"
+
+namespace varve {
+namespace {
+
+/// Keeps the source's thinning from the snapshots that the next send to one store will build on:
+/// the one that the store has, and the one that it is being given.
+class Holds {
+ public:
+  Holds(const SendRoute& route, std::string destination_id)
+      : route_(route), destination_id_(std::move(destination_id)) {}
+
+  Result<> has(const SnapshotInfo& snapshot) { return hold("sent to ", snapshot); }
+  Result<> is_getting(const SnapshotInfo& snapshot) { return hold("sending to ", snapshot); }
+
+ private:
+  Result<> hold(const char* key, const SnapshotInfo& snapshot) {
+    if (snapshot.epoch == Epoch{} || is_refused_) return {};
+    const Result<Json> held = route_.source.call({{"command", "hold"},
+                                                  {"name", route_.shard},
+                                                  {"key", key + destination_id_},
+                                                  {"epoch", snapshot.epoch}});
+    if (held) return {};
+    const Error& error = held.error();
+    if (error.code == Errc::closed) return Failure(error);
+    if (error.code == Errc::not_found) return fail(Errc::busy, "{}", error.message);
+    // A store that is read-only or failing is the one that most needs copying.
+    is_refused_ = true;
+    route_.observer.report(
+        Severity::warning,
+        fmt::format("cannot keep thinning from what the next send builds on: {}", error.message));
+    return {};
+  }
+
+  const SendRoute& route_;
+  std::string destination_id_;
+  bool is_refused_ = false;
+};
+
+/// A snapshot can get its label after it was sent.
+Result<> copy_late_labels(Endpoint& destination, const History& here, const History& there) {
+  for (const SnapshotInfo& copy : there.snapshots) {
+    const SnapshotInfo* original = here.find(copy);
+    if (original == nullptr || original->label.empty() || !copy.label.empty()) continue;
+    const Result<Json> labelled = destination.call({{"command", "commit"},
+                                                    {"name", there.shard},
+                                                    {"epoch", copy.epoch},
+                                                    {"label", original->label}});
+    // A label that is in use there stays where it is.
+    if (!labelled && labelled.error().code == Errc::closed) return failure_of(labelled);
+  }
+  return {};
+}
+
+Result<std::optional<std::uint64_t>> catch_up(const SendRoute& route, Epoch from) {
+  const Result<History> there = route.destination.history(route.shard, from);
+  VARVE_TRY(there);
+  SnapshotInfo base = there->snapshots.empty() ? SnapshotInfo{} : there->snapshots.back();
+  const Result<History> here = route.source.history(route.shard, std::min(from, base.epoch));
+  VARVE_TRY(here);
+  const Result<std::span<const SnapshotInfo>> missing = snapshots_to_send(*here, *there);
+  VARVE_TRY(missing);
+  VARVE_TRY(copy_late_labels(route.destination, *here, *there));
+
+  Holds holds(route, there->store);
+  route.totals.hce = base.epoch;
+  VARVE_TRY(holds.has(base));
+  for (const SnapshotInfo& snapshot : *missing) {
+    Transfer transfer(route, base, snapshot);
+    VARVE_TRY(transfer.begin());
+    VARVE_TRY(holds.is_getting(snapshot));
+    const Result<Transfer::Outcome> outcome = transfer.run();
+    VARVE_TRY(outcome);
+    if (*outcome == Transfer::Outcome::paused) return std::nullopt;
+    base = snapshot;
+    ++route.totals.snapshots;
+    route.totals.hce = base.epoch;
+    VARVE_TRY(holds.has(base));
+    if (&snapshot != &missing->back() && route.must_pause()) return std::nullopt;
+  }
+  return base.nonce;
+}
+
+}  // namespace
+
+Result<std::optional<std::uint64_t>> run_round(const SendPlan& plan, const RoundOptions& options,
+                                               const SendObserver& observer, SendTotals& totals) {
+  Endpoint source(Endpoint::Role::source, plan.source, Need::write_chunks, observer.report);
+  Endpoint destination(Endpoint::Role::destination, plan.destination, Need::write_chunks,
+                       observer.report);
+  const SendRoute route{source, destination, options.shard, totals, observer, options.must_pause};
+  Result<std::optional<std::uint64_t>> outcome = catch_up(route, options.from);
+  totals.wire_bytes += destination.control_bytes();
+  return outcome;
+}
+
+}  // namespace varve

@@ -1,0 +1,22 @@
+// One connection to both stores, over which the destination catches up.
+#pragma once
+
+#include "nbd/tools/send/transfer.h"
+
+namespace varve {
+
+struct RoundOptions {
+  std::string shard;
+  /// Labels that were added to snapshots before this one are not looked for.
+  Epoch from{};
+  std::function<bool()> must_pause = [] { return false; };
+};
+
+/// Returns the nonce of the HCE that both now have, or nothing if it paused. Fails with Errc::busy
+/// if another round may succeed.
+[[nodiscard]] Result<std::optional<std::uint64_t>> run_round(const SendPlan& plan,
+                                                             const RoundOptions& options,
+                                                             const SendObserver& observer,
+                                                             SendTotals& totals);
+
+}  // namespace varve

@@ -1,0 +1,168 @@
+#include "nbd/tools/send/send.h"
+
+#include <sys/stat.h>
+
+#include "nbd/protocol/control/descriptions.h"
+#include "nbd/server/host/identity.h"
+#include "nbd/server/host/patience.h"
+#include "nbd/server/host/rendezvous.h"
+#include "nbd/tools/process/termination.h"
+#include "nbd/tools/send/round.h"
+
+namespace varve {
+namespace {
+
+using std::chrono::milliseconds;
+
+/// A follower has a store without a server for one turn, and then leaves a gap that is longer than
+/// the pauses of those who wait for it.
+constexpr std::chrono::seconds kTurn{2};
+constexpr milliseconds kGap{200};
+/// A block device does not show that it was written.
+constexpr std::chrono::seconds kLongestUnwatched{3};
+constexpr milliseconds kLongestRetryPause{2000};
+
+Result<> check_stores_differ(const SendPlan& plan) {
+  if (!is_same_target(plan.source, plan.destination)) return {};
+  return fail(Errc::invalid,
+              "the source and the destination are the same store; 'varve clone' copies within one");
+}
+
+/// Answers once the HCE's nonce is not `known`, or after a second; at once if there is no server.
+Result<Json> await_commit(Endpoint& source, const std::string& name, std::uint64_t known) {
+  return source.call({{"command", "await"}, {"name", name}, {"nonce", known}});
+}
+
+bool lacks_server(const std::string& store) { return !is_nbd_uri(store) && !find_server(store); }
+
+std::pair<std::int64_t, std::int64_t> last_written(const std::string& path) {
+  struct stat status{};
+  ::stat(path.c_str(), &status);
+  return {status.st_mtim.tv_sec, status.st_mtim.tv_nsec};
+}
+
+class Follower {
+ public:
+  Follower(const SendPlan& plan, const SendObserver& observer, SendTotals& totals,
+           Termination& termination)
+      : plan_(plan),
+        observer_(observer),
+        totals_(totals),
+        termination_(termination),
+        options_{.shard = plan.name} {}
+
+  Result<> run() {
+    milliseconds pause = kGap / 2;
+    std::string complaint;
+    while (!termination_.is_requested()) {
+      const Result<> stepped = step();
+      if (stepped) {
+        if (!std::exchange(complaint, {}).empty()) {
+          observer_.report(Severity::info, "following again");
+        }
+        pause = kGap / 2;
+        continue;
+      }
+      const Error& error = stepped.error();
+      if (termination_.is_requested()) break;
+      if (!may_pass(error)) return stepped;
+      if (std::exchange(complaint, error.message) != error.message) {
+        observer_.report(Severity::warning, fmt::format("will try again: {}", error.message));
+      }
+      options_.from = {};
+      termination_.sleep(pause);
+      pause = std::min(2 * pause, kLongestRetryPause);
+    }
+    return {};
+  }
+
+ private:
+  static bool may_pass(const Error& error) {
+    return error.code == Errc::closed || error.code == Errc::io || error.code == Errc::busy ||
+           error.code == Errc::not_found || error.code == Errc::no_space;
+  }
+
+  Result<> step() {
+    const auto seen_written = last_written(plan_.source);
+    const Result<bool> has_news = look();
+    VARVE_TRY(has_news);
+    if (*has_news) return take_turn();
+    for (const Patience idle; idle.elapsed() < kLongestUnwatched && !termination_.is_requested();) {
+      termination_.sleep(kGap);
+      if (last_written(plan_.source) != seen_written) break;
+    }
+    return {};
+  }
+
+  /// Waits for a new HCE as long as the source has a server.
+  Result<bool> look() {
+    Endpoint source(Endpoint::Role::source, plan_.source, Need::inspect, observer_.report);
+    while (!termination_.is_requested()) {
+      const Result<Json> newest = await_commit(source, options_.shard, sent_);
+      VARVE_TRY(newest);
+      options_.shard = newest->at("shard");
+      if (newest->at("nonce") != sent_) return true;
+      if (newest->at("waited") == false) break;
+    }
+    return false;
+  }
+
+  Result<> take_turn() {
+    const bool borrows = lacks_server(plan_.source) || lacks_server(plan_.destination);
+    const Patience turn;
+    options_.must_pause = [&] {
+      return termination_.is_requested() || (borrows && turn.elapsed() > kTurn);
+    };
+    const Result<std::optional<std::uint64_t>> newest =
+        run_round(plan_, options_, observer_, totals_);
+    VARVE_TRY(newest);
+    sent_ = newest->value_or(sent_);
+    options_.from = totals_.hce;
+    if (borrows) termination_.sleep(kGap);
+    return {};
+  }
+
+  const SendPlan& plan_;
+  const SendObserver& observer_;
+  SendTotals& totals_;
+  Termination& termination_;
+  RoundOptions options_;
+  /// The nonce of the HCE that both had after the last whole round.
+  std::uint64_t sent_ = 0;
+};
+
+Result<std::string> shard_of(const SendPlan& plan, const SendObserver& observer) {
+  Endpoint source(Endpoint::Role::source, plan.source, Need::inspect, observer.report);
+  const Result<History> newest = source.history(plan.name, Epoch{~std::uint64_t{}});
+  VARVE_TRY(newest);
+  return newest->shard;
+}
+
+}  // namespace
+
+Result<> send_once(const SendPlan& plan, const SendObserver& observer, SendTotals& totals) {
+  VARVE_TRY(check_stores_differ(plan));
+  const Result<std::string> shard = shard_of(plan, observer);
+  VARVE_TRY(shard);
+  for (Patience patience;;) {
+    const Epoch before = totals.hce;
+    const Result<std::optional<std::uint64_t>> round =
+        run_round(plan, {.shard = *shard}, observer, totals);
+    if (round) return {};
+    if (round.error().code == Errc::closed) {
+      return fail(Errc::closed, "{}; the same command resumes", round.error().message);
+    }
+    if (totals.hce != before) patience = Patience();
+    if (round.error().code != Errc::busy || !patience.wait(std::chrono::minutes(1))) {
+      return failure_of(round);
+    }
+  }
+}
+
+Result<> send_and_follow(const SendPlan& plan, const SendObserver& observer, SendTotals& totals,
+                         Termination& termination) {
+  VARVE_TRY(check_stores_differ(plan));
+  return Follower(plan, observer, totals, termination).run();
+}
+
+}  // namespace varve

@@ -1,0 +1,49 @@
+#include "nbd/tools/session/local_store.h"
+
+#include "nbd/server/host/identity.h"
+#include "nbd/server/host/mirroring.h"
+
+namespace varve {
+
+Result<std::unique_ptr<LocalStore>> LocalStore::open(Ring& ring, const std::string& path, Mode mode,
+                                                     EventSink report,
+                                                     const std::string& unwanted_copy) {
+  HostOptions host{.files = {.read_only = mode == Mode::read},
+                   .engine = {.report = std::move(report)}};
+  host.engine.is_unwanted = [unwanted_copy](const std::string& copy) {
+    return is_same_target(copy, unwanted_copy);
+  };
+  Result<std::unique_ptr<Store>> store = ring.run(open_store(ring, path, host));
+  if (!store) return failure_of(store);
+  ControllerOptions options = mirroring_options(ring, **store, host);
+  if (mode == Mode::read) {
+    options.settle_patience = {};
+  } else if (const Result<> started = ring.run((*store)->start()); !started) {
+    std::ignore = ring.run((*store)->close());
+    return failure_of(started);
+  }
+  return std::make_unique<LocalStore>(ring, std::move(*store), host.engine.report,
+                                      std::move(options));
+}
+
+LocalStore::LocalStore(Ring& ring, std::unique_ptr<Store> store, const EventSink& report,
+                       ControllerOptions options)
+    : ring_(ring),
+      store_(std::move(store)),
+      scheduler_(ring, *store_, {.report = report}),
+      controller_(ring, *store_, scheduler_, std::move(options)) {}
+
+std::string LocalStore::execute(const std::string& request,
+                                std::function<void(std::string)> on_progress) {
+  Caller caller{.progress = std::move(on_progress), .may_name_files = true};
+  return ring_.run(controller_.execute(request, std::move(caller)));
+}
+
+Result<> LocalStore::settle() { return ring_.run(store_->settle(std::chrono::hours(24))); }
+
+Result<> LocalStore::close() {
+  ring_.run(scheduler_.stop());
+  return ring_.run(store_->close());
+}
+
+}  // namespace varve

@@ -1,0 +1,44 @@
+// A store that a command has opened in its own process, because no server has it. Calls block.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <string>
+
+#include "nbd/server/control/controller.h"
+#include "nbd/server/host/store_opener.h"
+
+namespace varve {
+
+class LocalStore {
+ public:
+  /// With `read` the store is never started, and nothing is written.
+  enum class Mode : std::uint8_t { read, write };
+
+  /// Fails like open_store(). Call close() before destroying the result. `unwanted_copy` is a
+  /// path that the command gives up, so it does not matter if that has diverged.
+  [[nodiscard]] static Result<std::unique_ptr<LocalStore>> open(
+      Ring& ring, const std::string& path, Mode mode, EventSink report,
+      const std::string& unwanted_copy = "");
+  LocalStore(Ring& ring, std::unique_ptr<Store> store, const EventSink& report,
+             ControllerOptions options);
+
+  [[nodiscard]] std::string execute(const std::string& request,
+                                    std::function<void(std::string)> on_progress);
+
+  [[nodiscard]] Store& store() { return *store_; }
+  [[nodiscard]] Controller& controller() { return controller_; }
+
+  [[nodiscard]] bool is_settled() const { return store_->is_settled(); }
+  /// Waits until all that can be reclaimed has been.
+  [[nodiscard]] Result<> settle();
+  [[nodiscard]] Result<> close();
+
+ private:
+  Ring& ring_;
+  std::unique_ptr<Store> store_;
+  Scheduler scheduler_;
+  Controller controller_;
+};
+
+}  // namespace varve

@@ -1,0 +1,121 @@
+#include "nbd/tools/session/session.h"
+
+#include "nbd/protocol/control/descriptions.h"
+#include "nbd/protocol/control/json.h"
+#include "nbd/server/host/rendezvous.h"
+
+namespace varve {
+
+Session::~Session() {
+  if (local_) std::ignore = local_->close();
+}
+
+Result<Json> Session::call(const Json& request, const OnProgress& on_progress) {
+  if (request.value("command", "").starts_with("mirror ")) unwanted_copy_ = request.at("path");
+  const Result<std::string> text = exchange(json_text(request), on_progress);
+  return text.and_then(parse_reply);
+}
+
+Result<std::string> Session::exchange(const std::string& request, const OnProgress& on_progress) {
+  constexpr std::chrono::seconds kLimit{60};
+  for (const Patience patience;;) {
+    Result<> ready = reach();
+    if (ready && local_) return local_->execute(request, on_progress);
+    if (ready) ready = server_->send(request);
+    if (ready) return server_->receive(on_progress);
+
+    // A server that hangs up is stopping, or has too many commands. It has not seen this one.
+    server_.reset();
+    const bool again = ready.error().code == Errc::closed
+                           ? patience.wait(kLimit)
+                           : is_worth_retrying(ready.error(), patience, kLimit);
+    if (again) continue;
+    if (ready.error().code != Errc::busy) return failure_of(ready);
+    return fail(Errc::busy, "{}, or give the URI of its server if that runs in another container",
+                ready.error().message);
+  }
+}
+
+Result<> Session::reach() {
+  if (server_ || local_) return {};
+  const bool by_uri = is_nbd_uri(store_);
+  const Result<Descriptor> socket = by_uri ? Descriptor() : connect_by_path();
+  if (!socket) return failure_of(socket);
+  if (!by_uri && !*socket) return open_here();
+  Result<ControlClient> client =
+      by_uri ? ControlClient::connect(store_) : ControlClient::adopt(*socket);
+  if (!client) return failure_of(client);
+  if (!client->named_export().empty()) {
+    return fail(Errc::invalid, "the URI {} names the export {}; leave that out to name the store",
+                quote(store_), quote(client->named_export()));
+  }
+  server_.emplace(std::move(*client));
+  return {};
+}
+
+Result<Descriptor> Session::connect_by_path() {
+  if (!private_server_) {
+    Descriptor socket = find_server(store_);
+    if (socket || (need_ != Need::read_chunks && need_ != Need::write_chunks)) return socket;
+    Result<std::unique_ptr<PrivateServer>> started = PrivateServer::start(
+        store_, need_ == Need::read_chunks ? LocalStore::Mode::read : LocalStore::Mode::write);
+    if (!started) return failure_of(started);
+    private_server_ = std::move(*started);
+  }
+  return private_server_->connect();
+}
+
+Result<ChunkClient> Session::open_chunks(const std::string& export_name) {
+  const std::string name = ChunkClient::export_for(export_name);
+  const auto open = [](Link link) { return ChunkClient::open(std::move(link)); };
+  if (is_nbd_uri(store_)) return Link::connect(store_, name).and_then(open);
+  for (const Patience patience;;) {
+    const Result<Descriptor> socket = connect_by_path();
+    if (socket) return Link::adopt(*socket, name).and_then(open);
+    if (!is_worth_retrying(socket.error(), patience, std::chrono::minutes(1))) {
+      return failure_of(socket);
+    }
+  }
+}
+
+Result<> Session::open_here() {
+  using Mode = LocalStore::Mode;
+  if (!ring_) {
+    Result<std::unique_ptr<Ring>> ring = Ring::create();
+    if (!ring) return failure_of(ring);
+    ring_ = std::move(*ring);
+  }
+  if (need_ == Need::change || need_ == Need::reclaim) return open_as(Mode::write);
+  VARVE_TRY(open_as(Mode::read));
+  if (need_ == Need::inspect || local_->is_settled()) return {};
+
+  std::ignore = std::exchange(local_, nullptr)->close();
+  Result<> started = open_as(Mode::write);
+  return started || started.error().code == Errc::busy ? started : open_as(Mode::read);
+}
+
+Result<> Session::open_as(LocalStore::Mode mode) {
+  warnings_.clear();
+  const EventSink collect = [this](Severity severity, const std::string& line) {
+    if (severity != Severity::info) warnings_.push_back(line);
+  };
+  Result<std::unique_ptr<LocalStore>> opened =
+      LocalStore::open(*ring_, store_, mode, collect, unwanted_copy_);
+  if (!opened) return failure_of(opened);
+  local_ = std::move(*opened);
+  return {};
+}
+
+// The command itself is durable by now, so what goes wrong here does not make it a failure.
+std::vector<std::string> Session::finish() {
+  server_.reset();
+  if (const auto server = std::move(private_server_)) return server->stop();
+  if (const std::unique_ptr<LocalStore> local = std::move(local_)) {
+    const Result<> settled = need_ == Need::reclaim ? local->settle() : Result<>();
+    const Result<> closed = local->close();
+    if (!settled || !closed) warnings_.push_back((settled ? closed : settled).error().message);
+  }
+  return std::move(warnings_);
+}
+
+}  // namespace varve

@@ -1,0 +1,60 @@
+// A command's way to its store: through the server that has it open, or else in this process.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <nlohmann/json_fwd.hpp>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "nbd/client/chunk_client.h"
+#include "nbd/client/control_client.h"
+#include "nbd/tools/session/need.h"
+#include "nbd/tools/session/private_server.h"
+
+namespace varve {
+
+class Session {
+ public:
+  using OnProgress = std::function<void(const std::string&)>;
+
+  /// `store` is a path or a server's URI. Nothing is opened yet.
+  Session(std::string store, Need need) : store_(std::move(store)), need_(need) {}
+  Session(const Session&) = delete;
+  Session& operator=(const Session&) = delete;
+  ~Session();
+
+  /// Waits up to a minute while another command has the store, or a server starts or stops. A reply
+  /// that is an error becomes a failure.
+  [[nodiscard]] Result<nlohmann::json> call(
+      const nlohmann::json& request,
+      const OnProgress& on_progress = [](const std::string& /*text*/) {});
+
+  /// The chunks of `disk`, `disk@7` or `disk+9`, on a connection of their own. Only for
+  /// Need::read_chunks and Need::write_chunks. With a URI, this needs no right to control.
+  [[nodiscard]] Result<ChunkClient> open_chunks(const std::string& export_name);
+
+  /// Lets go of the store. Returns what it warned of while this process had it.
+  [[nodiscard]] std::vector<std::string> finish();
+
+ private:
+  [[nodiscard]] Result<std::string> exchange(const std::string& request,
+                                             const OnProgress& on_progress);
+  [[nodiscard]] Result<> reach();
+  /// Empty if no server has the store, and this command does not serve it to itself.
+  [[nodiscard]] Result<Descriptor> connect_by_path();
+  [[nodiscard]] Result<> open_here();
+  [[nodiscard]] Result<> open_as(LocalStore::Mode mode);
+
+  std::string store_;
+  Need need_;
+  std::string unwanted_copy_;
+  std::unique_ptr<PrivateServer> private_server_;
+  std::optional<ControlClient> server_;
+  std::unique_ptr<Ring> ring_;
+  std::unique_ptr<LocalStore> local_;
+  std::vector<std::string> warnings_;
+};
+
+}  // namespace varve
