@@ -9,20 +9,28 @@ include(GoogleTest)
 set(VARVE_TEST_TIME_FACTOR 1 CACHE STRING "Multiplies every test's time limit")
 option(VARVE_COMPAT "Configure tests/compat, which needs scripts/build-releases" OFF)
 
-# A suite is a folder of tests/. The target suite_FOLDER builds it, and its tests bear its name as a
-# label. Sets `suite` for the caller.
-function(varve_join_suite target)
-  cmake_path(GET CMAKE_CURRENT_SOURCE_DIR FILENAME suite)
-  if(NOT TARGET suite_${suite})
-    add_custom_target(suite_${suite})
-  endif()
-  add_dependencies(suite_${suite} ${target})
-  set(suite ${suite} PARENT_SCOPE)
+# varve_join_suite([TARGET]...)
+#
+# A suite is a folder under tests/, with the folders below it. For nbd/server, both suite_nbd_server
+# and suite_nbd build the targets. Sets `suite` to the folder's path, which is its tests' label.
+function(varve_join_suite)
+  file(RELATIVE_PATH folder ${PROJECT_SOURCE_DIR}/tests ${CMAKE_CURRENT_SOURCE_DIR})
+  set(suite ${folder} PARENT_SCOPE)
+  while(folder)
+    string(REPLACE / _ name suite_${folder})
+    if(NOT TARGET ${name})
+      add_custom_target(${name})
+    endif()
+    if(ARGN)
+      add_dependencies(${name} ${ARGN})
+    endif()
+    cmake_path(GET folder PARENT_PATH folder)
+  endwhile()
 endfunction()
 
 # varve_test(NAME [RUNS_VARVE] [OPTIMIZED] [TIMEOUT seconds] [library...])
 #
-# Makes the program NAME of every .cpp file in the calling folder and below, linked with GoogleTest,
+# Makes the program NAME of every .cpp file in the calling folder, linked with GoogleTest,
 # tests/support and the libraries. Each TEST runs in its own process, beside others.
 #   RUNS_VARVE  the tests start the varve program, so it is built first
 #   OPTIMIZED   keep the build's optimisation; other test code is compiled at -O0 to save time
@@ -34,7 +42,7 @@ function(varve_test name)
   endif()
   math(EXPR timeout "${arg_TIMEOUT} * ${VARVE_TEST_TIME_FACTOR}")
 
-  file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cpp)
+  file(GLOB sources CONFIGURE_DEPENDS *.cpp)
   add_executable(${name} ${sources})
   varve_compile_together(${name})
   target_link_libraries(${name} PRIVATE ${arg_UNPARSED_ARGUMENTS} varve_test_support

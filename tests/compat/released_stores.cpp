@@ -4,7 +4,7 @@
 #include <stdexcept>
 #include <utility>
 
-#include "tests/group/relay.h"
+#include "tests/nbd/client/relay.h"
 
 namespace varve::test {
 namespace {

@@ -1,1 +1,2 @@
 varve_test(iouring_tests varve_iouring)
+add_subdirectory(ceph)

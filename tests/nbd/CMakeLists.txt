@@ -1,1 +1,4 @@
-varve_test(nbd_tests RUNS_VARVE varve_nbd_server varve_sim)
+add_subdirectory(protocol)
+add_subdirectory(server)
+add_subdirectory(client)
+add_subdirectory(tools)

@@ -1,1 +1,2 @@
 varve_test(store_tests varve_store varve_sim)
+add_subdirectory(format)

@@ -1,0 +1,1 @@
+varve_test(protocol_tests RUNS_VARVE)

@@ -1,0 +1,1 @@
+varve_test(server_tests RUNS_VARVE varve_nbd_server varve_sim)
