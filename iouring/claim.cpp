@@ -15,7 +15,7 @@ namespace varve {
 namespace {
 
 constexpr std::chrono::milliseconds kFenceRetryInterval{2};
-constexpr std::chrono::seconds kFencePatience{5};
+constexpr std::chrono::seconds kFenceTimeout{5};
 
 Failure in_use(const std::string& path) {
   return fail(Errc::busy, "{} is in use by another process; stop that first", quote_path(path));
@@ -55,7 +55,7 @@ bool has_separate_locks(const Descriptor& file) {
 }
 
 Result<> wait_for_fence(const Descriptor& file, const std::string& path, bool read_only) {
-  const auto deadline = std::chrono::steady_clock::now() + kFencePatience;
+  const auto deadline = std::chrono::steady_clock::now() + kFenceTimeout;
   while (flock(file.get(), (read_only ? LOCK_SH : LOCK_EX) | LOCK_NB) != 0) {
     if (errno != EWOULDBLOCK) return system_failure(errno, "lock", path);
     if (std::chrono::steady_clock::now() > deadline) return in_use(path);

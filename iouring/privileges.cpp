@@ -29,7 +29,7 @@ void become_io_flusher() {
   syscall(SYS_capset, &own.header, own.sets.data());
 }
 
-void shun_oom_killer() {
+void protect_from_oom_killer() {
   constexpr const char* kPath = "/proc/self/oom_score_adj";
   constexpr int kAsInTheUnit = -900;
   int present = 0;

@@ -10,7 +10,7 @@ void become_io_flusher();
 
 /// Where that is permitted, and nobody has set a preference, makes this process one of the last
 /// that the kernel kills for memory. A file system on top of us needs us to clean its pages.
-void shun_oom_killer();
+void protect_from_oom_killer();
 
 /// True with CAP_SYS_ADMIN.
 [[nodiscard]] bool may_administer_devices();

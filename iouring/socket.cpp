@@ -49,7 +49,7 @@ Failure stream_closed() { return fail(Errc::closed, "the connection is closed");
 
 }  // namespace
 
-void notice_silence(int socket) {
+void enable_keepalive(int socket) {
   set_socket_option(socket, SOL_SOCKET, SO_KEEPALIVE, 1);
   set_socket_option(socket, IPPROTO_TCP, TCP_KEEPIDLE, kKeepaliveIdleSeconds);
   set_socket_option(socket, IPPROTO_TCP, TCP_KEEPINTVL, kKeepaliveIntervalSeconds);
@@ -65,7 +65,7 @@ Socket::Socket(Ring& ring, Descriptor socket, const Address& remote)
   }
   peer_.name = remote.to_string();
   set_socket_option(socket_.get(), IPPROTO_TCP, TCP_NODELAY, 1);
-  notice_silence(socket_.get());
+  enable_keepalive(socket_.get());
 }
 
 Socket::~Socket() {

@@ -9,7 +9,7 @@
 namespace varve {
 
 /// Makes a TCP connection fail two minutes after its peer has vanished. Harmless on other sockets.
-void notice_silence(int socket);
+void enable_keepalive(int socket);
 
 class Socket final : public ByteStream {
  public:

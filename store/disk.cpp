@@ -17,7 +17,7 @@ Result<> check_readable(const Attachment& attachment, Range range) {
   return fail(Errc::invalid, "the range lies past the end of the export");
 }
 
-Surveyor surveyor_for(Engine& engine, const Attachment& attachment) {
+ExtentMapper mapper_for(Engine& engine, const Attachment& attachment) {
   return {engine.executor, engine.catalog, engine.index,
           [&] { return engine.attachments.view(attachment); }};
 }
@@ -118,8 +118,8 @@ Task<Result<>> Disk::flush() {
 
 Task<Result<RunList>> Disk::allocation(Range range, std::size_t max_runs) {
   VARVE_CO_TRY(check_readable(*attachment_, range));
-  Surveyor surveyor = surveyor_for(engine_, *attachment_);
-  co_return co_await surveyor.allocation(range, max_runs);
+  ExtentMapper mapper = mapper_for(engine_, *attachment_);
+  co_return co_await mapper.allocation(range, max_runs);
 }
 
 std::optional<Epoch> Disk::previous_snapshot() const {
@@ -163,8 +163,8 @@ Task<Result<RunList>> Disk::changes(Epoch since, Range range, std::size_t max_ru
   if (!attachment_->held_snapshots.contains(since)) {
     co_return fail(Errc::invalid, "snapshot {} is not held by this export", raw(since));
   }
-  Surveyor surveyor = surveyor_for(engine_, *attachment_);
-  co_return co_await surveyor.changes(since, range, max_runs, attachment_->changed);
+  ExtentMapper mapper = mapper_for(engine_, *attachment_);
+  co_return co_await mapper.changes(since, range, max_runs, attachment_->changed);
 }
 
 }  // namespace varve

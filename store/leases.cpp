@@ -43,9 +43,9 @@ Task<Result<>> check_holds_nothing(Engine& engine, VolumeId id, std::string shar
     if (volume == nullptr) return changed_locally(shard);
     return View{volume, volume->shard->staging};
   };
-  Surveyor surveyor(engine.executor, engine.catalog, engine.index, view);
+  ExtentMapper mapper(engine.executor, engine.catalog, engine.index, view);
   const Range everything{0, kMaxVolumeBytes};
-  const Result<RunList> runs = co_await surveyor.allocation(everything, 2);
+  const Result<RunList> runs = co_await mapper.allocation(everything, 2);
   VARVE_CO_TRY(runs);
   if (!std::ranges::all_of(runs->runs, &Run::zero)) co_return changed_locally(shard);
   co_return Result<>();
@@ -81,7 +81,7 @@ Result<Plan> plan_take(Engine& engine, const LeaseRequest& request, LeaseId id,
                .shard = shard->id,
                .nonce = request.goal,
                .lease = id,
-               .text = is_leased ? shard->lease->memo : ""}};
+               .text = is_leased ? shard->lease->resume_token : ""}};
 }
 
 /// Carries out a holder's plan, which need not name the shard or the lease.
@@ -136,7 +136,7 @@ Task<Result<LeaseGrant>> Leases::take(LeaseRequest request) const {
   }
   const Result<const Shard*> shard = leased_shard(engine_.catalog, name, id);
   VARVE_CO_TRY(shard);
-  LeaseGrant grant{.id = id, .memo = (*shard)->lease.value_or(EpochLease{}).memo};
+  LeaseGrant grant{.id = id, .resume_token = (*shard)->lease.value_or(EpochLease{}).resume_token};
   for (const Volume* volume : (*shard)->live_volumes()) grant.volumes.push_back(volume->name);
   co_return grant;
 }
@@ -168,12 +168,14 @@ Task<Result<>> Leases::remove(LeaseId lease, std::string volume) const {
   co_return co_await execute_as_holder(engine_, lease, (*found)->shard->name, plan);
 }
 
-Task<Result<>> Leases::remember(LeaseId lease, std::string shard, std::string memo) const {
-  return execute_as_holder(
-      engine_, lease, std::move(shard), [memo = std::move(memo)](const Shard& leased) {
-        return Plan{
-            {.kind = Command::Kind::lease, .nonce = leased.lease.value().goal, .text = memo}};
-      });
+Task<Result<>> Leases::save_token(LeaseId lease, std::string shard,
+                                  std::string resume_token) const {
+  return execute_as_holder(engine_, lease, std::move(shard),
+                           [resume_token = std::move(resume_token)](const Shard& leased) {
+                             return Plan{{.kind = Command::Kind::lease,
+                                          .nonce = leased.lease.value().goal,
+                                          .text = resume_token}};
+                           });
 }
 
 Task<Result<>> Leases::commit(LeaseId lease, std::string shard, SnapshotInfo snapshot) const {

@@ -29,7 +29,7 @@ struct LeaseRequest {
 struct LeaseGrant {
   LeaseId id{};
   /// What an earlier holder with the same goal left.
-  std::string memo;
+  std::string resume_token;
   /// All that the shard has now.
   std::vector<std::string> volumes;
 };
@@ -50,8 +50,8 @@ class Leases {
   Task<Result<>> shape(LeaseId lease, CreateOptions volume) const;
   /// Takes effect with the commit.
   Task<Result<>> remove(LeaseId lease, std::string volume) const;
-  /// Makes the memo durable, and with it every write that has returned.
-  Task<Result<>> remember(LeaseId lease, std::string shard, std::string memo) const;
+  /// Makes the resume token durable, and with it every write that has returned.
+  Task<Result<>> save_token(LeaseId lease, std::string shard, std::string resume_token) const;
   /// The snapshot may have any epoch after the HCE. It takes its label from one that has it.
   Task<Result<>> commit(LeaseId lease, std::string shard, SnapshotInfo snapshot) const;
 

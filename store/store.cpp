@@ -40,11 +40,11 @@ Task<Result<>> Store::format(Executor& executor, Device& device, FormatOptions o
 }
 
 Task<Result<bool>> Store::is_present(Device& device) {
-  const Survey survey = co_await survey_superblocks(device);
-  if (!survey.has_magic && survey.newest.error().code == Errc::io) {
-    co_return failure_of(survey.newest);
+  const SuperblockScan scan = co_await scan_superblocks(device);
+  if (!scan.has_magic && scan.newest.error().code == Errc::io) {
+    co_return failure_of(scan.newest);
   }
-  co_return survey.has_magic;
+  co_return scan.has_magic;
 }
 
 Task<Result<std::unique_ptr<Store>>> Store::open(Executor& executor, std::unique_ptr<Device> device,
@@ -66,10 +66,10 @@ Task<Result<>> Store::close() { return stop_engine(*engine_); }
 
 bool Store::is_settled() const { return engine_->maintenance.is_settled(); }
 
-Task<Result<>> Store::settle(Duration patience) {
+Task<Result<>> Store::settle(Duration timeout) {
   if (!engine_->is_started) co_return Result<>();
   constexpr Duration kLongest = std::chrono::years(1);
-  const Instant deadline = engine_->executor.now() + std::min(patience, kLongest);
+  const Instant deadline = engine_->executor.now() + std::min(timeout, kLongest);
   co_return co_await engine_->maintenance.settle(deadline);
 }
 

@@ -50,8 +50,8 @@ class Store {
   /// True if settle() would have nothing to do.
   [[nodiscard]] bool is_settled() const;
   /// Waits until the writes and commands so far have reached the index and their garbage is
-  /// accounted for, so that info() and usage() are exact, but no longer than `patience`.
-  Task<Result<>> settle(Duration patience);
+  /// accounted for, so that info() and usage() are exact, but no longer than `timeout`.
+  Task<Result<>> settle(Duration timeout);
 
   [[nodiscard]] Result<std::unique_ptr<Disk>> attach(const ExportName& name);
 

@@ -123,7 +123,7 @@ class OpenRbdImage final : public RbdImage {
       return fail(Errc::closed, "another host has taken over {}, and fenced this one",
                   quote_path(path_));
     }
-    return system_failure(static_cast<int>(-result), deed, path_);
+    return system_failure(static_cast<int>(-result), action, path_);
   }
 
   Task<Result<>> check_owner() {
@@ -140,7 +140,7 @@ class OpenRbdImage final : public RbdImage {
   }
 
   /// Gives `length`. If that is zero there is nothing to start.
-  Task<Result<std::size_t>> perform(const char* deed, std::size_t length, Start start) {
+  Task<Result<std::size_t>> perform(const char* action, std::size_t length, Start start) {
     if (length == 0) co_return 0;
     VARVE_CO_TRY(co_await check_owner());
     std::optional<std::int64_t> result;
@@ -156,7 +156,7 @@ class OpenRbdImage final : public RbdImage {
     }
     ceph_.rbd_aio_release(completion);
     if (means_fenced(*result)) is_fenced_ = true;
-    if (*result < 0) co_return failure(*result, deed);
+    if (*result < 0) co_return failure(*result, action);
     co_return length;
   }
 

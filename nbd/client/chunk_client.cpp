@@ -30,12 +30,12 @@ class ChunkClient::Fetch {
 
   Result<> run(const BatchSink& take) {
     Result<> outcome = pump(take);
-    if (!questions_.empty()) link_.abandon();
+    if (!queries_.empty()) link_.abandon();
     return outcome;
   }
 
  private:
-  struct Question {
+  struct PendingQuery {
     std::vector<Range> ranges;
     /// Empty if the one range is known to be a hole, and so was not asked for.
     wire::Message query;
@@ -46,13 +46,13 @@ class ChunkClient::Fetch {
 
   Result<> pump(const BatchSink& take) {
     while (true) {
-      while (questions_.size() < kMaxBatchesInFlight && !(is_at_end_ && rest_.length == 0)) {
+      while (queries_.size() < kMaxBatchesInFlight && !(is_at_end_ && rest_.length == 0)) {
         VARVE_TRY(ask());
       }
-      if (questions_.empty()) return {};
-      Result<Blob> batch = await(questions_.front());
+      if (queries_.empty()) return {};
+      Result<Blob> batch = await(queries_.front());
       if (!batch) return failure_of(batch);
-      questions_.pop_front();
+      queries_.pop_front();
       VARVE_TRY(take(std::move(*batch)));
     }
   }
@@ -76,7 +76,7 @@ class ChunkClient::Fetch {
   Result<> ask() {
     VARVE_TRY(refill());
     if (rest_.offset >= hole_.offset && intersection(rest_, hole_).length >= kMaxQueryBytes) {
-      questions_.push_back({.ranges = {take_until(hole_.end())}});
+      queries_.push_back({.ranges = {take_until(hole_.end())}});
       return {};
     }
     std::vector<Range> ranges;
@@ -90,28 +90,28 @@ class ChunkClient::Fetch {
       VARVE_TRY(refill());
     }
     if (ranges.empty()) return {};
-    Question& question = questions_.emplace_back(
-        Question{ranges, wire::encode_query(ranges),
-                 Buffer(wire::kAnswerHeaderBytes + max_batch_bytes(ranges))});
-    question.asked = link_.start_write(wire::kQueryOffset, question.query);
-    question.answered = link_.start_read(wire::kBatchOffset, question.answer.bytes());
+    PendingQuery& pending = queries_.emplace_back(
+        PendingQuery{ranges, wire::encode_query(ranges),
+                     Buffer(wire::kAnswerHeaderBytes + max_batch_bytes(ranges))});
+    pending.asked = link_.start_write(wire::kQueryOffset, pending.query);
+    pending.answered = link_.start_read(wire::kBatchOffset, pending.answer.bytes());
     return {};
   }
 
-  Result<Blob> await(const Question& question) {
-    if (question.query.empty()) {
+  Result<Blob> await(const PendingQuery& pending) {
+    if (pending.query.empty()) {
       BatchEncoder hole;
-      hole.add({.range = question.ranges.front()});
+      hole.add({.range = pending.ranges.front()});
       return hole.take();
     }
-    VARVE_TRY(link_.wait(question.asked));
-    VARVE_TRY(link_.wait(question.answered));
-    const Bytes answer = question.answer.bytes();
+    VARVE_TRY(link_.wait(pending.asked));
+    VARVE_TRY(link_.wait(pending.answered));
+    const Bytes answer = pending.answer.bytes();
     const std::optional<wire::AnswerHeader> header = wire::parse_answer_header(answer);
     const Bytes batch = answer.subspan(wire::kAnswerHeaderBytes, header ? header->batch_bytes : 0);
-    if (!header || !tiles(batch, question.ranges)) {
+    if (!header || !tiles(batch, pending.ranges)) {
       return fail(Errc::corrupt, "the server's chunks near byte {} are not the ones asked for",
-                  question.ranges.front().offset);
+                  pending.ranges.front().offset);
     }
     if (header->hole_ahead.length > 0) hole_ = header->hole_ahead;
     return Blob(batch.begin(), batch.end());
@@ -123,7 +123,7 @@ class ChunkClient::Fetch {
   Range rest_;
   bool is_at_end_ = false;
   Range hole_;
-  std::deque<Question> questions_;
+  std::deque<PendingQuery> queries_;
 };
 
 std::string ChunkClient::export_for(std::string_view plain_name) {

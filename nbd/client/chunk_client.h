@@ -25,7 +25,7 @@ class ChunkClient {
   /// Fails with Errc::unsupported, and has written nothing, if the server is not Varve.
   [[nodiscard]] static Result<ChunkClient> open(Link link);
 
-  [[nodiscard]] const wire::VolumeFacts& volume() const { return volume_; }
+  [[nodiscard]] const wire::VolumeProperties& volume() const { return volume_; }
   [[nodiscard]] std::uint64_t wire_bytes() const { return link_.wire_bytes(); }
 
   /// Waits only while too many batches are on their way, so a failure may be an earlier one's.
@@ -57,7 +57,7 @@ class ChunkClient {
   [[nodiscard]] Result<> read_facts();
   [[nodiscard]] Result<> wait_until_puts_are(std::size_t count);
 
-  wire::VolumeFacts volume_;
+  wire::VolumeProperties volume_;
   std::deque<Put> puts_;
   /// Last, so that it is closed before the memory of its requests goes.
   Link link_;

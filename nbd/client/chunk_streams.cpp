@@ -5,12 +5,12 @@
 namespace varve {
 namespace {
 
-Blob pack_block(const Recipe& recipe, const PlainBlock& block) {
+Blob pack_block(const CodecSettings& settings, const PlainBlock& block) {
   BatchEncoder batch;
   if (block.data.size() == 0) {
     batch.add({.range = block.range});
   } else {
-    batch.add_data(recipe, block.range.offset, block.data.bytes().first(block.range.length));
+    batch.add_data(settings, block.range.offset, block.data.bytes().first(block.range.length));
   }
   return batch.take();
 }
@@ -55,14 +55,14 @@ Result<> give_runs(const PlainBlock& block, std::uint64_t grain, const RunSink& 
 
 }  // namespace
 
-Result<> upload(ChunkClient& client, const Recipe& recipe, const BlockSource& source) {
+Result<> upload(ChunkClient& client, const CodecSettings& settings, const BlockSource& source) {
   OrderedWork<Blob> packing;
   while (true) {
     Result<std::optional<PlainBlock>> next = source();
     if (!next) return failure_of(next);
     std::optional<PlainBlock>& block = *next;
     if (!block) break;
-    packing.add([&recipe, taken = std::move(*block)] { return pack_block(recipe, taken); });
+    packing.add([&settings, taken = std::move(*block)] { return pack_block(settings, taken); });
     while (packing.is_due()) VARVE_TRY(client.put(packing.take()));
   }
   while (!packing.is_empty()) VARVE_TRY(client.put(packing.take()));

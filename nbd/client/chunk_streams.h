@@ -21,7 +21,8 @@ using BlockSource = std::function<Result<std::optional<PlainBlock>>()>;
 using RunSink = std::function<Result<>(Range range, Bytes data)>;
 
 /// Returns when all is visible. It is durable after client.flush().
-[[nodiscard]] Result<> upload(ChunkClient& client, const Recipe& recipe, const BlockSource& source);
+[[nodiscard]] Result<> upload(ChunkClient& client, const CodecSettings& settings,
+                              const BlockSource& source);
 
 /// Tiles the whole volume with data and holes, which meet at multiples of `grain`. That is a power
 /// of two of at most 64 KiB. Every grain that is all zeroes is a hole.

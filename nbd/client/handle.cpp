@@ -56,7 +56,7 @@ Result<> finish_connecting(nbd_handle* handle, bool has_begun, Timeout timeout) 
 
 Result<> connect_plainly(nbd_handle* handle, const std::string& uri, Timeout timeout) {
   VARVE_TRY(finish_connecting(handle, nbd_aio_connect_uri(handle, uri.c_str()) == 0, timeout));
-  notice_silence(nbd_aio_get_fd(handle));
+  enable_keepalive(nbd_aio_get_fd(handle));
   return {};
 }
 

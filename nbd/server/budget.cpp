@@ -10,11 +10,11 @@ namespace {
 /// Stalls are counted in ticks and not read off the clock, so that a pause of the server itself
 /// is held against nobody.
 constexpr std::chrono::milliseconds kStallTick{100};
-/// Patience shrinks, down to the minimum, as the queue outgrows its pool. A reserve has a queue
-/// only when everything is taken.
-constexpr ByLane<std::size_t> kPatienceTicks{{10, 10, 50}};
-constexpr std::size_t kMinPatienceTicks = 5;
-/// A holder is not stalled while it moves this part of what it holds within the patience.
+/// The stall timeout shrinks, down to the minimum, as the queue outgrows its pool. A reserve has a
+/// queue only when everything is taken.
+constexpr ByLane<std::size_t> kStallTicks{{10, 10, 50}};
+constexpr std::size_t kMinStallTicks = 5;
+/// A holder is not stalled while it moves this part of what it holds within that timeout.
 constexpr std::size_t kProgressDivisor = 8;
 
 /// Buffers of up to 4 MiB come in powers of two.
@@ -34,7 +34,7 @@ Lane lane_of(std::size_t bytes) {
 
 Budget::Budget(Executor& executor, std::size_t bytes) : executor_(executor) {
   const std::size_t sixteenth = std::max(bytes, kMinBytes) / 16;
-  wide_inboxes_left_ = sixteenth / kWideInboxBytes;
+  wide_buffers_left_ = sixteenth / kWideBufferBytes;
   pools_[Lane::small].capacity = sixteenth;
   pools_[Lane::medium].capacity = 2 * sixteenth;
   pools_[Lane::large].capacity = 12 * sixteenth;
@@ -45,9 +45,9 @@ Budget::~Budget() {
   if (watch_) executor_.cancel_timer(*watch_);
 }
 
-bool Budget::try_take_wide_inbox() {
-  if (wide_inboxes_left_ == 0) return false;
-  --wide_inboxes_left_;
+bool Budget::try_take_wide_buffer() {
+  if (wide_buffers_left_ == 0) return false;
+  --wide_buffers_left_;
   return true;
 }
 
@@ -103,15 +103,15 @@ void Budget::evict_stalled_holders(Lane lane) {
   std::size_t demand = 0;
   for (const Account* account : pool.queue) demand += account->queued_bytes_;
   if (demand == 0) return;
-  const std::size_t patience = std::clamp(kPatienceTicks[lane] * pool.capacity / demand,
-                                          kMinPatienceTicks, kPatienceTicks[lane]);
+  const std::size_t stall_ticks =
+      std::clamp(kStallTicks[lane] * pool.capacity / demand, kMinStallTicks, kStallTicks[lane]);
 
   std::size_t supply = pool.free;
   std::vector<Account*> stalled;
   for (Account* account : accounts_) {
     if (account->closed_) {
       supply += account->held_[lane];
-    } else if (account->held_[lane] > 0 && account->stalled_ticks_ >= patience) {
+    } else if (account->held_[lane] > 0 && account->stalled_ticks_ >= stall_ticks) {
       stalled.push_back(account);
     }
   }

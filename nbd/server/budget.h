@@ -37,7 +37,7 @@ class Budget {
  public:
   /// What a request costs beside its buffer.
   static constexpr std::size_t kRequestOverheadBytes = kKiB;
-  static constexpr std::size_t kWideInboxBytes = 128 * kKiB;
+  static constexpr std::size_t kWideBufferBytes = 128 * kKiB;
   static constexpr std::size_t kMinBytes = 44 * kMiB;
 
   Budget(Executor& executor, std::size_t bytes);
@@ -45,9 +45,9 @@ class Budget {
   Budget& operator=(const Budget&) = delete;
   ~Budget();
 
-  /// A wide inbox only makes a connection faster, so nobody waits for one.
-  [[nodiscard]] bool try_take_wide_inbox();
-  void give_back_wide_inbox() { ++wide_inboxes_left_; }
+  /// A wide receive buffer only makes a connection faster, so nobody waits for one.
+  [[nodiscard]] bool try_take_wide_buffer();
+  void give_back_wide_buffer() { ++wide_buffers_left_; }
 
  private:
   friend class Account;
@@ -68,7 +68,7 @@ class Budget {
 
   Executor& executor_;
   ByLane<Pool> pools_;
-  std::size_t wide_inboxes_left_ = 0;
+  std::size_t wide_buffers_left_ = 0;
   std::list<Account*> accounts_;
   std::optional<Executor::TimerId> watch_;
 };

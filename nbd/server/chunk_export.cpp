@@ -6,7 +6,7 @@
 
 namespace varve {
 
-wire::ExportFacts ChunkExport::facts() const {
+wire::ExportProperties ChunkExport::properties() const {
   namespace flag = wire::export_flag;
   return {wire::kChunkExportBytes, flag::kHasFlags | flag::kFlush | flag::kFua};
 }

@@ -13,7 +13,7 @@ class ChunkExport final : public Export {
   explicit ChunkExport(std::unique_ptr<DiskExport> plain) : plain_(std::move(plain)) {}
 
   /// Never read-only, because a query is a write. The Disk refuses what it must.
-  [[nodiscard]] wire::ExportFacts facts() const override;
+  [[nodiscard]] wire::ExportProperties properties() const override;
   [[nodiscard]] std::string canonical_name() const override {
     return std::string(wire::kChunkExportPrefix) + plain_->canonical_name();
   }

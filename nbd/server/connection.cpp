@@ -2,33 +2,33 @@
 
 namespace varve {
 
-Connection::Connection(Premises premises, ByteStream& stream, Access access)
-    : premises_(premises),
-      tls_(premises.options.tls && access == Access::everyone
-               ? std::make_unique<TlsStream>(premises.executor, stream, *premises.options.tls)
+Connection::Connection(ServerContext server, ByteStream& stream, Access access)
+    : server_(server),
+      tls_(server.options.tls && access == Access::everyone
+               ? std::make_unique<TlsStream>(server.executor, stream, *server.options.tls)
                : nullptr),
       stream_(tls_ ? *tls_ : stream),
       access_(access),
-      account_(premises.budget,
+      account_(server.budget,
                [this] { expel("it stalled, holding memory that other clients were waiting for"); }),
-      inbox_(premises.executor, stream_, premises.budget) {}
+      input_(server.executor, stream_, server.budget) {}
 
 Task<Result<>> Connection::run(std::function<void()> on_volume) {
   Result<> outcome;
-  Result<Agreement> agreement = co_await shake_hands();
-  if (agreement) {
-    if (const ExportName* subject = agreement->opened->subject()) {
-      client_ = {stream_.peer(), *subject, premises_.executor.wall_time()};
+  Result<Negotiated> negotiated = co_await shake_hands();
+  if (negotiated) {
+    if (const ExportName* subject = negotiated->opened->subject()) {
+      client_ = {stream_.peer(), *subject, server_.executor.wall_time()};
       on_volume();
     }
-    transmission_.emplace(premises_.executor, stream_, inbox_, account_, premises_.traffic,
-                          *agreement->opened, agreement->style, std::move(agreement->writer));
+    transmission_.emplace(server_.executor, stream_, input_, account_, server_.traffic,
+                          *negotiated->opened, negotiated->style, std::move(negotiated->writer));
     outcome = co_await transmission_->run();
     transmission_.reset();
     client_.reset();
-    agreement->opened.reset();
+    negotiated->opened.reset();
   } else {
-    outcome = failure_of(agreement);
+    outcome = failure_of(negotiated);
   }
   if (tls_) co_await tls_->finish();
   if (!expelled_for_.empty()) co_return fail(Errc::invalid, "{}", expelled_for_);
@@ -36,15 +36,15 @@ Task<Result<>> Connection::run(std::function<void()> on_volume) {
   co_return outcome;
 }
 
-Task<Result<Agreement>> Connection::shake_hands() {
-  Executor& executor = premises_.executor;
+Task<Result<Negotiated>> Connection::shake_hands() {
+  Executor& executor = server_.executor;
   const Executor::TimerId timer =
-      executor.start_timer(executor.now() + premises_.options.handshake_time,
+      executor.start_timer(executor.now() + server_.options.handshake_time,
                            [this] { expel("it took too long to choose an export"); });
-  Handshake handshake(premises_, access_, stream_, tls_.get(), inbox_, [this] { disconnect(); });
-  Result<Agreement> agreement = co_await handshake.run();
+  Handshake handshake(server_, access_, stream_, tls_.get(), input_, [this] { disconnect(); });
+  Result<Negotiated> negotiated = co_await handshake.run();
   executor.cancel_timer(timer);
-  co_return agreement;
+  co_return negotiated;
 }
 
 void Connection::stop(Instant deadline) {

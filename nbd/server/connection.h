@@ -12,7 +12,7 @@ namespace varve {
 
 class Connection {
  public:
-  Connection(Premises premises, ByteStream& stream, Access access);
+  Connection(ServerContext server, ByteStream& stream, Access access);
 
   /// Returns with the export closed. Fails with the reason if it was we who hung up, because of
   /// something that the client did. `on_volume` is called if it opens an export of a volume.
@@ -26,16 +26,16 @@ class Connection {
   void disconnect();
 
  private:
-  Task<Result<Agreement>> shake_hands();
+  Task<Result<Negotiated>> shake_hands();
   void expel(std::string reason);
 
-  Premises premises_;
+  ServerContext server_;
   /// Only if TLS is offered. It is then `stream_` too.
   std::unique_ptr<TlsStream> tls_;
   ByteStream& stream_;
   Access access_;
   Account account_;
-  Inbox inbox_;
+  ReceiveBuffer input_;
   std::optional<Transmission> transmission_;
   std::optional<ClientInfo> client_;
   std::string expelled_for_;

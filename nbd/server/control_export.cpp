@@ -28,12 +28,12 @@ Task<Result<>> ControlExport::write(std::uint64_t offset, Bytes data) {
 Task<> ControlExport::call_handler(std::string request) {
   Task<std::string> call = handler_(std::move(request), *this);
   reply_ = co_await call;
-  has_news_.notify_all();
+  has_update_.notify_all();
 }
 
 void ControlExport::progress(std::string text) {
   progress_ = std::move(text);
-  has_news_.notify_all();
+  has_update_.notify_all();
 }
 
 Task<Result<>> ControlExport::read(std::uint64_t offset, MutableBytes into) {
@@ -49,7 +49,7 @@ Task<Result<>> ControlExport::read(std::uint64_t offset, MutableBytes into) {
       outgoing_ = Outgoing{wire::ControlFrame::Kind::reply, std::move(*reply_)};
       reply_.reset();
     } else {
-      co_await has_news_.wait();
+      co_await has_update_.wait();
     }
   }
   reading_ = false;
@@ -77,7 +77,7 @@ void ControlExport::write_frame(Outgoing& message, MutableBytes into) {
   outgoing_.reset();
 }
 
-Task<> ControlExport::wind_up() {
+Task<> ControlExport::finish() {
   cancelled_ = true;
   return calls_.join();
 }

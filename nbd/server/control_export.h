@@ -18,9 +18,9 @@ namespace varve {
 class ControlExport final : public Export, private ControlCall {
  public:
   ControlExport(Executor& executor, const ControlHandler& handler, Peer caller)
-      : handler_(handler), caller_(std::move(caller)), calls_(executor), has_news_(executor) {}
+      : handler_(handler), caller_(std::move(caller)), calls_(executor), has_update_(executor) {}
 
-  [[nodiscard]] wire::ExportFacts facts() const override {
+  [[nodiscard]] wire::ExportProperties properties() const override {
     return {wire::kControlReadBytes, wire::export_flag::kHasFlags};
   }
   [[nodiscard]] std::string canonical_name() const override {
@@ -31,8 +31,8 @@ class ControlExport final : public Export, private ControlCall {
   Task<Result<>> write(std::uint64_t offset, Bytes data) override;
 
   [[nodiscard]] bool is_mid_call() const override { return mid_call_; }
-  void hurry() override { cancelled_ = true; }
-  Task<> wind_up() override;
+  void on_server_stop() override { cancelled_ = true; }
+  Task<> finish() override;
 
  private:
   /// A message of which the client has read the first `sent` bytes.
@@ -53,7 +53,7 @@ class ControlExport final : public Export, private ControlCall {
   const ControlHandler& handler_;
   Peer caller_;
   TaskGroup calls_;
-  Signal has_news_;
+  Signal has_update_;
   std::optional<std::string> progress_;
   std::optional<std::string> reply_;
   std::optional<Outgoing> outgoing_;

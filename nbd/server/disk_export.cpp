@@ -35,7 +35,7 @@ Result<std::unique_ptr<DiskExport>> DiskExport::open(Store& store, Result<Export
   return std::make_unique<DiskExport>(std::move(*disk), std::move(*parsed), is_hce);
 }
 
-wire::ExportFacts DiskExport::facts() const {
+wire::ExportProperties DiskExport::properties() const {
   namespace flag = wire::export_flag;
   unsigned flags = flag::kHasFlags | flag::kFlush | flag::kFua | flag::kCache;
   flags |= disk_->is_read_only() ? unsigned{flag::kReadOnly}

@@ -34,7 +34,7 @@ class DiskExport final : public Export {
   [[nodiscard]] Disk& disk() const { return *disk_; }
   void set_writer_id(std::string id) { writer_id_ = std::move(id); }
 
-  [[nodiscard]] wire::ExportFacts facts() const override;
+  [[nodiscard]] wire::ExportProperties properties() const override;
   [[nodiscard]] std::string canonical_name() const override { return to_string(canonical_); }
   [[nodiscard]] const ExportName* subject() const override { return &canonical_; }
   [[nodiscard]] std::string writer_id() const override { return writer_id_; }

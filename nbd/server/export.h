@@ -20,7 +20,7 @@ class Export {
   Export& operator=(const Export&) = delete;
   virtual ~Export() = default;
 
-  [[nodiscard]] virtual wire::ExportFacts facts() const = 0;
+  [[nodiscard]] virtual wire::ExportProperties properties() const = 0;
   /// The name that stands for exactly this export, where the client used an alias.
   [[nodiscard]] virtual std::string canonical_name() const = 0;
   /// The export of a volume that this is, or is about. Null if there is none.
@@ -31,7 +31,7 @@ class Export {
   [[nodiscard]] virtual std::optional<Operation> counts_as(wire::Command /*command*/) const {
     return std::nullopt;
   }
-  /// Lets facts() give the size that the volume has grown to.
+  /// Lets properties() give the size that the volume has grown to.
   virtual void follow_growth() {}
 
   virtual Task<Result<>> read(std::uint64_t offset, MutableBytes into) = 0;
@@ -50,9 +50,9 @@ class Export {
   /// True if the client has to send more requests to finish what it began.
   [[nodiscard]] virtual bool is_mid_call() const { return false; }
   /// The server is stopping.
-  virtual void hurry() {}
+  virtual void on_server_stop() {}
   /// No more requests will come. Returns when the export has no work of its own left.
-  virtual Task<> wind_up() { co_return; }
+  virtual Task<> finish() { co_return; }
 
  protected:
   [[nodiscard]] static Failure not_a_disk() {
@@ -60,11 +60,12 @@ class Export {
   }
 };
 
-/// The export's facts, as a client is told them.
-[[nodiscard]] inline wire::ExportFacts facts_for(const Export& opened, wire::ReplyStyle style) {
-  wire::ExportFacts facts = opened.facts();
-  if (style == wire::ReplyStyle::structured) facts.flags |= wire::export_flag::kDontFragment;
-  return facts;
+/// The export's properties, as a client is told them.
+[[nodiscard]] inline wire::ExportProperties properties_for(const Export& opened,
+                                                           wire::ReplyStyle style) {
+  wire::ExportProperties properties = opened.properties();
+  if (style == wire::ReplyStyle::structured) properties.flags |= wire::export_flag::kDontFragment;
+  return properties;
 }
 
 }  // namespace varve

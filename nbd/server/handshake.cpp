@@ -5,7 +5,7 @@
 #include "nbd/server/chunk_export.h"
 #include "nbd/server/control_export.h"
 #include "nbd/server/listing.h"
-#include "nbd/server/outbox.h"
+#include "nbd/server/reply_queue.h"
 #include "nbd/server/watch_export.h"
 
 namespace varve {
@@ -14,7 +14,7 @@ namespace {
 using wire::Option;
 using wire::OptionReply;
 
-constexpr std::size_t kMaxOptionBytes = Inbox::kNarrowBytes;
+constexpr std::size_t kMaxOptionBytes = ReceiveBuffer::kNarrowBytes;
 /// A longer option is read and refused up to this size. Beyond it we hang up.
 constexpr std::size_t kMaxSkippedOptionBytes = kMiB;
 
@@ -37,43 +37,43 @@ bool is_supported(Option option) {
 
 }  // namespace
 
-Handshake::Handshake(Premises premises, Access access, ByteStream& stream, TlsStream* tls,
-                     Inbox& inbox, std::function<void()> disconnect)
-    : premises_(premises),
+Handshake::Handshake(ServerContext server, Access access, ByteStream& stream, TlsStream* tls,
+                     ReceiveBuffer& input, std::function<void()> disconnect)
+    : server_(server),
       access_(access),
       stream_(stream),
       tls_(tls),
-      inbox_(inbox),
+      input_(input),
       disconnect_(std::move(disconnect)) {}
 
-Task<Result<Agreement>> Handshake::run() {
+Task<Result<Negotiated>> Handshake::run() {
   VARVE_CO_TRY(co_await greet());
-  while (!agreement_.opened) {
+  while (!negotiated_.opened) {
     const Result<> taken = co_await take_option();
     // Before the client is told, so that its connections join in the order in which it made them.
-    if (agreement_.opened) join_writers();
+    if (negotiated_.opened) join_writers();
     VARVE_CO_TRY(co_await send_replies());
     if (!taken) co_return failure_of(taken);
   }
-  co_return std::move(agreement_);
+  co_return std::move(negotiated_);
 }
 
 void Handshake::join_writers() {
-  const Export& opened = *agreement_.opened;
+  const Export& opened = *negotiated_.opened;
   const ExportName* subject = opened.subject();
   if (subject == nullptr || subject->kind == ExportName::Kind::snapshot ||
-      (opened.facts().flags & wire::export_flag::kReadOnly) != 0) {
+      (opened.properties().flags & wire::export_flag::kReadOnly) != 0) {
     return;
   }
-  agreement_.writer = std::make_unique<Writer>(premises_.write_order, subject->name,
-                                               opened.writer_id(), stream_, disconnect_);
+  negotiated_.writer = std::make_unique<Writer>(server_.write_order, subject->name,
+                                                opened.writer_id(), stream_, disconnect_);
 }
 
 Task<Result<>> Handshake::greet() {
   wire::append_greeting(replies_);
   VARVE_CO_TRY(co_await send_replies());
-  VARVE_CO_TRY(co_await inbox_.fill(wire::kClientFlagsBytes));
-  const auto flags = wire::load<std::uint32_t>(inbox_.take(wire::kClientFlagsBytes));
+  VARVE_CO_TRY(co_await input_.fill(wire::kClientFlagsBytes));
+  const auto flags = wire::load<std::uint32_t>(input_.take(wire::kClientFlagsBytes));
   if ((flags & ~std::uint32_t{wire::handshake_flag::kAll}) != 0) {
     co_return fail(Errc::invalid, "it sent the unknown flags {:#x}, so it may be no NBD client",
                    flags);
@@ -83,8 +83,8 @@ Task<Result<>> Handshake::greet() {
 }
 
 Task<Result<>> Handshake::take_option() {
-  VARVE_CO_TRY(co_await inbox_.fill(wire::kOptionHeaderBytes));
-  const auto header = wire::parse_option_header(inbox_.take(wire::kOptionHeaderBytes));
+  VARVE_CO_TRY(co_await input_.fill(wire::kOptionHeaderBytes));
+  const auto header = wire::parse_option_header(input_.take(wire::kOptionHeaderBytes));
   if (!header) co_return fail(Errc::invalid, "it sent something other than an option");
   const Option option = header->option;
   if (option == Option::set_meta_context) selection_.reset();
@@ -96,16 +96,16 @@ Task<Result<>> Handshake::take_option() {
   if (option == Option::start_tls && tls_ != nullptr) {
     if (header->length == 0 && !stream_.peer().is_authenticated) co_return co_await start_tls();
     reply(option, OptionReply::invalid, "TLS starts once, and its option takes no data");
-    co_return co_await inbox_.skip(header->length);
+    co_return co_await input_.skip(header->length);
   }
   if (option != Option::abort && must_start_tls()) co_return co_await demand_tls(*header);
   if (option == Option::list && header->length == 0) co_return co_await list();
   if (is_supported(option) && header->length <= kMaxOptionBytes) {
-    VARVE_CO_TRY(co_await inbox_.fill(header->length));
-    co_return answer(option, inbox_.take(header->length));
+    VARVE_CO_TRY(co_await input_.fill(header->length));
+    co_return answer(option, input_.take(header->length));
   }
 
-  VARVE_CO_TRY(co_await inbox_.skip(header->length));
+  VARVE_CO_TRY(co_await input_.skip(header->length));
   if (is_supported(option)) {
     reply(option, OptionReply::too_big, "an option can have at most 16 KiB");
   } else {
@@ -124,15 +124,15 @@ Task<Result<>> Handshake::demand_tls(wire::OptionHeader header) {
     co_return fail(Errc::not_permitted, "it asked for an export without TLS, which is required");
   }
   reply(header.option, OptionReply::tls_required, "this server requires TLS; use an nbds:// URI");
-  co_return co_await inbox_.skip(header.length);
+  co_return co_await input_.skip(header.length);
 }
 
 Task<Result<>> Handshake::start_tls() {
   // Anyone on the way could have put these bytes there, and they would pass for the client's.
-  if (inbox_.size() > 0) co_return fail(Errc::invalid, "it sent plain text behind STARTTLS");
+  if (input_.size() > 0) co_return fail(Errc::invalid, "it sent plain text behind STARTTLS");
   reply(Option::start_tls, OptionReply::ack);
   VARVE_CO_TRY(co_await send_replies());
-  agreement_ = Agreement();
+  negotiated_ = Negotiated();
   selection_.reset();
   co_return co_await tls_->start();
 }
@@ -152,7 +152,7 @@ Task<Result<>> Handshake::send_replies() {
 Task<Result<>> Handshake::list() {
   ListingPage page;
   while (access_ == Access::everyone) {
-    page = list_exports(premises_.store, page.last_volume);
+    page = list_exports(server_.store, page.last_volume);
     if (page.names.empty()) break;
     for (const std::string& name : page.names) wire::append_listed_export(replies_, name);
     VARVE_CO_TRY(co_await send_replies());
@@ -172,7 +172,7 @@ Result<> Handshake::answer(Option option, Bytes data) {
   } else if (option == Option::list_meta_context || option == Option::set_meta_context) {
     negotiate_contexts(option, data);
   } else if (option == Option::structured_reply && data.empty()) {
-    agreement_.style = wire::ReplyStyle::structured;
+    negotiated_.style = wire::ReplyStyle::structured;
     reply(option, OptionReply::ack);
   } else {
     reply(option, OptionReply::invalid, "this option takes no data");
@@ -183,9 +183,9 @@ Result<> Handshake::answer(Option option, Bytes data) {
 Result<> Handshake::open_by_name(Bytes name) {
   Result<std::unique_ptr<Export>> opened = open(wire::text_of(name));
   if (!opened) return failure_of(opened);
-  agreement_.opened = std::move(*opened);
-  wire::append_export_facts(replies_, facts_for(*agreement_.opened, agreement_.style),
-                            wants_padding_);
+  negotiated_.opened = std::move(*opened);
+  wire::append_export_properties(replies_, properties_for(*negotiated_.opened, negotiated_.style),
+                                 wants_padding_);
   return {};
 }
 
@@ -203,10 +203,10 @@ void Handshake::describe_or_open(Option option, Bytes data) {
     refuse_export(option, opened.error());
     return;
   }
-  wire::append_export_info(replies_, option, facts_for(**opened, agreement_.style));
+  wire::append_export_info(replies_, option, properties_for(**opened, negotiated_.style));
   if (query->wants_name) wire::append_canonical_name(replies_, option, (*opened)->canonical_name());
   reply(option, OptionReply::ack);
-  if (option == Option::go) agreement_.opened = std::move(*opened);
+  if (option == Option::go) negotiated_.opened = std::move(*opened);
 }
 
 void Handshake::negotiate_contexts(Option option, Bytes data) {
@@ -216,7 +216,7 @@ void Handshake::negotiate_contexts(Option option, Bytes data) {
     reply(option, OptionReply::invalid, "the names or the lengths in this option are malformed");
     return;
   }
-  if (selects && agreement_.style != wire::ReplyStyle::structured) {
+  if (selects && negotiated_.style != wire::ReplyStyle::structured) {
     reply(option, OptionReply::invalid, "negotiate structured replies first");
     return;
   }
@@ -263,30 +263,28 @@ Result<std::unique_ptr<Export>> Handshake::open(std::string_view name) {
     Result<std::unique_ptr<DiskExport>> plain =
         open_disk(name.substr(wire::kWatchExportPrefix.size()));
     if (!plain) return failure_of(plain);
-    return std::make_unique<WatchExport>(std::move(*plain), premises_.store.commanded());
+    return std::make_unique<WatchExport>(std::move(*plain), server_.store.commanded());
   }
   if (name != wire::kControlExport) return open_disk(name);
-  if (!may_control(premises_.options, stream_.peer())) {
+  if (!may_control(server_.options, stream_.peer())) {
     return fail(Errc::unsupported,
                 "control needs TLS, or a Unix socket and a user who may write the store's file");
   }
-  return std::make_unique<ControlExport>(premises_.executor, premises_.options.control,
-                                         stream_.peer());
+  return std::make_unique<ControlExport>(server_.executor, server_.options.control, stream_.peer());
 }
 
 Result<std::unique_ptr<Export>> Handshake::open_chunks(std::string_view name) {
   name.remove_prefix(wire::kChunkExportPrefix.size());
-  const bool is_controller = may_control(premises_.options, stream_.peer());
+  const bool is_controller = may_control(server_.options, stream_.peer());
   Result<std::unique_ptr<DiskExport>> plain =
-      is_controller
-          ? DiskExport::open(premises_.store, wire::parse_qualified_name(name), disconnect_)
-          : open_disk(name);
+      is_controller ? DiskExport::open(server_.store, wire::parse_qualified_name(name), disconnect_)
+                    : open_disk(name);
   if (!plain) return failure_of(plain);
   return std::make_unique<ChunkExport>(std::move(*plain));
 }
 
 Result<std::unique_ptr<DiskExport>> Handshake::open_disk(std::string_view name) {
-  if (access_ == Access::controllers && !may_control(premises_.options, stream_.peer())) {
+  if (access_ == Access::controllers && !may_control(server_.options, stream_.peer())) {
     return fail(Errc::unsupported, "this socket is only for users who may write the store's file");
   }
   std::string_view writer_id;
@@ -300,7 +298,7 @@ Result<std::unique_ptr<DiskExport>> Handshake::open_disk(std::string_view name) 
     name.remove_prefix(slash + 1);
   }
   Result<std::unique_ptr<DiskExport>> disk =
-      DiskExport::open(premises_.store, parse_export_name(name), disconnect_);
+      DiskExport::open(server_.store, parse_export_name(name), disconnect_);
   if (disk) (*disk)->set_writer_id(std::string(writer_id));
   return disk;
 }

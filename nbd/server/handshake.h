@@ -6,14 +6,14 @@
 
 #include "nbd/protocol/tls/tls_stream.h"
 #include "nbd/server/disk_export.h"
-#include "nbd/server/inbox.h"
 #include "nbd/server/options.h"
+#include "nbd/server/receive_buffer.h"
 #include "nbd/server/write_order.h"
 
 namespace varve {
 
 /// What all connections of a server share.
-struct Premises {
+struct ServerContext {
   Executor& executor;
   Store& store;
   const ServerOptions& options;
@@ -22,8 +22,8 @@ struct Premises {
   WriteOrder& write_order;
 };
 
-/// What a handshake has settled.
-struct Agreement {
+/// What a handshake has agreed on.
+struct Negotiated {
   std::unique_ptr<Export> opened;
   wire::ReplyStyle style = wire::ReplyStyle::simple;
   /// Only if the export can change a volume.
@@ -34,11 +34,11 @@ class Handshake {
  public:
   /// `disconnect` is called if the store takes the export away, then or later. `tls` is the same
   /// object as `stream`, or null if this client is not offered TLS.
-  Handshake(Premises premises, Access access, ByteStream& stream, TlsStream* tls, Inbox& inbox,
-            std::function<void()> disconnect);
+  Handshake(ServerContext server, Access access, ByteStream& stream, TlsStream* tls,
+            ReceiveBuffer& input, std::function<void()> disconnect);
 
   /// Fails with Errc::closed if the client leaves, and otherwise with what it did wrong.
-  Task<Result<Agreement>> run();
+  Task<Result<Negotiated>> run();
 
  private:
   Task<Result<>> greet();
@@ -62,14 +62,14 @@ class Handshake {
   [[nodiscard]] Result<std::unique_ptr<Export>> open_chunks(std::string_view name);
   [[nodiscard]] Result<std::unique_ptr<DiskExport>> open_disk(std::string_view name);
 
-  Premises premises_;
+  ServerContext server_;
   Access access_;
   ByteStream& stream_;
   TlsStream* tls_;
-  Inbox& inbox_;
+  ReceiveBuffer& input_;
   std::function<void()> disconnect_;
   wire::Message replies_;
-  Agreement agreement_;
+  Negotiated negotiated_;
   bool wants_padding_ = true;
   /// The export on which contexts were selected, kept open so that its snapshots stay.
   std::unique_ptr<DiskExport> selection_;

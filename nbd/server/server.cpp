@@ -9,7 +9,7 @@ namespace {
 /// On listeners for controllers. Those who may not control get a few places of their own, to be
 /// told so, and cannot crowd out those who may.
 constexpr std::size_t kMaxControllers = 128;
-constexpr std::size_t kMaxStrangers = 16;
+constexpr std::size_t kMaxUnauthorized = 16;
 
 constexpr std::chrono::milliseconds kAcceptRetryInterval{100};
 constexpr std::size_t kMaxWarningsPerMinute = 10;
@@ -24,7 +24,7 @@ Server::Server(Executor& executor, Store& store, ServerOptions options)
       write_order_(std::make_unique<WriteOrder>(executor)),
       clients_{options_.max_connections},
       controllers_{kMaxControllers},
-      strangers_{kMaxStrangers},
+      unauthorized_{kMaxUnauthorized},
       tasks_(executor),
       connection_ended_(executor) {
   if (options_.tls && !options_.tls->warning().empty()) warn(options_.tls->warning());
@@ -54,7 +54,7 @@ Task<> Server::serve(std::unique_ptr<ByteStream> stream, Access access) {
   if (stopping_) co_return;
   Quota* quota = &clients_;
   if (access == Access::controllers) {
-    quota = may_control(options_, stream->peer()) ? &controllers_ : &strangers_;
+    quota = may_control(options_, stream->peer()) ? &controllers_ : &unauthorized_;
   }
   if (quota->used >= quota->limit) {
     ++expelled_;
@@ -63,8 +63,9 @@ Task<> Server::serve(std::unique_ptr<ByteStream> stream, Access access) {
     co_return;
   }
 
-  Connection connection(Premises{executor_, store_, options_, *budget_, traffic_, *write_order_},
-                        *stream, access);
+  Connection connection(
+      ServerContext{executor_, store_, options_, *budget_, traffic_, *write_order_}, *stream,
+      access);
   const auto place = connections_.insert(connections_.end(), &connection);
   ++quota->used;
   // Attached devices must not use up the places of commands.
@@ -90,7 +91,7 @@ Activity Server::activity() const {
   return activity;
 }
 
-Task<> Server::await_desertion() {
+Task<> Server::await_no_clients() {
   do {
     co_await connection_ended_.wait();
   } while (!stopping_ && !connections_.empty());

@@ -38,7 +38,7 @@ class Server {
 
   [[nodiscard]] Activity activity() const;
   /// Returns when a connection ends and leaves no other, or when the server stops.
-  Task<> await_desertion();
+  Task<> await_no_clients();
 
   /// Takes no more clients, answers the requests that have arrived, and closes every Disk. A client
   /// that stalls is cut off after `stop_time`. Durability is left to Store::close().
@@ -66,7 +66,7 @@ class Server {
   std::uint64_t expelled_ = 0;
   Quota clients_;
   Quota controllers_;
-  Quota strangers_;
+  Quota unauthorized_;
   TaskGroup tasks_;
   Signal connection_ended_;
   bool stopping_ = false;

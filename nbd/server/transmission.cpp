@@ -14,11 +14,11 @@ constexpr std::size_t kMaxStatusExtents = 64 * kKiB;
 /// For its run, the extent itself, and its place in the reply.
 constexpr std::size_t kStatusBytesPerExtent = 32;
 
-bool lies_in_inbox(const wire::Request& request) {
-  return request.command == wire::Command::write && request.length <= Inbox::kNarrowBytes;
+bool lies_in_receive_buffer(const wire::Request& request) {
+  return request.command == wire::Command::write && request.length <= ReceiveBuffer::kNarrowBytes;
 }
 
-bool is_only_a_question(const wire::Request& request) {
+bool is_read_or_status(const wire::Request& request) {
   return request.command == wire::Command::read || request.command == wire::Command::block_status;
 }
 
@@ -32,63 +32,63 @@ std::size_t buffer_bytes_for(const wire::Request& request) {
   }
   const bool has_data =
       request.command == wire::Command::read || request.command == wire::Command::write;
-  return has_data && !lies_in_inbox(request) ? request.length : 0;
+  return has_data && !lies_in_receive_buffer(request) ? request.length : 0;
 }
 
 Failure cut_off() { return fail(Errc::closed, "the connection is closed"); }
 
 }  // namespace
 
-Transmission::Transmission(Executor& executor, ByteStream& stream, Inbox& inbox, Account& account,
-                           Traffic& traffic, Export& opened, wire::ReplyStyle style,
-                           std::unique_ptr<Writer> writer)
+Transmission::Transmission(Executor& executor, ByteStream& stream, ReceiveBuffer& input,
+                           Account& account, Traffic& traffic, Export& opened,
+                           wire::ReplyStyle style, std::unique_ptr<Writer> writer)
     : executor_(executor),
       stream_(stream),
-      inbox_(inbox),
+      input_(input),
       account_(account),
       export_(opened),
       writer_(std::move(writer)),
       style_(style),
-      facts_(facts_for(opened, style)),
+      properties_(properties_for(opened, style)),
       traffic_(traffic),
       volume_totals_(opened.subject() ? traffic.totals_for(opened.subject()->name) : nullptr),
-      outbox_(executor, stream, account),
+      replies_(executor, stream, account),
       job_ended_(executor) {}
 
 Task<Result<>> Transmission::run() {
   TaskGroup sender(executor_);
-  sender.spawn(outbox_.run());
+  sender.spawn(replies_.run());
   Result<> outcome = co_await take_requests();
-  co_await export_.wind_up();
+  co_await export_.finish();
   while (running_ > 0) co_await job_ended_.wait();
   writer_.reset();
-  outbox_.close();
+  replies_.close();
   co_await sender.join();
   co_return outcome;
 }
 
 void Transmission::stop(Instant deadline) {
   stop_deadline_ = deadline;
-  export_.hurry();
+  export_.on_server_stop();
   stream_.interrupt_receive();
 }
 
 bool Transmission::should_stop_taking() const {
   if (!stop_deadline_ || export_.is_mid_call()) return false;
-  return executor_.now() >= *stop_deadline_ || (inbox_.size() == 0 && !stream_.has_input());
+  return executor_.now() >= *stop_deadline_ || (input_.size() == 0 && !stream_.has_input());
 }
 
 Task<Result<>> Transmission::take_requests() {
   while (!should_stop_taking()) {
-    if (inbox_.size() < wire::kRequestBytes) {
-      VARVE_CO_TRY(co_await inbox_.receive(wire::kRequestBytes));
+    if (input_.size() < wire::kRequestBytes) {
+      VARVE_CO_TRY(co_await input_.receive(wire::kRequestBytes));
       continue;
     }
     const std::optional<wire::Request> request =
-        wire::parse_request(inbox_.take(wire::kRequestBytes));
+        wire::parse_request(input_.take(wire::kRequestBytes));
     if (!request) co_return fail(Errc::invalid, "it sent something other than a request");
     if (request->command == wire::Command::disconnect) break;
-    if (outbox_.has_failed() && is_only_a_question(*request)) continue;
+    if (replies_.has_failed() && is_read_or_status(*request)) continue;
 
     while (running_ >= kMaxRunningRequests) co_await job_ended_.wait();
     const Result<> verdict = check(*request);
@@ -99,16 +99,16 @@ Task<Result<>> Transmission::take_requests() {
 }
 
 Result<> Transmission::check(const wire::Request& request) {
-  if (wire::check_request(request, facts_)) return {};
+  if (wire::check_request(request, properties_)) return {};
   // The client may have been told of a growth by other means.
   export_.follow_growth();
-  facts_.size = export_.facts().size;
-  return wire::check_request(request, facts_);
+  properties_.size = export_.properties().size;
+  return wire::check_request(request, properties_);
 }
 
 Task<Result<>> Transmission::admit(wire::Request request) {
-  if (lies_in_inbox(request) && inbox_.size() < request.length) {
-    VARVE_CO_TRY(co_await inbox_.fill(request.length));
+  if (lies_in_receive_buffer(request) && input_.size() < request.length) {
+    VARVE_CO_TRY(co_await input_.fill(request.length));
   }
   const bool is_ordered = writer_ && request.changes_data();
   if (is_ordered && writer_->must_wait()) co_await writer_->await_turn();
@@ -116,14 +116,14 @@ Task<Result<>> Transmission::admit(wire::Request request) {
   if (!job.lease) job.lease = co_await account_.lease(buffer_bytes_for(request));
   if (!job.lease) co_return cut_off();
 
-  if (lies_in_inbox(request)) {
-    job.payload = inbox_.take(request.length);
+  if (lies_in_receive_buffer(request)) {
+    job.payload = input_.take(request.length);
   } else if (request.command == wire::Command::write) {
     job.buffer = Buffer(request.length);
     job.payload = job.buffer.bytes();
-    VARVE_CO_TRY(co_await inbox_.take_into(job.buffer.bytes(), account_));
+    VARVE_CO_TRY(co_await input_.take_into(job.buffer.bytes(), account_));
   }
-  if (is_ordered) VARVE_CO_TRY(writer_->begin_change(inbox_.unread(), job.buffer.size() > 0));
+  if (is_ordered) VARVE_CO_TRY(writer_->begin_change(input_.unread(), job.buffer.size() > 0));
 
   ++running_;
   job.began = executor_.now();
@@ -143,12 +143,12 @@ Task<Result<>> Transmission::refuse(wire::Request request, Error error) {
       co_return fail(Errc::invalid, "it sent a write of {} bytes; the limit is 32 MiB",
                      request.length);
     }
-    VARVE_CO_TRY(co_await inbox_.skip(request.length));
+    VARVE_CO_TRY(co_await input_.skip(request.length));
   }
   Lease lease = co_await account_.lease(0);
   if (!lease) co_return cut_off();
-  wire::append_failure(outbox_.begin_reply(), request, style_, error);
-  outbox_.end_reply(std::move(lease));
+  wire::append_failure(replies_.begin_reply(), request, style_, error);
+  replies_.end_reply(std::move(lease));
   count(request, Duration{}, /*has_failed=*/true);
   co_return Result<>();
 }
@@ -159,12 +159,12 @@ Detached Transmission::read(Job job) {
   const bool may_send_hole =
       style_ == wire::ReplyStyle::structured && !job.request.has(wire::command_flag::kDontFragment);
   if (outcome && may_send_hole && is_all_zero(data.bytes())) {
-    wire::append_hole(outbox_.begin_reply(), job.request);
+    wire::append_hole(replies_.begin_reply(), job.request);
     end_job(job);
   } else if (outcome && may_send_hole && export_.unpadded_size(data.bytes()) < data.size()) {
     Buffer used(export_.unpadded_size(data.bytes()));
     std::memcpy(used.data(), data.data(), used.size());
-    wire::append_padded(outbox_.begin_reply(), job.request,
+    wire::append_padded(replies_.begin_reply(), job.request,
                         static_cast<std::uint32_t>(used.size()));
     end_job(job, std::move(used));
   } else {
@@ -177,9 +177,9 @@ Detached Transmission::change(Job job) {
   const wire::Request& request = job.request;
   Result<> outcome;
   if (request.command == wire::Command::write && request.length > 0) {
-    if (lies_in_inbox(request)) inbox_.pin();
+    if (lies_in_receive_buffer(request)) input_.pin();
     outcome = co_await export_.write(request.offset, job.payload);
-    if (lies_in_inbox(request)) inbox_.unpin();
+    if (lies_in_receive_buffer(request)) input_.unpin();
   } else if (request.changes_data() && request.length > 0) {
     const Range range{request.offset, request.length};
     outcome = co_await export_.zero(range);
@@ -187,7 +187,7 @@ Detached Transmission::change(Job job) {
 
   const bool wants_flush = request.command == wire::Command::flush ||
                            (request.changes_data() && request.has(wire::command_flag::kFua));
-  if (outcome && wants_flush && (facts_.flags & wire::export_flag::kReadOnly) == 0) {
+  if (outcome && wants_flush && (properties_.flags & wire::export_flag::kReadOnly) == 0) {
     outcome = co_await export_.flush();
   }
   reply(job, outcome);
@@ -197,7 +197,7 @@ Detached Transmission::report_status(Job job) {
   const Range range{job.request.offset, job.request.length};
   const auto lists = co_await export_.status(range, max_extents_for(job.request));
   if (lists) {
-    wire::append_block_status(outbox_.begin_reply(), job.request, *lists);
+    wire::append_block_status(replies_.begin_reply(), job.request, *lists);
     end_job(job);
   } else {
     reply(job, failure_of(lists));
@@ -206,16 +206,16 @@ Detached Transmission::report_status(Job job) {
 
 void Transmission::reply(Job& job, const Result<>& outcome, Buffer data) {
   if (outcome) {
-    wire::append_success(outbox_.begin_reply(), job.request, style_);
+    wire::append_success(replies_.begin_reply(), job.request, style_);
   } else {
-    wire::append_failure(outbox_.begin_reply(), job.request, style_, outcome.error());
+    wire::append_failure(replies_.begin_reply(), job.request, style_, outcome.error());
   }
   job.has_failed = !outcome;
   end_job(job, std::move(data));
 }
 
 void Transmission::end_job(Job& job, Buffer data) {
-  outbox_.end_reply(std::move(job.lease), std::move(data));
+  replies_.end_reply(std::move(job.lease), std::move(data));
   count(job.request, executor_.now() - job.began, job.has_failed);
   --running_;
   job_ended_.notify_all();

@@ -6,8 +6,8 @@
 #include <optional>
 
 #include "nbd/server/export.h"
-#include "nbd/server/inbox.h"
-#include "nbd/server/outbox.h"
+#include "nbd/server/receive_buffer.h"
+#include "nbd/server/reply_queue.h"
 #include "nbd/server/write_order.h"
 
 namespace varve {
@@ -15,7 +15,7 @@ namespace varve {
 class Transmission {
  public:
   /// `writer` is null unless the export can change a volume.
-  Transmission(Executor& executor, ByteStream& stream, Inbox& inbox, Account& account,
+  Transmission(Executor& executor, ByteStream& stream, ReceiveBuffer& input, Account& account,
                Traffic& traffic, Export& opened, wire::ReplyStyle style,
                std::unique_ptr<Writer> writer);
 
@@ -30,7 +30,7 @@ class Transmission {
   struct Job {
     wire::Request request;
     Lease lease;
-    /// The data of a write: in `buffer`, or else pinned in the inbox.
+    /// The data of a write: in `buffer`, or else pinned in the receive buffer.
     Bytes payload;
     Buffer buffer;
     Instant began;
@@ -52,15 +52,15 @@ class Transmission {
 
   Executor& executor_;
   ByteStream& stream_;
-  Inbox& inbox_;
+  ReceiveBuffer& input_;
   Account& account_;
   Export& export_;
   std::unique_ptr<Writer> writer_;
   const wire::ReplyStyle style_;
-  wire::ExportFacts facts_;
+  wire::ExportProperties properties_;
   Traffic& traffic_;
   Traffic::VolumeTotals volume_totals_;
-  Outbox outbox_;
+  ReplyQueue replies_;
   std::size_t running_ = 0;
   Signal job_ended_;
   std::optional<Instant> stop_deadline_;

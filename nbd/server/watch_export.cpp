@@ -4,7 +4,7 @@
 
 namespace varve {
 
-wire::ExportFacts WatchExport::facts() const {
+wire::ExportProperties WatchExport::properties() const {
   return {2 * wire::kWatchBytes, wire::export_flag::kHasFlags | wire::export_flag::kReadOnly};
 }
 
@@ -20,7 +20,7 @@ Result<wire::Message> WatchExport::state() {
 Task<Result<>> WatchExport::read(std::uint64_t offset, MutableBytes into) {
   if (offset % wire::kWatchBytes != 0 || into.size() != wire::kWatchBytes) co_return not_a_disk();
   Result<wire::Message> now = state();
-  for (; offset == wire::kWatchNewsOffset && may_wait_ && now == last_read_; now = state()) {
+  for (; offset == wire::kWatchUpdateOffset && may_wait_ && now == last_read_; now = state()) {
     co_await commanded_.wait();
   }
   VARVE_CO_TRY(now);
@@ -29,13 +29,13 @@ Task<Result<>> WatchExport::read(std::uint64_t offset, MutableBytes into) {
   co_return Result<>();
 }
 
-void WatchExport::hurry() {
+void WatchExport::on_server_stop() {
   may_wait_ = false;
   commanded_.notify_all();
 }
 
-Task<> WatchExport::wind_up() {
-  hurry();
+Task<> WatchExport::finish() {
+  on_server_stop();
   co_return;
 }
 

@@ -13,15 +13,15 @@ class WatchExport final : public Export {
   WatchExport(std::unique_ptr<DiskExport> plain, Signal& commanded)
       : plain_(std::move(plain)), commanded_(commanded) {}
 
-  [[nodiscard]] wire::ExportFacts facts() const override;
+  [[nodiscard]] wire::ExportProperties properties() const override;
   [[nodiscard]] std::string canonical_name() const override {
     return std::string(wire::kWatchExportPrefix) + plain_->canonical_name();
   }
   [[nodiscard]] const ExportName* subject() const override { return plain_->subject(); }
 
   Task<Result<>> read(std::uint64_t offset, MutableBytes into) override;
-  void hurry() override;
-  Task<> wind_up() override;
+  void on_server_stop() override;
+  Task<> finish() override;
 
  private:
   [[nodiscard]] Result<wire::Message> state();

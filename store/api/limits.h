@@ -21,7 +21,7 @@ inline constexpr std::uint64_t kMaxEpochsAhead = 1'000'000;
 /// Intent logs of one shard.
 inline constexpr std::size_t kMaxIntentLogs = 256;
 inline constexpr std::size_t kMaxCloneDepth = 64;
-/// Of one shard. The size holds for the memo of a lease too.
+/// Of one shard. The size holds for the resume token of a lease too.
 inline constexpr std::size_t kMaxNotes = 256;
 inline constexpr std::size_t kMaxNoteBytes = 2 * kKiB;
 inline constexpr std::size_t kMaxGroupMembers = 64;

@@ -1,4 +1,4 @@
-// The words that every part of the store, and its callers, share.
+// The types that every part of the store, and its callers, share.
 #pragma once
 
 #include <algorithm>
@@ -81,7 +81,7 @@ struct KeepRule {
   bool operator==(const KeepRule&) const = default;
 };
 
-/// One count of a KeepRule, and the word for it.
+/// One count of a KeepRule, and its name.
 struct KeepTerm {
   std::string_view name;
   std::uint32_t KeepRule::* count;

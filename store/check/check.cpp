@@ -13,10 +13,10 @@ Task<std::vector<std::string>> damaged_superblocks(Media& media) {
   // Until a store starts, a crash may have left its last superblock half written.
   const bool is_whole = media.writable() || media.superblock().checkpoint.is_final;
   for (const std::shared_ptr<Device>& device : media.trusted()) {
-    const Survey survey = co_await survey_superblocks(*device);
+    const SuperblockScan scan = co_await scan_superblocks(*device);
     for (std::size_t place = 0; place < kSuperblockPlaces.size(); ++place) {
       const DeviceOffset at = kSuperblockPlaces.at(place);
-      const std::uint64_t found = survey.generation.at(place);
+      const std::uint64_t found = scan.generation.at(place);
       if (!geometry.contains(at)) continue;
       if (found != 0 && found + (is_whole ? 0 : 1) >= published) continue;
       damaged.push_back(fmt::format("the superblock at byte {} of {} is damaged", raw(at),

@@ -33,10 +33,11 @@ bool looks_like_noise(Bytes data) {
 
 }  // namespace
 
-PackedChunk RawStreak::pack(const Recipe& recipe, Bytes data, MutableBytes scratch) {
-  const bool skips = recipe.is_adaptive && length_ >= kRawChunksBeforeSampling &&
+PackedChunk RawStreak::pack(const CodecSettings& settings, Bytes data, MutableBytes scratch) {
+  const bool skips = settings.is_adaptive && length_ >= kRawChunksBeforeSampling &&
                      length_ % kChunksPerFullTry != 0 && looks_like_noise(data);
-  const PackedChunk packed = pack_chunk(skips ? Recipe{Codec::none} : recipe, data, scratch);
+  const PackedChunk packed =
+      pack_chunk(skips ? CodecSettings{Codec::none} : settings, data, scratch);
   length_ = packed.chunk.codec == Codec::none ? length_ + 1 : 0;
   return packed;
 }

@@ -13,7 +13,7 @@ namespace varve {
 /// since a sample cannot see that noise repeats.
 class RawStreak {
  public:
-  [[nodiscard]] PackedChunk pack(const Recipe& recipe, Bytes data, MutableBytes scratch);
+  [[nodiscard]] PackedChunk pack(const CodecSettings& settings, Bytes data, MutableBytes scratch);
 
  private:
   std::uint32_t length_ = 0;

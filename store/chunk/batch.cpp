@@ -31,12 +31,12 @@ void BatchEncoder::add(const BatchPiece& piece) {
   }
 }
 
-void BatchEncoder::add_data(const Recipe& recipe, std::uint64_t offset, Bytes data) {
+void BatchEncoder::add_data(const CodecSettings& settings, std::uint64_t offset, Bytes data) {
   thread_local Blob scratch(kWindowBytes);
   RawStreak streak;
-  for_each_part({offset, data.size()}, chunk_bytes_for(recipe.codec), [&](Range part) {
+  for_each_part({offset, data.size()}, chunk_bytes_for(settings.codec), [&](Range part) {
     const Bytes bytes = data.subspan(part.offset - offset, part.length);
-    add({part, is_all_zero(bytes) ? PackedChunk{} : streak.pack(recipe, bytes, scratch)});
+    add({part, is_all_zero(bytes) ? PackedChunk{} : streak.pack(settings, bytes, scratch)});
   });
 }
 

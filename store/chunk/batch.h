@@ -38,7 +38,7 @@ class BatchEncoder {
   /// The piece must not start before the end of the last one. Neighbouring holes are joined.
   void add(const BatchPiece& piece);
   /// Cuts `data` into chunks and packs them. Those that are all zeroes become holes.
-  void add_data(const Recipe& recipe, std::uint64_t offset, Bytes data);
+  void add_data(const CodecSettings& settings, std::uint64_t offset, Bytes data);
   /// What has been added since the last call. All that is taken, put together, is one batch.
   [[nodiscard]] Blob take();
   /// The same, but a hole at the end stays behind, so that it can still grow.
@@ -76,7 +76,7 @@ struct BatchSummary {
 
 /// Fails with Errc::invalid unless the batch is well formed and within the limits. Cheap.
 [[nodiscard]] Result<BatchSummary> summarize_batch(Bytes batch);
-/// Verifies and unpacks a chunk from a stranger. `into` has its logical size.
+/// Verifies and unpacks a chunk that is not trusted. `into` has its logical size.
 [[nodiscard]] Result<> unpack_piece(const BatchPiece& piece, MutableBytes into);
 /// Tries unpack_piece() on every chunk of a well-formed batch.
 [[nodiscard]] Result<> verify_batch(Bytes batch);

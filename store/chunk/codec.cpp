@@ -16,11 +16,11 @@ char* as_writable_chars(MutableBytes bytes) { return reinterpret_cast<char*>(byt
 int int_size(Bytes bytes) { return static_cast<int>(bytes.size()); }
 
 /// Returns the compressed size, or 0 if the result does not fit.
-std::size_t compress(const Recipe& recipe, Bytes data, MutableBytes into) {
-  switch (recipe.codec) {
+std::size_t compress(const CodecSettings& settings, Bytes data, MutableBytes into) {
+  switch (settings.codec) {
     case Codec::lz4:
       return static_cast<std::size_t>(LZ4_compress_fast(
-          as_chars(data), as_writable_chars(into), int_size(data), int_size(into), recipe.level));
+          as_chars(data), as_writable_chars(into), int_size(data), int_size(into), settings.level));
     case Codec::lz4hc:
       return static_cast<std::size_t>(LZ4_compress_HC(as_chars(data), as_writable_chars(into),
                                                       int_size(data), int_size(into),
@@ -29,7 +29,7 @@ std::size_t compress(const Recipe& recipe, Bytes data, MutableBytes into) {
       thread_local const std::unique_ptr<ZSTD_CCtx, decltype(&ZSTD_freeCCtx)> context(
           ZSTD_createCCtx(), &ZSTD_freeCCtx);
       const std::size_t size = ZSTD_compressCCtx(context.get(), into.data(), into.size(),
-                                                 data.data(), data.size(), recipe.level);
+                                                 data.data(), data.size(), settings.level);
       return ZSTD_isError(size) != 0 ? 0 : size;
     }
     case Codec::none:
@@ -92,20 +92,21 @@ Codec codec_for(Compression mode) {
 
 }  // namespace
 
-Recipe recipe_for(const Packing& packing) {
+CodecSettings codec_settings_for(const Packing& packing) {
   return {codec_for(packing.mode), packing.level, packing.min_saving_percent,
           packing.mode == Compression::automatic};
 }
 
-PackedChunk pack_chunk(const Recipe& recipe, Bytes data, MutableBytes scratch) {
+PackedChunk pack_chunk(const CodecSettings& settings, Bytes data, MutableBytes scratch) {
   VARVE_ASSERT(!data.empty() && data.size() <= kWindowBytes);
-  const std::size_t worthwhile = data.size() - (data.size() * recipe.min_saving_percent / 100) - 1;
-  const std::size_t size = compress(recipe, data, scratch.first(worthwhile));
+  const std::size_t worthwhile =
+      data.size() - (data.size() * settings.min_saving_percent / 100) - 1;
+  const std::size_t size = compress(settings, data, scratch.first(worthwhile));
   const Bytes stored = size == 0 ? data : scratch.first(size);
   return {.chunk = {.checksum = checksum_of(stored),
                     .logical_bytes = static_cast<std::uint32_t>(data.size()),
                     .stored_bytes = static_cast<std::uint32_t>(stored.size()),
-                    .codec = size == 0 ? Codec::none : recipe.codec},
+                    .codec = size == 0 ? Codec::none : settings.codec},
           .stored = stored};
 }
 

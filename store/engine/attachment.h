@@ -9,7 +9,7 @@
 #include "store/api/names.h"
 #include "store/chunk/adaptation.h"
 #include "store/epoch/catalog.h"
-#include "store/epoch/surveyor.h"
+#include "store/epoch/extent_mapper.h"
 
 namespace varve {
 

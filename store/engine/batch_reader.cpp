@@ -118,8 +118,8 @@ class CellPacker {
     return MutableBytes(window).subspan(range.offset - cell_.range.offset, range.length);
   }
 
-  [[nodiscard]] Recipe recipe_like(const Chunk& chunk) const {
-    const Recipe usual = recipe_for(packing_);
+  [[nodiscard]] CodecSettings settings_like(const Chunk& chunk) const {
+    const CodecSettings usual = codec_settings_for(packing_);
     if (chunk.codec == usual.codec || chunk.codec == Codec::none) return usual;
     return {.codec = chunk.codec, .min_saving_percent = usual.min_saving_percent};
   }
@@ -133,7 +133,7 @@ class CellPacker {
     for (const Extent& extent : must_join ? run.first(0) : run) {
       PackedChunk packed{extent.chunk, cell_.fetched(extent)};
       if (!Cell::is_whole(extent)) {
-        packed = pack_chunk(recipe_like(extent.chunk), packed.stored,
+        packed = pack_chunk(settings_like(extent.chunk), packed.stored,
                             place_in(packed_apart, extent.range));
       }
       pieces_.push_back({extent.range, packed});
@@ -151,7 +151,7 @@ class CellPacker {
         return false;
       }
     }
-    const PackedChunk joined = pack_chunk(recipe_like(run.front().chunk), place_in(plain, range),
+    const PackedChunk joined = pack_chunk(settings_like(run.front().chunk), place_in(plain, range),
                                           place_in(packed_joined, range));
     if (must_join || joined.stored.size() < apart_bytes) {
       pieces_.resize(first);

@@ -63,7 +63,7 @@ Task<Result<bool>> Checkpointer::move_layer(const Job& job, bool may_merge) {
       prefetched = end.value_or(0);
     }
     VARVE_CO_TRY(co_await engine_.index.run(attempt));
-    VARVE_CO_TRY(co_await engine_.index.relieve());
+    VARVE_CO_TRY(co_await engine_.index.throttle());
   }
   layer.frozen = {};
   co_return may_merge;
@@ -93,11 +93,11 @@ Task<Result<std::vector<PageCount>>> Checkpointer::write_index(Blob catalog) {
   co_return co_await index.flush();
 }
 
-Task<Result<>> Checkpointer::run(Occasion occasion) {
+Task<Result<>> Checkpointer::run(Phase phase) {
   VARVE_CO_TRY(engine_.media.writable());
   // Everything up to the first suspension is one instant: the state that the checkpoint holds.
   Checkpoint checkpoint{.incarnation = engine_.incarnation,
-                        .is_final = occasion == Occasion::last,
+                        .is_final = phase == Phase::last,
                         .crashes = engine_.crashes,
                         .log = engine_.log.seal()};
   std::vector<SegmentId> filled = engine_.log.take_filled();
@@ -110,7 +110,7 @@ Task<Result<>> Checkpointer::run(Occasion occasion) {
 
   merge_allowance_ =
       kZeroingAllowance + jobs.size() + (2 * frozen.entries / kWindowsPerTransaction);
-  if (occasion == Occasion::first) merge_allowance_ = 0;
+  if (phase == Phase::first) merge_allowance_ = 0;
   const Volume* spilled = nullptr;
   for (const Job& job : jobs) {
     const Result<bool> merged = co_await move_layer(job, job.is_next && job.volume != spilled);

@@ -15,13 +15,13 @@ class Checkpointer {
  public:
   explicit Checkpointer(Engine& engine) : engine_(engine) {}
 
-  enum class Occasion : std::uint8_t {
+  enum class Phase : std::uint8_t {
     first,  ///< Clients are waiting for the store to start, so tables only spill.
     running,
     last,  ///< Nothing more will be logged.
   };
 
-  Task<Result<>> run(Occasion occasion);
+  Task<Result<>> run(Phase phase);
 
   /// What has been logged since the last checkpoint began, and what that one is still moving.
   Backlog recent;

@@ -22,14 +22,14 @@ Cleaner::Cleaner(Executor& executor, Media& media, Segments& segments, Index& in
 
 Task<Result<bool>> Cleaner::clean(SegmentId segment) {
   const bool holds_pages = segments_[segment].kind == Segment::Kind::pages;
-  has_left_doomed_ = false;
+  has_left_overwritten_ = false;
   Task<Result<bool>> cleaning = holds_pages ? clean_pages(segment) : clean_chunks(segment);
   const std::uint64_t live = segments_[segment].live_bytes;
   Result<bool> finished = co_await cleaning;
   ++cleaned_segments_;
   cleaned_bytes_ += live - std::min<std::uint64_t>(live, segments_[segment].live_bytes);
   if (!finished && finished.error().code == Errc::corrupt) finished = true;
-  if (finished.value_or(false) && segments_[segment].live_bytes > 0 && !has_left_doomed_) {
+  if (finished.value_or(false) && segments_[segment].live_bytes > 0 && !has_left_overwritten_) {
     segments_.mark_stuck(segment);
   }
   co_return finished;
@@ -57,7 +57,7 @@ Task<Result<bool>> Cleaner::clean_pages(SegmentId segment) {
         if (!has_space_(0)) co_return false;
         VARVE_CO_TRY(co_await index_.relocate(start + ((done + at) % half), *page));
       }
-      VARVE_CO_TRY(co_await index_.relieve());
+      VARVE_CO_TRY(co_await index_.throttle());
     }
   }
   co_return true;
@@ -71,8 +71,9 @@ Task<Result<bool>> Cleaner::clean_chunks(SegmentId segment) {
     if (!record) break;
     const RecordHeader& header = record->header;
     if (header.address != expected && header.previous_address >= expected) {
-      const auto echoed = decode_entries(record->echo, header.previous_address);
-      if (echoed) record->entries.insert(record->entries.begin(), echoed->begin(), echoed->end());
+      const auto repeated = decode_entries(record->previous_entries, header.previous_address);
+      if (repeated)
+        record->entries.insert(record->entries.begin(), repeated->begin(), repeated->end());
     }
     expected = header.address + header.record_bytes();
     const Result<bool> moved = co_await move_entries(scanner, record->entries);
@@ -139,7 +140,7 @@ std::vector<Extent*> Cleaner::users_of(Transaction& transaction, Windows& window
   return users;
 }
 
-bool Cleaner::is_doomed(VolumeId id, const Extent& extent) const {
+bool Cleaner::is_overwritten(VolumeId id, const Extent& extent) const {
   const Volume* volume = catalog_.find(id);
   if (volume == nullptr || volume->steps.size() != 1) return false;
   const Step& step = *volume->steps.front();
@@ -162,8 +163,8 @@ Task<std::vector<ColdChunk>> Cleaner::chunks_to_move(const ChunkSource& source,
     chunks[i].packed = {chunk, source(chunk)};
     const Volume* volume = packs_harder ? catalog_.find(writes[i].volume) : nullptr;
     if (volume == nullptr || chunks[i].packed.stored.empty()) continue;
-    chunks[i].recipe = cold_recipe(volume->packing, chunk);
-    has_work = has_work || chunks[i].recipe;
+    chunks[i].settings = cold_settings(volume->packing, chunk);
+    has_work = has_work || chunks[i].settings;
   }
   const std::function<void()> work = [&chunks] { pack_harder(chunks); };
   if (has_work) co_await executor_.offload(work);
@@ -213,9 +214,9 @@ Task<Result<bool>> Cleaner::move_writes(const ChunkSource& source, std::span<con
 
   std::uint64_t bytes = 2 * kSectorBytes + kMaxEntriesBytes;
   for (std::size_t i = 0; i < writes.size(); ++i) {
-    if (used[i].size() == 1 && is_doomed(writes[i].volume, used[i].front())) {
+    if (used[i].size() == 1 && is_overwritten(writes[i].volume, used[i].front())) {
       used[i].clear();
-      has_left_doomed_ = true;
+      has_left_overwritten_ = true;
     }
     if (!used[i].empty()) bytes += writes[i].extent.charge();
   }
@@ -245,7 +246,7 @@ Task<Result<bool>> Cleaner::move_writes(const ChunkSource& source, std::span<con
     for (auto& [id, window] : windows) window.save();
   };
   VARVE_CO_TRY(co_await index_.run(repoint));
-  VARVE_CO_TRY(co_await index_.relieve());
+  VARVE_CO_TRY(co_await index_.throttle());
   co_return true;
 }
 

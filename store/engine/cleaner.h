@@ -51,7 +51,7 @@ class Cleaner {
   std::vector<Extent*> users_of(Transaction& transaction, Windows& windows,
                                 const Write& write) const;
   /// True if recent writes cover the extent, so that the next checkpoint frees it unmoved.
-  [[nodiscard]] bool is_doomed(VolumeId id, const Extent& extent) const;
+  [[nodiscard]] bool is_overwritten(VolumeId id, const Extent& extent) const;
   /// The verified chunks of the writes that are used, packed harder if there is cause and time.
   Task<std::vector<ColdChunk>> chunks_to_move(const ChunkSource& source,
                                               std::span<const Write> writes,
@@ -67,8 +67,8 @@ class Cleaner {
   RecordStream& output_;
   std::function<bool(std::uint64_t)> has_space_;
   std::function<bool()> has_time_;
-  /// The segment at hand still has doomed extents.
-  bool has_left_doomed_ = false;
+  /// The segment at hand still has overwritten extents.
+  bool has_left_overwritten_ = false;
   std::uint64_t cleaned_segments_ = 0;
   std::uint64_t cleaned_bytes_ = 0;
 };

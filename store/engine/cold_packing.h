@@ -16,12 +16,13 @@ struct ColdChunk {
   /// What is to be moved: at first the verified chunk, and then perhaps a smaller one in `room`.
   PackedChunk packed;
   /// Nothing if it is to stay as it is.
-  std::optional<Recipe> recipe;
+  std::optional<CodecSettings> settings;
   Blob room;
 };
 
 /// Nothing unless the volume leaves its compression to the engine, and the chunk could gain.
-[[nodiscard]] std::optional<Recipe> cold_recipe(const Packing& packing, const Chunk& chunk);
+[[nodiscard]] std::optional<CodecSettings> cold_settings(const Packing& packing,
+                                                         const Chunk& chunk);
 /// Safe to call on a worker.
 void pack_harder(std::span<ColdChunk> chunks);
 

@@ -52,8 +52,8 @@ Task<Failure> durable_refusal(Engine& engine, Error cause) {
 
 Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan) {
   Result<Plan> vetted = vetted_plan(engine, plan);
-  if (vetted && !engine.maintenance.admits(Tier::relief, 0)) {
-    VARVE_CO_TRY(co_await engine.maintenance.admit(Tier::relief, 0));
+  if (vetted && !engine.maintenance.admits(Tier::freeing, 0)) {
+    VARVE_CO_TRY(co_await engine.maintenance.admit(Tier::freeing, 0));
     vetted = vetted_plan(engine, plan);
   }
   if (!vetted) co_return co_await durable_refusal(engine, vetted.error());

@@ -44,7 +44,7 @@ Engine::Engine(Executor& loop, Assembly assembly, const OpenOptions& options)
       cleaner(
           loop, media, segments, index, catalog, cleaned,
           [this](std::uint64_t bytes) { return budget().allows(Tier::cleaner, bytes); },
-          [this] { return maintenance.is_at_ease(); }),
+          [this] { return maintenance.has_slack(); }),
       checkpointer(*this),
       resilver(media, segments, log, report),
       maintenance(*this),

@@ -121,7 +121,7 @@ Task<Result<>> make_recovery_durable(Engine& engine) {
   engine.log.begin(engine.incarnation, engine.replay.end);
   engine.cleaned.begin(engine.incarnation, std::nullopt);
   engine.replay = {};
-  co_return co_await engine.checkpointer.run(Checkpointer::Occasion::first);
+  co_return co_await engine.checkpointer.run(Checkpointer::Phase::first);
 }
 
 /// On a full host this may take any time, and the store is read meanwhile.
@@ -168,7 +168,7 @@ Task<Result<>> format_store(Executor& executor, Device& device, FormatOptions op
   Engine engine(executor, std::move(assembly), {.report = [](Severity, const std::string&) {}});
   engine.media.allow_writes();
   co_await engine.provisioner.fill();
-  if (!engine.budget().allows(Tier::relief) || !engine.budget().host_allows_cleaning()) {
+  if (!engine.budget().allows(Tier::freeing) || !engine.budget().host_allows_cleaning()) {
     co_return fail(Errc::no_space, "the file system has no room for {}; free some space there",
                    quote(device.name()));
   }
@@ -177,7 +177,7 @@ Task<Result<>> format_store(Executor& executor, Device& device, FormatOptions op
     *id = engine.segments.open(Segment::Kind::chunks).value();
   }
   engine.log.begin(0, start);
-  co_return co_await engine.checkpointer.run(Checkpointer::Occasion::last);
+  co_return co_await engine.checkpointer.run(Checkpointer::Phase::last);
 }
 
 Task<Result<>> load_segments(Index& index, const Checkpoint& checkpoint, Segments& segments) {
@@ -256,7 +256,7 @@ Task<Result<>> stop_engine(Engine& engine) {
   co_await engine.background.join();
   if (outcome) {
     co_await engine.provisioner.fill();
-    outcome = co_await engine.checkpointer.run(Checkpointer::Occasion::last);
+    outcome = co_await engine.checkpointer.run(Checkpointer::Phase::last);
   }
   co_await engine.log.stop();
   co_await engine.cleaned.stop();

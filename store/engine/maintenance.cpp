@@ -90,7 +90,7 @@ Task<Result<>> Maintenance::admit(Tier tier, std::uint64_t bytes) {
                              !host.is_waiting();
     if (!is_hopeless || admits(tier, bytes)) continue;
     // What frees space may dip into the reserve.
-    if (tier == Tier::relief && engine_.budget().allows(Tier::cleaner)) break;
+    if (tier == Tier::freeing && engine_.budget().allows(Tier::cleaner)) break;
     co_return refuse(full());
   }
   co_return Result<>();
@@ -112,7 +112,7 @@ bool Maintenance::has_unsaved() const {
          engine_.segments.has_empty();
 }
 
-bool Maintenance::is_at_ease() const {
+bool Maintenance::has_slack() const {
   return waiters_ == 0 && !is_stopping_ && admits(Tier::write, kWriteHeadroomBytes);
 }
 
@@ -167,7 +167,7 @@ bool Maintenance::should_clean() const {
   if (fruitless_rounds_ >= kMaxFruitlessRounds) return false;
   const SpaceBudget budget = engine_.budget();
   if (!budget.host_allows_cleaning()) return false;
-  const Tier tier = budget.used_bytes() < budget.limit_bytes() ? Tier::write : Tier::relief;
+  const Tier tier = budget.used_bytes() < budget.limit_bytes() ? Tier::write : Tier::freeing;
   const std::uint64_t segment_bytes = engine_.media.geometry().segment_bytes;
   const std::uint64_t coming = engine_.segments.count(Segment::State::retiring) * segment_bytes;
   const std::uint64_t wanted = budget.floor(tier) + kWriteHeadroomBytes + budget.cushion_bytes();
@@ -206,7 +206,7 @@ Task<Result<>> Maintenance::checkpoint() {
   unsaved_since_.reset();
   entries_seen_ = 0;
   log_bytes_at_begin_ = engine_.log.bytes_sealed();
-  VARVE_CO_TRY(co_await engine_.checkpointer.run(Checkpointer::Occasion::running));
+  VARVE_CO_TRY(co_await engine_.checkpointer.run(Checkpointer::Phase::running));
   log_bytes_at_published_ = log_bytes_at_begin_;
   ++checkpoints_ended_;
   warn_if_filling();
@@ -225,7 +225,7 @@ Task<Result<>> Maintenance::clean_round() {
   };
   if (fruitless_rounds_ == 0) best_free_bytes_ = free_bytes();
   const std::uint64_t cushion = std::max(engine_.budget().cushion_bytes(), 4 * segment_bytes);
-  const bool is_urgent = !engine_.budget().allows(Tier::relief);
+  const bool is_urgent = !engine_.budget().allows(Tier::freeing);
 
   std::uint64_t moved = 0;
   std::uint64_t gained = 0;
@@ -270,7 +270,7 @@ Task<Result<>> Maintenance::reclaim_round() {
     last_activity_ = engine_.executor.now();
     fruitless_rounds_ = 0;
     VARVE_CO_TRY(co_await engine_.reclaimer.advance());
-    VARVE_CO_TRY(co_await engine_.index.relieve());
+    VARVE_CO_TRY(co_await engine_.index.throttle());
   }
   co_return Result<>();
 }

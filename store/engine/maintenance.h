@@ -26,7 +26,7 @@ class Maintenance {
   void note(const Backlog& added);
 
   /// True if no writer waits for background work, or is about to.
-  [[nodiscard]] bool is_at_ease() const;
+  [[nodiscard]] bool has_slack() const;
   [[nodiscard]] bool is_reclaiming() const;
   [[nodiscard]] bool is_settled() const;
   Task<Result<>> settle(Instant deadline);

@@ -28,7 +28,7 @@ class Pauses {
     return found != ends_.end() && executor_.now() < found->second;
   }
 
-  Task<> outwait(ShardId shard) {
+  Task<> await_end(ShardId shard) {
     while (holds(shard)) co_await ended_.wait_until(ends_.at(shard));
   }
 

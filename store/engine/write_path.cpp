@@ -19,22 +19,22 @@ using Piece = BatchPiece;
 using Pieces = absl::InlinedVector<Piece, 2>;
 
 /// The size from which packing is worth the trip to a worker.
-std::size_t min_offload_bytes(const Recipe& recipe) {
-  const Codec codec = recipe.codec;
-  if (codec == Codec::zstd && recipe.level > 6) return kKiB;
+std::size_t min_offload_bytes(const CodecSettings& settings) {
+  const Codec codec = settings.codec;
+  if (codec == Codec::zstd && settings.level > 6) return kKiB;
   if (codec == Codec::none) return 512 * kKiB;
   return codec == Codec::lz4 ? 96 * kKiB : 16 * kKiB;
 }
 
-void pack_pieces(const Recipe& recipe, RawStreak& streak, Range range, Bytes data,
+void pack_pieces(const CodecSettings& settings, RawStreak& streak, Range range, Bytes data,
                  MutableBytes scratch, Pieces& pieces) {
-  const std::uint64_t step = chunk_bytes_for(recipe.codec);
+  const std::uint64_t step = chunk_bytes_for(settings.codec);
   for (std::uint64_t at = range.offset; at < range.end(); at = round_down(at + step, step)) {
     const Range part = intersection({round_down(at, step), step}, range);
     const Bytes bytes = data.subspan(at - range.offset, part.length);
     if (!is_all_zero(bytes)) {
       const MutableBytes room = scratch.subspan(at - range.offset, part.length);
-      pieces.push_back({part, streak.pack(recipe, bytes, room)});
+      pieces.push_back({part, streak.pack(settings, bytes, room)});
     } else if (!pieces.empty() && pieces.back().packed.stored.empty()) {
       pieces.back().range.length += part.length;
     } else {
@@ -84,12 +84,12 @@ Task<Result<>> log_pieces(Engine& engine, const Attachment& attachment, Range ra
     }
   }
   // Zeroing is the way out of a full store, unless it is so small that it only splits extents.
-  const auto is_relief = [](const Piece& piece) {
+  const auto frees_space = [](const Piece& piece) {
     return piece.is_hole() && piece.range.length >= 512;
   };
-  const Tier tier = std::ranges::all_of(pieces, is_relief) ? Tier::relief : Tier::write;
+  const Tier tier = std::ranges::all_of(pieces, frees_space) ? Tier::freeing : Tier::write;
   do {
-    if (engine.pauses.holds(attachment.shard)) co_await engine.pauses.outwait(attachment.shard);
+    if (engine.pauses.holds(attachment.shard)) co_await engine.pauses.await_end(attachment.shard);
     if (!engine.maintenance.admits(tier, added.bytes)) {
       VARVE_CO_TRY(co_await engine.maintenance.admit(tier, added.bytes));
     }
@@ -119,7 +119,7 @@ Task<Result<>> write_data(Engine& engine, Attachment& attachment, std::uint64_t 
   const Range whole{offset, data.size()};
   const Result<VolumeAt> target = write_target(engine, attachment, whole);
   if (!target) co_return failure_of(target);
-  Recipe recipe = recipe_for(target->volume->packing);
+  CodecSettings settings = codec_settings_for(target->volume->packing);
 
   for (std::uint64_t at = offset; at < whole.end();) {
     const bool is_last = whole.end() - at <= kMaxWriteSliceBytes;
@@ -129,15 +129,15 @@ Task<Result<>> write_data(Engine& engine, Attachment& attachment, std::uint64_t 
     Pieces pieces;
     RawStreak streak = attachment.raw_streak;  // A worker must have its own.
     const auto pack = [&] {
-      pack_pieces(recipe, streak, slice, data.subspan(at - offset, slice.length), scratch.bytes(),
+      pack_pieces(settings, streak, slice, data.subspan(at - offset, slice.length), scratch.bytes(),
                   pieces);
     };
-    if (slice.length < min_offload_bytes(recipe)) {
+    if (slice.length < min_offload_bytes(settings)) {
       pack();
     } else {
       const std::function<void()> work = pack;
       const int acceleration = engine.pace.begin_job(engine.executor.now());
-      if (recipe.is_adaptive) recipe.level = acceleration;
+      if (settings.is_adaptive) settings.level = acceleration;
       co_await engine.executor.offload(work);
       engine.pace.end_job(engine.executor.now());
     }

@@ -81,7 +81,7 @@ struct Snapshot {
 struct EpochLease {
   LeaseId id{};
   std::uint64_t goal = 0;
-  std::string memo;
+  std::string resume_token;
   /// The volumes that the commit removes.
   std::set<VolumeId> leaving;
 };

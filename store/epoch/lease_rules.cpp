@@ -76,14 +76,14 @@ void apply_lease(Shard& shard, const Command& command) {
   EpochLease& lease = shard.lease ? *shard.lease : shard.lease.emplace();
   lease.id = command.lease;
   lease.goal = command.nonce;
-  lease.memo = command.text;
+  lease.resume_token = command.text;
 }
 
 void encode_lease_and_notes(Encoder& out, const Shard& shard) {
   out.varint(shard.lease ? shard.lease->id : LeaseId{});
   if (shard.lease) {
     out.varint(shard.lease->goal);
-    out.text(shard.lease->memo);
+    out.text(shard.lease->resume_token);
     out.varint(shard.lease->leaving.size());
     for (const VolumeId volume : shard.lease->leaving) out.varint(volume);
   }
@@ -98,7 +98,7 @@ void encode_lease_and_notes(Encoder& out, const Shard& shard) {
 
 void decode_lease_and_notes(Decoder& in, Shard& shard) {
   if (const LeaseId id{in.varint()}; id != LeaseId{}) {
-    EpochLease lease{.id = id, .goal = in.varint(), .memo = in.text(kMaxNoteBytes)};
+    EpochLease lease{.id = id, .goal = in.varint(), .resume_token = in.text(kMaxNoteBytes)};
     for (std::size_t left = in.count(); left > 0; --left) {
       lease.leaving.insert(in.up_to(kMaxVolumeId));
     }

@@ -16,7 +16,7 @@ namespace varve {
 [[nodiscard]] Result<> check_is_holder(const Shard& shard, LeaseId lease);
 [[nodiscard]] Result<> check_note(const Shard& shard, const Command& command);
 
-/// Takes the lease, takes it over, or changes its memo.
+/// Takes the lease, takes it over, or changes its resume token.
 void apply_lease(Shard& shard, const Command& command);
 
 void encode_lease_and_notes(Encoder& out, const Shard& shard);

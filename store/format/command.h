@@ -22,7 +22,7 @@ struct Command {
     rollback,  ///< shard, epoch: the snapshot whose contents staging takes.
     slip,      ///< shard, epoch.
     drop,      ///< shard, epoch.
-    lease,     ///< shard, lease, nonce (the goal), text (the memo).
+    lease,     ///< shard, lease, nonce (the goal), text (the resume token).
     note,      ///< shard, name (the key), epoch, text.
     round,     ///< shard, round: begins it, or prepares a batch.
     decide,    ///< shard, round's id: commits it.

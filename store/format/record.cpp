@@ -7,8 +7,8 @@ namespace {
 
 enum class EntryTag : std::uint8_t { data, zero, command };
 
-Checksum record_checksum(RecordHeader header, Bytes entries_and_echo) {
-  header.checksum = checksum_of(entries_and_echo);
+Checksum record_checksum(RecordHeader header, Bytes all_entries) {
+  header.checksum = checksum_of(all_entries);
   return checksum_of(std::as_bytes(std::span(&header, 1)));
 }
 
@@ -49,14 +49,14 @@ void encode_entry(Encoder& out, const Command& command) {
   encode_command(out, command);
 }
 
-void seal_record(RecordHeader& header, Bytes entries, Bytes echo, MutableBytes record) {
+void seal_record(RecordHeader& header, Bytes entries, Bytes previous_entries, MutableBytes record) {
   header.entries_bytes = static_cast<std::uint32_t>(entries.size());
-  header.echo_bytes = static_cast<std::uint32_t>(echo.size());
+  header.previous_entries_bytes = static_cast<std::uint32_t>(previous_entries.size());
   const MutableBytes tail =
       record.first(header.record_bytes()).subspan(sizeof(RecordHeader) + header.chunk_bytes);
-  std::memset(copy_bytes(echo, copy_bytes(entries, tail.data())), 0,
-              tail.size() - entries.size() - echo.size());
-  header.checksum = record_checksum(header, tail.first(entries.size() + echo.size()));
+  std::memset(copy_bytes(previous_entries, copy_bytes(entries, tail.data())), 0,
+              tail.size() - entries.size() - previous_entries.size());
+  header.checksum = record_checksum(header, tail.first(entries.size() + previous_entries.size()));
   std::memcpy(record.data(), &header, sizeof header);
 }
 
@@ -70,7 +70,7 @@ std::optional<RecordHeader> decode_header(Bytes bytes, const StoreId& store, Dev
   const auto header = in.fixed<RecordHeader>();
   if (!in.ok() || header.magic != kRecordMagic || header.store != store ||
       header.address != address || header.entries_bytes > kMaxEntriesBytes ||
-      header.echo_bytes > kMaxEntriesBytes || header.record_bytes() > room) {
+      header.previous_entries_bytes > kMaxEntriesBytes || header.record_bytes() > room) {
     return std::nullopt;
   }
   return header;
@@ -78,13 +78,13 @@ std::optional<RecordHeader> decode_header(Bytes bytes, const StoreId& store, Dev
 
 std::optional<Record> decode_record(const RecordHeader& header, Bytes bytes) {
   const std::uint64_t chunks_end = sizeof(RecordHeader) + header.chunk_bytes;
-  return decode_record_entries(header,
-                               bytes.subspan(chunks_end, header.entries_bytes + header.echo_bytes));
+  return decode_record_entries(
+      header, bytes.subspan(chunks_end, header.entries_bytes + header.previous_entries_bytes));
 }
 
-std::optional<Record> decode_record_entries(const RecordHeader& header, Bytes entries_and_echo) {
-  if (record_checksum(header, entries_and_echo) != header.checksum) return std::nullopt;
-  auto entries = decode_entries(entries_and_echo.first(header.entries_bytes), header.address);
+std::optional<Record> decode_record_entries(const RecordHeader& header, Bytes all_entries) {
+  if (record_checksum(header, all_entries) != header.checksum) return std::nullopt;
+  auto entries = decode_entries(all_entries.first(header.entries_bytes), header.address);
   if (!entries) return std::nullopt;
 
   std::uint64_t chunk_bytes = 0;
@@ -94,8 +94,9 @@ std::optional<Record> decode_record_entries(const RecordHeader& header, Bytes en
     }
   }
   if (chunk_bytes != header.chunk_bytes) return std::nullopt;
-  const Bytes echo = entries_and_echo.subspan(header.entries_bytes);
-  return Record{header, std::move(*entries), Blob(echo.begin(), echo.end())};
+  const Bytes previous_entries = all_entries.subspan(header.entries_bytes);
+  return Record{header, std::move(*entries),
+                Blob(previous_entries.begin(), previous_entries.end())};
 }
 
 std::optional<std::vector<Entry>> decode_entries(Bytes entries, DeviceOffset record) {

@@ -44,11 +44,12 @@ struct RecordHeader {
   SegmentId next_segment{};
   std::uint32_t chunk_bytes = 0;
   std::uint32_t entries_bytes = 0;
-  std::uint32_t echo_bytes = 0;
+  std::uint32_t previous_entries_bytes = 0;
 
   [[nodiscard]] std::uint64_t record_bytes() const {
-    return round_up(sizeof(RecordHeader) + std::uint64_t{chunk_bytes} + entries_bytes + echo_bytes,
-                    kSectorBytes);
+    return round_up(
+        sizeof(RecordHeader) + std::uint64_t{chunk_bytes} + entries_bytes + previous_entries_bytes,
+        kSectorBytes);
   }
 };
 static_assert(sizeof(RecordHeader) == 96);
@@ -68,13 +69,13 @@ void encode_entry(Encoder& out, const Write& write);
 void encode_entry(Encoder& out, const Command& command);
 
 /// Finishes a record whose chunks are in place, and sets the header's sizes and checksum.
-void seal_record(RecordHeader& header, Bytes entries, Bytes echo, MutableBytes record);
+void seal_record(RecordHeader& header, Bytes entries, Bytes previous_entries, MutableBytes record);
 
 struct Record {
   RecordHeader header;
   std::vector<Entry> entries;
   /// The entries of the record before, in case that one is damaged.
-  Blob echo;
+  Blob previous_entries;
 };
 
 /// Nothing unless `bytes` start with a header that this store wrote at `address`.
@@ -86,7 +87,7 @@ struct Record {
 [[nodiscard]] std::optional<RecordHeader> decode_header(Bytes bytes, const StoreId& store,
                                                         DeviceOffset address, std::uint64_t room);
 [[nodiscard]] std::optional<Record> decode_record_entries(const RecordHeader& header,
-                                                          Bytes entries_and_echo);
+                                                          Bytes all_entries);
 [[nodiscard]] std::optional<std::vector<Entry>> decode_entries(Bytes entries, DeviceOffset record);
 
 }  // namespace varve

@@ -135,9 +135,9 @@ Task<Result<>> Index::relocate(DeviceOffset address, const Page& contents) {
   co_return co_await run(touch);
 }
 
-Task<Result<>> Index::relieve() {
+Task<Result<>> Index::throttle() {
   if (tree_.dirty_pages() >= max_dirty_pages_) VARVE_CO_TRY(co_await flush());
-  if (++reliefs_ % kChangesPerTurn == 0) co_await executor_.yield();
+  if (++throttle_calls_ % kChangesPerTurn == 0) co_await executor_.yield();
   co_return Result<>();
 }
 

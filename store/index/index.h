@@ -37,7 +37,7 @@ class Index {
   Task<Result<std::vector<PageCount>>> flush() { return writer_.write(tree_); }
   /// Call between changes: flushes if the changed pages take too much memory, and now and then
   /// yields.
-  Task<Result<>> relieve();
+  Task<Result<>> throttle();
 
   [[nodiscard]] bool is_dirty() const { return tree_.is_dirty(); }
   /// Roughly the space that a flush would take.
@@ -65,7 +65,7 @@ class Index {
   Verifier& verifier_;
   Segments& segments_;
   std::size_t max_dirty_pages_;
-  std::uint64_t reliefs_ = 0;
+  std::uint64_t throttle_calls_ = 0;
   PageCache cache_;
   Tree tree_;
   TreeWriter writer_;

@@ -60,7 +60,7 @@ class ChainReader {
 
   static Stored entries_of(const RecordHeader& header) {
     return {header.address + (sizeof header + header.chunk_bytes),
-            std::size_t{header.entries_bytes} + header.echo_bytes};
+            std::size_t{header.entries_bytes} + header.previous_entries_bytes};
   }
 
   Task<std::optional<Record>> read_record(DeviceOffset at) {

@@ -16,8 +16,8 @@ class RecordScanner {
   /// Steps over records of other incarnations, where one is given, as over damage.
   Task<std::optional<Record>> next(std::optional<std::uint64_t> incarnation);
 
-  /// The verified stored bytes of a chunk of the last record or of its echo. Empty if no copy has
-  /// them, or they are no longer in view.
+  /// The verified stored bytes of a chunk of the last record or of the previous entries in it.
+  /// Empty if no copy has them, or they are no longer in view.
   [[nodiscard]] Bytes chunk_bytes(const Chunk& chunk) const;
   /// True if the copies do not all hold the same bytes for the last record.
   [[nodiscard]] bool copies_differ(const RecordHeader& header) const;

@@ -63,9 +63,9 @@ void RecordStream::make_room(std::size_t chunk_bytes) {
     const std::uint64_t limit =
         std::min(media_.geometry().max_record_bytes(), raw(segment_end_) - raw(header_.address));
     const std::size_t entries_bytes = entries_.size() + entry_.size();
-    return entries_bytes <= kMaxEntriesBytes &&
-           sizeof header_ + header_.chunk_bytes + chunk_bytes + entries_bytes + echo_.size() <=
-               limit;
+    return entries_bytes <= kMaxEntriesBytes && sizeof header_ + header_.chunk_bytes + chunk_bytes +
+                                                        entries_bytes + previous_entries_.size() <=
+                                                    limit;
   };
   if (!fits()) seal();
   if (!fits()) enter_segment();
@@ -95,7 +95,7 @@ void RecordStream::append(const Command& command) {
 
 // The record becomes durable while the reply and the expected flush are on their way.
 void RecordStream::end_write() {
-  if (habits_.note_write() && !is_syncing_) writes_.spawn(sync_all());
+  if (predictor_.note_write() && !is_syncing_) writes_.spawn(sync_all());
 }
 
 Bytes RecordStream::buffered(const Chunk& chunk) const {
@@ -115,10 +115,10 @@ Durability RecordStream::send_record(Durability wanted) {
   if (seal_timer_) executor_.cancel_timer(*std::exchange(seal_timer_, std::nullopt));
   if (entries_.empty()) return Durability::at_next_sync;
   header_.synced = synced_;
-  seal_record(header_, entries_, echo_, buffer_.bytes());
+  seal_record(header_, entries_, previous_entries_, buffer_.bytes());
   Unwritten& record = unwritten_.emplace_back(Unwritten{header_, std::move(buffer_)});
   // The index has the descriptors of moved chunks before anything depends on them.
-  if (header_.stream == Stream::log) echo_.swap(entries_);
+  if (header_.stream == Stream::log) previous_entries_.swap(entries_);
   entries_.clear();
   sealed_ = header_.sequence;
   bytes_sealed_ += header_.record_bytes();
@@ -147,8 +147,8 @@ LogPosition RecordStream::seal() {
 // A sync of space that a file has never written also pays for the host's journal, many times over.
 // While small syncs follow each other, one of them pays for all by writing zeroes ahead.
 std::uint64_t RecordStream::take_prewrite() {
-  if (!habits_.syncs_often(bytes_sealed_) || header_.address <= written_end_ || !media_.is_thin() ||
-      media_.traits().copies_on_write) {
+  if (!predictor_.syncs_often(bytes_sealed_) || header_.address <= written_end_ ||
+      !media_.is_thin() || media_.traits().copies_on_write) {
     return 0;
   }
   written_end_ = std::min(header_.address + kPrewriteBytes, segment_end_);
@@ -192,7 +192,7 @@ Task<> RecordStream::wait_until_written(Sequence sequence) {
 Task<> RecordStream::sync_all() {
   const Durability durability =
       send_record(synced_ == sealed_ ? Durability::on_return : Durability::at_next_sync);
-  habits_.note_sync(bytes_sealed_);
+  predictor_.note_sync(bytes_sealed_);
   return sync_through(sealed_, durability);
 }
 
@@ -214,8 +214,8 @@ Task<Result<>> RecordStream::drain() {
 
 Task<Result<>> RecordStream::flush() {
   const Sequence wanted = entries_.empty() ? sealed_ : header_.sequence;
-  habits_.note_flush();
-  const Instant deadline = executor_.now() + FullHost::kPatience;
+  predictor_.note_flush();
+  const Instant deadline = executor_.now() + FullHost::kTimeout;
   while (synced_ < wanted && media_.writable()) {
     // The records stay in memory, so a later flush can still make them durable.
     if (media_.full_host().is_waiting() && executor_.now() >= deadline) {

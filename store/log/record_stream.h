@@ -9,7 +9,7 @@
 
 #include "iouring/task_group.h"
 #include "store/chunk/codec.h"
-#include "store/log/flush_habits.h"
+#include "store/log/flush_predictor.h"
 #include "store/media/media.h"
 #include "store/space/segments.h"
 
@@ -88,7 +88,7 @@ class RecordStream {
   Buffer buffer_;
   Blob entry_;
   Blob entries_;
-  Blob echo_;
+  Blob previous_entries_;
   std::optional<Executor::TimerId> seal_timer_;
   std::deque<Unwritten> unwritten_;
   std::vector<SegmentId> filled_;
@@ -98,7 +98,7 @@ class RecordStream {
   bool is_syncing_ = false;
   std::uint64_t bytes_sealed_ = 0;
   std::uint64_t unsynced_bytes_ = 0;
-  FlushHabits habits_;
+  FlushPredictor predictor_;
   /// Up to here the segment has been written before, with records or with zeroes.
   DeviceOffset written_end_{};
   Sequence last_prewrite_{};

@@ -10,7 +10,7 @@ namespace {
 /// A record that was found, or known to be missing, and not yet applied.
 struct Candidate {
   Sequence sequence{};
-  /// Nothing if the record is missing and no echo stands in for it.
+  /// Nothing if the record is missing and no later record repeats its entries.
   std::optional<std::vector<Entry>> entries;
   bool is_sound = false;
   bool is_disputed = false;
@@ -69,7 +69,8 @@ class Replayer {
     const std::uint64_t missing = raw(header.sequence) - raw(newest_) - 1;
     if (missing > 0) {
       Candidate gap{.sequence = next(newest_), .header = header};
-      if (missing == 1) gap.entries = decode_entries(record.echo, header.previous_address);
+      if (missing == 1)
+        gap.entries = decode_entries(record.previous_entries, header.previous_address);
       queue_.push_back(std::move(gap));
     }
     const bool is_sound = std::ranges::all_of(record.entries, [&](const Entry& entry) {
@@ -146,7 +147,7 @@ class Replayer {
 Buffer best_version(const RecordHeader& header, const std::vector<Buffer>& versions) {
   Buffer best = Buffer::zeroed(header.record_bytes());
   const std::size_t chunks_end = sizeof header + header.chunk_bytes;
-  const std::size_t entries_end = chunks_end + header.entries_bytes + header.echo_bytes;
+  const std::size_t entries_end = chunks_end + header.entries_bytes + header.previous_entries_bytes;
   for (const Buffer& version : versions) {
     const std::optional<Record> record = decode_record(header, version.bytes());
     if (!record) continue;

@@ -1,8 +1,8 @@
 // Reads the log from a checkpoint on, and tells a torn tail from damage.
 //
 // A record that is missing or has a bad chunk is a torn tail, and the log ends before it, unless a
-// later record says that it had been synced. Then it is damage: its entries are applied, from the
-// next record's echo if need be, and reading its bad chunks gives an error.
+// later record says that it had been synced. Then it is damage: its entries are applied, as the
+// next record repeats them if need be, and reading its bad chunks gives an error.
 #pragma once
 
 #include <functional>

@@ -23,9 +23,9 @@ struct Found {
 Task<Result<Found>> examine(Result<std::unique_ptr<Device>> opened, const OpenOptions& options) {
   if (!opened) co_return failure_of(opened);
   Device& device = **opened;
-  Survey survey = co_await survey_superblocks(device);
-  if (!survey.newest) co_return failure_of(survey.newest);
-  const Superblock& superblock = *survey.newest;
+  SuperblockScan scan = co_await scan_superblocks(device);
+  if (!scan.newest) co_return failure_of(scan.newest);
+  const Superblock& superblock = *scan.newest;
   if (device.size() < superblock.geometry.size_bytes) {
     co_return fail(Errc::corrupt,
                    "{} is truncated: it has {} of the store's {} bytes; restore the whole of it",
@@ -34,7 +34,7 @@ Task<Result<Found>> examine(Result<std::unique_ptr<Device>> opened, const OpenOp
   Found found{superblock, {.member = *superblock.member(superblock.self)}};
   found.is_duplicate = co_await is_duplicate(superblock, device, options);
   found.copy.device = std::move(*opened);
-  found.copy.spare_slot = survey.spare_slot;
+  found.copy.spare_slot = scan.spare_slot;
   found.copy.update_path();
   const Fingerprint fingerprint = device.fingerprint();
   if (fingerprint.is_known()) found.copy.member.fingerprint = fingerprint;

@@ -57,10 +57,10 @@ Task<std::vector<DeviceOffset>> read_what_is_left(Device& device, DeviceOffset a
   co_return unreadable;
 }
 
-Task<Survey> survey_superblocks(Device& device) {
+Task<SuperblockScan> scan_superblocks(Device& device) {
   const std::string name = quote(device.name());
-  Survey survey{.newest =
-                    fail(Errc::invalid, "{} is not a Varve store; `varve format` makes one", name)};
+  SuperblockScan scan{
+      .newest = fail(Errc::invalid, "{} is not a Varve store; `varve format` makes one", name)};
   const Buffer slots(kSlots * kSectorBytes);
   std::size_t unreadable_places = 0;
   for (std::size_t place = 0; place < kSuperblockPlaces.size(); ++place) {
@@ -70,32 +70,32 @@ Task<Survey> survey_superblocks(Device& device) {
     if (!unreadable.empty()) ++unreadable_places;
     for (std::size_t slot = 0; slot < kSlots; ++slot) {
       const Bytes sector = slots.bytes().subspan(slot * kSectorBytes, kSectorBytes);
-      survey.has_magic = survey.has_magic || has_superblock_magic(sector);
+      scan.has_magic = scan.has_magic || has_superblock_magic(sector);
       Result<Superblock> found = decode_superblock(sector, at + (slot * kSectorBytes));
       if (!found && found.error().code == Errc::unsupported) {
-        survey.newest = fail(Errc::unsupported, "{} {}", name, found.error().message);
-        co_return survey;
+        scan.newest = fail(Errc::unsupported, "{} {}", name, found.error().message);
+        co_return scan;
       }
-      if (!found || (survey.newest && survey.newest->store != found->store)) continue;
-      if (found->generation > survey.generation.at(place)) {
-        survey.generation.at(place) = found->generation;
-        survey.spare_slot.at(place) = 1 - slot;
+      if (!found || (scan.newest && scan.newest->store != found->store)) continue;
+      if (found->generation > scan.generation.at(place)) {
+        scan.generation.at(place) = found->generation;
+        scan.spare_slot.at(place) = 1 - slot;
       }
-      if (!survey.newest || found->generation > survey.newest->generation) {
-        survey.newest = std::move(found);
+      if (!scan.newest || found->generation > scan.newest->generation) {
+        scan.newest = std::move(found);
       }
     }
   }
   // A newer superblock could hide in sectors that cannot be read, unless one place is whole.
   const auto places = static_cast<std::size_t>(std::ranges::count_if(
       kSuperblockPlaces, [&](DeviceOffset at) { return has_place(device, at); }));
-  if (unreadable_places > 0 && (!survey.newest || unreadable_places == places)) {
-    survey.newest = fail(Errc::io, "cannot read the superblocks of {}; check the device", name);
-  } else if (!survey.newest && survey.has_magic) {
-    survey.newest =
+  if (unreadable_places > 0 && (!scan.newest || unreadable_places == places)) {
+    scan.newest = fail(Errc::io, "cannot read the superblocks of {}; check the device", name);
+  } else if (!scan.newest && scan.has_magic) {
+    scan.newest =
         fail(Errc::corrupt, "every superblock of {} is damaged; open its mirror or a backup", name);
   }
-  co_return survey;
+  co_return scan;
 }
 
 Task<Result<>> erase_superblocks(Device& device) {

@@ -23,7 +23,7 @@ Task<std::vector<DeviceOffset>> read_what_is_left(Device& device, DeviceOffset a
                                                   MutableBytes into);
 
 /// What the superblock slots of one device hold.
-struct Survey {
+struct SuperblockScan {
   Result<Superblock> newest;
   bool has_magic = false;
   /// For each place, the generation in its better slot, and the other slot: the one to write next.
@@ -31,7 +31,7 @@ struct Survey {
   std::array<std::size_t, kSuperblockPlaces.size()> spare_slot{};
 };
 
-Task<Survey> survey_superblocks(Device& device);
+Task<SuperblockScan> scan_superblocks(Device& device);
 
 /// Durably removes every trace of a superblock.
 Task<Result<>> erase_superblocks(Device& device);

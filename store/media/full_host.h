@@ -19,7 +19,7 @@ namespace varve {
 class FullHost {
  public:
   /// How long a request waits for such a write before it is refused too.
-  static constexpr Duration kPatience = std::chrono::seconds(4);
+  static constexpr Duration kTimeout = std::chrono::seconds(4);
 
   explicit FullHost(Executor& executor) : executor_(executor), retrying_(executor) {}
 
@@ -33,7 +33,7 @@ class FullHost {
   [[nodiscard]] bool is_waiting_on(const Device& device) const {
     return waiting_.contains(&device);
   }
-  /// The same, for longer than kPatience.
+  /// The same, for longer than kTimeout.
   [[nodiscard]] bool is_overdue() const;
   [[nodiscard]] static Failure refusal();
 

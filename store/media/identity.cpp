@@ -29,9 +29,9 @@ Task<bool> is_duplicate(const Superblock& superblock, const Device& device,
   if (!there) {
     co_return there.error().code == Errc::not_permitted && !recorded.fingerprint.is_known();
   }
-  const Survey survey = co_await survey_superblocks(**there);
-  if (!survey.newest) co_return false;
-  const Superblock& original = *survey.newest;
+  const SuperblockScan scan = co_await scan_superblocks(**there);
+  if (!scan.newest) co_return false;
+  const Superblock& original = *scan.newest;
   if (original.id != superblock.id || original.self != superblock.self) co_return false;
   co_return !has_another_fingerprint(original, **there);
 }

@@ -70,15 +70,15 @@ Task<> Media::set_free(Copy copy) {
 }
 
 Task<bool> Media::is_stale_copy(Device& device) const {
-  const Survey survey = co_await survey_superblocks(device);
+  const SuperblockScan scan = co_await scan_superblocks(device);
   const auto absent = std::ranges::find(copies_, nullptr, &Copy::device);
   if (absent == copies_.end()) co_return false;
   // Nothing can be read from it, and it lies where the copy was.
-  if (!survey.newest) {
-    if (survey.newest.error().code != Errc::corrupt) co_return false;
+  if (!scan.newest) {
+    if (scan.newest.error().code != Errc::corrupt) co_return false;
     co_return device.is_named(absent->member.path);
   }
-  const Superblock& theirs = *survey.newest;
+  const Superblock& theirs = *scan.newest;
   Superblock ours = superblock_;
   ours.members = members();
   ours.self = std::ranges::find_if(copies_, &Copy::is_trusted)->member.id;

@@ -16,8 +16,8 @@ Result<Claims::Claim*> Claims::find(const std::string& shard, LeaseId claim) {
   return fail(Errc::busy, "the claim on {} has run out", quote(shard));
 }
 
-Task<LeaseId> Claims::take(std::string shard, Duration term, Duration patience) {
-  const Instant deadline = executor_.now() + std::min(patience, kLongestWatch);
+Task<LeaseId> Claims::take(std::string shard, Duration term, Duration timeout) {
+  const Instant deadline = executor_.now() + std::min(timeout, kLongestWatch);
   while (is_claimed(shard)) {
     if (!std::exchange(claims_.at(shard).is_wanted, true)) changed_.notify_all();
     if (executor_.now() >= deadline) co_return LeaseId{};

@@ -20,9 +20,9 @@ class Claims {
   Claims(Executor& executor, std::function<void(const std::string&)> on_end)
       : executor_(executor), on_end_(std::move(on_end)), changed_(executor) {}
 
-  /// Tells the holder, if there is one, that the shard is wanted, and waits for at most `patience`.
+  /// Tells the holder, if there is one, that the shard is wanted, and waits for at most `timeout`.
   /// Gives LeaseId{} if it is still held then.
-  Task<LeaseId> take(std::string shard, Duration term, Duration patience);
+  Task<LeaseId> take(std::string shard, Duration term, Duration timeout);
   /// Fails with Errc::busy if the claim has ended.
   [[nodiscard]] Result<> renew(const std::string& shard, LeaseId claim);
   /// Renews, and says whether the shard is wanted: as soon as the answer is other than `known`, and

@@ -24,8 +24,8 @@ Task<> Pacer::take_turn() {
 }
 
 Task<> Pacer::take_turn_between_batches() {
-  constexpr std::chrono::seconds kPatience{10};
-  const Instant deadline = executor_.now() + kPatience;
+  constexpr std::chrono::seconds kTimeout{10};
+  const Instant deadline = executor_.now() + kTimeout;
   co_await take_turn();
   while (claims_.is_claimed(shard_) && executor_.now() < deadline &&
          store_.shard_summary(shard_).value_or(ShardInfo{}).has_batch) {
@@ -96,7 +96,7 @@ Task<Result<Epoch>> Pacer::take_snapshot(CommitOptions options) {
 
 Task<Result<Epoch>> Pacer::await_cover(Waiter& waiter) {
   const auto entry = waiters_.insert(waiters_.end(), &waiter);
-  while (!waiter.fate) {
+  while (!waiter.outcome) {
     if (!stopping_ && executor_.now() < next_snapshot_) {
       co_await changed_.wait_until(next_snapshot_);
     } else if (busy_) {
@@ -108,26 +108,27 @@ Task<Result<Epoch>> Pacer::await_cover(Waiter& waiter) {
     }
   }
   waiters_.erase(entry);
-  co_return *waiter.fate;
+  co_return *waiter.outcome;
 }
 
 // Commits the newest closed epoch, so that no write of the staging epoch gets in.
 Task<> Pacer::cover_waiters() {
   const Result<ShardInfo> shard = store_.shard_summary(shard_);
-  decide_fates(shard);
-  if (!shard || std::ranges::all_of(waiters_, [](Waiter* one) { return one->fate.has_value(); })) {
+  decide_outcomes(shard);
+  if (!shard ||
+      std::ranges::all_of(waiters_, [](Waiter* one) { return one->outcome.has_value(); })) {
     co_return;
   }
   CommitOptions options{.epoch = Epoch{raw(shard->staging) - 1}};
   const Result<Epoch> epoch = co_await take_snapshot(std::move(options));
   for (Waiter* waiter : waiters_) {
-    if (!waiter->fate) waiter->fate = epoch;
+    if (!waiter->outcome) waiter->outcome = epoch;
   }
 }
 
 Task<> Pacer::follow_up() {
   const Result<ShardInfo> shard = store_.shard_summary(shard_);
-  decide_fates(shard);
+  decide_outcomes(shard);
   set_period(shard ? shard->schedule.commit_every : Duration{});
   if (!shard) {
     next_snapshot_ = Instant::min();
@@ -137,15 +138,15 @@ Task<> Pacer::follow_up() {
   }
 }
 
-void Pacer::decide_fates(const Result<ShardInfo>& shard) {
+void Pacer::decide_outcomes(const Result<ShardInfo>& shard) {
   for (Waiter* waiter : waiters_) {
-    if (waiter->fate) continue;
+    if (waiter->outcome) continue;
     if (shard && waiter->epoch <= shard->hce) {
-      waiter->fate = shard->hce;
+      waiter->outcome = shard->hce;
     } else if (!shard || waiter->epoch >= shard->staging) {
-      waiter->fate = fail(Errc::not_permitted,
-                          "epoch {} of {} was {} while this commit waited for its snapshot",
-                          raw(waiter->epoch), quote(shard_), shard ? "aborted" : "removed");
+      waiter->outcome = fail(Errc::not_permitted,
+                             "epoch {} of {} was {} while this commit waited for its snapshot",
+                             raw(waiter->epoch), quote(shard_), shard ? "aborted" : "removed");
     }
   }
 }

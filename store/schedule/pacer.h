@@ -2,7 +2,7 @@
 // thins by the shard's keep rule.
 //
 // Invariant: the commands that move the shard's epochs run one at a time, and after each one every
-// waiting commit learns its fate. So an epoch that is aborted and then reused is never mistaken
+// waiting commit learns its outcome. So an epoch that is aborted and then reused is never mistaken
 // for the one that a commit waits for.
 #pragma once
 
@@ -49,7 +49,7 @@ class Pacer {
  private:
   struct Waiter {
     Epoch epoch{};
-    std::optional<Result<Epoch>> fate;
+    std::optional<Result<Epoch>> outcome;
   };
 
   Task<> take_turn();
@@ -62,7 +62,7 @@ class Pacer {
   Task<Result<Epoch>> await_cover(Waiter& waiter);
   Task<> cover_waiters();
   Task<> follow_up();
-  void decide_fates(const Result<ShardInfo>& shard);
+  void decide_outcomes(const Result<ShardInfo>& shard);
   Task<> thin(const ShardInfo& shard);
 
   void set_period(Duration period);

@@ -31,13 +31,13 @@ std::uint64_t SpaceBudget::standing_floor(Tier tier) const {
   // By tier: whole segments, and half rewrites of the index, on top of the checkpoint's own need.
   constexpr std::array<std::uint64_t, 4> kSegments{1, 4, 5, 7};
   constexpr std::array<std::uint64_t, 4> kHalfRewrites{0, 2, 2, 3};
-  return (3 * obligations_.catalog_bytes) + (kSegments.at(raw(tier)) * segment_bytes()) +
+  return (3 * pending_.catalog_bytes) + (kSegments.at(raw(tier)) * segment_bytes()) +
          (kHalfRewrites.at(raw(tier)) * index_rewrite_bytes() / 2);
 }
 
 std::uint64_t SpaceBudget::floor(Tier tier) const {
-  return standing_floor(tier) + (obligations_.backlog.entries * kIndexGrowthPerEntry) +
-         obligations_.dirty_index_bytes;
+  return standing_floor(tier) + (pending_.backlog.entries * kIndexGrowthPerEntry) +
+         pending_.dirty_index_bytes;
 }
 
 bool SpaceBudget::allows(Tier tier, std::uint64_t bytes) const {
@@ -67,7 +67,7 @@ std::uint64_t SpaceBudget::limit_bytes() const {
 
 bool SpaceBudget::is_within_limit() const {
   const std::uint64_t limit = limit_bytes();
-  return used_bytes() < limit && used_bytes() + obligations_.backlog.bytes < limit + (limit / 128);
+  return used_bytes() < limit && used_bytes() + pending_.backlog.bytes < limit + (limit / 128);
 }
 
 std::uint64_t SpaceBudget::cushion_bytes() const {

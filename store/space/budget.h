@@ -18,19 +18,18 @@ struct Backlog {
 };
 
 /// What the next checkpoint has to write, besides the backlog.
-struct Obligations {
+struct PendingWork {
   Backlog backlog;
   std::uint64_t dirty_index_bytes = 0;
   std::uint64_t catalog_bytes = 0;
 };
 
-enum class Tier : std::uint8_t { cleaner, background, relief, write };
+enum class Tier : std::uint8_t { cleaner, background, freeing, write };
 
 class SpaceBudget {
  public:
-  SpaceBudget(const Segments& segments, const Provisioner& provisioner,
-              const Obligations& obligations)
-      : segments_(segments), provisioner_(provisioner), obligations_(obligations) {}
+  SpaceBudget(const Segments& segments, const Provisioner& provisioner, const PendingWork& pending)
+      : segments_(segments), provisioner_(provisioner), pending_(pending) {}
 
   /// The free bytes that a tier must leave to those below it.
   [[nodiscard]] std::uint64_t floor(Tier tier) const;
@@ -63,7 +62,7 @@ class SpaceBudget {
 
   const Segments& segments_;
   const Provisioner& provisioner_;
-  Obligations obligations_;
+  PendingWork pending_;
 };
 
 }  // namespace varve

@@ -8,9 +8,9 @@ namespace {
 using State = Segment::State;
 
 /// How long free space must go unneeded before the host gets it back.
-constexpr Duration kIdlePatience = std::chrono::seconds(3);
-constexpr Duration kBusyPatience = std::chrono::minutes(2);
-constexpr Duration kStopPatience = std::chrono::seconds(10);
+constexpr Duration kIdleTimeout = std::chrono::seconds(3);
+constexpr Duration kBusyTimeout = std::chrono::minutes(2);
+constexpr Duration kStopTimeout = std::chrono::seconds(10);
 constexpr Duration kSpareRetryInterval = std::chrono::seconds(5);
 constexpr std::size_t kSegmentsPerDiscard = 64;
 
@@ -294,7 +294,7 @@ Task<> Provisioner::run() {
     if (was_busy || !is_host_full_) co_await fill();
     if (clock != segments_.clock() || stop_deadline_) continue;
 
-    const Instant due = std::min(last_busy + kIdlePatience, last_short + kBusyPatience);
+    const Instant due = std::min(last_busy + kIdleTimeout, last_short + kBusyTimeout);
     if (is_host_full_ && is_short_of_spare()) {
       const Instant retry = executor_.now() + kSpareRetryInterval;
       co_await segments_.changed().wait_until(retry);
@@ -312,7 +312,7 @@ Task<> Provisioner::run() {
 }
 
 void Provisioner::stop() {
-  stop_deadline_ = executor_.now() + kStopPatience;
+  stop_deadline_ = executor_.now() + kStopTimeout;
   segments_.changed().notify_all();
 }
 

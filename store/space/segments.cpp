@@ -11,12 +11,12 @@ constexpr std::uint32_t kMaxLiveBytes = std::numeric_limits<std::uint32_t>::max(
 }  // namespace
 
 Segments::ReadGuard::ReadGuard(Segments& segments)
-    : segments_(segments), era_(segments.first_era_ + segments.eras_.size() - 1) {
-  ++segments.eras_.back().readers;
+    : segments_(segments), period_(segments.first_period_ + segments.periods_.size() - 1) {
+  ++segments.periods_.back().readers;
 }
 
 Segments::ReadGuard::~ReadGuard() {
-  --segments_.eras_[era_ - segments_.first_era_].readers;
+  --segments_.periods_[period_ - segments_.first_period_].readers;
   segments_.free_unread();
 }
 
@@ -100,17 +100,17 @@ std::vector<SegmentId> Segments::retire_empty() {
 }
 
 void Segments::release(std::vector<SegmentId> retired) {
-  eras_.back().released = std::move(retired);
-  eras_.emplace_back();
+  periods_.back().released = std::move(retired);
+  periods_.emplace_back();
   free_unread();
 }
 
 void Segments::free_unread() {
-  for (; eras_.size() > 1 && eras_.front().readers == 0; ++first_era_) {
-    const std::vector<SegmentId>& released = eras_.front().released;
+  for (; periods_.size() > 1 && periods_.front().readers == 0; ++first_period_) {
+    const std::vector<SegmentId>& released = periods_.front().released;
     for (const SegmentId id : released) set_state(id, Segment::State::ready);
     ready_.insert(ready_.end(), released.rbegin(), released.rend());
-    eras_.pop_front();
+    periods_.pop_front();
     changed_.notify_all();
   }
 }

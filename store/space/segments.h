@@ -60,7 +60,7 @@ class Segments {
 
    private:
     Segments& segments_;
-    std::uint64_t era_;
+    std::uint64_t period_;
   };
 
   Segments(Executor& executor, const Geometry& geometry);
@@ -110,9 +110,9 @@ class Segments {
   void set_stamp(SegmentId id, std::uint32_t stamp);
   void free_unread();
 
-  struct Era {
+  struct GracePeriod {
     std::size_t readers = 0;
-    /// What was released when the era ended.
+    /// What was released when the period ended.
     std::vector<SegmentId> released;
   };
 
@@ -124,8 +124,8 @@ class Segments {
   std::deque<SegmentId> ready_;
   std::set<SegmentId> emptied_;
   std::set<std::uint32_t> changed_groups_;
-  std::deque<Era> eras_{1};
-  std::uint64_t first_era_ = 0;
+  std::deque<GracePeriod> periods_{1};
+  std::uint64_t first_period_ = 0;
   Signal changed_;
 };
 

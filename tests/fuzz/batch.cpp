@@ -1,5 +1,5 @@
-// The input is a batch from a stranger. The store must refuse it and write nothing, or else show
-// exactly what it says, as plain data and as chunks.
+// The input is an untrusted batch. The store must refuse it and write nothing, or else show exactly
+// what it says, as plain data and as chunks.
 #include "store/chunk/batch.h"
 
 #include "nbd/protocol/wire/chunks.h"

@@ -72,7 +72,7 @@ std::string violation_after_bit_flip() {
     sim.rig().saboteur = nullptr;
     sim.stop();
     sim.rig().disk().flip_bit(largest.offset + largest.length / 2, 0);
-    sim.excuses.damaged = true;
+    sim.allowed.damaged = true;
     sim.restart();
     EXPECT_FALSE(sim.verify().empty());
   });
@@ -94,7 +94,7 @@ TEST(OracleTest, NoticesAMissingChecksumTest) {
 TEST(OracleTest, UnflushedSectorMayBeOldOrNewButThenStays) {
   Random random(1);
   const Range range{0, 2 * kSectorBytes};
-  const Source data = Source::data(0, 0, Texture::incompressible, random);
+  const Source data = Source::data(0, 0, DataKind::incompressible, random);
   Layer layer;
   layer.maybe_write(range, data);
 
@@ -113,7 +113,7 @@ TEST(OracleTest, NoticesACommitThatIsNotOnePointInTime) {
   for (const std::uint64_t serial : {0U, 1U}) {
     round.writes.push_back({{fmt::format("v{}", serial)},
                             range,
-                            Source::data(serial, 0, Texture::incompressible, random),
+                            Source::data(serial, 0, DataKind::incompressible, random),
                             {2 * serial, 2 * serial + 1},
                             true});
   }

@@ -23,9 +23,9 @@ std::string prose(std::size_t length, std::uint64_t seed) {
   return text.substr(0, length);
 }
 
-Blob batch_of(Recipe recipe, std::uint64_t offset, std::string_view data) {
+Blob batch_of(CodecSettings settings, std::uint64_t offset, std::string_view data) {
   BatchEncoder batch;
-  batch.add_data(recipe, offset, view_of(data));
+  batch.add_data(settings, offset, view_of(data));
   return batch.take();
 }
 
@@ -49,9 +49,10 @@ class CompressionTest : public StoreTest {
 
 TEST_F(CompressionTest, ChunksOfEveryCodecAreStoredAndReturnedAsTheyCame) {
   const std::string data = prose(100'000, 1) + zeroes(200'000) + noise(100'000, 2);
-  for (const Recipe recipe :
-       {Recipe{Codec::none}, Recipe{Codec::lz4, 8}, Recipe{Codec::lz4hc}, Recipe{Codec::zstd, 7}}) {
-    const Blob batch = batch_of(recipe, 777, data);
+  for (const CodecSettings settings :
+       {CodecSettings{Codec::none}, CodecSettings{Codec::lz4, 8}, CodecSettings{Codec::lz4hc},
+        CodecSettings{Codec::zstd, 7}}) {
+    const Blob batch = batch_of(settings, 777, data);
     must(attach("disk")->write_batch(batch));
     EXPECT_TRUE(read_batch("disk", {{777, data.size()}}) == batch);
     flush();
@@ -220,7 +221,7 @@ TEST_F(CompressionTest, OneByteOfAWellPackedChunkKeepsItsSegment) {
 }
 
 TEST(RawStreakTest, SkipsNoiseButLosesNoSavingOnMixedData) {
-  const Recipe adaptive = recipe_for({});
+  const CodecSettings adaptive = codec_settings_for({});
   Blob scratch(16 * kKiB);
   RawStreak streak;
   const auto is_raw = [&](const std::string& data) {
@@ -234,12 +235,12 @@ TEST(RawStreakTest, SkipsNoiseButLosesNoSavingOnMixedData) {
 
   // Only a full try can see that noise repeats, and one comes soon.
   for (int i = 0; i < 6; ++i) ASSERT_TRUE(is_raw(noise(16 * kKiB, 1)));
-  const std::string echo = noise(7001, 1) + noise(7001, 1);
+  const std::string repeating = noise(7001, 1) + noise(7001, 1);
   int skipped = 0;
-  while (skipped < 100 && is_raw(echo)) ++skipped;
+  while (skipped < 100 && is_raw(repeating)) ++skipped;
   EXPECT_GT(skipped, 0);
   EXPECT_LT(skipped, 32);
-  EXPECT_FALSE(is_raw(echo));
+  EXPECT_FALSE(is_raw(repeating));
 }
 
 TEST(PackingPaceTest, HurriesOnlyWhileJobsQueue) {

@@ -27,7 +27,7 @@ class IndexTest : public ::testing::Test {
   void put(const Key& key, const Blob& value) {
     const auto attempt = [&](Transaction& transaction) { transaction.put(key, value); };
     ASSERT_TRUE(executor.run(index.run(attempt)));
-    ASSERT_TRUE(executor.run(index.relieve()));
+    ASSERT_TRUE(executor.run(index.throttle()));
     if (value.empty()) {
       model.erase(key);
     } else {

@@ -75,7 +75,7 @@ TEST_F(DamagedLogTest, AbandonedTailDoesNotComeBack) {
   ASSERT_TRUE(open());
   EXPECT_FALSE(is_intact(3));
   crash();
-  damage_chunk(3);  // The same bit again, which mends it.
+  damage_chunk(3);  // The same bit again, which repairs it.
   ASSERT_TRUE(open());
   EXPECT_FALSE(is_intact(3));
 }

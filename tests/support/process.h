@@ -17,7 +17,7 @@ namespace varve::test {
 using Arguments = std::vector<std::string>;
 
 /// How long the rigs wait for what should happen soon. Generous, because sanitizers are slow.
-inline constexpr std::chrono::seconds kPatience{100};
+inline constexpr std::chrono::seconds kTimeout{100};
 
 struct Outcome {
   /// The exit status, or 128 plus the signal that ended the program. 127 if it was not found.
@@ -42,7 +42,7 @@ class Process {
   /// Does nothing once the program has ended.
   void signal(int number);
   /// Throws if the program has not ended in time.
-  Outcome wait(std::chrono::seconds limit = kPatience);
+  Outcome wait(std::chrono::seconds limit = kTimeout);
   /// What it has printed so far.
   [[nodiscard]] std::string out() const;
   [[nodiscard]] std::string err() const;
@@ -57,14 +57,14 @@ class Process {
   std::optional<int> status_;
 };
 
-[[nodiscard]] Outcome run(Arguments arguments, std::chrono::seconds limit = kPatience);
+[[nodiscard]] Outcome run(Arguments arguments, std::chrono::seconds limit = kTimeout);
 /// Returns the standard output. Throws, with all that was printed, unless the status is 0.
-std::string must_run(const Arguments& arguments, std::chrono::seconds limit = kPatience);
+std::string must_run(const Arguments& arguments, std::chrono::seconds limit = kTimeout);
 
 [[nodiscard]] Arguments operator+(Arguments front, const Arguments& back);
 
 /// Asks again and again, with pauses, until the condition holds. False if it never did.
 [[nodiscard]] bool eventually(const std::function<bool()>& condition,
-                              std::chrono::seconds limit = kPatience);
+                              std::chrono::seconds limit = kTimeout);
 
 }  // namespace varve::test

@@ -1,7 +1,7 @@
 #include "nbd/client/cache/batch_commit.h"
 
 #include "nbd/client/group/resolve.h"
-#include "nbd/protocol/control/group_words.h"
+#include "nbd/protocol/control/group_messages.h"
 
 namespace varve {
 
@@ -13,7 +13,7 @@ Result<SentBytes> commit_batch(const Members& members, const Round& round,
   std::vector<SentBytes> sent(parts.size());
   VARVE_TRY(in_parallel(parts.size(), [&](std::size_t i) -> Result<> {
     const Result<SentBytes> bytes = parts[i].volume->send(*parts[i].pieces, round.writer);
-    if (!bytes) return blame(parts[i].volume->uri(), bytes.error());
+    if (!bytes) return with_context(parts[i].volume->uri(), bytes.error());
     sent[i] = *bytes;
     return {};
   }));

@@ -57,10 +57,10 @@ struct CacheState {
   ChangeMemory memory;
 
   std::mutex mutex;
-  /// Wakes the write-back thread, the keepers of claims, and the application.
+  /// Wakes the write-back thread, the threads that renew claims, and the application.
   std::condition_variable has_work;
   std::condition_variable has_claims;
-  std::condition_variable has_news;
+  std::condition_variable has_update;
 
   ChangeLogs logs;
   std::vector<Shard> shards;
@@ -68,7 +68,7 @@ struct CacheState {
   /// What syncs wait for.
   ChangeLogs::Cut demanded;
   /// Why work is not going forward, if it is not. Errc::exists is a conflict, and final.
-  std::optional<Error> trouble;
+  std::optional<Error> last_error;
   client::Statistics statistics;
   bool is_stopping = false;
 };

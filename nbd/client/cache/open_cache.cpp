@@ -1,8 +1,8 @@
 #include "nbd/client/cache/open_cache.h"
 
-#include "nbd/client/cache/claim_keeper.h"
+#include "nbd/client/cache/claim_renewal.h"
 #include "nbd/client/cache/write_back_loop.h"
-#include "nbd/protocol/control/group_words.h"
+#include "nbd/protocol/control/group_messages.h"
 
 namespace varve {
 namespace {
@@ -44,7 +44,7 @@ Result<Members> OpenCache::connect(const std::vector<std::string>& uris,
   VARVE_TRY(members);
   VARVE_TRY(in_parallel(uris.size(), [&](std::size_t i) {
     return volumes_[i].open().or_else(
-        [&](const Error& error) -> Result<> { return blame(uris[i], error); });
+        [&](const Error& error) -> Result<> { return with_context(uris[i], error); });
   }));
 
   std::set<std::pair<std::size_t, std::string>> seen;
@@ -54,7 +54,7 @@ Result<Members> OpenCache::connect(const std::vector<std::string>& uris,
         static_cast<std::size_t>(std::ranges::find(*members, member) - members->begin()));
     if (member != named_[i].get()) named_[i]->disconnect();
     if (!seen.emplace(shards_.back(), volumes_[i].name()).second) {
-      return blame(uris[i], {Errc::invalid, "this volume is named twice"});
+      return with_context(uris[i], {Errc::invalid, "this volume is named twice"});
     }
   }
   return members;
@@ -66,7 +66,7 @@ void OpenCache::start(const Members& members, const client::Options& options) {
     state_->shards[shards_[volume]].volumes.push_back(volume);
   }
   for (std::size_t shard = 0; shard < members.size(); ++shard) {
-    threads_.emplace_back(keep_claims, std::ref(*state_), shard,
+    threads_.emplace_back(renew_claims, std::ref(*state_), shard,
                           Member(members[shard]->uri(), options.timeout),
                           members[shard]->state().shard);
   }
@@ -90,8 +90,8 @@ Result<> OpenCache::check_range(std::size_t volume, Range range) const {
     return fail(Errc::invalid, "there is no volume {}; the cache has {}", volume, volumes_.size());
   }
   if (range.lies_within(size(volume))) return {};
-  return blame(volumes_[volume].uri(),
-               {Errc::invalid, "the range lies past the end of the volume"});
+  return with_context(volumes_[volume].uri(),
+                      {Errc::invalid, "the range lies past the end of the volume"});
 }
 
 Result<> OpenCache::await(Lock& lock, const std::function<bool()>& is_done) {
@@ -104,14 +104,14 @@ Result<> OpenCache::await(Lock& lock, const std::function<bool()>& is_done) {
       state_->has_work.notify_one();
     }
     if (now < *deadline) {
-      state_->has_news.wait_until(lock, *deadline);
-    } else if (state_->trouble) {
+      state_->has_update.wait_until(lock, *deadline);
+    } else if (state_->last_error) {
       break;
     } else {
-      state_->has_news.wait(lock);
+      state_->has_update.wait(lock);
     }
   }
-  Error error = state_->trouble.value_or(Error{Errc::closed, "the cache is closed"});
+  Error error = state_->last_error.value_or(Error{Errc::closed, "the cache is closed"});
   // The call itself was sound, whatever a server thought of the write-back.
   if (error.code == Errc::invalid) error.code = Errc::io;
   return Failure(std::move(error));
@@ -142,7 +142,7 @@ Result<> OpenCache::read(std::size_t volume, std::uint64_t offset, MutableBytes 
     const Result<> fetched = volumes_[volume].read(missing, offset, into);
     if (fetched) break;
     if (std::chrono::steady_clock::now() >= deadline) {
-      return blame(volumes_[volume].uri(), {Errc::io, fetched.error().message});
+      return with_context(volumes_[volume].uri(), {Errc::io, fetched.error().message});
     }
     std::this_thread::sleep_for(kReadRetryPause);
   }

@@ -11,57 +11,57 @@ constexpr std::uint64_t kParcelBytes = kMiB;
 constexpr std::size_t kParcelPieces = 4096;
 constexpr std::size_t kReadsInFlight = 32;
 
-using Parcel = std::vector<CachedPiece>;
+using PieceList = std::vector<CachedPiece>;
 
-std::vector<Parcel> parcels_of(const PieceMap& pieces) {
-  std::vector<Parcel> parcels(1);
+std::vector<PieceList> split_for_requests(const PieceMap& pieces) {
+  std::vector<PieceList> lists(1);
   std::uint64_t bytes = 0;
   const auto add = [&](CachedPiece piece) {
     const std::uint64_t length = piece.data ? piece.range.length : 0;
-    if (bytes + length > kParcelBytes || parcels.back().size() == kParcelPieces) {
-      parcels.emplace_back();
+    if (bytes + length > kParcelBytes || lists.back().size() == kParcelPieces) {
+      lists.emplace_back();
       bytes = 0;
     }
     bytes += length;
-    parcels.back().push_back(std::move(piece));
+    lists.back().push_back(std::move(piece));
   };
   for (const auto& [offset, piece] : pieces.pieces()) {
     const std::uint64_t step = piece.data ? kParcelBytes : std::uint64_t{1} << 63U;
     for_each_part(piece.range, step, [&, &whole = piece](Range part) { add(whole.slice(part)); });
   }
-  return parcels;
+  return lists;
 }
 
 /// Neighbouring writes are joined, so that they make whole chunks.
-Blob pack_parcel(const Recipe& recipe, const Parcel& parcel) {
+Blob pack_piece_list(const CodecSettings& settings, const PieceList& list) {
   BatchEncoder batch;
   Blob run;
-  for (auto piece = parcel.begin(); piece != parcel.end(); ++piece) {
+  for (auto piece = list.begin(); piece != list.end(); ++piece) {
     if (!piece->data) {
       batch.add({.range = piece->range});
       continue;
     }
     const auto following = std::next(piece);
-    const bool goes_on = following != parcel.end() && following->data &&
-                         following->range.offset == piece->range.end();
+    const bool goes_on =
+        following != list.end() && following->data && following->range.offset == piece->range.end();
     Bytes data(piece->data.get(), piece->range.length);
     if (goes_on || !run.empty()) {
       Encoder(run).bytes(data);
       data = run;
     }
     if (goes_on) continue;
-    batch.add_data(recipe, piece->range.end() - data.size(), data);
+    batch.add_data(settings, piece->range.end() - data.size(), data);
     run.clear();
   }
   return batch.take();
 }
 
-Result<> put_parcels(ChunkClient& client, const std::vector<Parcel>& parcels) {
-  const Recipe recipe = recipe_for(client.volume().packing);
-  if (parcels.size() == 1) return client.put(pack_parcel(recipe, parcels.front()));
+Result<> put_piece_lists(ChunkClient& client, const std::vector<PieceList>& lists) {
+  const CodecSettings settings = codec_settings_for(client.volume().packing);
+  if (lists.size() == 1) return client.put(pack_piece_list(settings, lists.front()));
   OrderedWork<Blob> packing;
-  for (const Parcel& parcel : parcels) {
-    packing.add([&recipe, &parcel] { return pack_parcel(recipe, parcel); });
+  for (const PieceList& list : lists) {
+    packing.add([&settings, &list] { return pack_piece_list(settings, list); });
     while (packing.is_due()) VARVE_TRY(client.put(packing.take()));
   }
   while (!packing.is_empty()) VARVE_TRY(client.put(packing.take()));
@@ -130,7 +130,7 @@ Result<SentBytes> RemoteVolume::send(const PieceMap& pieces, LeaseId writer) {
   ChunkClient& client = sender_.value();
   const std::uint64_t wire_before = client.wire_bytes();
   const Result<> stored =
-      put_parcels(client, parcels_of(pieces)).and_then([&] { return client.drain(); });
+      put_piece_lists(client, split_for_requests(pieces)).and_then([&] { return client.drain(); });
   if (!stored) {
     sender_.reset();
     return failure_of(stored);

@@ -48,7 +48,7 @@ void ShardClaims::release(std::size_t shard) {
   publish(shard);
 }
 
-ShardSet ShardClaims::give_way() {
+ShardSet ShardClaims::yield_claims() {
   ShardSet leaving;
   for (std::size_t shard = 0; shard < members_.size(); ++shard) {
     std::unique_lock lock(state_.mutex);
@@ -76,8 +76,9 @@ Result<> ShardClaims::claim(std::size_t shard) {
   VARVE_TRY(is_taken);
   if (*is_taken) return {};
   const std::scoped_lock lock(state_.mutex);
-  state_.trouble = wanted.blame({Errc::busy, "another client does not let go of it"}).value();
-  state_.has_news.notify_all();
+  state_.last_error =
+      wanted.with_context({Errc::busy, "another client does not let go of it"}).value();
+  state_.has_update.notify_all();
   return {};
 }
 
@@ -97,7 +98,7 @@ Result<> ShardClaims::check_nobody_wrote(const ShardSet& shards) {
     const RoundId latest = member(shard).state().group.last_batch;
     KnownBatches& known = batches_[shard];
     if (latest != known.seen && latest != known.tried && !state_.is_clean(shard)) {
-      return member(shard).blame(
+      return member(shard).with_context(
           {Errc::exists,
            "another client wrote to it while this one was cut off; changes since the last sync "
            "may be lost, so open the cache again"});
@@ -147,14 +148,14 @@ Result<bool> ShardClaims::serve_request() {
   if (!*is_ready) return true;
 
   lock.lock();
-  state_.trouble.reset();
+  state_.last_error.reset();
   for (const std::size_t shard : wanted) state_.shards[shard].is_open = true;
   std::erase_if(state_.requests, [&](CacheState::Request* request) {
     request->is_done = std::ranges::includes(wanted, request->shards);
     if (request->is_done) request->act();
     return request->is_done;
   });
-  state_.has_news.notify_all();
+  state_.has_update.notify_all();
   return true;
 }
 

@@ -16,7 +16,7 @@ class ShardClaims {
 
   /// Lets go of the claims that are lost, and of those that others want once they are clean.
   /// Returns the shards that must be written back for that.
-  [[nodiscard]] ShardSet give_way();
+  [[nodiscard]] ShardSet yield_claims();
   /// Takes one step towards the shards of the oldest request, or serves it. False if there is none.
   [[nodiscard]] Result<bool> serve_request();
   /// Takes one step towards having these shards ready, and returns true if they are.

@@ -39,11 +39,11 @@ bool WriteBackLoop::has_work() const {
   for (std::size_t volume = 0; volume < cut.size(); ++volume) {
     if (cut[volume] > state_.logs.committed(volume)) return true;
   }
-  const auto has_news = [](const CacheState::Shard& shard) {
+  const auto has_update = [](const CacheState::Shard& shard) {
     return shard.is_lost || shard.is_wanted;
   };
   return state_.is_stopping || !state_.requests.empty() ||
-         std::ranges::any_of(state_.shards, has_news);
+         std::ranges::any_of(state_.shards, has_update);
 }
 
 ShardSet WriteBackLoop::next_batch(const ShardSet& leaving) {
@@ -70,8 +70,8 @@ void WriteBackLoop::end_batch(SentBytes sent) {
   memory.clear();
   failures_ = 0;
   lock.lock();
-  state_.trouble.reset();
-  state_.has_news.notify_all();
+  state_.last_error.reset();
+  state_.has_update.notify_all();
 }
 
 Result<> WriteBackLoop::write_back(const ShardSet& touched) {
@@ -101,20 +101,20 @@ Result<> WriteBackLoop::write_back(const ShardSet& touched) {
   }
   {
     const std::scoped_lock lock(state_.mutex);
-    state_.trouble.reset();
+    state_.last_error.reset();
   }
   return commit_batch(members, round_, parts).map([this](SentBytes sent) { end_batch(sent); });
 }
 
 Result<bool> WriteBackLoop::step() {
-  const ShardSet touched = next_batch(claims_.give_way());
+  const ShardSet touched = next_batch(claims_.yield_claims());
   if (touched.empty()) return claims_.serve_request();
   const Result<bool> is_ready = claims_.acquire(touched);
   VARVE_TRY(is_ready);
   if (!*is_ready) return true;
   VARVE_TRY(write_back(touched));
   // A steady writer must not keep other calls from their shards.
-  std::ignore = claims_.give_way();
+  std::ignore = claims_.yield_claims();
   return claims_.serve_request().map([](bool /*had_one*/) { return true; });
 }
 
@@ -122,8 +122,8 @@ void WriteBackLoop::recover_from(const Error& error) {
   writer_ = {};
   {
     std::unique_lock lock(state_.mutex);
-    state_.trouble = error;
-    state_.has_news.notify_all();
+    state_.last_error = error;
+    state_.has_update.notify_all();
     state_.has_work.wait_for(lock,
                              kFirstRetryPause * (1U << std::min(failures_, kMaxRetryDoublings)),
                              [this] { return state_.is_stopping; });
@@ -147,7 +147,7 @@ void WriteBackLoop::run() {
     if (!is_busy && is_busy.error().code != Errc::exists) recover_from(is_busy.error());
     lock.lock();
     if (!is_busy && is_busy.error().code == Errc::exists) {
-      state_.trouble = is_busy.error();
+      state_.last_error = is_busy.error();
       break;
     }
     if (is_busy.value_or(true) || has_work()) continue;
@@ -158,7 +158,7 @@ void WriteBackLoop::run() {
     }
   }
   state_.is_stopping = true;
-  state_.has_news.notify_all();
+  state_.has_update.notify_all();
   state_.has_claims.notify_all();
   lock.unlock();
   for (std::size_t shard = 0; shard < state_.shards.size(); ++shard) {

@@ -2,7 +2,7 @@
 
 #include "nbd/client/group/resolve.h"
 #include "nbd/client/group/shared_snapshots.h"
-#include "nbd/protocol/control/group_words.h"
+#include "nbd/protocol/control/group_messages.h"
 
 namespace varve {
 namespace {

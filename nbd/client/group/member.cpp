@@ -1,7 +1,7 @@
 #include "nbd/client/group/member.h"
 
 #include "nbd/protocol/control/descriptions.h"
-#include "nbd/protocol/control/group_words.h"
+#include "nbd/protocol/control/group_messages.h"
 #include "store/api/limits.h"
 
 namespace varve {
@@ -34,7 +34,7 @@ bool MemberState::has_committed(RoundId round) const {
 
 GroupMember Member::as_noted() const { return {state_.id, address_of(uri_)}; }
 
-Failure blame(const std::string& uri, const Error& error) {
+Failure with_context(const std::string& uri, const Error& error) {
   const std::string address = address_of(uri);
   if (error.message.find(address) != std::string::npos) return Failure(error);
   return fail(error.code, "{}: {}", address, error.message);
@@ -47,7 +47,7 @@ Result<> Member::connect() {
                 quote(uri_));
   }
   Result<ControlClient> client = ControlClient::connect(uri_, timeout_);
-  if (!client) return blame(client.error());
+  if (!client) return with_context(client.error());
   name_ = client->named_export();
   control_.emplace(std::move(*client));
   return {};
@@ -66,7 +66,7 @@ Result<Json> Member::call(const Json& request) {
   });
   if (!text) disconnect();
   Result<Json> reply = text.and_then(parse_reply);
-  if (!reply) return blame(reply.error());
+  if (!reply) return with_context(reply.error());
   return reply;
 }
 
@@ -75,15 +75,16 @@ Result<> Member::learn(const Json& request) {
   VARVE_TRY(reply);
   try {
     Result<MemberState> state = parse_state(*reply);
-    if (!state) return blame(state.error());
+    if (!state) return with_context(state.error());
     if (state_.id != MemberId{} && state_.id != state->id) {
       disconnect();
-      return blame({Errc::exists, "this is now another store or shard than it was"});
+      return with_context({Errc::exists, "this is now another store or shard than it was"});
     }
     state_ = std::move(*state);
     claim_ = reply->value("claim", claim_);
   } catch (const Json::exception&) {
-    return blame({Errc::unsupported, "cannot read the reply; use the same release as the server"});
+    return with_context(
+        {Errc::unsupported, "cannot read the reply; use the same release as the server"});
   }
   return {};
 }
@@ -110,7 +111,8 @@ void Member::release() {
 }
 
 Result<> Member::order(std::string_view command, Json fields) {
-  if (claim_ == LeaseId{}) return blame({Errc::closed, "the connection to the server was lost"});
+  if (claim_ == LeaseId{})
+    return with_context({Errc::closed, "the connection to the server was lost"});
   fields.update({{"command", command}, {"shard", state_.shard}, {"claim", claim_}});
   return learn(fields);
 }

@@ -15,7 +15,7 @@ namespace varve {
 /// What the members note of a URI.
 [[nodiscard]] std::string address_of(const std::string& uri);
 /// Puts the URI before the error's message.
-[[nodiscard]] Failure blame(const std::string& uri, const Error& error);
+[[nodiscard]] Failure with_context(const std::string& uri, const Error& error);
 
 struct MemberState {
   MemberId id{};
@@ -62,7 +62,9 @@ class Member {
   /// Any control request.
   [[nodiscard]] Result<nlohmann::json> call(const nlohmann::json& request);
 
-  [[nodiscard]] Failure blame(const Error& error) const { return varve::blame(uri_, error); }
+  [[nodiscard]] Failure with_context(const Error& error) const {
+    return varve::with_context(uri_, error);
+  }
 
  private:
   [[nodiscard]] Result<> connect();

@@ -63,7 +63,8 @@ Result<> claim_all(const Members& members, std::chrono::milliseconds timeout) {
   for (Member* member : rest) {
     while (member->claim() == LeaseId{}) {
       if (std::chrono::steady_clock::now() > deadline) {
-        return member->blame({Errc::busy, "another client does not let go of it; try again later"});
+        return member->with_context(
+            {Errc::busy, "another client does not let go of it; try again later"});
       }
       VARVE_TRY(member->take_claim(term, /*waits=*/true));
     }

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "nbd/protocol/control/group_words.h"
+#include "nbd/protocol/control/group_messages.h"
 
 namespace varve {
 namespace {

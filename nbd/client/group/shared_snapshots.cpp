@@ -9,7 +9,7 @@ namespace varve {
 
 Result<std::set<Epoch>> shared_snapshots(const Members& members) {
   std::mutex counting;
-  std::map<std::pair<Epoch, RoundId>, std::size_t> keepers;
+  std::map<std::pair<Epoch, RoundId>, std::size_t> holders;
   const auto count_snapshots = [&](Member& member) -> Result<> {
     for (nlohmann::json from = 0U; !from.is_null();) {
       const Result<nlohmann::json> page =
@@ -17,7 +17,7 @@ Result<std::set<Epoch>> shared_snapshots(const Members& members) {
       VARVE_TRY(page);
       const std::scoped_lock lock(counting);
       for (const nlohmann::json& row : page->at("snapshots")) {
-        ++keepers[{row.at(0).get<Epoch>(), row.at(1).get<RoundId>()}];
+        ++holders[{row.at(0).get<Epoch>(), row.at(1).get<RoundId>()}];
       }
       from = page->value("next", nlohmann::json());
     }
@@ -25,7 +25,7 @@ Result<std::set<Epoch>> shared_snapshots(const Members& members) {
   };
   VARVE_TRY(on_each(members, count_snapshots));
   std::set<Epoch> shared;
-  for (const auto& [snapshot, count] : keepers) {
+  for (const auto& [snapshot, count] : holders) {
     if (count == members.size()) shared.insert(snapshot.first);
   }
   return shared;

@@ -6,7 +6,7 @@
 #include <ctime>
 
 #include "nbd/protocol/control/json.h"
-#include "nbd/protocol/control/words.h"
+#include "nbd/protocol/control/value_names.h"
 #include "store/api/types.h"
 
 namespace varve {
@@ -31,13 +31,13 @@ Result<Json> parse_reply(const std::string& text) {
 }
 
 Json describe(const Error& error) {
-  return {{"error", error.message}, {"code", word_for(error.code)}};
+  return {{"error", error.message}, {"code", name_for(error.code)}};
 }
 
 Json describe(const StoreInfo& store) {
   Json copies = Json::array();
   for (const CopyInfo& copy : store.copies) {
-    copies.push_back({{"path", copy.path}, {"state", word_for(copy.state)}});
+    copies.push_back({{"path", copy.path}, {"state", name_for(copy.state)}});
   }
   const bool degraded = std::ranges::any_of(
       store.copies, [](const CopyInfo& copy) { return copy.state != CopyInfo::State::current; });
@@ -68,7 +68,7 @@ Json describe(const VolumeInfo& volume) {
   return {{"name", volume.name},
           {"shard", volume.shard},
           {"size_bytes", volume.size_bytes},
-          {"compress", word_for(volume.compression, volume.compression_level)},
+          {"compress", name_for(volume.compression, volume.compression_level)},
           {"min_saving_percent", volume.min_saving_percent},
           {"origin", volume.origin},
           {"clients", volume.clients},

@@ -3,7 +3,7 @@
 #include <climits>
 #include <limits>
 
-#include "nbd/protocol/control/words.h"
+#include "nbd/protocol/control/value_names.h"
 #include "nbd/protocol/wire/control.h"
 #include "store/api/limits.h"
 #include "store/api/types.h"

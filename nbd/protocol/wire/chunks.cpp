@@ -11,7 +11,7 @@ constexpr std::uint32_t kAnswerMagic = 0x56434831;  // "VCH1"
 }  // namespace
 
 void append_answer_header(Message& message, const AnswerHeader& header) {
-  const VolumeFacts& volume = header.volume;
+  const VolumeProperties& volume = header.volume;
   append(message, kAnswerMagic, header.batch_bytes, volume.size_bytes,
          static_cast<std::uint8_t>(volume.is_read_only), volume.packing.mode, volume.packing.level,
          volume.packing.min_saving_percent, header.hole_ahead.offset, header.hole_ahead.length);

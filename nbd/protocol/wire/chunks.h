@@ -31,7 +31,7 @@ inline constexpr std::size_t kAnswerHeaderBytes = 36;
 enum class ImportStep : std::uint8_t { claim = 1, claim_by_force = 2, begin = 3, finish = 4 };
 
 /// What a client may want to know of the export behind the chunks.
-struct VolumeFacts {
+struct VolumeProperties {
   std::uint64_t size_bytes = 0;
   bool is_read_only = false;
   Packing packing;
@@ -39,7 +39,7 @@ struct VolumeFacts {
 
 struct AnswerHeader {
   std::uint32_t batch_bytes = 0;
-  VolumeFacts volume;
+  VolumeProperties volume;
   /// A hole beyond the ranges, which the client need not ask for. Often empty.
   Range hole_ahead;
 };

@@ -75,9 +75,9 @@ void append_listed_export(Message& message, std::string_view name) {
                   static_cast<std::uint32_t>(name.size()));
 }
 
-void append_export_info(Message& message, Option option, ExportFacts facts) {
-  append_reply_to(message, option, OptionReply::info, {}, Info::size_and_flags, facts.size,
-                  facts.flags);
+void append_export_info(Message& message, Option option, ExportProperties properties) {
+  append_reply_to(message, option, OptionReply::info, {}, Info::size_and_flags, properties.size,
+                  properties.flags);
   append_reply_to(message, option, OptionReply::info, {}, Info::block_size, std::uint32_t{1},
                   kPreferredBlockBytes, kMaxPayloadBytes);
 }
@@ -90,8 +90,8 @@ void append_context(Message& message, Option option, std::uint32_t id, std::stri
   append_reply_to(message, option, OptionReply::meta_context, name, id);
 }
 
-void append_export_facts(Message& message, ExportFacts facts, bool padded) {
-  append(message, facts.size, facts.flags);
+void append_export_properties(Message& message, ExportProperties properties, bool padded) {
+  append(message, properties.size, properties.flags);
   if (padded) message.resize(message.size() + kExportPaddingBytes);
 }
 

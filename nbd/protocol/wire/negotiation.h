@@ -30,7 +30,7 @@ struct ContextQuery {
   std::vector<std::string_view> contexts;
 };
 
-struct ExportFacts {
+struct ExportProperties {
   std::uint64_t size = 0;
   std::uint16_t flags = 0;
 };
@@ -46,10 +46,10 @@ void append_option_reply(Message& message, Option option, OptionReply reply,
                          std::string_view text = {});
 void append_listed_export(Message& message, std::string_view name);
 /// The size, the flags and the block sizes.
-void append_export_info(Message& message, Option option, ExportFacts facts);
+void append_export_info(Message& message, Option option, ExportProperties properties);
 void append_canonical_name(Message& message, Option option, std::string_view name);
 void append_context(Message& message, Option option, std::uint32_t id, std::string_view name);
 /// The answer to EXPORT_NAME.
-void append_export_facts(Message& message, ExportFacts facts, bool padded);
+void append_export_properties(Message& message, ExportProperties properties, bool padded);
 
 }  // namespace varve::wire

@@ -6,10 +6,10 @@ namespace varve::wire {
 namespace {
 
 /// Empty for an unknown command.
-std::optional<unsigned> flags_allowed_on(Command command, ExportFacts facts) {
+std::optional<unsigned> flags_allowed_on(Command command, ExportProperties properties) {
   switch (command) {
     case Command::read:
-      return (facts.flags & export_flag::kDontFragment) != 0
+      return (properties.flags & export_flag::kDontFragment) != 0
                  ? command_flag::kFua | command_flag::kDontFragment
                  : command_flag::kFua;
     case Command::write_zeroes:
@@ -39,9 +39,9 @@ std::optional<Request> parse_request(Bytes bytes) {
                  .length = load<std::uint32_t>(bytes.subspan(24))};
 }
 
-Result<> check_request(const Request& request, ExportFacts facts) {
+Result<> check_request(const Request& request, ExportProperties properties) {
   const Command command = request.command;
-  const std::optional<unsigned> allowed = flags_allowed_on(command, facts);
+  const std::optional<unsigned> allowed = flags_allowed_on(command, properties);
   if (!allowed) return fail(Errc::invalid, "command {} is unknown", static_cast<unsigned>(command));
   if ((request.flags & ~*allowed) != 0) {
     return fail(Errc::invalid, "this command does not take the flags {:#x}",
@@ -49,18 +49,18 @@ Result<> check_request(const Request& request, ExportFacts facts) {
   }
   if (command == Command::flush) return {};
 
-  if (request.changes_data() && (facts.flags & export_flag::kReadOnly) != 0) {
+  if (request.changes_data() && (properties.flags & export_flag::kReadOnly) != 0) {
     return fail(Errc::not_permitted, "this export is read-only");
   }
   if ((command == Command::read || command == Command::write) &&
       request.length > kMaxPayloadBytes) {
     return fail(Errc::invalid, "a request can carry at most 32 MiB; split it");
   }
-  if (!Range{request.offset, request.length}.lies_within(facts.size)) {
+  if (!Range{request.offset, request.length}.lies_within(properties.size)) {
     const bool adds_data = command == Command::write || command == Command::write_zeroes;
     return fail(adds_data ? Errc::no_space : Errc::invalid,
                 "{} bytes at {} run past the end of the export, at {}", request.length,
-                request.offset, facts.size);
+                request.offset, properties.size);
   }
   if (command == Command::block_status && request.length == 0) {
     return fail(Errc::invalid, "an empty range has no status");

@@ -28,6 +28,6 @@ struct Request {
 [[nodiscard]] std::optional<Request> parse_request(Bytes bytes);
 
 /// Refuses a request that the protocol, or what the client was told about the export, rules out.
-[[nodiscard]] Result<> check_request(const Request& request, ExportFacts facts);
+[[nodiscard]] Result<> check_request(const Request& request, ExportProperties properties);
 
 }  // namespace varve::wire

@@ -1,6 +1,6 @@
 // The export `+watch/NAME`, which tells a client that stays attached how the export NAME stands.
 //
-// A READ of kWatchBytes at 0 gives the state at once. One at kWatchNewsOffset gives it when it is
+// A READ of kWatchBytes at 0 gives the state at once. One at kWatchUpdateOffset gives it when it is
 // other than the last that was read, or when the server stops.
 #pragma once
 
@@ -14,7 +14,7 @@ namespace varve::wire {
 
 inline constexpr std::string_view kWatchExportPrefix = "+watch/";
 inline constexpr std::size_t kWatchBytes = 512;
-inline constexpr std::uint64_t kWatchNewsOffset = kWatchBytes;
+inline constexpr std::uint64_t kWatchUpdateOffset = kWatchBytes;
 
 struct ExportState {
   std::uint64_t size_bytes = 0;

@@ -2,7 +2,7 @@
 // "group release" answer with the member's state.
 
 #include "nbd/protocol/control/descriptions.h"
-#include "nbd/protocol/control/group_words.h"
+#include "nbd/protocol/control/group_messages.h"
 #include "nbd/server/control/handlers.h"
 #include "store/format/checksum.h"
 

@@ -1,7 +1,7 @@
 // What `varve send` asks of its two stores. Nonces and leases are plain 64-bit numbers.
 
 #include "nbd/protocol/control/descriptions.h"
-#include "nbd/protocol/control/words.h"
+#include "nbd/protocol/control/value_names.h"
 #include "nbd/server/control/handlers.h"
 
 namespace varve {
@@ -145,7 +145,8 @@ Reply handle_lease_take(Job& job) {
   const Leases leases = job.store.leases();
   const Result<LeaseGrant> grant = co_await leases.take(wanted);
   VARVE_CO_TRY(grant);
-  Json reply = {{"lease", raw(grant->id)}, {"memo", grant->memo}, {"volumes", grant->volumes}};
+  Json reply = {
+      {"lease", raw(grant->id)}, {"memo", grant->resume_token}, {"volumes", grant->volumes}};
   co_return reply;
 }
 
@@ -168,10 +169,10 @@ Reply handle_lease_remove(Job& job) {
 Reply handle_lease_remember(Job& job) {
   const LeaseId lease{job.request.number("lease")};
   const std::string shard = job.request.name("shard");
-  const std::string memo = job.request.text("memo");
+  const std::string resume_token = job.request.text("memo");
   VARVE_CO_TRY(job.request.finish());
   const Leases leases = job.store.leases();
-  co_return co_await empty_reply(leases.remember(lease, shard, memo));
+  co_return co_await empty_reply(leases.save_token(lease, shard, resume_token));
 }
 
 Reply handle_lease_commit(Job& job) {

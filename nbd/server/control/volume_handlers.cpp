@@ -1,7 +1,7 @@
 #include <algorithm>
 
 #include "nbd/protocol/control/descriptions.h"
-#include "nbd/protocol/control/words.h"
+#include "nbd/protocol/control/value_names.h"
 #include "nbd/server/control/handlers.h"
 #include "nbd/server/control/shard_replies.h"
 
@@ -91,7 +91,7 @@ Reply handle_set(Job& job) {
   reply["name"] = name;
   reply["shard"] = after->name;
   reply["dropped"] = dropped_since(*before, job.store, name);
-  if (packing) reply["compress"] = word_for(packing->mode, packing->level);
+  if (packing) reply["compress"] = name_for(packing->mode, packing->level);
   if (options.min_saving_percent) reply["min_saving_percent"] = *options.min_saving_percent;
   co_return reply;
 }

@@ -1,6 +1,6 @@
 #include "nbd/server/host/ceph_store.h"
 
-#include "nbd/server/host/rehearsal.h"
+#include "nbd/server/host/null_device.h"
 
 namespace varve {
 namespace {
@@ -15,9 +15,9 @@ Result<> check_is_blank(Ring& ring, RbdImage& image) {
               quote_path(image.name()), *has_store ? "a Varve store" : "data");
 }
 
-Result<> rehearse(Ring& ring, const std::string& path, const FormatOptions& layout) {
-  Rehearsal rehearsal(path, layout.size_bytes);
-  return ring.run(Store::format(ring, rehearsal, layout));
+Result<> dry_run(Ring& ring, const std::string& path, const FormatOptions& layout) {
+  NullDevice null_device(path, layout.size_bytes);
+  return ring.run(Store::format(ring, null_device, layout));
 }
 
 }  // namespace
@@ -31,7 +31,7 @@ Failure ceph_takes_no_mirror() {
 Result<std::unique_ptr<Device>> format_image(Ring& ring, const FormatPlan& plan,
                                              RbdOptions options) {
   FormatOptions layout = plan.layout;
-  if (layout.size_bytes != 0) VARVE_TRY(rehearse(ring, plan.path, layout));
+  if (layout.size_bytes != 0) VARVE_TRY(dry_run(ring, plan.path, layout));
   options.create_bytes = layout.size_bytes;
   Result<std::unique_ptr<RbdImage>> opened = RbdImage::open(ring, plan.path, options);
   if (!opened && opened.error().code == Errc::not_found) {
@@ -43,7 +43,7 @@ Result<std::unique_ptr<Device>> format_image(Ring& ring, const FormatPlan& plan,
   if (!plan.force) VARVE_TRY(check_is_blank(ring, image));
   if (layout.size_bytes == 0) {
     layout.size_bytes = image.size();
-    VARVE_TRY(rehearse(ring, plan.path, layout));
+    VARVE_TRY(dry_run(ring, plan.path, layout));
   }
   if (plan.force) VARVE_TRY(ring.run(image.discard(0, image.size())));
   VARVE_TRY(ring.run(Store::format(ring, image, layout)));

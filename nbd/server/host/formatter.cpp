@@ -1,9 +1,9 @@
 #include "nbd/server/host/formatter.h"
 
 #include "nbd/server/host/ceph_store.h"
+#include "nbd/server/host/control_socket.h"
 #include "nbd/server/host/identity.h"
-#include "nbd/server/host/rehearsal.h"
-#include "nbd/server/host/rendezvous.h"
+#include "nbd/server/host/null_device.h"
 
 namespace varve {
 namespace {
@@ -11,13 +11,13 @@ namespace {
 Result<std::unique_ptr<Target>> claim_for_format(Ring& ring, const std::string& path, bool force) {
   // Whoever has a device is likely to have mounted it; whoever has a file is another command.
   const std::chrono::seconds limit(identity_of(path).starts_with("device") ? 1 : 60);
-  for (const Patience patience;;) {
+  for (const RetryTimer retry;;) {
     if (find_server(path)) {
       return fail(Errc::busy, "{} is a store that is being served; stop its server first",
                   quote_path(path));
     }
     Result<std::unique_ptr<Target>> target = Target::claim(ring, path, /*direct=*/true);
-    if (!target && target.error().code == Errc::busy && patience.wait(limit)) continue;
+    if (!target && target.error().code == Errc::busy && retry.wait(limit)) continue;
     if (target && !force) {
       VARVE_TRY(
           ring.run((*target)->check_is_blank("name another path, or pass --force to erase it")));
@@ -47,8 +47,8 @@ Result<StoreInfo> format_in_ceph(Ring& ring, const FormatPlan& plan) {
 
 Task<Result<>> format_target(Ring& ring, Target& target, FormatOptions layout, bool wipe) {
   if (layout.size_bytes == 0) layout.size_bytes = target.device().size();
-  Rehearsal rehearsal(target.device().name(), layout.size_bytes);
-  VARVE_CO_TRY(co_await Store::format(ring, rehearsal, layout));
+  NullDevice null_device(target.device().name(), layout.size_bytes);
+  VARVE_CO_TRY(co_await Store::format(ring, null_device, layout));
   VARVE_CO_TRY(co_await target.make_room(layout.size_bytes));
   VARVE_CO_TRY(co_await target.clear(wipe, layout.size_bytes));
   co_return co_await Store::format(ring, target.device(), layout);

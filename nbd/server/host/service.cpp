@@ -7,12 +7,12 @@
 
 #include "iouring/privileges.h"
 #include "iouring/stop_signal.h"
-#include "nbd/server/host/announcer.h"
+#include "nbd/server/host/control_listeners.h"
+#include "nbd/server/host/control_socket.h"
 #include "nbd/server/host/identity.h"
 #include "nbd/server/host/mirroring.h"
 #include "nbd/server/host/permission.h"
 #include "nbd/server/host/provision.h"
-#include "nbd/server/host/rendezvous.h"
 #include "nbd/server/host/shutdown.h"
 #include "nbd/server/host/store_location.h"
 #include "nbd/server/host/supervisor.h"
@@ -51,8 +51,8 @@ bool lacks_a_copy(const Store& store) {
   return std::ranges::count(store.info().copies, CopyInfo::State::missing, &CopyInfo::state) > 0;
 }
 
-Task<> stop_when_deserted(Server& server, StopSignal& stop) {
-  co_await server.await_desertion();
+Task<> stop_when_unused(Server& server, StopSignal& stop) {
+  co_await server.await_no_clients();
   stop.cancel();
 }
 
@@ -71,7 +71,7 @@ Task<std::string> answer(Controller& controller, std::string request, ControlCal
 class Service {
  public:
   Service(Ring& ring, ServePlan& plan, StopSignal& stop, const EventSink& report)
-      : ring_(ring), plan_(plan), stop_(stop), report_(report), announcer_(ring, report) {
+      : ring_(ring), plan_(plan), stop_(stop), report_(report), control_listeners_(ring, report) {
     host_.files.direct = plan.direct;
     host_.engine.accept_log_loss = plan.accept_log_loss;
     host_.engine.memory_bytes = plan.memory_bytes - server_memory();
@@ -79,7 +79,7 @@ class Service {
     host_.adopt = [this](std::unique_ptr<FileDevice> file) { return adopt(std::move(file)); };
     host_.images = {.takes_over = plan.take_over, .stays = true};
     host_.adopt_image = [this](std::unique_ptr<Device> image) {
-      return announcer_.announce(std::move(image), -1);
+      return control_listeners_.listen_for(std::move(image), -1);
     };
   }
 
@@ -99,7 +99,7 @@ class Service {
                 quote_path(mirror));
   }
 
-  Result<> run(Store& store, const std::function<void(const Whereabouts&)>& on_ready) {
+  Result<> run(Store& store, const std::function<void(const BoundAddresses&)>& on_ready) {
     ControllerOptions control = mirroring_options(ring_, store, host_);
     const Result<> started = start(store);
     if (started) {
@@ -121,23 +121,23 @@ class Service {
     server.emplace(ring_, store, server_options(controller));
     MetricsEndpoint metrics(ring_, [&] { return expose_metrics(store, server->activity()); });
     TaskGroup lookout(ring_);
-    if (plan_.stops_when_deserted) lookout.spawn(stop_when_deserted(*server, stop_));
-    const Whereabouts bound{
+    if (plan_.stops_when_unused) lookout.spawn(stop_when_unused(*server, stop_));
+    const BoundAddresses bound{
         for_nbd.hand_over([&](auto listener) { server->listen(std::move(listener)); }),
         for_metrics.hand_over([&](auto listener) { metrics.listen(std::move(listener)); })};
-    announcer_.begin_serving(*server);
+    control_listeners_.begin_serving(*server);
     if (started) scheduler.start_timers();
     on_ready(bound);
-    if (!plan_.stops_when_deserted) report_ready();
+    if (!plan_.stops_when_unused) report_ready();
 
     ring_.run(stop_.wait());
-    if (!plan_.stops_when_deserted) report_stopping();
+    if (!plan_.stops_when_unused) report_stopping();
     if (!server->activity().clients.empty()) {
       ring_.run(outlast_file_systems(ring_, {.store = plan_.path}, report_));
     }
     ring_.run(for_nbd.stop());
     ring_.run(for_metrics.stop());
-    announcer_.end_serving();
+    control_listeners_.end_serving();
     ring_.run(metrics.stop());
     ring_.run(scheduler.stop());  // First, because the server waits for commits that wait.
     ring_.run(server->stop());
@@ -152,15 +152,15 @@ class Service {
     constexpr std::chrono::minutes kLimit{10};
     host_.files.read_only = is_on_read_only_mount(plan_.path);
     bool has_said_so = false;
-    for (const Patience patience; !stop_.is_pending();) {
+    for (const RetryTimer retry; !stop_.is_pending();) {
       if (!plan_.take_over && find_server(plan_.path)) {
         return fail(Errc::busy, "{} is in use by another server already; use that one, or stop it",
                     quote_path(plan_.path));
       }
       Result<std::unique_ptr<Store>> store = open_or_make_store(ring_, plan_, host_);
       if (store) remember_location(plan_.path);
-      if (store || !is_worth_retrying(store.error(), patience, kLimit)) return store;
-      if (patience.elapsed() > std::chrono::seconds(3) && !std::exchange(has_said_so, true)) {
+      if (store || !is_worth_retrying(store.error(), retry, kLimit)) return store;
+      if (retry.elapsed() > std::chrono::seconds(3) && !std::exchange(has_said_so, true)) {
         report_(Severity::info, fmt::format("waiting: {}", store.error().message));
       }
     }
@@ -172,7 +172,7 @@ class Service {
     constexpr std::chrono::seconds kLimit{30};
     report_(Severity::info,
             fmt::format("waiting up to {} s for the mirror {}", kLimit.count(), quote_path(path)));
-    for (const Patience patience; !stop_.is_pending() && patience.wait(kLimit);) {
+    for (const RetryTimer retry; !stop_.is_pending() && retry.wait(kLimit);) {
       if (!identity_of(path).empty()) return true;
     }
     return stop_.is_pending();
@@ -196,7 +196,7 @@ class Service {
     if (const Result<> lasts = check_outlasts_reboot(file->name()); !lasts) {
       report_(Severity::warning, lasts.error().message);
     }
-    return announcer_.announce(std::move(file), descriptor);
+    return control_listeners_.listen_for(std::move(file), descriptor);
   }
 
   ServerOptions server_options(Controller& controller) {
@@ -204,7 +204,9 @@ class Service {
     options.control = [&controller](std::string request, ControlCall& call) {
       return answer(controller, std::move(request), call);
     };
-    options.authorize = [this](const PeerCredentials& peer) { return announcer_.admits(peer); };
+    options.authorize = [this](const PeerCredentials& peer) {
+      return control_listeners_.admits(peer);
+    };
     return options;
   }
 
@@ -212,18 +214,18 @@ class Service {
   ServePlan& plan_;
   StopSignal& stop_;
   const EventSink& report_;
-  Announcer announcer_;
+  ControlListeners control_listeners_;
   HostOptions host_;
 };
 
 }  // namespace
 
 Result<> serve_store(ServePlan plan, const EventSink& report,
-                     const std::function<void(const Whereabouts&)>& on_ready) {
+                     const std::function<void(const BoundAddresses&)>& on_ready) {
   ignore_stray_signals();
   // These have no terminal to lose, and a stop would not be followed by a start.
-  if (is_supervised() || plan.stops_when_deserted) std::ignore = std::signal(SIGHUP, SIG_IGN);
-  shun_oom_killer();
+  if (is_supervised() || plan.stops_when_unused) std::ignore = std::signal(SIGHUP, SIG_IGN);
+  protect_from_oom_killer();
   const Result<std::unique_ptr<Ring>> ring = Ring::create();
   if (!ring) return failure_of(ring);
   const Result<std::unique_ptr<StopSignal>> stop = StopSignal::create(**ring);

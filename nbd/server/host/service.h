@@ -24,7 +24,7 @@ struct ServePlan {
   std::vector<Descriptor> activated;
   bool may_be_public = false;
   /// Stops as soon as the last client has gone.
-  bool stops_when_deserted = false;
+  bool stops_when_unused = false;
   std::uint64_t memory_bytes = 256 * kMiB;
   bool direct = true;
   bool accept_log_loss = false;
@@ -40,7 +40,7 @@ struct ServePlan {
 };
 
 /// What a server has bound.
-struct Whereabouts {
+struct BoundAddresses {
   std::vector<Address> nbd;
   std::vector<Address> metrics;
 };
@@ -48,6 +48,6 @@ struct Whereabouts {
 /// Calls `on_ready` once clients are being served, and returns after a stop signal. Refuses at
 /// once if another server has the store, but waits for a command that has it.
 [[nodiscard]] Result<> serve_store(ServePlan plan, const EventSink& report,
-                                   const std::function<void(const Whereabouts&)>& on_ready);
+                                   const std::function<void(const BoundAddresses&)>& on_ready);
 
 }  // namespace varve

@@ -15,7 +15,7 @@
 
 #include "iouring/descriptor.h"
 #include "nbd/server/host/mount_table.h"
-#include "nbd/server/host/patience.h"
+#include "nbd/server/host/retry_timer.h"
 #include "nbd/server/host/shutdown_progress.h"
 
 namespace varve {
@@ -75,10 +75,10 @@ bool enter_system_mount_namespace() {
 }
 
 /// They may use a volume directly, or a file system on one without keeping a file open there.
-void await_other_units(const Patience& patience, std::chrono::seconds limit) {
+void await_other_units(const RetryTimer& retry, std::chrono::seconds limit) {
   // No job is running between the end of one and the start of the next.
   constexpr int kQuietLooks = 3;
-  for (int quiet = 0; quiet < kQuietLooks && patience.elapsed() < limit;) {
+  for (int quiet = 0; quiet < kQuietLooks && retry.elapsed() < limit;) {
     std::this_thread::sleep_for(std::chrono::milliseconds(100));
     quiet = shutdown_progress() == ShutdownProgress::others_stopping ? 0 : quiet + 1;
   }
@@ -113,12 +113,12 @@ Result<> make_clean(const MountEntry& mount, bool may_unmount) {
 Result<> unmount_for_shutdown(const ShutdownPlan& plan) {
   if (shutdown_progress() == ShutdownProgress::none) return {};
   const bool may_unmount = ::geteuid() == 0 && enter_system_mount_namespace();
-  const Patience patience;
-  await_other_units(patience, plan.wait_for_others);
+  const RetryTimer retry;
+  await_other_units(timeout, plan.wait_for_others);
   const std::chrono::seconds limit =
       std::max(kLeastTimeInAll,
-               std::chrono::ceil<std::chrono::seconds>(patience.elapsed()) + kLeastTimeToUnmount);
-  while (!try_to_unmount(plan, may_unmount) && patience.wait(limit)) {
+               std::chrono::ceil<std::chrono::seconds>(retry.elapsed()) + kLeastTimeToUnmount);
+  while (!try_to_unmount(plan, may_unmount) && retry.wait(limit)) {
   }
   Result<> outcome;
   for (const MountEntry& mount : mounts_to_undo(plan)) {

@@ -1,8 +1,8 @@
 #include "nbd/server/host/store_opener.h"
 
 #include "nbd/server/host/contents.h"
+#include "nbd/server/host/control_socket.h"
 #include "nbd/server/host/identity.h"
-#include "nbd/server/host/rendezvous.h"
 
 namespace varve {
 namespace {
@@ -71,11 +71,11 @@ Task<Result<std::unique_ptr<Store>>> open_store(Ring& ring, std::unique_ptr<File
   co_return store;
 }
 
-bool is_worth_retrying(const Error& error, const Patience& patience, std::chrono::seconds limit) {
+bool is_worth_retrying(const Error& error, const RetryTimer& retry, std::chrono::seconds limit) {
   // A server that has the other copy may be starting, and about to take this one too.
   constexpr std::chrono::seconds kServerStart{2};
-  if (error.code == Errc::exists) return patience.wait(kServerStart);
-  return error.code == Errc::busy && patience.wait(limit);
+  if (error.code == Errc::exists) return retry.wait(kServerStart);
+  return error.code == Errc::busy && retry.wait(limit);
 }
 
 }  // namespace varve

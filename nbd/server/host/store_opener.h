@@ -7,7 +7,7 @@
 
 #include "iouring/ceph/rbd_image.h"
 #include "iouring/file_device.h"
-#include "nbd/server/host/patience.h"
+#include "nbd/server/host/retry_timer.h"
 #include "store/store.h"
 
 namespace varve {
@@ -34,7 +34,7 @@ Task<Result<std::unique_ptr<Store>>> open_store(Ring& ring, std::unique_ptr<File
 
 /// After a failure of open_store(), waits a little if trying again may help. `limit` is for a
 /// holder that is likely to finish, such as another command.
-[[nodiscard]] bool is_worth_retrying(const Error& error, const Patience& patience,
+[[nodiscard]] bool is_worth_retrying(const Error& error, const RetryTimer& retry,
                                      std::chrono::seconds limit);
 
 }  // namespace varve

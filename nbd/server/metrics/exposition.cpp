@@ -6,7 +6,7 @@
 #include <limits>
 #include <set>
 
-#include "nbd/protocol/control/words.h"
+#include "nbd/protocol/control/value_names.h"
 #include "store/api/limits.h"
 
 namespace varve {
@@ -92,7 +92,7 @@ void add_store(Exposition& out, const StoreInfo& store) {
   for (const State state : {State::current, State::syncing, State::missing, State::failed}) {
     out.add("copies", "Copies of the store in each state.",
             std::ranges::count(store.copies, state, &CopyInfo::state),
-            {{"state", std::string(word_for(state))}});
+            {{"state", std::string(name_for(state))}});
   }
 }
 

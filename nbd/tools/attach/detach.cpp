@@ -5,8 +5,8 @@
 
 #include <csignal>
 
-#include "nbd/server/host/patience.h"
-#include "nbd/tools/attach/keeper.h"
+#include "nbd/server/host/retry_timer.h"
+#include "nbd/tools/attach/device_monitor.h"
 
 namespace varve {
 namespace {
@@ -26,9 +26,9 @@ Result<> detach_device(NbdDevice device, bool force) {
   Result<KernelNbd> kernel = KernelNbd::open();
   if (!kernel) return failure_of(kernel);
   const std::string owner = device.owner();
-  const int keeper = device.connector();
-  if (owner.empty() && keeper == 0) return {};
-  if (!owner.starts_with(kKeeperMark)) {
+  const int monitor = device.connector();
+  if (owner.empty() && monitor == 0) return {};
+  if (!owner.starts_with(kOwnerPrefix)) {
     return fail(Errc::invalid, "'varve attach' did not connect {0}; try 'nbd-client -d {0}'",
                 device.path());
   }
@@ -45,9 +45,9 @@ Result<> detach_device(NbdDevice device, bool force) {
   }
   // So that whatever the caller does next finds the device free, and the export without a client.
   const auto lingers = [&] {
-    return device.owner() == owner || (keeper > 0 && ::kill(keeper, 0) == 0);
+    return device.owner() == owner || (monitor > 0 && ::kill(monitor, 0) == 0);
   };
-  for (const Patience patience; lingers() && patience.wait(std::chrono::seconds(2));) {
+  for (const RetryTimer retry; lingers() && retry.wait(std::chrono::seconds(2));) {
     if (device.owner() == owner) std::ignore = kernel->disconnect(device);
   }
   return synced;

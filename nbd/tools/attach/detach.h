@@ -1,4 +1,4 @@
-// Frees a device that a Keeper has connected.
+// Frees a device that a DeviceMonitor has connected.
 #pragma once
 
 #include "nbd/tools/attach/kernel_nbd.h"

@@ -11,7 +11,7 @@
 #include "nbd/client/control_client.h"
 #include "nbd/protocol/wire/protocol.h"
 #include "nbd/protocol/wire/writer.h"
-#include "nbd/server/host/rendezvous.h"
+#include "nbd/server/host/control_socket.h"
 #include "store/api/names.h"
 
 namespace varve {
@@ -114,7 +114,8 @@ bool ExportWatch::is_direct() const {
   if (!is_nbd_uri(store_)) return true;
   ucred listener{};
   socklen_t size = sizeof listener;
-  if (::getsockopt(news_descriptor(), SOL_SOCKET, SO_PEERCRED, &listener, &size) != 0) return false;
+  if (::getsockopt(event_descriptor(), SOL_SOCKET, SO_PEERCRED, &listener, &size) != 0)
+    return false;
   // Over TCP the process id is 0, which has no name.
   std::string program;
   std::getline(std::ifstream(fmt::format("/proc/{}/comm", listener.pid)), program);
@@ -158,12 +159,12 @@ Result<> ExportWatch::finish_reading() {
   return {};
 }
 
-void ExportWatch::ask_for_news() { start_reading(wire::kWatchNewsOffset); }
+void ExportWatch::request_update() { start_reading(wire::kWatchUpdateOffset); }
 
-int ExportWatch::news_descriptor() const { return nbd_aio_get_fd(handle_.get()); }
+int ExportWatch::event_descriptor() const { return nbd_aio_get_fd(handle_.get()); }
 
-Result<> ExportWatch::take_news() {
-  return finish_reading().map([this] { ask_for_news(); });
+Result<> ExportWatch::take_update() {
+  return finish_reading().map([this] { request_update(); });
 }
 
 }  // namespace varve

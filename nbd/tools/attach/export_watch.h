@@ -35,10 +35,10 @@ class ExportWatch {
   /// Of the latest sockets.
   [[nodiscard]] std::uint16_t export_flags() const { return export_flags_; }
 
-  /// Call it after open_sockets(). When news_descriptor() is readable then, call take_news().
-  void ask_for_news();
-  [[nodiscard]] int news_descriptor() const;
-  [[nodiscard]] Result<> take_news();
+  /// Call it after open_sockets(). When event_descriptor() is readable then, call take_update().
+  void request_update();
+  [[nodiscard]] int event_descriptor() const;
+  [[nodiscard]] Result<> take_update();
 
  private:
   ExportWatch(std::string store, NbdHandle handle)

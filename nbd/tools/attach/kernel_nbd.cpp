@@ -116,16 +116,17 @@ class KernelNbd::Message {
   std::unique_ptr<nl_msg, void (*)(nl_msg*)> message_;
 };
 
-KernelNbd::KernelNbd(Netlink commands, Netlink news, int family)
+KernelNbd::KernelNbd(Netlink commands, Netlink events, int family)
     : commands_(std::move(commands)),
-      news_(std::move(news)),
+      events_(std::move(events)),
       family_(family),
       gets_news_(is_in_initial_network_namespace()) {}
 
 Result<KernelNbd> KernelNbd::open() {
   Netlink commands(nl_socket_alloc(), nl_socket_free);
-  Netlink news(nl_socket_alloc(), nl_socket_free);
-  if (!commands || !news || genl_connect(commands.get()) != 0 || genl_connect(news.get()) != 0) {
+  Netlink events(nl_socket_alloc(), nl_socket_free);
+  if (!commands || !events || genl_connect(commands.get()) != 0 ||
+      genl_connect(events.get()) != 0) {
     return system_failure(errno, "open a netlink socket");
   }
   const int family = genl_ctrl_resolve(commands.get(), NBD_GENL_FAMILY_NAME);
@@ -139,17 +140,17 @@ Result<KernelNbd> KernelNbd::open() {
   if (!may_administer_devices()) {
     return fail(Errc::not_permitted, "only root may change an NBD device; run this with 'sudo'");
   }
-  nl_socket_disable_seq_check(news.get());
+  nl_socket_disable_seq_check(events.get());
   const int group =
       genl_ctrl_resolve_grp(commands.get(), NBD_GENL_FAMILY_NAME, NBD_GENL_MCAST_GROUP_NAME);
-  if (const int result = group < 0 ? group : nl_socket_add_membership(news.get(), group);
+  if (const int result = group < 0 ? group : nl_socket_add_membership(events.get(), group);
       result < 0) {
     return fail(Errc::io, "cannot listen to the kernel's nbd module: {}", nl_geterror(result));
   }
-  return KernelNbd(std::move(commands), std::move(news), family);
+  return KernelNbd(std::move(commands), std::move(events), family);
 }
 
-Result<NbdDevice> KernelNbd::send(const Message& message, std::string_view deed) {
+Result<NbdDevice> KernelNbd::send(const Message& message, std::string_view action) {
   std::vector<std::uint32_t> indexes;
   nl_socket_modify_cb(commands_.get(), NL_CB_VALID, NL_CB_CUSTOM, collect_index, &indexes);
   int result = nl_send_auto(commands_.get(), message.get());
@@ -157,33 +158,34 @@ Result<NbdDevice> KernelNbd::send(const Message& message, std::string_view deed)
   // A reply comes before the acknowledgement, and ends that wait.
   if (result >= 0 && !indexes.empty()) result = nl_wait_for_ack(commands_.get());
   if (result >= 0) return NbdDevice{indexes.empty() ? 0 : indexes.front()};
-  return fail(Errc::io, "the kernel did not {} the device ({}); 'dmesg' may say why", deed,
+  return fail(Errc::io, "the kernel did not {} the device ({}); 'dmesg' may say why", action,
               nl_geterror(result));
 }
 
-Result<NbdDevice> KernelNbd::connect(const DeviceTerms& terms,
+Result<NbdDevice> KernelNbd::connect(const DeviceConfig& config,
                                      std::span<const Descriptor> sockets) {
   const Message message(family_, NBD_CMD_CONNECT);
-  message.add(terms.owner);
-  message.add(NBD_ATTR_SIZE_BYTES, terms.size_bytes);
+  message.add(config.owner);
+  message.add(NBD_ATTR_SIZE_BYTES, config.size_bytes);
   message.add(NBD_ATTR_BLOCK_SIZE_BYTES, kSectorOfDevice);
-  message.add(NBD_ATTR_SERVER_FLAGS, terms.export_flags);
-  message.add(NBD_ATTR_TIMEOUT, static_cast<std::uint64_t>(terms.request_time.count()));
-  message.add(NBD_ATTR_DEAD_CONN_TIMEOUT, static_cast<std::uint64_t>(terms.reconnect_time.count()));
+  message.add(NBD_ATTR_SERVER_FLAGS, config.export_flags);
+  message.add(NBD_ATTR_TIMEOUT, static_cast<std::uint64_t>(config.request_time.count()));
+  message.add(NBD_ATTR_DEAD_CONN_TIMEOUT,
+              static_cast<std::uint64_t>(config.reconnect_time.count()));
   message.add(sockets);
   return send(message, "connect");
 }
 
-Result<> KernelNbd::replace_sockets(NbdDevice device, const DeviceTerms& terms,
+Result<> KernelNbd::replace_sockets(NbdDevice device, const DeviceConfig& config,
                                     std::vector<Descriptor>& sockets) {
   const Message message(family_, NBD_CMD_RECONFIGURE);
   message.add(device);
-  message.add(terms.owner);
+  message.add(config.owner);
   message.add(sockets);
   VARVE_TRY(send(message, "reconnect"));
   // Without news an offer can come before the kernel has seen the old socket end. It then reports
   // success all the same, but it gives its timeout only to the sockets that it takes.
-  if (!gets_news_ && terms.request_time.count() > 0) std::erase_if(sockets, lacks_send_timeout);
+  if (!gets_news_ && config.request_time.count() > 0) std::erase_if(sockets, lacks_send_timeout);
   return {};
 }
 
@@ -212,13 +214,13 @@ Result<> KernelNbd::disconnect(NbdDevice device) {
   return {};
 }
 
-int KernelNbd::news_descriptor() const { return nl_socket_get_fd(news_.get()); }
+int KernelNbd::event_descriptor() const { return nl_socket_get_fd(events_.get()); }
 
 std::size_t KernelNbd::take_dead_sockets(NbdDevice device) {
   std::vector<std::uint32_t> indexes;
-  nl_socket_modify_cb(news_.get(), NL_CB_VALID, NL_CB_CUSTOM, collect_index, &indexes);
-  for (pollfd waiting{news_descriptor(), POLLIN, 0}; ::poll(&waiting, 1, 0) == 1;) {
-    if (nl_recvmsgs_default(news_.get()) < 0) return SIZE_MAX;
+  nl_socket_modify_cb(events_.get(), NL_CB_VALID, NL_CB_CUSTOM, collect_index, &indexes);
+  for (pollfd waiting{event_descriptor(), POLLIN, 0}; ::poll(&waiting, 1, 0) == 1;) {
+    if (nl_recvmsgs_default(events_.get()) < 0) return SIZE_MAX;
   }
   return static_cast<std::size_t>(std::ranges::count(indexes, device.index));
 }

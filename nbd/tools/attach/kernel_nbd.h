@@ -27,7 +27,7 @@ struct NbdDevice {
   [[nodiscard]] int connector() const;
 };
 
-struct DeviceTerms {
+struct DeviceConfig {
   /// The kernel changes the device later only for someone who gives the same.
   std::string owner;
   std::uint64_t size_bytes = 0;
@@ -42,14 +42,14 @@ struct DeviceTerms {
 
 class KernelNbd {
  public:
-  /// Fails, with the command that mends it, if the module or the privilege is missing.
+  /// Fails, with the command that repairs it, if the module or the privilege is missing.
   [[nodiscard]] static Result<KernelNbd> open();
 
   /// Gives a free device the sockets, which must be past their handshakes.
-  [[nodiscard]] Result<NbdDevice> connect(const DeviceTerms& terms,
+  [[nodiscard]] Result<NbdDevice> connect(const DeviceConfig& config,
                                           std::span<const Descriptor> sockets);
   /// Each socket takes the place of a dead one. Those that find none are removed from `sockets`.
-  [[nodiscard]] Result<> replace_sockets(NbdDevice device, const DeviceTerms& terms,
+  [[nodiscard]] Result<> replace_sockets(NbdDevice device, const DeviceConfig& config,
                                          std::vector<Descriptor>& sockets);
   [[nodiscard]] Result<> resize(NbdDevice device, const std::string& owner, std::uint64_t bytes);
   /// From here on, requests fail at once when no socket is left.
@@ -60,20 +60,20 @@ class KernelNbd {
   /// The kernel tells of dead sockets only in the host's own network namespace.
   [[nodiscard]] bool gets_news() const { return gets_news_; }
   /// Becomes readable when the kernel has given up a socket of any device.
-  [[nodiscard]] int news_descriptor() const;
-  /// How many of the device's it has given up since the last call, or SIZE_MAX if news was lost.
+  [[nodiscard]] int event_descriptor() const;
+  /// How many of the device's it has given up since the last call, or SIZE_MAX if events were lost.
   [[nodiscard]] std::size_t take_dead_sockets(NbdDevice device);
 
  private:
   using Netlink = std::unique_ptr<nl_sock, void (*)(nl_sock*)>;
   class Message;
 
-  KernelNbd(Netlink commands, Netlink news, int family);
+  KernelNbd(Netlink commands, Netlink events, int family);
   /// Gives the device that the reply names, if it does.
-  [[nodiscard]] Result<NbdDevice> send(const Message& message, std::string_view deed);
+  [[nodiscard]] Result<NbdDevice> send(const Message& message, std::string_view action);
 
   Netlink commands_;
-  Netlink news_;
+  Netlink events_;
   int family_;
   bool gets_news_;
 };

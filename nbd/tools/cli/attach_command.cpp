@@ -10,11 +10,11 @@
 #include "iouring/stop_signal.h"
 #include "nbd/client/control_client.h"
 #include "nbd/protocol/control/descriptions.h"
-#include "nbd/server/host/patience.h"
+#include "nbd/server/host/retry_timer.h"
 #include "nbd/server/host/service.h"
 #include "nbd/server/host/shutdown.h"
 #include "nbd/tools/attach/detach.h"
-#include "nbd/tools/attach/keeper.h"
+#include "nbd/tools/attach/device_monitor.h"
 #include "nbd/tools/cli/console.h"
 #include "nbd/tools/process/background.h"
 #include "nbd/tools/process/termination.h"
@@ -38,7 +38,7 @@ Result<AttachPlan> plan_attach(const Invocation& invocation) {
   if (is_nbd_uri(plan.store) || is_rbd_path(plan.store)) return plan;
   std::error_code error;
   plan.store = std::filesystem::absolute(plan.store, error);
-  // The keeper must not hold the folder of the command busy.
+  // The monitor must not hold the folder of the command busy.
   if (error || ::chdir("/") != 0) return system_failure(errno, "find", invocation.store);
   return plan;
 }
@@ -46,24 +46,24 @@ Result<AttachPlan> plan_attach(const Invocation& invocation) {
 /// Errc::busy mostly means that the store has a server.
 Result<std::string> start_server_for(const std::string& store) {
   return start_in_background([&](const OnStarted& on_started) {
-    return serve_store({.path = store, .stops_when_deserted = true}, log_to_syslog,
-                       [&](const Whereabouts& /*none*/) { on_started(""); });
+    return serve_store({.path = store, .stops_when_unused = true}, log_to_syslog,
+                       [&](const BoundAddresses& /*none*/) { on_started(""); });
   });
 }
 
-Result<> attach_to_any_server(Keeper& keeper, const std::string& store) {
-  if (is_nbd_uri(store)) return keeper.attach();
-  for (const Patience patience;;) {
+Result<> attach_to_any_server(DeviceMonitor& monitor, const std::string& store) {
+  if (is_nbd_uri(store)) return monitor.attach();
+  for (const RetryTimer retry;;) {
     const Result<std::string> started = start_server_for(store);
     if (!started && started.error().code != Errc::busy) return failure_of(started);
-    Result<> attached = keeper.attach();
+    Result<> attached = monitor.attach();
     if (attached || attached.error().code != Errc::closed) return attached;
     // The server that was found may just have stopped.
-    if (!patience.wait(std::chrono::seconds(10))) return started ? attached : failure_of(started);
+    if (!retry.wait(std::chrono::seconds(10))) return started ? attached : failure_of(started);
   }
 }
 
-/// What the keeper does when it is told to stop. The device stays connected.
+/// What the monitor does when it is told to stop. The device stays connected.
 void leave_device(NbdDevice device, const std::string& owner, const EventSink& report) {
   const Result<> left = unmount_for_shutdown({.device = fmt::format("nbd{}", device.index)});
   if (!left) report(Severity::warning, left.error().message);
@@ -75,22 +75,22 @@ void leave_device(NbdDevice device, const std::string& owner, const EventSink& r
 Result<> keep_device(const AttachPlan& plan, const EventSink& report, const OnStarted& on_started) {
   Result<KernelNbd> kernel = KernelNbd::open();
   if (!kernel) return failure_of(kernel);
-  Keeper keeper(*kernel, plan, report);
-  VARVE_TRY(attach_to_any_server(keeper, plan.store));
+  DeviceMonitor monitor(*kernel, plan, report);
+  VARVE_TRY(attach_to_any_server(monitor, plan.store));
   become_io_flusher();
   ignore_stray_signals();
   std::ignore = std::signal(SIGHUP, SIG_IGN);  // The device outlasts the terminal.
   const Termination termination(
-      [&report, device = keeper.device(), owner = keeper.terms().owner] {
+      [&report, device = monitor.device(), owner = monitor.config().owner] {
         leave_device(device, owner, report);
       },
       {});
-  on_started(json_text({{"device", keeper.device().path()},
-                        {"export", keeper.name()},
-                        {"size_bytes", keeper.terms().size_bytes},
-                        {"read_only", !keeper.writes()},
+  on_started(json_text({{"device", monitor.device().path()},
+                        {"export", monitor.name()},
+                        {"size_bytes", monitor.config().size_bytes},
+                        {"read_only", !monitor.writes()},
                         {"pid", ::getpid()}}));
-  return keeper.run();
+  return monitor.run();
 }
 
 }  // namespace

@@ -77,9 +77,9 @@ std::string members_table(const Json& reply) {
 
 std::string recovery_lines(const Json& reply) {
   std::string text;
-  for (const char* deed : {"finished", "cancelled"}) {
-    for (const Json& epoch : reply.at(deed)) {
-      text += fmt::format("The commit of epoch {} is {}.\n", epoch.dump(), deed);
+  for (const char* action : {"finished", "cancelled"}) {
+    for (const Json& epoch : reply.at(action)) {
+      text += fmt::format("The commit of epoch {} is {}.\n", epoch.dump(), action);
     }
   }
   for (const Json& loss : reply.at("discarded")) {

@@ -1,7 +1,7 @@
 #include "nbd/tools/cli/import_command.h"
 
-#include "nbd/protocol/control/words.h"
-#include "nbd/server/host/patience.h"
+#include "nbd/protocol/control/value_names.h"
+#include "nbd/server/host/retry_timer.h"
 #include "nbd/tools/cli/console.h"
 #include "nbd/tools/process/interruption.h"
 #include "store/api/limits.h"
@@ -60,13 +60,13 @@ class Import {
   }
 
   Result<> claim(bool force) {
-    for (const Patience patience;;) {
+    for (const RetryTimer retry;;) {
       Result<> claimed =
           client_->take_import_step(force ? ImportStep::claim_by_force : ImportStep::claim);
       is_claimed_ = claimed.has_value();
       if (!claimed && claimed.error().code == Errc::unsupported)
         claimed = check_has_no_other_client();
-      if (claimed || claimed.error().code != Errc::busy || !patience.wait(kTimeToLeave)) {
+      if (claimed || claimed.error().code != Errc::busy || !retry.wait(kTimeToLeave)) {
         return claimed;
       }
     }
@@ -177,7 +177,7 @@ class Import {
       VARVE_TRY(grow_to_hold(ahead_->range.end()));
       if (!has_begun_) VARVE_TRY(tell(ImportStep::begin));
       has_begun_ = true;
-      VARVE_TRY(upload(*client_, recipe_for(packing), [this] { return next_block(); }));
+      VARVE_TRY(upload(*client_, codec_settings_for(packing), [this] { return next_block(); }));
     }
     // What was there before must not show behind a shorter image.
     const bool has_old_tail = !is_blank_ && done_bytes_ < old_size_;

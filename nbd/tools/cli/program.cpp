@@ -100,7 +100,7 @@ class Program {
     plan->tls = *tls;
     // A client that has started the server for itself shares its terminal.
     const bool is_captive = !plan->activated.empty() && !is_supervised();
-    return ended(serve_store(std::move(*plan), say_event, [&](const Whereabouts& bound) {
+    return ended(serve_store(std::move(*plan), say_event, [&](const BoundAddresses& bound) {
       if (!is_captive) announce_ready(invocation.store, bound);
     }));
   }
@@ -125,7 +125,7 @@ class Program {
                 }));
   }
 
-  void announce_ready(const std::string& store, const Whereabouts& bound) {
+  void announce_ready(const std::string& store, const BoundAddresses& bound) {
     Json ready{{"store", store},
                {"unix", Json::array()},
                {"listen", Json::array()},

@@ -63,9 +63,9 @@ std::string sent_line(const Json& reply) {
                      size_at(reply, "logical_bytes"), size_at(reply, "wire_bytes"), state);
 }
 
-std::string epochs_line(std::string_view deed, const Json& reply) {
-  return fmt::format("{}: shard {} has HCE {}, and staging is {}.\n", deed, text_at(reply, "shard"),
-                     text_at(reply, "hce"), text_at(reply, "staging"));
+std::string epochs_line(std::string_view action, const Json& reply) {
+  return fmt::format("{}: shard {} has HCE {}, and staging is {}.\n", action,
+                     text_at(reply, "shard"), text_at(reply, "hce"), text_at(reply, "staging"));
 }
 
 }  // namespace

@@ -7,7 +7,7 @@
 namespace varve {
 
 Result<Json> run_send(const Invocation& invocation,
-                      const std::function<void(const Json&)>& last_words) {
+                      const std::function<void(const Json&)>& final_report) {
   const Json& request = invocation.request;
   const SendPlan plan{invocation.store, request.at("name"), request.at("destination")};
   SendTotals totals;
@@ -18,7 +18,7 @@ Result<Json> run_send(const Invocation& invocation,
             {"wire_bytes", totals.wire_bytes.load()}};
   };
   if (request.contains("follow")) {
-    Termination termination([&] { last_words(described()); });
+    Termination termination([&] { final_report(described()); });
     VARVE_TRY(send_and_follow(plan, {say_event, [](std::uint64_t, std::uint64_t) {}}, totals,
                               termination));
   } else {

@@ -8,8 +8,8 @@
 namespace varve {
 
 /// Returns the totals. If a follower hangs after a signal, another thread gives them to
-/// `last_words` instead, and ends the process.
+/// `final_report` instead, and ends the process.
 [[nodiscard]] Result<Json> run_send(const Invocation& invocation,
-                                    const std::function<void(const Json&)>& last_words);
+                                    const std::function<void(const Json&)>& final_report);
 
 }  // namespace varve

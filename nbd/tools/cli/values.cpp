@@ -4,9 +4,9 @@
 
 #include "iouring/descriptor.h"
 #include "nbd/protocol/control/descriptions.h"
-#include "nbd/protocol/control/group_words.h"
+#include "nbd/protocol/control/group_messages.h"
 #include "nbd/protocol/control/json.h"
-#include "nbd/protocol/control/words.h"
+#include "nbd/protocol/control/value_names.h"
 #include "nbd/server/host/ceph_store.h"
 #include "nbd/tools/cli/quantities.h"
 

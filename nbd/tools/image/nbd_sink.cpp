@@ -38,7 +38,7 @@ class NbdSink final : public ImageSink {
 
   Result<> finish() override {
     VARVE_TRY(wait_until_writes_are(0));
-    return link_.flush().map_error(blame);
+    return link_.flush().map_error(with_context);
   }
 
  private:
@@ -49,13 +49,13 @@ class NbdSink final : public ImageSink {
     Result<Link::Ticket> ticket;
   };
 
-  static Error blame(const Error& error) {
+  static Error with_context(const Error& error) {
     return {error.code, fmt::format("cannot write the image: {}", error.message)};
   }
 
   Result<> wait_until_writes_are(std::size_t count) {
     for (; writings_.size() > count; writings_.pop_front()) {
-      VARVE_TRY(link_.wait(writings_.front().ticket).map_error(blame));
+      VARVE_TRY(link_.wait(writings_.front().ticket).map_error(with_context));
     }
     return {};
   }

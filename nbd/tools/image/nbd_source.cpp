@@ -44,15 +44,15 @@ Result<> NbdSource::read_ahead() {
 }
 
 Result<std::optional<PlainBlock>> NbdSource::next() {
-  const auto blame = [](const Error& error) {
+  const auto with_context = [](const Error& error) {
     return fail(error.code, "cannot read the image: {}", error.message);
   };
   while (readings_.size() < kMaxBlocksAhead && position_ < size_) {
-    if (const Result<> begun = read_ahead(); !begun) return blame(begun.error());
+    if (const Result<> begun = read_ahead(); !begun) return with_context(begun.error());
   }
   if (readings_.empty()) return std::nullopt;
   for (const Result<Link::Ticket>& ticket : readings_.front().tickets) {
-    if (const Result<> read = link_.wait(ticket); !read) return blame(read.error());
+    if (const Result<> read = link_.wait(ticket); !read) return with_context(read.error());
   }
   PlainBlock block = std::move(readings_.front().block);
   readings_.pop_front();

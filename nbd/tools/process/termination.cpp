@@ -7,8 +7,8 @@
 
 namespace varve {
 
-Termination::Termination(std::function<void()> last_words, std::chrono::seconds grace_time)
-    : last_words_(std::move(last_words)), grace_time_(grace_time) {
+Termination::Termination(std::function<void()> final_report, std::chrono::seconds grace_time)
+    : final_report_(std::move(final_report)), grace_time_(grace_time) {
   const sigset_t signals = stop_signals();
   ::pthread_sigmask(SIG_BLOCK, &signals, nullptr);
   watcher_ = std::thread([this] { watch(); });
@@ -32,7 +32,7 @@ void Termination::watch() {
   is_requested_ = true;
   changed_.notify_all();
   if (changed_.wait_for(lock, grace_time_, [this] { return is_over_; })) return;
-  last_words_();
+  final_report_();
   std::_Exit(EXIT_SUCCESS);
 }
 

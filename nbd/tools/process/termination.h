@@ -12,8 +12,8 @@ namespace varve {
 class Termination {
  public:
   /// Blocks the signals for good, so make it before any other thread. If this object still lives
-  /// `grace_time` after a signal, another thread calls `last_words` and ends the process with 0.
-  explicit Termination(std::function<void()> last_words,
+  /// `grace_time` after a signal, another thread calls `final_report` and ends the process with 0.
+  explicit Termination(std::function<void()> final_report,
                        std::chrono::seconds grace_time = std::chrono::seconds(3));
   Termination(const Termination&) = delete;
   Termination& operator=(const Termination&) = delete;
@@ -26,7 +26,7 @@ class Termination {
  private:
   void watch();
 
-  std::function<void()> last_words_;
+  std::function<void()> final_report_;
   std::chrono::seconds grace_time_;
   std::mutex mutex_;
   std::condition_variable changed_;

@@ -16,7 +16,7 @@ Endpoint::~Endpoint() {
   for (const std::string& warning : session_->finish()) report_(Severity::warning, warning);
 }
 
-Error Endpoint::blame(Error error) const {
+Error Endpoint::with_context(Error error) const {
   error.message.insert(0, role_ == Role::source ? "at the source: " : "at the destination: ");
   return error;
 }
@@ -29,7 +29,7 @@ Result<Json> Endpoint::call(const Json& request) {
     session_ = std::make_unique<Session>(store_, Need::read_chunks);
     reply = session_->call(request, ignore);
   }
-  if (!reply) return Failure(blame(reply.error()));
+  if (!reply) return Failure(with_context(reply.error()));
   control_bytes_ += kCallOverheadBytes + json_text(request).size() + json_text(*reply).size();
   return reply;
 }
@@ -61,10 +61,10 @@ Result<ChunkClient> Endpoint::open(const ExportName& name) {
   if (client) return client;
   // Control has just said that it is there, so a drop or another sender came between.
   if (client.error().code == Errc::not_found) {
-    return Failure(
-        blame({Errc::busy, fmt::format("{} keeps changing; try again later", quote(name.name))}));
+    return Failure(with_context(
+        {Errc::busy, fmt::format("{} keeps changing; try again later", quote(name.name))}));
   }
-  return Failure(blame(client.error()));
+  return Failure(with_context(client.error()));
 }
 
 }  // namespace varve

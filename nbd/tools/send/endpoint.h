@@ -31,7 +31,7 @@ class Endpoint {
   [[nodiscard]] Result<ChunkClient> open(const ExportName& name);
 
   /// Adds the role to a failure of one of this store's ChunkClients.
-  [[nodiscard]] Error blame(Error error) const;
+  [[nodiscard]] Error with_context(Error error) const;
   /// Of the requests and replies of call().
   [[nodiscard]] std::uint64_t control_bytes() const { return control_bytes_; }
 

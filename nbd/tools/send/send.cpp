@@ -3,9 +3,9 @@
 #include <sys/stat.h>
 
 #include "nbd/protocol/control/descriptions.h"
+#include "nbd/server/host/control_socket.h"
 #include "nbd/server/host/identity.h"
-#include "nbd/server/host/patience.h"
-#include "nbd/server/host/rendezvous.h"
+#include "nbd/server/host/retry_timer.h"
 #include "nbd/tools/process/termination.h"
 #include "nbd/tools/send/round.h"
 
@@ -84,10 +84,11 @@ class Follower {
 
   Result<> step() {
     const auto seen_written = last_written(plan_.source);
-    const Result<bool> has_news = look();
-    VARVE_TRY(has_news);
-    if (*has_news) return take_turn();
-    for (const Patience idle; idle.elapsed() < kLongestUnwatched && !termination_.is_requested();) {
+    const Result<bool> has_update = look();
+    VARVE_TRY(has_update);
+    if (*has_update) return take_turn();
+    for (const RetryTimer idle;
+         idle.elapsed() < kLongestUnwatched && !termination_.is_requested();) {
       termination_.sleep(kGap);
       if (last_written(plan_.source) != seen_written) break;
     }
@@ -109,7 +110,7 @@ class Follower {
 
   Result<> take_turn() {
     const bool borrows = lacks_server(plan_.source) || lacks_server(plan_.destination);
-    const Patience turn;
+    const RetryTimer turn;
     options_.must_pause = [&] {
       return termination_.is_requested() || (borrows && turn.elapsed() > kTurn);
     };
@@ -144,7 +145,7 @@ Result<> send_once(const SendPlan& plan, const SendObserver& observer, SendTotal
   VARVE_TRY(check_stores_differ(plan));
   const Result<std::string> shard = shard_of(plan, observer);
   VARVE_TRY(shard);
-  for (Patience patience;;) {
+  for (RetryTimer retry;;) {
     const Epoch before = totals.hce;
     const Result<std::optional<std::uint64_t>> round =
         run_round(plan, {.shard = *shard}, observer, totals);
@@ -152,8 +153,8 @@ Result<> send_once(const SendPlan& plan, const SendObserver& observer, SendTotal
     if (round.error().code == Errc::closed) {
       return fail(Errc::closed, "{}; the same command resumes", round.error().message);
     }
-    if (totals.hce != before) patience = Patience();
-    if (round.error().code != Errc::busy || !patience.wait(std::chrono::minutes(1))) {
+    if (totals.hce != before) retry = RetryTimer();
+    if (round.error().code != Errc::busy || !retry.wait(std::chrono::minutes(1))) {
       return failure_of(round);
     }
   }

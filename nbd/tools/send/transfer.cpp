@@ -9,7 +9,7 @@ namespace varve {
 namespace {
 
 /// Remembering costs a flush. So it comes early, and then after every eighth more, up to a bound.
-std::uint64_t bytes_between_memos(std::uint64_t sent_bytes) {
+std::uint64_t bytes_between_tokens(std::uint64_t sent_bytes) {
   return std::clamp<std::uint64_t>(sent_bytes / 8, kMiB, 64 * kMiB);
 }
 
@@ -86,8 +86,8 @@ Result<> Transfer::take_lease() {
   VARVE_TRY(grant);
   lease_ = grant->at("lease");
   volumes_there_ = grant->at("volumes");
-  if (const std::string memo = grant->at("memo"); !memo.empty()) {
-    const Json position = Json::parse(memo);
+  if (const std::string resume_token = grant->at("memo"); !resume_token.empty()) {
+    const Json position = Json::parse(resume_token);
     position_ = {position.at(0), position.at(1)};
   }
   return {};
@@ -169,7 +169,7 @@ Result<> Transfer::send_page(const Json& page, std::uint64_t size_bytes) {
     return passed = pass_on(std::move(batch), size_bytes);
   });
   if (fetched || !passed) return passed;
-  return Failure(route_.source.blame(fetched.error()));
+  return Failure(route_.source.with_context(fetched.error()));
 }
 
 Result<> Transfer::pass_on(Blob batch, std::uint64_t size_bytes) {
@@ -182,11 +182,11 @@ Result<> Transfer::pass_on(Blob batch, std::uint64_t size_bytes) {
   route_.observer.progress(position_.offset, size_bytes);
 
   const bool must_pause = route_.must_pause();
-  if (!must_pause && sent_bytes_ - remembered_bytes_ < bytes_between_memos(sent_bytes_)) return {};
+  if (!must_pause && sent_bytes_ - bytes_at_token_ < bytes_between_tokens(sent_bytes_)) return {};
   VARVE_TRY(written(writer_.value().drain()));
-  const std::string memo = json_text(Json::array({position_.volume, position_.offset}));
-  VARVE_TRY(as_holder("lease remember", {{"shard", route_.shard}, {"memo", memo}}));
-  remembered_bytes_ = sent_bytes_;
+  const std::string resume_token = json_text(Json::array({position_.volume, position_.offset}));
+  VARVE_TRY(as_holder("lease remember", {{"shard", route_.shard}, {"memo", resume_token}}));
+  bytes_at_token_ = sent_bytes_;
   is_paused_ = must_pause;
   return is_paused_ ? fail(Errc::closed, "the send has paused") : Result<>();
 }
@@ -194,9 +194,9 @@ Result<> Transfer::pass_on(Blob batch, std::uint64_t size_bytes) {
 Result<> Transfer::written(const Result<>& outcome) const {
   if (outcome) return {};
   if (outcome.error().code != Errc::not_permitted) {
-    return Failure(route_.destination.blame(outcome.error()));
+    return Failure(route_.destination.with_context(outcome.error()));
   }
-  return Failure(route_.destination.blame(
+  return Failure(route_.destination.with_context(
       {Errc::busy, "the epoch was aborted or taken over while it was being sent"}));
 }
 

@@ -1,7 +1,7 @@
 // Moves one snapshot: takes the destination's lease, copies what differs from the base, commits.
 //
-// The lease's memo says how far the volumes, in the order of their names, are complete. What was
-// sent beyond that point is sent again, which does no harm.
+// The lease's resume token says how far the volumes, in the order of their names, are complete.
+// What was sent beyond that point is sent again, which does no harm.
 #pragma once
 
 #include <functional>
@@ -73,7 +73,7 @@ class Transfer {
   std::optional<ChunkClient> writer_;
   std::string connected_volume_;
   std::uint64_t sent_bytes_ = 0;
-  std::uint64_t remembered_bytes_ = 0;
+  std::uint64_t bytes_at_token_ = 0;
   bool is_paused_ = false;
 };
 

@@ -2,7 +2,7 @@
 
 #include "nbd/protocol/control/descriptions.h"
 #include "nbd/protocol/control/json.h"
-#include "nbd/server/host/rendezvous.h"
+#include "nbd/server/host/control_socket.h"
 
 namespace varve {
 
@@ -18,7 +18,7 @@ Result<Json> Session::call(const Json& request, const OnProgress& on_progress) {
 
 Result<std::string> Session::exchange(const std::string& request, const OnProgress& on_progress) {
   constexpr std::chrono::seconds kLimit{60};
-  for (const Patience patience;;) {
+  for (const RetryTimer retry;;) {
     Result<> ready = reach();
     if (ready && local_) return local_->execute(request, on_progress);
     if (ready) ready = server_->send(request);
@@ -27,8 +27,8 @@ Result<std::string> Session::exchange(const std::string& request, const OnProgre
     // A server that hangs up is stopping, or has too many commands. It has not seen this one.
     server_.reset();
     const bool again = ready.error().code == Errc::closed
-                           ? patience.wait(kLimit)
-                           : is_worth_retrying(ready.error(), patience, kLimit);
+                           ? retry.wait(kLimit)
+                           : is_worth_retrying(ready.error(), retry, kLimit);
     if (again) continue;
     if (ready.error().code != Errc::busy) return failure_of(ready);
     return fail(Errc::busy, "{}, or give the URI of its server if that runs in another container",
@@ -69,10 +69,10 @@ Result<ChunkClient> Session::open_chunks(const std::string& export_name) {
   const std::string name = ChunkClient::export_for(export_name);
   const auto open = [](Link link) { return ChunkClient::open(std::move(link)); };
   if (is_nbd_uri(store_)) return Link::connect(store_, name).and_then(open);
-  for (const Patience patience;;) {
+  for (const RetryTimer retry;;) {
     const Result<Descriptor> socket = connect_by_path();
     if (socket) return Link::adopt(*socket, name).and_then(open);
-    if (!is_worth_retrying(socket.error(), patience, std::chrono::minutes(1))) {
+    if (!is_worth_retrying(socket.error(), retry, std::chrono::minutes(1))) {
       return failure_of(socket);
     }
   }

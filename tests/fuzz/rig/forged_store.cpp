@@ -29,7 +29,7 @@ Superblock sample_superblock() {
     sim::SimExecutor executor(0);
     sim::SimDisk disk = sample_disk().fork();
     sim::SimDevice device(executor, disk);
-    return executor.run(survey_superblocks(device)).newest.value();
+    return executor.run(scan_superblocks(device)).newest.value();
   }();
   return superblock;
 }

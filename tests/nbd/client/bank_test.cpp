@@ -15,7 +15,7 @@ namespace {
 
 using Balances = std::array<std::int64_t, bank::kAccounts>;
 
-struct Blow {
+struct KillPoint {
   /// Whose step it is: the group command's, or the caching client's.
   bool is_of_command = false;
   Trap trap;
@@ -25,50 +25,50 @@ struct Blow {
 };
 
 /// Before and after each step, on each member, for each victim: 132 in all.
-std::vector<Blow> every_blow() {
+std::vector<KillPoint> every_kill_point() {
   const std::array<Arguments, 2> steps{{
       {"group claim", "group begin", "LEDGER!", "group seal", "group decide"},
       {"group state", "group claim", "group begin", "group resume", "group decide", "group settle"},
   }};
-  std::vector<Blow> blows;
+  std::vector<KillPoint> points;
   for (const bool is_of_command : {false, true}) {
     for (const std::string& step : steps.at(is_of_command ? 1 : 0)) {
       for (std::size_t i = 0; i < 4 * bank::kBranches; ++i) {
         const int skips = is_of_command || step == "group claim" ? 0 : 1;
-        blows.push_back({is_of_command, {step, i % 2 == 1, skips}, i / 4, i % 4 >= 2});
+        points.push_back({is_of_command, {step, i % 2 == 1, skips}, i / 4, i % 4 >= 2});
       }
     }
   }
-  std::ranges::shuffle(blows, std::mt19937(1));
-  return blows;
+  std::ranges::shuffle(points, std::mt19937(1));
+  return points;
 }
 
 class BankTest : public GroupTest {
  protected:
-  void strike(const Blow& blow) {
-    Relay& relay = relays[blow.member];
-    relay.set(blow.trap);
+  void strike(const KillPoint& point) {
+    Relay& relay = relays[point.member];
+    relay.set(point.trap);
     Process client(Arguments{varve_program() + "-bank", "3"} +
-                   (blow.is_of_command ? uris : relayed));
+                   (point.is_of_command ? uris : relayed));
     std::optional<Process> command;
-    if (blow.is_of_command) {
+    if (point.is_of_command) {
       command.emplace(Arguments{varve_program(), "group", "commit"} + relayed);
     }
     Process& actor = command ? *command : client;
     ASSERT_TRUE(eventually([&] { return relay.has_sprung() || !actor.running(); }));
     ASSERT_TRUE(relay.has_sprung()) << actor.wait();
 
-    ServerProcess& server = *sites[blow.member].server;
-    if (blow.hits_server) {
+    ServerProcess& server = *sites[point.member].server;
+    if (point.hits_server) {
       server.kill();
     } else {
       actor.signal(SIGKILL);
     }
     relay.release();
-    if (blow.hits_server) server.start();
+    if (point.hits_server) server.start();
     if (command) command->wait();
     const Outcome outcome = client.wait();
-    ASSERT_EQ(outcome.status, blow.hits_server || command ? 0 : 128 + SIGKILL) << outcome;
+    ASSERT_EQ(outcome.status, point.hits_server || command ? 0 : 128 + SIGKILL) << outcome;
     std::istringstream lines(outcome.out);
     for (std::uint64_t count = 0; lines >> count; acknowledged_ = count) {
       ASSERT_GE(count, acknowledged_) << "an acknowledged sync is lost";
@@ -121,13 +121,13 @@ class BankTest : public GroupTest {
 };
 
 TEST_F(BankTest, EverySharedSnapshotHasTheSameTotalAndNoSyncIsLost) {
-  const std::vector<Blow> blows = every_blow();
-  for (std::size_t round = 0; round < 2 * blows.size(); ++round) {
-    const Blow& blow = blows[round % blows.size()];
-    SCOPED_TRACE(fmt::format("round {}: {}", round, blow.trap.step));
-    ASSERT_NO_FATAL_FAILURE(strike(blow));
+  const std::vector<KillPoint> points = every_kill_point();
+  for (std::size_t round = 0; round < 2 * points.size(); ++round) {
+    const KillPoint& point = points[round % points.size()];
+    SCOPED_TRACE(fmt::format("round {}: {}", round, point.trap.step));
+    ASSERT_NO_FATAL_FAILURE(strike(point));
     // In the other rounds, whoever comes next has to clean up.
-    if (round >= blows.size()) group("recover");
+    if (round >= points.size()) group("recover");
   }
   audit_all();
 }

@@ -42,12 +42,12 @@ class HandshakeTest : public ServedDisk {
 };
 
 TEST_F(HandshakeTest, ExportNameIsPaddedUnlessTheClientDeclines) {
-  const std::string facts = big_endian(kDiskBytes, 8) + big_endian(kWritableFlags, 2);
+  const std::string properties = big_endian(kDiskBytes, 8) + big_endian(kWritableFlags, 2);
   for (const std::uint32_t flags : {0U, 1U, 3U}) {
     RawClient other(socket);
     other.greet(flags);
     other.send(option_header(kExportName, 4) + "disk");
-    const std::string expected = facts + zeroes(flags == 3 ? 0 : 124);
+    const std::string expected = properties + zeroes(flags == 3 ? 0 : 124);
     EXPECT_EQ(other.receive(expected.size()), expected);
     EXPECT_EQ(other.error_of({kRead, 0, 512}), 0);
   }

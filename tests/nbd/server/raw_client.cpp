@@ -56,9 +56,9 @@ std::string RawRequest::header() const {
 
 RawClient::RawClient(const std::string& socket_path)
     : socket_(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0), "socket") {
-  const timeval patience{.tv_sec = kPatience.count()};
-  setsockopt(socket_.get(), SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof(patience));
-  setsockopt(socket_.get(), SOL_SOCKET, SO_SNDTIMEO, &patience, sizeof(patience));
+  const timeval timeout{.tv_sec = kTimeout.count()};
+  setsockopt(socket_.get(), SOL_SOCKET, SO_RCVTIMEO, &timeout, sizeof(timeout));
+  setsockopt(socket_.get(), SOL_SOCKET, SO_SNDTIMEO, &timeout, sizeof(timeout));
   sockaddr_un address{.sun_family = AF_UNIX};
   socket_path.copy(&address.sun_path[0], sizeof(address.sun_path) - 1);
   checked(connect(socket_.get(), reinterpret_cast<sockaddr*>(&address), sizeof(address)),

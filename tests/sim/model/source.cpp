@@ -9,8 +9,8 @@ namespace {
 
 constexpr std::size_t kZoneBytes = 2 * kMiB;
 
-MutableBytes zone_of(MutableBytes pool, Texture texture) {
-  return pool.subspan(raw(texture) * kZoneBytes, kZoneBytes);
+MutableBytes zone_of(MutableBytes pool, DataKind data_kind) {
+  return pool.subspan(raw(data_kind) * kZoneBytes, kZoneBytes);
 }
 
 std::vector<std::byte> make_pool() {
@@ -21,13 +21,13 @@ std::vector<std::byte> make_pool() {
   // Each line repeats its own first bytes, so that it compresses and still differs from the next.
   constexpr std::size_t kLineBytes = 96;
   constexpr std::size_t kWordBytes = 12;
-  const MutableBytes text = zone_of(pool, Texture::compressible);
+  const MutableBytes text = zone_of(pool, DataKind::compressible);
   for (std::size_t at = 0; at + kWordBytes <= text.size(); at += kWordBytes) {
     if (at % kLineBytes != 0) std::memcpy(&text[at], &text[at - kWordBytes], kWordBytes);
   }
 
   constexpr std::size_t kMaxPatchBytes = 48 * kKiB;
-  const MutableBytes patchy = zone_of(pool, Texture::patchy);
+  const MutableBytes patchy = zone_of(pool, DataKind::patchy);
   for (std::size_t at = 0; at + kMaxPatchBytes < patchy.size();) {
     const std::size_t length = random.between(1, kMaxPatchBytes);
     // The other patches pack so well that a sector of them has no whole stored byte to its name.
@@ -55,8 +55,10 @@ Buffer soiled_buffer(std::size_t size) {
   return buffer;
 }
 
-Source Source::data(std::uint64_t serial, std::uint64_t offset, Texture texture, Random& random) {
-  const std::uint64_t start = raw(texture) * kZoneBytes + random.below(kZoneBytes - kMaxWriteBytes);
+Source Source::data(std::uint64_t serial, std::uint64_t offset, DataKind data_kind,
+                    Random& random) {
+  const std::uint64_t start =
+      raw(data_kind) * kZoneBytes + random.below(kZoneBytes - kMaxWriteBytes);
   return {serial + 2, start - offset};
 }
 

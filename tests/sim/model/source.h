@@ -12,7 +12,7 @@ namespace varve::sim {
 
 inline constexpr std::uint64_t kMaxWriteBytes = 3 * kMiB / 2;
 
-enum class Texture : std::uint8_t { incompressible, compressible, patchy, zeroes };
+enum class DataKind : std::uint8_t { incompressible, compressible, patchy, zeroes };
 
 class Source {
  public:
@@ -21,7 +21,7 @@ class Source {
   /// Two zeroings differ, because a crash may keep one and lose the other.
   [[nodiscard]] static Source hole(std::uint64_t serial = 0) { return {1, serial}; }
   /// Data for the write numbered `serial`, which begins at `offset`.
-  [[nodiscard]] static Source data(std::uint64_t serial, std::uint64_t offset, Texture texture,
+  [[nodiscard]] static Source data(std::uint64_t serial, std::uint64_t offset, DataKind data_kind,
                                    Random& random);
 
   [[nodiscard]] bool is_data() const { return identity_ > 1; }

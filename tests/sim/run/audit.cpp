@@ -66,8 +66,9 @@ void require_grant(LeaseGrant grant, const Model& after, const std::string& shar
 
 class Auditor {
  public:
-  Auditor(const Plan& plan, const Model& model, const std::list<Client>& clients, Excuses excuses)
-      : plan_(plan), before_(model), clients_(clients), excuses_(excuses) {}
+  Auditor(const Plan& plan, const Model& model, const std::list<Client>& clients,
+          AllowedFailures allowed)
+      : plan_(plan), before_(model), clients_(clients), allowed_(allowed) {}
 
   Round run() {
     for (const PlannedCommand& planned : plan_.commands) {
@@ -105,7 +106,7 @@ class Auditor {
 
   [[nodiscard]] bool lacks_space(const Reply& reply, std::uint64_t bytes) const {
     return failed_with(reply, Errc::no_space) &&
-           (excuses_.host_full || reply.free_bytes < bytes + kFreeSlackBytes);
+           (allowed_.host_full || reply.free_bytes < bytes + kFreeSlackBytes);
   }
 
   [[nodiscard]] Verdict verdict_with_clients(const Command& command) const {
@@ -126,7 +127,7 @@ class Auditor {
 
   [[nodiscard]] Order judge_command(const PlannedCommand& planned) const {
     const auto& [command, receipt, reply] = planned;
-    if (!reply.result || (excuses_.failed && !*reply.result)) {
+    if (!reply.result || (allowed_.failed && !*reply.result)) {
       return {command, {reply.time.began}, Answer::unknown};
     }
     const Result<>& result = *reply.result;
@@ -144,7 +145,7 @@ class Auditor {
               "{}, and closed epoch {}", text, raw(receipt.closed));
     } else {
       const bool adds =
-          may_need_space(command) || (command.verb == Verb::grow && excuses_.host_full);
+          may_need_space(command) || (command.verb == Verb::grow && allowed_.host_full);
       require(verdict != Verdict::accepted || (adds && lacks_space(reply, 0)),
               "{}, but the rules accept it", text);
     }
@@ -167,7 +168,7 @@ class Auditor {
       return;
     }
     Write write{call.client->target, call.range, call.source, reply.time};
-    if (!reply.result || (excuses_.failed && !*reply.result)) {
+    if (!reply.result || (allowed_.failed && !*reply.result)) {
       write.time.ended = Interval::kNever;
     } else if (*reply.result) {
       require(!is_cut_off(call) || !round_.orders[0].time.precedes(reply.time),
@@ -179,7 +180,7 @@ class Auditor {
     } else {
       const bool excused = (is_cut_off(call) && !reply.time.precedes(round_.orders[0].time)) ||
                            (needs_space(call) && lacks_space(reply, call.range.length)) ||
-                           (call.is_read() && excuses_.damaged);
+                           (call.is_read() && allowed_.damaged);
       require(excused, "{} failed with {} bytes free: {}", describe(call), reply.free_bytes,
               outcome_text(*reply.result));
       if (is_all_or_nothing(call)) return;
@@ -243,7 +244,7 @@ class Auditor {
   void judge_chore() const {
     const Reply& reply = plan_.chore_reply;
     const bool may_find = plan_.chore == Chore::check || plan_.chore == Chore::scrub;
-    if (!reply.result || excuses_.failed || (may_find && excuses_.allow_findings())) return;
+    if (!reply.result || allowed_.failed || (may_find && allowed_.allow_findings())) return;
     must(*reply.result, "a chore");
     if (plan_.chore != Chore::pause) return;
     for (const Write& write : round_.writes) {
@@ -257,15 +258,15 @@ class Auditor {
   const Model& before_;
   std::optional<Model> after_;
   const std::list<Client>& clients_;
-  Excuses excuses_;
+  AllowedFailures allowed_;
   Round round_;
 };
 
 }  // namespace
 
 Round audit(const Plan& plan, const Model& model, const std::list<Client>& clients,
-            Excuses excuses) {
-  return Auditor(plan, model, clients, excuses).run();
+            AllowedFailures allowed) {
+  return Auditor(plan, model, clients, allowed).run();
 }
 
 void audit_atomicity(const Round& round, const Model::Image& snapshot) {

@@ -16,7 +16,7 @@ Blob encode_batch(const std::vector<Part>& parts, bool is_forged, Random& random
       packed.chunk.checksum = Checksum{random.next()};
       batch.add({{part.range.offset, 1}, packed});
     } else if (part.source.is_data()) {
-      const Recipe recipe{random.one_of({Codec::none, Codec::lz4, Codec::zstd})};
+      const CodecSettings recipe{random.one_of({Codec::none, Codec::lz4, Codec::zstd})};
       batch.add_data(recipe, part.range.offset, part.source.bytes(part.range));
     } else {
       batch.add({.range = part.range});

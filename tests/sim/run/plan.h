@@ -75,7 +75,7 @@ struct Plan {
 };
 
 /// Which failures the state of the hardware excuses.
-struct Excuses {
+struct AllowedFailures {
   bool blemished = false;  ///< Findings of check(), but no failed read.
   bool damaged = false;    ///< Findings and failed reads.
   bool host_full = false;  ///< Lack of space, whatever the store calls free.
@@ -93,7 +93,7 @@ void perform(Rig& rig, Plan& plan, std::uint64_t& clock);
 
 /// Throws if a reply of `plan`, which began in the state `model`, breaks a rule.
 [[nodiscard]] Round audit(const Plan& plan, const Model& model, const std::list<Client>& clients,
-                          Excuses excuses);
+                          AllowedFailures allowed);
 
 /// Throws unless `snapshot`, which `round` made of staging alone, is one point in time.
 void audit_atomicity(const Round& round, const Model::Image& snapshot);

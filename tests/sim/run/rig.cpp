@@ -127,7 +127,7 @@ void Rig::arm(Crash kind, std::uint64_t steps) {
 
 void Rig::crash(Crash kind) {
   trace("{}", kind == Crash::kill ? "KILLED" : "POWER CUT");
-  if (!crashed_) last_words_ = is_open() ? store_->info() : StoreInfo{};
+  if (!crashed_) final_report_ = is_open() ? store_->info() : StoreInfo{};
   disarm();
   crashed_ = true;
   for (auto& [name, each] : disks_) {

@@ -36,12 +36,12 @@ struct Hardware {
 class Rig {
  public:
   /// While one lives, an armed crash waits, so that the store can be examined.
-  class Calm {
+  class CrashGuard {
    public:
-    explicit Calm(Rig& rig) : rig_(rig), steps_left_(std::exchange(rig.steps_left_, 0)) {}
-    Calm(const Calm&) = delete;
-    Calm& operator=(const Calm&) = delete;
-    ~Calm() { rig_.steps_left_ = steps_left_; }
+    explicit CrashGuard(Rig& rig) : rig_(rig), steps_left_(std::exchange(rig.steps_left_, 0)) {}
+    CrashGuard(const CrashGuard&) = delete;
+    CrashGuard& operator=(const CrashGuard&) = delete;
+    ~CrashGuard() { rig_.steps_left_ = steps_left_; }
 
    private:
     Rig& rig_;
@@ -75,7 +75,7 @@ class Rig {
   /// True from a crash until the next open(). What the store says meanwhile, nobody hears.
   [[nodiscard]] bool has_crashed() const { return crashed_; }
   /// What the store said about itself as it crashed.
-  [[nodiscard]] const StoreInfo& last_words() const { return last_words_; }
+  [[nodiscard]] const StoreInfo& final_report() const { return final_report_; }
 
   [[nodiscard]] SimDisk& disk(const std::string& name = kFirstDisk) { return disks_.at(name); }
   [[nodiscard]] std::unique_ptr<Device> device(const std::string& name);
@@ -113,7 +113,7 @@ class Rig {
   Crash armed_ = Crash::power_cut;
   std::uint64_t steps_left_ = 0;
   bool crashed_ = false;
-  StoreInfo last_words_;
+  StoreInfo final_report_;
 };
 
 }  // namespace varve::sim

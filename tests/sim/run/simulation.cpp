@@ -39,7 +39,7 @@ Simulation::Simulation(const Trial& trial, Hardware hardware, Style style)
 void Simulation::work(std::uint64_t rounds) {
   for (; rounds > 0 && !is_interrupted(); --rounds) {
     if (random().percent(2) && !model().volumes.empty() && !workload_.is_full() &&
-        !excuses.host_full) {
+        !allowed.host_full) {
       play_pair();
     } else if (const std::vector<Command> steps = workload_.plan_lease(model()); !steps.empty()) {
       for (const Command& step : steps) std::ignore = order(step);
@@ -60,7 +60,7 @@ bool Simulation::work_during(Chore chore) {
 void Simulation::play(Plan& plan) {
   if (is_interrupted()) return;
   perform(rig_, plan, clock_);
-  Round round = audit(plan, model(), clients_, excuses);
+  Round round = audit(plan, model(), clients_, allowed);
   count_replies(plan);
   if (is_interrupted() || plan.commands.size() > 1) {
     unfinished_ = std::move(round);
@@ -76,8 +76,8 @@ void Simulation::play_pair() {
   Plan plan = workload_.plan_pair(model());
   play(plan);
   if (is_interrupted()) return;
-  const Rig::Calm calm(rig_);
-  if (!excuses.failed) resume();
+  const Rig::CrashGuard no_crash(rig_);
+  if (!allowed.failed) resume();
   tally_.count("pairs of commands at once");
 }
 
@@ -90,7 +90,7 @@ void Simulation::conclude(Round round) {
   }
   const Model before = model();
   history_.append(round);
-  const Rig::Calm calm(rig_);
+  const Rig::CrashGuard no_crash(rig_);
   dismiss_clients(before, round.orders[0]);
   verify_catalogue(store(), model());
 
@@ -99,7 +99,7 @@ void Simulation::conclude(Round round) {
   const std::string shard = before.shard_name(command.name);
   const Epoch epoch = model().shards.at(shard).hce;
   if (epoch == before.shards.at(shard).staging && !has_logs_through(before, shard, epoch)) {
-    verify_snapshot(rig_, history_.live(), shard, epoch, scrutiny());
+    verify_snapshot(rig_, history_.live(), shard, epoch, checks());
     audit_atomicity(round, model().shards.at(shard).snapshots.at(epoch).image);
     tally_.count("commits under load");
   }
@@ -114,7 +114,7 @@ void Simulation::dismiss_clients(const Model& before, const Order& order) {
             describe(order.command), name, client.revoked ? "dis" : "still ");
     if (!must_go && (client.frozen || model().is_open(client.target))) return false;
     const Result<> late = rig_.run(client.disk->zero({0, 1}));
-    require(!late && (must_go || excuses.failed || late.error().code == Errc::not_permitted),
+    require(!late && (must_go || allowed.failed || late.error().code == Errc::not_permitted),
             "a write to {} after {}: {}", name, describe(order.command), outcome_text(late));
     return true;
   });
@@ -173,9 +173,9 @@ Result<> Simulation::play_call(const Target& target, Call call) {
   return plan.lanes[0][0].reply.result.value_or(fail(Errc::closed, "no reply"));
 }
 
-Result<> Simulation::write(const Target& target, Range range, Texture texture) {
+Result<> Simulation::write(const Target& target, Range range, DataKind data_kind) {
   return play_call(
-      target, {Call::Kind::write, nullptr, range, workload_.fresh_data(range.offset, texture)});
+      target, {Call::Kind::write, nullptr, range, workload_.fresh_data(range.offset, data_kind)});
 }
 
 Result<> Simulation::zero(const Target& target, Range range) {
@@ -218,7 +218,7 @@ void Simulation::stop() {
 bool Simulation::start(const std::string& disk) {
   stop();
   is_resumed_ = false;
-  excuses.failed = false;
+  allowed.failed = false;
   Result<> result = rig_.open(disk);
   if (result) result = rig_.run(store().start());
   if (rig_.has_crashed()) return false;
@@ -227,7 +227,7 @@ bool Simulation::start(const std::string& disk) {
 }
 
 void Simulation::find_state() {
-  history_.restart(identify_state(rig_, history_.outcomes(unfinished_), scrutiny()));
+  history_.restart(identify_state(rig_, history_.outcomes(unfinished_), checks()));
   for (const Order& order : std::exchange(unfinished_, {}).orders) {
     if (order.answer == Answer::unknown && may_leave_no_sign(order.command.verb)) {
       retries_.push_back(order.command);
@@ -248,7 +248,7 @@ void Simulation::restart(const std::string& disk) {
 
 void Simulation::inspect(const std::string& disk) {
   stop();
-  excuses.failed = false;
+  allowed.failed = false;
   const auto changes = [&] {
     const IoCounters& counters = rig_.disk(disk).counters;
     return counters.writes + counters.discards;
@@ -258,16 +258,16 @@ void Simulation::inspect(const std::string& disk) {
   find_state();
   // A cut in the very last write of a clean stop cannot be told from damage, until the next start.
   for (const Damage& damage : must(rig_.run(store().check({})), "check").damage) {
-    require(excuses.allow_findings() || damage.what.starts_with("the superblock at"),
+    require(allowed.allow_findings() || damage.what.starts_with("the superblock at"),
             "check found damage: {}", damage.what);
   }
   stop();
   require(changes() == changes_before, "a store that was not started wrote to its disk");
 }
 
-std::vector<Casualty> Simulation::verify() {
-  if (!excuses.failed) return verify_store(rig_, history_.live(), scrutiny());
-  std::ignore = identify_state(rig_, history_.outcomes(unfinished_), scrutiny());
+std::vector<FailedRead> Simulation::verify() {
+  if (!allowed.failed) return verify_store(rig_, history_.live(), checks());
+  std::ignore = identify_state(rig_, history_.outcomes(unfinished_), checks());
   return {};
 }
 
@@ -293,13 +293,13 @@ CheckReport Simulation::check(bool repair) {
   for (const Damage& damage : report.damage) {
     rig_.trace("check: {} ({} at {}+{})", damage.what, damage.volume, damage.range.offset,
                damage.range.length);
-    require(excuses.allow_findings(), "check found damage: {}", damage.what);
+    require(allowed.allow_findings(), "check found damage: {}", damage.what);
   }
   return report;
 }
 
 void Simulation::verify_no_leak() {
-  require(excuses.allow_findings() || !rig_.has_stuck_segment,
+  require(allowed.allow_findings() || !rig_.has_stuck_segment,
           "the cleaner could not empty a sound segment");
   while (!model().volumes.empty()) remove_one();
   settle();

@@ -31,7 +31,7 @@ class Simulation {
 
   // Single calls. Their replies are judged like any others before they are returned.
   Result<> order(Command command);
-  Result<> write(const Target& target, Range range, Texture texture = Texture::incompressible);
+  Result<> write(const Target& target, Range range, DataKind data_kind = DataKind::incompressible);
   Result<> zero(const Target& target, Range range);
   Result<> flush();
   /// Aborts the lease on a volume or shard, if it has one. That may remove the volume.
@@ -50,7 +50,7 @@ class Simulation {
   /// the same.
   void inspect(const std::string& disk = kFirstDisk);
 
-  std::vector<Casualty> verify();
+  std::vector<FailedRead> verify();
   /// Of a store that has just resumed: a copy of this disk, by itself, shows the same.
   void verify_alone(const std::string& disk);
   void settle();
@@ -67,12 +67,12 @@ class Simulation {
   /// Whether the last round was cut short with a command in flight.
   [[nodiscard]] bool was_in_command() const;
 
-  Excuses excuses;
+  AllowedFailures allowed;
   bool every_diff = false;
 
  private:
-  [[nodiscard]] bool is_interrupted() const { return rig_.has_crashed() || excuses.failed; }
-  [[nodiscard]] Scrutiny scrutiny() const { return {every_diff, excuses.damaged}; }
+  [[nodiscard]] bool is_interrupted() const { return rig_.has_crashed() || allowed.failed; }
+  [[nodiscard]] VerifyOptions checks() const { return {every_diff, allowed.damaged}; }
   void play(Plan& plan);
   void play_pair();
   void find_state();

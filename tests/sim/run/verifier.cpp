@@ -30,12 +30,13 @@ std::vector<Range> ranges_to_read(const Layer& contents, std::uint64_t size) {
 /// One export under comparison.
 class ExportCheck {
  public:
-  ExportCheck(Rig& rig, ExportName name, Scrutiny scrutiny, std::vector<Casualty>& casualties)
+  ExportCheck(Rig& rig, ExportName name, VerifyOptions checks,
+              std::vector<FailedRead>& failed_reads)
       : rig_(rig),
         name_(std::move(name)),
         text_(to_string(name_)),
-        scrutiny_(scrutiny),
-        casualties_(casualties),
+        checks_(checks),
+        failed_reads_(failed_reads),
         disk_(must(rig.store().attach(name_), "attaching " + text_)) {}
 
   /// The export shows `top` laid over `beneath`. Returns whether it differs from the HCE, as far
@@ -49,7 +50,7 @@ class ExportCheck {
       return both;
     };
     for (const Range range : ranges_to_read(view(), size)) compare(range, top, beneath);
-    if (!casualties_.empty()) return false;
+    if (!failed_reads_.empty()) return false;
     const Layer contents = view();
     verify_allocation(rig_, *disk_, contents, text_);
     return verify_diffs(shard, contents);
@@ -67,10 +68,10 @@ class ExportCheck {
       return;
     }
     require(
-        scrutiny_.damaged && (read.error().code == Errc::corrupt || read.error().code == Errc::io),
+        checks_.damaged && (read.error().code == Errc::corrupt || read.error().code == Errc::io),
         "reading {} at {}+{} failed: {}", text_, range.offset, range.length, outcome_text(read));
     if (range.length <= kSectorBytes) {
-      casualties_.push_back({name_, range});
+      failed_reads_.push_back({name_, range});
       return;
     }
     compare({range.offset, range.length / 2}, top, beneath);
@@ -82,7 +83,7 @@ class ExportCheck {
     for (const auto& [epoch, snapshot] : shard.snapshots) {
       if (snapshot.image.contains(name_.name)) epochs.push_back(epoch);
     }
-    if (!scrutiny_.every_diff && !epochs.empty()) epochs = {rig_.random().pick(epochs)};
+    if (!checks_.every_diff && !epochs.empty()) epochs = {rig_.random().pick(epochs)};
     bool differs_from_hce = false;
     for (const Epoch epoch : epochs) {
       const Model::Snapshot& snapshot = shard.snapshots.at(epoch);
@@ -100,21 +101,21 @@ class ExportCheck {
   Rig& rig_;
   ExportName name_;
   std::string text_;
-  Scrutiny scrutiny_;
-  std::vector<Casualty>& casualties_;
+  VerifyOptions checks_;
+  std::vector<FailedRead>& failed_reads_;
   std::unique_ptr<Disk> disk_;
 };
 
-void check_snapshot(Rig& rig, Model::Shard& shard, Epoch epoch, Scrutiny scrutiny,
-                    std::vector<Casualty>& casualties) {
+void check_snapshot(Rig& rig, Model::Shard& shard, Epoch epoch, VerifyOptions checks,
+                    std::vector<FailedRead>& failed_reads) {
   for (auto& [name, version] : shard.snapshots.at(epoch).image) {
-    ExportCheck(rig, {name, ExportName::Kind::snapshot, epoch}, scrutiny, casualties)
+    ExportCheck(rig, {name, ExportName::Kind::snapshot, epoch}, checks, failed_reads)
         .verify(shard, version.size, version.data, {});
   }
 }
 
 /// All but the holder see the HCE, and the holder before is shut out.
-void check_leased(Rig& rig, Model::Shard& shard, const std::string& name, Scrutiny scrutiny) {
+void check_leased(Rig& rig, Model::Shard& shard, const std::string& name, VerifyOptions scrutiny) {
   const LeaseId former = shard.lease.value().former;
   require(former == LeaseId{} || !rig.store().attach({.name = name, .lease = former}),
           "the former holder can still open {}", name);
@@ -123,26 +124,26 @@ void check_leased(Rig& rig, Model::Shard& shard, const std::string& name, Scruti
     return;
   }
   Model::Version& committed = shard.snapshots.at(shard.hce).image.at(name);
-  std::vector<Casualty> also_in_snapshot;
+  std::vector<FailedRead> also_in_snapshot;
   ExportCheck(rig, {name}, scrutiny, also_in_snapshot)
       .verify(shard, committed.size, committed.data, {});
 }
 
-void check_writable(Rig& rig, Model& model, const std::string& name, Scrutiny scrutiny,
-                    std::vector<Casualty>& casualties) {
+void check_writable(Rig& rig, Model& model, const std::string& name, VerifyOptions checks,
+                    std::vector<FailedRead>& failed_reads) {
   Model::Volume& volume = model.volumes.at(name);
   Model::Shard& shard = model.shards.at(volume.shard);
   if (shard.lease) check_leased(rig, shard, name, scrutiny);
   const std::optional<Target> staging = model.staging_of(name);
   if (!staging) return;
-  const bool differs = ExportCheck(rig, staging->export_name(), scrutiny, casualties)
+  const bool differs = ExportCheck(rig, staging->export_name(), checks, failed_reads)
                            .verify(shard, volume.staging.size, volume.staging.data, {});
   require(!differs || shard.lease || must(rig.store().shard(name), "shard").changed,
           "{} differs from its HCE, but its shard is not reported as changed", name);
 
   Layer beneath = volume.staging.data;
   for (auto& [epoch, log] : volume.logs) {
-    ExportCheck(rig, {name, ExportName::Kind::future, epoch}, scrutiny, casualties)
+    ExportCheck(rig, {name, ExportName::Kind::future, epoch}, checks, failed_reads)
         .verify(shard, volume.staging.size, log, beneath);
     beneath.overlay(log);
   }
@@ -151,31 +152,31 @@ void check_writable(Rig& rig, Model& model, const std::string& name, Scrutiny sc
 }  // namespace
 
 void verify_snapshot(Rig& rig, Model& model, const std::string& shard, Epoch epoch,
-                     Scrutiny scrutiny) {
-  std::vector<Casualty> casualties;
-  check_snapshot(rig, model.shards.at(shard), epoch, scrutiny, casualties);
+                     VerifyOptions checks) {
+  std::vector<FailedRead> failed_reads;
+  check_snapshot(rig, model.shards.at(shard), epoch, checks, failed_reads);
 }
 
-std::vector<Casualty> verify_store(Rig& rig, Model& model, Scrutiny scrutiny) {
+std::vector<FailedRead> verify_store(Rig& rig, Model& model, VerifyOptions checks) {
   verify_catalogue(rig.store(), model);
-  std::vector<Casualty> casualties;
+  std::vector<FailedRead> failed_reads;
   for (auto& [name, shard] : model.shards) {
     for (const auto& [epoch, snapshot] : shard.snapshots) {
-      check_snapshot(rig, shard, epoch, scrutiny, casualties);
+      check_snapshot(rig, shard, epoch, checks, failed_reads);
     }
   }
   for (const auto& [name, volume] : model.volumes) {
-    check_writable(rig, model, name, scrutiny, casualties);
+    check_writable(rig, model, name, checks, failed_reads);
   }
-  return casualties;
+  return failed_reads;
 }
 
-Model identify_state(Rig& rig, std::vector<Model> candidates, Scrutiny scrutiny) {
+Model identify_state(Rig& rig, std::vector<Model> candidates, VerifyOptions checks) {
   std::optional<Model> found;
   std::string objections;
   for (Model& candidate : candidates) {
     try {
-      verify_store(rig, candidate, scrutiny);
+      verify_store(rig, candidate, checks);
     } catch (const Violation& violation) {
       objections += fmt::format("\n  {}", violation.what());
       continue;

@@ -9,7 +9,7 @@
 
 namespace varve::sim {
 
-struct Scrutiny {
+struct VerifyOptions {
   /// Compare each export with every snapshot, and not with just one of them.
   bool every_diff = false;
   /// Reads may fail. They still may not return wrong data.
@@ -17,17 +17,17 @@ struct Scrutiny {
 };
 
 /// A sector that gave an error.
-struct Casualty {
+struct FailedRead {
   ExportName name;
   Range range;
 };
 
 /// Narrows the model's choices to what it finds.
-std::vector<Casualty> verify_store(Rig& rig, Model& model, Scrutiny scrutiny);
+std::vector<FailedRead> verify_store(Rig& rig, Model& model, VerifyOptions checks);
 /// Finds which of `candidates` the store is in, and returns it narrowed.
-[[nodiscard]] Model identify_state(Rig& rig, std::vector<Model> candidates, Scrutiny scrutiny);
+[[nodiscard]] Model identify_state(Rig& rig, std::vector<Model> candidates, VerifyOptions checks);
 void verify_snapshot(Rig& rig, Model& model, const std::string& shard, Epoch epoch,
-                     Scrutiny scrutiny);
+                     VerifyOptions checks);
 
 /// Names, sizes, epochs, labels, settings, leases, holds and group commits.
 void verify_catalogue(Store& store, const Model& model);

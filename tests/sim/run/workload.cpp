@@ -57,8 +57,8 @@ Style Style::pick(Random& random) {
 
 bool Workload::is_full() const { return rig_.store().info().free_bytes < 512 * kKiB; }
 
-Source Workload::fresh_data(std::uint64_t offset, Texture texture) {
-  return Source::data(writes_++, offset, texture, rig_.random());
+Source Workload::fresh_data(std::uint64_t offset, DataKind data_kind) {
+  return Source::data(writes_++, offset, data_kind, rig_.random());
 }
 
 void Workload::connect_one(const Model& model, std::list<Client>& clients) {
@@ -129,11 +129,11 @@ Call Workload::pick_call(Client& client) {
   return {Call::Kind::write, &client, range, fresh_data(range.offset, pick_texture())};
 }
 
-Texture Workload::pick_texture() {
+DataKind Workload::pick_texture() {
   Random& random = rig_.random();
-  if (random.percent(style_.incompressible_percent)) return Texture::incompressible;
+  if (random.percent(style_.incompressible_percent)) return DataKind::incompressible;
   return random.one_of(
-      {Texture::compressible, Texture::compressible, Texture::patchy, Texture::zeroes});
+      {DataKind::compressible, DataKind::compressible, DataKind::patchy, DataKind::zeroes});
 }
 
 Call Workload::pick_batch(Client& client, Range range) {

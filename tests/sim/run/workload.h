@@ -52,7 +52,7 @@ class Workload {
   [[nodiscard]] Plan plan_pair(const Model& model);
   /// Now and then, the commands that make a shard fit to be leased, and lease it. Otherwise none.
   [[nodiscard]] std::vector<Command> plan_lease(const Model& model);
-  [[nodiscard]] Source fresh_data(std::uint64_t offset, Texture texture);
+  [[nodiscard]] Source fresh_data(std::uint64_t offset, DataKind data_kind);
   [[nodiscard]] Source fresh_hole() { return Source::hole(writes_++); }
 
   [[nodiscard]] bool is_full() const;
@@ -62,7 +62,7 @@ class Workload {
   void connect_one(const Model& model, std::list<Client>& clients);
   [[nodiscard]] Call pick_call(Client& client);
   [[nodiscard]] Call pick_batch(Client& client, Range range);
-  [[nodiscard]] Texture pick_texture();
+  [[nodiscard]] DataKind pick_texture();
   [[nodiscard]] Range pick_range(std::uint64_t size, std::uint64_t max_length);
   void add_chore(const Model& model, Plan& plan);
   void add_command(const Model& model, std::list<Client>& clients, Plan& plan);

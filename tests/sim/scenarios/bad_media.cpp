@@ -75,9 +75,9 @@ void damage_block(Rig& rig, std::uint64_t block) {
   }
 }
 
-bool names_casualty(const Damage& damage, const Casualty& casualty, const Model& model) {
-  const ExportName& name = casualty.name;
-  if (damage.volume != name.name || intersect(damage.range, casualty.range).length == 0) {
+bool names_failed_read(const Damage& damage, const FailedRead& failed_read, const Model& model) {
+  const ExportName& name = failed_read.name;
+  if (damage.volume != name.name || intersect(damage.range, failed_read.range).length == 0) {
     return false;
   }
   return std::ranges::any_of(damage.epochs, [&](Epoch epoch) {
@@ -88,18 +88,19 @@ bool names_casualty(const Damage& damage, const Casualty& casualty, const Model&
 }
 
 /// Reads fail just where check() says that they are hurt.
-void verify_findings(Rig& rig, const Model& model, const std::vector<Casualty>& casualties) {
+void verify_findings(Rig& rig, const Model& model, const std::vector<FailedRead>& failed_reads) {
   const CheckReport report = must(rig.run(rig.store().check({})), "check");
   for (const Damage& damage : report.damage) {
     rig.trace("check: {} ({} at {}+{}, {} epochs)", damage.what, damage.volume, damage.range.offset,
               damage.range.length, damage.epochs.size());
   }
-  for (const Casualty& casualty : casualties) {
-    require(std::ranges::any_of(
-                report.damage,
-                [&](const Damage& damage) { return names_casualty(damage, casualty, model); }),
-            "check does not name {} at {}+{}", to_string(casualty.name), casualty.range.offset,
-            casualty.range.length);
+  for (const FailedRead& failed_read : failed_reads) {
+    require(std::ranges::any_of(report.damage,
+                                [&](const Damage& damage) {
+                                  return names_failed_read(damage, failed_read, model);
+                                }),
+            "check does not name {} at {}+{}", to_string(failed_read.name),
+            failed_read.range.offset, failed_read.range.length);
   }
 }
 
@@ -109,16 +110,16 @@ void survive_damage(Simulation& sim, std::uint64_t block) {
   must(victim.open(), "opening a store with one damaged sector");
   if (sim.random().percent(70)) must(victim.run(victim.store().start()), "starting it");
   Model expected = sim.model();
-  const std::vector<Casualty> casualties = verify_store(victim, expected, {.damaged = true});
+  const std::vector<FailedRead> failed_reads = verify_store(victim, expected, {.damaged = true});
 
   std::map<std::string, std::uint64_t> hurt_bytes;
-  for (const auto& [name, range] : casualties) {
+  for (const auto& [name, range] : failed_reads) {
     require((hurt_bytes[to_string(name)] += range.length) <= kMaxHurtBytes,
             "one damaged sector takes too much of {} along", to_string(name));
   }
-  verify_findings(victim, expected, casualties);
-  sim.tally().count(casualties.empty() ? "damaged sectors that hurt nothing"
-                                       : "damaged sectors that gave errors");
+  verify_findings(victim, expected, failed_reads);
+  sim.tally().count(failed_reads.empty() ? "damaged sectors that hurt nothing"
+                                         : "damaged sectors that gave errors");
 }
 
 /// The store goes on working around damage, cleaning included, and can be rid of it.
@@ -168,7 +169,7 @@ void run_damage(const Trial& trial) {
   const auto pick_block = [&] { return sim.random().pick(sim.random().pick(targets)); };
   for (int victims = 0; victims < 10; ++victims) survive_damage(sim, pick_block());
   damage_block(sim.rig(), pick_block());
-  sim.excuses.damaged = true;
+  sim.allowed.damaged = true;
   sim.restart();
   live_with_damage(sim);
 }
@@ -182,7 +183,7 @@ void run_flaky(const Trial& trial) {
                           ? random.one_of({Fault::flipped, Fault::error})
                           : random.one_of({Fault::flipped, Fault::lost, Fault::misdirected});
   std::uint64_t calls_left = random.between(1, 40);
-  sim.excuses.damaged = true;
+  sim.allowed.damaged = true;
   sim.rig().saboteur = [&](const std::string&, const Io& io) {
     return io.kind == kind && runs_out(calls_left) ? fault : Fault::none;
   };
@@ -204,10 +205,10 @@ void run_failure(const Trial& trial) {
     sim.rig().warnings = 0;
     sim.rig().saboteur = [&](const std::string&, const Io& io) {
       if (io.kind != kind || !runs_out(calls_left)) return Fault::none;
-      sim.excuses.failed = true;
+      sim.allowed.failed = true;
       return Fault::error;
     };
-    while (!sim.excuses.failed) sim.work(1);
+    while (!sim.allowed.failed) sim.work(1);
     sim.rig().saboteur = nullptr;
     require_read_only(sim);
     trial.tally.count(kind == IoKind::sync ? "failed syncs" : "failed writes");

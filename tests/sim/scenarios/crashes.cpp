@@ -14,7 +14,7 @@ Crash pick_crash(Random& random) { return random.percent(85) ? Crash::power_cut 
 
 void count_crash(Simulation& sim, Crash crash) {
   sim.tally().count(crash == Crash::kill ? "kills" : Tally::kPowerCuts);
-  const StoreInfo& info = sim.rig().last_words();
+  const StoreInfo& info = sim.rig().final_report();
   if (info.reclaiming) sim.tally().count("crashes while reclaiming or flattening");
   if (info.size_bytes > 0 && info.free_bytes < kTinySegmentBytes) {
     sim.tally().count("crashes of a full store");

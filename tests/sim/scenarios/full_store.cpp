@@ -91,7 +91,7 @@ void run_full(const Trial& trial) {
   must(sim.order({.verb = Verb::create, .name = kFilled, .size_bytes = kFilledBytes}), "create");
   if (host_fills) {
     sim.rig().disk().host_free_bytes = chance.between(2 * kMiB, 6 * kMiB);
-    sim.excuses.host_full = true;
+    sim.allowed.host_full = true;
   }
 
   for (int fills = 0; fills < 3; ++fills) {

@@ -65,9 +65,9 @@ Fault pick_silent_fault(const Io& io, Random& random) {
 
 void scrub_and_compare(Simulation& sim) {
   must(sim.flush(), "flush");
-  sim.excuses.blemished = true;
+  sim.allowed.blemished = true;
   const CheckReport report = sim.check(true);
-  sim.excuses.blemished = false;
+  sim.allowed.blemished = false;
   require(report.damage_repaired == report.damage_found, "scrub repaired {} of {} findings",
           report.damage_repaired, report.damage_found);
   sim.tally().count("repairs by scrub", report.damage_repaired);
@@ -78,7 +78,7 @@ void scrub_and_compare(Simulation& sim) {
 
 void suffer_silent_faults(Simulation& sim, const std::string& bad_disk) {
   const auto percent = sim.random().one_of<std::uint64_t>({1, 5, 20});
-  sim.excuses.blemished = true;
+  sim.allowed.blemished = true;
   for (int life = 0; life < 4; ++life) {
     sim.rig().saboteur = [&](const std::string& disk, const Io& io) {
       const bool strikes = disk == bad_disk && sim.random().percent(percent);
@@ -91,7 +91,7 @@ void suffer_silent_faults(Simulation& sim, const std::string& bad_disk) {
     sim.rig().saboteur = nullptr;
     recover_from(sim, crash, other_disk(bad_disk));
   }
-  sim.excuses.blemished = false;
+  sim.allowed.blemished = false;
 }
 
 void suffer_dead_copy(Simulation& sim, const std::string& bad_disk) {

@@ -45,7 +45,7 @@ class FixtureTest : public ::testing::Test {
   FixtureTest() { std::filesystem::current_path(scratch.path()); }
 
   /// All that a user can see, by the name of each export.
-  Json survey() {
+  Json scan() {
     const ServerProcess server("store", scratch.path("socket"));
     Json exports;
     const auto add = [&](const std::string& name) -> Json& {
@@ -90,12 +90,12 @@ TEST_P(ReleasedFormatTest, OpensWholeAndGoesOn) {
   must_run({"tar", "--extract", "--no-same-owner", "--file", fixture_path(GetParam(), "tar.zst")});
   Json expected = Json::parse(read_file(fixture_path(GetParam(), "json")));
   EXPECT_EQ(varve_json({"check", "store"}).at("damage_found"), 0);
-  EXPECT_EQ(Json::diff(expected, survey()), Json::array());
+  EXPECT_EQ(Json::diff(expected, scan()), Json::array());
   expect_sound();
 
   varve_ok({"commit", "store", "disk", "--epoch", "11"});
   varve_ok({"slip", "store", "disk", "--epoch", "11"});
-  const Json later = survey();
+  const Json later = scan();
   EXPECT_EQ(later.at("disk@11").at("digest"), expected.at("disk+11").at("digest"));
   EXPECT_EQ(later.at("clone").at("digest"), expected.at("clone").at("digest"));
   expect_sound();
@@ -108,7 +108,7 @@ TEST_F(FixtureTest, TheSampleOfThisBuildIsSound) {
   write_sample_store(scratch.path());
   must_run({"tar", "--create", "--owner=0", "--group=0", "--numeric-owner", "--mtime=@0", "--file",
             "sample.tar", "store", "mirror"});
-  const Json shown = survey();
+  const Json shown = scan();
   EXPECT_EQ(shown.at("member").at("unfinished_group_epoch"), 3);
   EXPECT_EQ(shown.at("replica").at("receiving"), true);
   expect_sound();

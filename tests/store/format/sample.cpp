@@ -91,7 +91,7 @@ class Sample {
     must(store_->attach({.name = "replica", .lease = grant.id})
              .value()
              ->write(0, std::as_bytes(std::span(batch))));
-    must(store_->leases().remember(grant.id, "replica", "a memo"));
+    must(store_->leases().save_token(grant.id, "replica", "a memo"));
   }
 
   /// What comes after the last checkpoint.

@@ -1,4 +1,4 @@
-#include "nbd/protocol/control/group_words.h"
+#include "nbd/protocol/control/group_messages.h"
 
 namespace varve {
 

@@ -1,4 +1,4 @@
-#include "nbd/server/inbox.h"
+#include "nbd/server/receive_buffer.h"
 
 #include <algorithm>
 #include <cstring>
@@ -8,28 +8,28 @@
 namespace varve {
 namespace {
 
-constexpr std::chrono::seconds kInboxIdleTime{1};
+constexpr std::chrono::seconds kWideBufferIdleTime{1};
 
 }  // namespace
 
-Inbox::Inbox(Executor& executor, ByteStream& stream, Budget& budget)
+ReceiveBuffer::ReceiveBuffer(Executor& executor, ByteStream& stream, Budget& budget)
     : executor_(executor), stream_(stream), budget_(budget), unpinned_(executor) {}
 
-Inbox::~Inbox() {
+ReceiveBuffer::~ReceiveBuffer() {
   if (idle_timer_) executor_.cancel_timer(*idle_timer_);
-  if (is_wide()) budget_.give_back_wide_inbox();
+  if (is_wide()) budget_.give_back_wide_buffer();
 }
 
-Bytes Inbox::take(std::size_t count) {
+Bytes ReceiveBuffer::take(std::size_t count) {
   VARVE_ASSERT(count <= size());
   return buffer_.bytes().subspan(std::exchange(begin_, begin_ + count), count);
 }
 
-void Inbox::unpin() {
+void ReceiveBuffer::unpin() {
   if (--pins_ == 0) unpinned_.notify_all();
 }
 
-Task<Result<>> Inbox::receive(std::size_t count) {
+Task<Result<>> ReceiveBuffer::receive(std::size_t count) {
   VARVE_ASSERT(size() < count && count <= kNarrowBytes);
   while (pins_ > 0 && begin_ + count > buffer_.size()) co_await unpinned_.wait();
   if (pins_ == 0) tidy();
@@ -46,14 +46,14 @@ Task<Result<>> Inbox::receive(std::size_t count) {
   co_return Result<>();
 }
 
-Task<Result<>> Inbox::fill(std::size_t count) {
+Task<Result<>> ReceiveBuffer::fill(std::size_t count) {
   while (size() < count) {
     VARVE_CO_TRY(co_await receive(count));
   }
   co_return Result<>();
 }
 
-Task<Result<>> Inbox::skip(std::size_t count) {
+Task<Result<>> ReceiveBuffer::skip(std::size_t count) {
   while (count > 0) {
     VARVE_CO_TRY(co_await fill(1));
     count -= take(std::min(count, size())).size();
@@ -61,7 +61,7 @@ Task<Result<>> Inbox::skip(std::size_t count) {
   co_return Result<>();
 }
 
-Task<Result<>> Inbox::take_into(MutableBytes into, Account& account) {
+Task<Result<>> ReceiveBuffer::take_into(MutableBytes into, Account& account) {
   const Bytes arrived = take(std::min(into.size(), size()));
   std::memcpy(into.data(), arrived.data(), arrived.size());
   into = into.subspan(arrived.size());
@@ -83,27 +83,27 @@ Task<Result<>> Inbox::take_into(MutableBytes into, Account& account) {
   co_return Result<>();
 }
 
-void Inbox::tidy() {
-  if (!is_wide() && was_filled_ && budget_.try_take_wide_inbox()) {
-    move_to(Buffer(Budget::kWideInboxBytes));
+void ReceiveBuffer::tidy() {
+  if (!is_wide() && was_filled_ && budget_.try_take_wide_buffer()) {
+    move_to(Buffer(Budget::kWideBufferBytes));
     watch_for_idleness();
   } else if (is_wide() && !idle_timer_) {
     move_to(Buffer(kNarrowBytes));
-    budget_.give_back_wide_inbox();
+    budget_.give_back_wide_buffer();
   } else if (begin_ > 0) {
     std::memmove(buffer_.data(), buffer_.data() + begin_, size());
     end_ -= std::exchange(begin_, 0);
   }
 }
 
-void Inbox::move_to(Buffer buffer) {
+void ReceiveBuffer::move_to(Buffer buffer) {
   std::memcpy(buffer.data(), buffer_.data() + begin_, size());
   end_ -= std::exchange(begin_, 0);
   buffer_ = std::move(buffer);
 }
 
-void Inbox::watch_for_idleness() {
-  idle_timer_ = executor_.start_timer(executor_.now() + kInboxIdleTime, [this] {
+void ReceiveBuffer::watch_for_idleness() {
+  idle_timer_ = executor_.start_timer(executor_.now() + kWideBufferIdleTime, [this] {
     idle_timer_.reset();
     if (std::exchange(was_used_, false)) {
       watch_for_idleness();

@@ -1,4 +1,4 @@
-#include "nbd/server/host/patience.h"
+#include "nbd/server/host/retry_timer.h"
 
 #include <algorithm>
 #include <cstdlib>
@@ -6,11 +6,11 @@
 
 namespace varve {
 
-std::chrono::steady_clock::duration Patience::elapsed() const {
+std::chrono::steady_clock::duration RetryTimer::elapsed() const {
   return std::chrono::steady_clock::now() - began_;
 }
 
-bool Patience::wait(std::chrono::seconds limit) const {
+bool RetryTimer::wait(std::chrono::seconds limit) const {
   using std::chrono::microseconds;
   if (elapsed() >= limit) return false;
   const microseconds longest = std::clamp(std::chrono::duration_cast<microseconds>(elapsed() / 4),

@@ -1,10 +1,10 @@
-#include "nbd/client/cache/claim_keeper.h"
+#include "nbd/client/cache/claim_renewal.h"
 
 #include "nbd/protocol/control/json.h"
 
 namespace varve {
 
-void keep_claims(CacheState& state, std::size_t shard, Member member, const std::string& name) {
+void renew_claims(CacheState& state, std::size_t shard, Member member, const std::string& name) {
   std::unique_lock lock(state.mutex);
   CacheState::Shard& kept = state.shards[shard];
   while (true) {

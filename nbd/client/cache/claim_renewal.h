@@ -8,6 +8,6 @@
 namespace varve {
 
 /// Returns when the cache stops.
-void keep_claims(CacheState& state, std::size_t shard, Member member, const std::string& name);
+void renew_claims(CacheState& state, std::size_t shard, Member member, const std::string& name);
 
 }  // namespace varve

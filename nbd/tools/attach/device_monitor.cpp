@@ -1,4 +1,4 @@
-#include "nbd/tools/attach/keeper.h"
+#include "nbd/tools/attach/device_monitor.h"
 
 #include <poll.h>
 
@@ -18,7 +18,7 @@ constexpr std::chrono::seconds kDetachTime{1};
 
 }  // namespace
 
-Result<> Keeper::attach() {
+Result<> DeviceMonitor::attach() {
   Result<ExportWatch> watch = ExportWatch::open(plan_.store, plan_.name);
   if (!watch) return failure_of(watch);
   plan_.name = watch->name();
@@ -37,20 +37,21 @@ Result<> Keeper::attach() {
     return fail(Errc::invalid, "{} is smaller than a sector; grow it with 'varve resize'",
                 quote(plan_.name));
   }
-  terms_ = {fmt::format("{}{:08x}-{} {}", kKeeperMark, std::random_device()(), id.text, plan_.name),
-            known_.size_bytes, watch->export_flags(), plan_.request_time, plan_.reconnect_time};
+  config_ = {
+      fmt::format("{}{:08x}-{} {}", kOwnerPrefix, std::random_device()(), id.text, plan_.name),
+      known_.size_bytes, watch->export_flags(), plan_.request_time, plan_.reconnect_time};
   // An old server cannot shut a socket out, so the kernel must not give one up.
-  if (!*is_fenced) terms_.request_time = {};
-  if (!will_write) terms_.export_flags |= wire::export_flag::kReadOnly;
-  return kernel_.connect(terms_, *sockets).map([&](NbdDevice device) {
+  if (!*is_fenced) config_.request_time = {};
+  if (!will_write) config_.export_flags |= wire::export_flag::kReadOnly;
+  return kernel_.connect(config_, *sockets).map([&](NbdDevice device) {
     device_ = device;
     sockets_ = std::move(*sockets);
     sockets_incarnation_ = known_.continuity.incarnation;
-    watch_.emplace(std::move(*watch)).ask_for_news();
+    watch_.emplace(std::move(*watch)).request_update();
   });
 }
 
-Result<std::vector<Descriptor>> Keeper::open_sockets(ExportWatch& watch, std::size_t count) {
+Result<std::vector<Descriptor>> DeviceMonitor::open_sockets(ExportWatch& watch, std::size_t count) {
   const Result<bool> is_fenced = count > 0 && !writer_id_.empty() ? watch.fence(writer_id_) : true;
   VARVE_TRY(is_fenced);
   if (!*is_fenced && sockets_incarnation_ == watch.state().continuity.incarnation) {
@@ -61,20 +62,24 @@ Result<std::vector<Descriptor>> Keeper::open_sockets(ExportWatch& watch, std::si
   return watch.open_sockets(count, *is_fenced ? writer_id_ : "");
 }
 
-bool Keeper::writes() const { return (terms_.export_flags & wire::export_flag::kReadOnly) == 0; }
+bool DeviceMonitor::writes() const {
+  return (config_.export_flags & wire::export_flag::kReadOnly) == 0;
+}
 
-void Keeper::tell(Severity severity, std::string_view text) const {
+void DeviceMonitor::tell(Severity severity, std::string_view text) const {
   report_(severity, fmt::format("{} ({}) {}", device_.path(), quote(plan_.name), text));
 }
 
-bool Keeper::is_whole() const { return watch_ && dead_ == 0 && sockets_.size() >= socket_count_; }
+bool DeviceMonitor::is_whole() const {
+  return watch_ && dead_ == 0 && sockets_.size() >= socket_count_;
+}
 
-void Keeper::await_news() {
+void DeviceMonitor::await_event() {
   std::vector<pollfd> waiting;
   waiting.reserve(sockets_.size() + 2);
   for (const Descriptor& socket : sockets_) waiting.push_back({socket.get(), POLLRDHUP, 0});
-  waiting.push_back({kernel_.news_descriptor(), POLLIN, 0});
-  waiting.push_back({watch_ ? watch_->news_descriptor() : -1, POLLIN, 0});
+  waiting.push_back({kernel_.event_descriptor(), POLLIN, 0});
+  waiting.push_back({watch_ ? watch_->event_descriptor() : -1, POLLIN, 0});
   ::poll(waiting.data(), waiting.size(), is_whole() ? -1 : kRetryMilliseconds);
 
   for (std::size_t i = 0; i < sockets_.size(); ++i) {
@@ -85,31 +90,31 @@ void Keeper::await_news() {
   dead_ += std::min(kernel_.take_dead_sockets(device_), socket_count_ - dead_);
   if (!kernel_.gets_news()) dead_ = socket_count_ - std::min(sockets_.size(), socket_count_);
   if (!watch_ || waiting.back().revents == 0) return;
-  if (watch_->take_news()) {
+  if (watch_->take_update()) {
     known_ = watch_->state();
   } else {
     watch_.reset();
   }
 }
 
-Result<> Keeper::reconnect() {
+Result<> DeviceMonitor::reconnect() {
   Result<ExportWatch> watch = ExportWatch::open(plan_.store, plan_.name);
   if (!watch) return failure_of(watch);
   VARVE_TRY(check_continues(known_, watch->state(), writes()));
   Result<std::vector<Descriptor>> sockets = open_sockets(*watch, dead_);
   if (!sockets) return failure_of(sockets);
-  if (device_.owner() != terms_.owner) return {};
-  if (dead_ > 0) VARVE_TRY(kernel_.replace_sockets(device_, terms_, *sockets));
+  if (device_.owner() != config_.owner) return {};
+  if (dead_ > 0) VARVE_TRY(kernel_.replace_sockets(device_, config_, *sockets));
   if (!sockets->empty()) sockets_incarnation_ = watch->state().continuity.incarnation;
   dead_ -= sockets->size();
   std::ranges::move(*sockets, std::back_inserter(sockets_));
   known_ = watch->state();
   watch_.reset();
-  watch_.emplace(std::move(*watch)).ask_for_news();
+  watch_.emplace(std::move(*watch)).request_update();
   return {};
 }
 
-Result<> Keeper::mend() {
+Result<> DeviceMonitor::repair() {
   if (!broken_since_) broken_since_ = Clock::now();
   const Clock::duration broken_for = Clock::now() - *broken_since_;
   const bool may_be_detaching = broken_for < kDetachTime && (watch_ || !kernel_.gets_news());
@@ -123,30 +128,31 @@ Result<> Keeper::mend() {
   return fail(Errc::closed, "the server stayed away for {} s", plan_.reconnect_time.count());
 }
 
-void Keeper::grow() {
-  terms_.size_bytes = known_.size_bytes;
-  const Result<> grown = kernel_.resize(device_, terms_.owner, terms_.size_bytes);
+void DeviceMonitor::grow() {
+  config_.size_bytes = known_.size_bytes;
+  const Result<> grown = kernel_.resize(device_, config_.owner, config_.size_bytes);
   tell(grown ? Severity::info : Severity::warning,
-       grown ? fmt::format("has grown to {} bytes", terms_.size_bytes)
+       grown ? fmt::format("has grown to {} bytes", config_.size_bytes)
              : fmt::format("keeps its size: {}", grown.error().message));
 }
 
-Result<> Keeper::run() {
-  for (; device_.owner() == terms_.owner; await_news()) {
+Result<> DeviceMonitor::run() {
+  for (; device_.owner() == config_.owner; await_event()) {
     // While one socket works, the server is the same and there is no cause to give up.
-    if (const Result<> mended = is_whole() ? Result<>() : mend(); !mended && sockets_.empty()) {
-      if (device_.owner() != terms_.owner) break;
+    if (const Result<> repaired = is_whole() ? Result<>() : repair();
+        !repaired && sockets_.empty()) {
+      if (device_.owner() != config_.owner) break;
       std::ignore = kernel_.disconnect(device_);
       return fail(
-          mended.error().code,
+          repaired.error().code,
           "{} ({}) is disconnected, and its requests fail: {}; unmount it, attach the export "
           "again, and check its file system",
-          device_.path(), quote(plan_.name), mended.error().message);
+          device_.path(), quote(plan_.name), repaired.error().message);
     }
     if (!is_whole()) continue;
     broken_since_.reset();
     if (std::exchange(has_told_of_break_, false)) tell(Severity::info, "is connected again");
-    if (known_.size_bytes > terms_.size_bytes) grow();
+    if (known_.size_bytes > config_.size_bytes) grow();
   }
   return {};
 }

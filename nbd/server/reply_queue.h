@@ -14,9 +14,9 @@ namespace varve {
 /// Drops the first `count` bytes of `parts`, and returns the parts that are left.
 [[nodiscard]] std::span<iovec> skip_sent(std::span<iovec> parts, std::size_t count);
 
-class Outbox {
+class ReplyQueue {
  public:
-  Outbox(Executor& executor, ByteStream& stream, Account& account)
+  ReplyQueue(Executor& executor, ByteStream& stream, Account& account)
       : stream_(stream), account_(account), changed_(executor) {}
 
   /// Append one reply to this, then call end_reply().

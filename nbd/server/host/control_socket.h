@@ -13,8 +13,8 @@
 
 namespace varve {
 
-[[nodiscard]] Result<std::unique_ptr<Listener>> open_rendezvous(Ring& ring,
-                                                                const std::string& identity);
+[[nodiscard]] Result<std::unique_ptr<Listener>> open_control_socket(Ring& ring,
+                                                                    const std::string& identity);
 
 /// A socket that is connected to the server of the store at `path`, or an empty Descriptor.
 [[nodiscard]] Descriptor find_server(const std::string& path);

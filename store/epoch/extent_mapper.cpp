@@ -1,4 +1,4 @@
-#include "store/epoch/surveyor.h"
+#include "store/epoch/extent_mapper.h"
 
 #include <ranges>
 
@@ -129,7 +129,7 @@ Epoch note_dead(Transaction& transaction, OwnerId owner, Epoch first, Epoch last
 
 }  // namespace
 
-Task<Result<>> Surveyor::with_view(std::function<void(Transaction&, View)> attempt) {
+Task<Result<>> ExtentMapper::with_view(std::function<void(Transaction&, View)> attempt) {
   Result<View> view;
   const auto guarded = [&](Transaction& transaction) {
     view = view_();
@@ -140,7 +140,7 @@ Task<Result<>> Surveyor::with_view(std::function<void(Transaction&, View)> attem
   co_return Result<>();
 }
 
-Task<Result<RunList>> Surveyor::allocation(Range range, std::size_t max_runs) {
+Task<Result<RunList>> ExtentMapper::allocation(Range range, std::size_t max_runs) {
   RunCollector runs(range, max_runs);
   std::uint64_t answered = range.offset;
   WindowRange rest = windows_of(range);
@@ -174,8 +174,8 @@ Task<Result<RunList>> Surveyor::allocation(Range range, std::size_t max_runs) {
   co_return runs.take();
 }
 
-Task<Result<ChangedWindows>> Surveyor::find_changed(Epoch since, WindowRange windows,
-                                                    std::size_t most) {
+Task<Result<ChangedWindows>> ExtentMapper::find_changed(Epoch since, WindowRange windows,
+                                                        std::size_t most) {
   // Layers come first: background work moves changes from them to the dead table, never back.
   ChangedWindows changed;
   OwnerId owner{};
@@ -212,8 +212,8 @@ Task<Result<ChangedWindows>> Surveyor::find_changed(Epoch since, WindowRange win
   co_return changed;
 }
 
-Task<Result<RunList>> Surveyor::changes(Epoch since, Range range, std::size_t max_runs,
-                                        ChangedWindows& known) {
+Task<Result<RunList>> ExtentMapper::changes(Epoch since, Range range, std::size_t max_runs,
+                                            ChangedWindows& known) {
   RunCollector runs(range, max_runs);
   WindowRange rest = windows_of(range);
   for (std::size_t batch = 2; rest.first < rest.end && !runs.is_full();) {

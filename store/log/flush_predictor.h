@@ -9,10 +9,10 @@
 
 namespace varve {
 
-class FlushHabits {
+class FlushPredictor {
  public:
   /// Returns true if a flush is likely to come before the next write, as in a database's log.
-  [[nodiscard]] bool note_write() { return ++writes_since_flush_ == 1 && lone_writes_ == kHabit; }
+  [[nodiscard]] bool note_write() { return ++writes_since_flush_ == 1 && lone_writes_ == kStreak; }
 
   void note_flush() {
     const std::uint64_t writes = std::exchange(writes_since_flush_, 0);
@@ -25,16 +25,16 @@ class FlushHabits {
   }
 
   [[nodiscard]] bool syncs_often(std::uint64_t log_bytes) const {
-    return small_syncs_ == kHabit && log_bytes - bytes_at_sync_ <= kSmallSyncBytes;
+    return small_syncs_ == kStreak && log_bytes - bytes_at_sync_ <= kSmallSyncBytes;
   }
 
  private:
-  /// This many times in a row make a habit.
-  static constexpr std::uint32_t kHabit = 8;
+  /// After this many times in a row, the next is predicted to be the same.
+  static constexpr std::uint32_t kStreak = 8;
   static constexpr std::uint64_t kSmallSyncBytes = 128 * kKiB;
 
   static void count(std::uint32_t& streak, bool goes_on) {
-    streak = goes_on ? std::min(streak + 1, kHabit) : 0;
+    streak = goes_on ? std::min(streak + 1, kStreak) : 0;
   }
 
   std::uint32_t lone_writes_ = 0;

@@ -18,29 +18,29 @@
 
 namespace varve {
 
-/// How the owner of a device that a Keeper has connected begins.
-inline constexpr std::string_view kKeeperMark = "varve ";
+/// How the owner of a device that a DeviceMonitor has connected begins.
+inline constexpr std::string_view kOwnerPrefix = "varve ";
 
 struct AttachPlan {
   /// An absolute path, or a server's URI.
   std::string store;
   std::string name;
   bool read_only = false;
-  /// As in DeviceTerms.
+  /// As in DeviceConfig.
   std::chrono::seconds request_time{30};
   std::chrono::seconds reconnect_time{600};
 };
 
-class Keeper {
+class DeviceMonitor {
  public:
-  Keeper(KernelNbd& kernel, AttachPlan plan, EventSink report)
+  DeviceMonitor(KernelNbd& kernel, AttachPlan plan, EventSink report)
       : kernel_(kernel), plan_(std::move(plan)), report_(std::move(report)) {}
 
   /// After Errc::closed it may be called again.
   [[nodiscard]] Result<> attach();
   [[nodiscard]] NbdDevice device() const { return device_; }
   [[nodiscard]] const std::string& name() const { return plan_.name; }
-  [[nodiscard]] const DeviceTerms& terms() const { return terms_; }
+  [[nodiscard]] const DeviceConfig& config() const { return config_; }
   [[nodiscard]] bool writes() const;
 
   /// Returns when the device has been detached. Fails when it has had to disconnect the device.
@@ -49,10 +49,10 @@ class Keeper {
  private:
   using Clock = std::chrono::steady_clock;
 
-  void await_news();
+  void await_event();
   [[nodiscard]] bool is_whole() const;
   /// Fails unless it has succeeded, or waiting may help.
-  [[nodiscard]] Result<> mend();
+  [[nodiscard]] Result<> repair();
   [[nodiscard]] Result<> reconnect();
   [[nodiscard]] Result<std::vector<Descriptor>> open_sockets(ExportWatch& watch, std::size_t count);
   void grow();
@@ -62,7 +62,7 @@ class Keeper {
   AttachPlan plan_;
   EventSink report_;
   NbdDevice device_;
-  DeviceTerms terms_;
+  DeviceConfig config_;
   std::optional<ExportWatch> watch_;
   /// The latest state from a server that the device was connected to.
   wire::ExportState known_;

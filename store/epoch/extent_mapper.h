@@ -1,4 +1,4 @@
-// Questions about where a view has data, and where two views differ. They read only the index.
+// Finds where a view has data, and where two views differ. It reads only the index.
 #pragma once
 
 #include <functional>
@@ -20,9 +20,9 @@ struct ChangedWindows {
   std::set<WindowId> windows;
 };
 
-class Surveyor {
+class ExtentMapper {
  public:
-  Surveyor(Executor& executor, const Catalog& catalog, Index& index, ViewSource view)
+  ExtentMapper(Executor& executor, const Catalog& catalog, Index& index, ViewSource view)
       : executor_(executor), catalog_(catalog), index_(index), view_(std::move(view)) {}
 
   Task<Result<RunList>> allocation(Range range, std::size_t max_runs);

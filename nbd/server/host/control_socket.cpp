@@ -1,4 +1,4 @@
-#include "nbd/server/host/rendezvous.h"
+#include "nbd/server/host/control_socket.h"
 
 #include <fcntl.h>
 #include <sys/socket.h>
@@ -12,7 +12,7 @@
 namespace varve {
 namespace {
 
-std::string rendezvous_name(const std::string& identity) {
+std::string control_socket_name(const std::string& identity) {
   return fmt::format("varve/{}/", identity);
 }
 
@@ -34,8 +34,8 @@ Descriptor connect_if_trusted(const std::string& name, int store_file) {
 
 }  // namespace
 
-Result<std::unique_ptr<Listener>> open_rendezvous(Ring& ring, const std::string& identity) {
-  const std::string name = rendezvous_name(identity);
+Result<std::unique_ptr<Listener>> open_control_socket(Ring& ring, const std::string& identity) {
+  const std::string name = control_socket_name(identity);
   Result<std::unique_ptr<Listener>> listener = listen_as(ring, name);
   if (listener || listener.error().code != Errc::busy) return listener;
   return listen_as(ring, fmt::format("{}{:016x}", name, ring.random()));
@@ -48,7 +48,7 @@ Descriptor find_server(const std::string& path) {
   const Descriptor store(
       is_rbd_path(path) ? -1 : ::open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
   if (!store && !is_rbd_path(path)) return {};
-  const std::string name = rendezvous_name(store ? identity_of(store.get()) : identity);
+  const std::string name = control_socket_name(store ? identity_of(store.get()) : identity);
   if (Descriptor server = connect_if_trusted(name, store.get())) return server;
 
   std::ifstream sockets("/proc/net/unix");

@@ -1,4 +1,4 @@
-#include "nbd/server/outbox.h"
+#include "nbd/server/reply_queue.h"
 
 namespace varve {
 namespace {
@@ -24,7 +24,7 @@ std::span<iovec> skip_sent(std::span<iovec> parts, std::size_t count) {
   return parts;
 }
 
-wire::Message& Outbox::begin_reply() {
+wire::Message& ReplyQueue::begin_reply() {
   const auto is_full = [](const Batch& batch) {
     return batch.payloads.size() == kMaxBatchPayloads ||
            batch.headers.size() + batch.payload_bytes >= kFullBatchBytes;
@@ -37,7 +37,7 @@ wire::Message& Outbox::begin_reply() {
   return batches_.back().headers;
 }
 
-void Outbox::end_reply(Lease lease, Buffer payload) {
+void ReplyQueue::end_reply(Lease lease, Buffer payload) {
   Batch& batch = batches_.back();
   batch.lease.absorb(std::move(lease));
   if (payload.size() == 0) return;
@@ -45,7 +45,7 @@ void Outbox::end_reply(Lease lease, Buffer payload) {
   batch.payloads.push_back({batch.headers.size(), std::move(payload)});
 }
 
-Task<> Outbox::run() {
+Task<> ReplyQueue::run() {
   while (!closed_ || !batches_.empty()) {
     if (batches_.empty()) {
       co_await changed_.wait();
@@ -65,12 +65,12 @@ Task<> Outbox::run() {
   }
 }
 
-void Outbox::close() {
+void ReplyQueue::close() {
   closed_ = true;
   changed_.notify_all();
 }
 
-void Outbox::list_parts(Batch& batch) {
+void ReplyQueue::list_parts(Batch& batch) {
   parts_.clear();
   std::size_t listed = 0;
   for (const Payload& payload : batch.payloads) {
@@ -83,7 +83,7 @@ void Outbox::list_parts(Batch& batch) {
   }
 }
 
-void Outbox::retire_first_batch() {
+void ReplyQueue::retire_first_batch() {
   first_is_leaving_ = false;
   Batch& batch = batches_.front();
   if (spares_.size() == kMaxSpareBatches || batch.headers.capacity() > kMaxSpareHeaderBytes) {

@@ -1,4 +1,4 @@
-#include "nbd/protocol/control/words.h"
+#include "nbd/protocol/control/value_names.h"
 
 #include <algorithm>
 #include <array>
@@ -8,15 +8,16 @@ namespace varve {
 namespace {
 
 // Each is in the order of its enumeration.
-constexpr std::array<std::string_view, 5> kCompressionWords{"auto", "none", "lz4", "lz4hc", "zstd"};
-constexpr std::array<std::string_view, 4> kCopyWords{"current", "syncing", "missing", "failed"};
-constexpr std::array<std::string_view, 10> kErrcWords{
+constexpr std::array<std::string_view, 5> kCompressionNames{"auto", "none", "lz4", "lz4hc", "zstd"};
+constexpr std::array<std::string_view, 4> kHalfStateNames{"current", "syncing", "missing",
+                                                          "failed"};
+constexpr std::array<std::string_view, 10> kErrcNames{
     "invalid",  "not_found", "exists",  "busy",        "not_permitted",
     "no_space", "io",        "corrupt", "unsupported", "closed"};
 
-static_assert(kCompressionWords.size() == raw(Compression::zstd) + 1U);
-static_assert(kCopyWords.size() == raw(CopyInfo::State::failed) + 1U);
-static_assert(kErrcWords.size() == raw(Errc::closed) + 1U);
+static_assert(kCompressionNames.size() == raw(Compression::zstd) + 1U);
+static_assert(kHalfStateNames.size() == raw(CopyInfo::State::failed) + 1U);
+static_assert(kErrcNames.size() == raw(Errc::closed) + 1U);
 
 std::optional<std::uint8_t> small_number(std::string_view digits, std::uint8_t max) {
   std::uint8_t value = 0;
@@ -27,12 +28,12 @@ std::optional<std::uint8_t> small_number(std::string_view digits, std::uint8_t m
 
 }  // namespace
 
-std::string_view word_for(Compression mode) { return kCompressionWords.at(raw(mode)); }
-std::string_view word_for(CopyInfo::State state) { return kCopyWords.at(raw(state)); }
-std::string_view word_for(Errc code) { return kErrcWords.at(raw(code)); }
+std::string_view name_for(Compression mode) { return kCompressionNames.at(raw(mode)); }
+std::string_view name_for(CopyInfo::State state) { return kHalfStateNames.at(raw(state)); }
+std::string_view name_for(Errc code) { return kErrcNames.at(raw(code)); }
 
-std::string word_for(Compression mode, std::uint8_t level) {
-  return level == 0 ? std::string(word_for(mode)) : fmt::format("{}:{}", word_for(mode), level);
+std::string name_for(Compression mode, std::uint8_t level) {
+  return level == 0 ? std::string(name_for(mode)) : fmt::format("{}:{}", name_for(mode), level);
 }
 
 Result<Packing> parse_compression(std::string_view word) {
@@ -43,13 +44,13 @@ Result<Packing> parse_compression(std::string_view word) {
     return fail(Errc::invalid, "{} has no level from 1 to {}; give one as in zstd:9", quote(word),
                 Packing::kMaxZstdLevel);
   }
-  const auto* found = std::ranges::find(kCompressionWords, word);
-  if (found == kCompressionWords.end()) {
+  const auto* found = std::ranges::find(kCompressionNames, word);
+  if (found == kCompressionNames.end()) {
     return fail(Errc::invalid,
                 "{} is not a compression mode; use auto, none, lz4, lz4hc, zstd or zstd:LEVEL",
                 quote(word));
   }
-  return Packing{static_cast<Compression>(found - kCompressionWords.begin())};
+  return Packing{static_cast<Compression>(found - kCompressionNames.begin())};
 }
 
 Result<std::uint8_t> parse_saving(std::string_view text) {
@@ -61,8 +62,8 @@ Result<std::uint8_t> parse_saving(std::string_view text) {
 }
 
 Errc parse_errc(std::string_view word) {
-  const auto* found = std::ranges::find(kErrcWords, word);
-  return found == kErrcWords.end() ? Errc::io : static_cast<Errc>(found - kErrcWords.begin());
+  const auto* found = std::ranges::find(kErrcNames, word);
+  return found == kErrcNames.end() ? Errc::io : static_cast<Errc>(found - kErrcNames.begin());
 }
 
 Result<ExportName> parse_named_export(std::string_view text) {

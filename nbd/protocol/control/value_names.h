@@ -1,4 +1,4 @@
-// The words that requests, replies and command lines have for the store's values.
+// The names that requests, replies and command lines have for the store's values.
 #pragma once
 
 #include <string_view>
@@ -8,17 +8,17 @@
 
 namespace varve {
 
-[[nodiscard]] std::string_view word_for(Compression mode);
+[[nodiscard]] std::string_view name_for(Compression mode);
 /// With the level, if there is one: `zstd:9`.
-[[nodiscard]] std::string word_for(Compression mode, std::uint8_t level);
-[[nodiscard]] std::string_view word_for(CopyInfo::State state);
-[[nodiscard]] std::string_view word_for(Errc code);
+[[nodiscard]] std::string name_for(Compression mode, std::uint8_t level);
+[[nodiscard]] std::string_view name_for(CopyInfo::State state);
+[[nodiscard]] std::string_view name_for(Errc code);
 
 /// Gives the mode and the level.
 [[nodiscard]] Result<Packing> parse_compression(std::string_view word);
 /// `10` or `10%`.
 [[nodiscard]] Result<std::uint8_t> parse_saving(std::string_view text);
-/// A word from a later release gives Errc::io.
+/// A name from a later release gives Errc::io.
 [[nodiscard]] Errc parse_errc(std::string_view word);
 
 /// Like parse_export_name(), but the volume or shard must be named.

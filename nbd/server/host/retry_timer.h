@@ -5,7 +5,7 @@
 
 namespace varve {
 
-class Patience {
+class RetryTimer {
  public:
   /// Sleeps a little and returns true, unless `limit` has passed since this object was made. The
   /// pauses vary, so that two who each hold one copy of a mirrored store fall out of step.

@@ -1,14 +1,14 @@
-#include "nbd/server/host/announcer.h"
+#include "nbd/server/host/control_listeners.h"
 
 #include <algorithm>
 
+#include "nbd/server/host/control_socket.h"
 #include "nbd/server/host/identity.h"
 #include "nbd/server/host/permission.h"
-#include "nbd/server/host/rendezvous.h"
 
 namespace varve {
 
-struct Announcer::Post {
+struct ControlListeners::Slot {
   int file = -1;
   /// The listener is first ours, and then the server's.
   std::unique_ptr<Listener> waiting;
@@ -20,12 +20,12 @@ struct Announcer::Post {
   }
 };
 
-class Announcer::Copy final : public Device {
+class ControlListeners::ListeningDevice final : public Device {
  public:
-  Copy(std::unique_ptr<Device> file, std::shared_ptr<Post> post)
-      : file_(std::move(file)), post_(std::move(post)) {}
-  ~Copy() override {
-    if (post_->serving != nullptr) post_->serving->close();
+  ListeningDevice(std::unique_ptr<Device> file, std::shared_ptr<Slot> slot)
+      : file_(std::move(file)), slot_(std::move(slot)) {}
+  ~ListeningDevice() override {
+    if (slot_->serving != nullptr) slot_->serving->close();
   }
 
   [[nodiscard]] const std::string& name() const override { return file_->name(); }
@@ -64,44 +64,44 @@ class Announcer::Copy final : public Device {
 
  private:
   std::unique_ptr<Device> file_;
-  std::shared_ptr<Post> post_;
+  std::shared_ptr<Slot> slot_;
 };
 
-std::unique_ptr<Device> Announcer::announce(std::unique_ptr<Device> device, int file) {
-  auto post = std::make_shared<Post>();
-  post->file = file;
+std::unique_ptr<Device> ControlListeners::listen_for(std::unique_ptr<Device> device, int file) {
+  auto slot = std::make_shared<Slot>();
+  slot->file = file;
   const std::string identity = file < 0 ? identity_of(device->name()) : identity_of(file);
-  if (Result<std::unique_ptr<Listener>> listener = open_rendezvous(ring_, identity)) {
-    post->waiting = std::move(*listener);
+  if (Result<std::unique_ptr<Listener>> listener = open_control_socket(ring_, identity)) {
+    slot->waiting = std::move(*listener);
   } else {
     report_(Severity::warning,
             fmt::format("commands will need this server's URI in place of {}: {}",
                         quote_path(device->name()), listener.error().message));
   }
-  if (server_ != nullptr) post->hand_to(*server_);
-  std::erase_if(posts_, [](const std::weak_ptr<Post>& old) { return old.expired(); });
-  posts_.push_back(post);
-  return std::make_unique<Copy>(std::move(device), std::move(post));
+  if (server_ != nullptr) slot->hand_to(*server_);
+  std::erase_if(slots_, [](const std::weak_ptr<Slot>& old) { return old.expired(); });
+  slots_.push_back(slot);
+  return std::make_unique<ListeningDevice>(std::move(device), std::move(slot));
 }
 
-void Announcer::begin_serving(Server& server) {
+void ControlListeners::begin_serving(Server& server) {
   server_ = &server;
-  for (const std::weak_ptr<Post>& entry : posts_) {
-    if (const std::shared_ptr<Post> post = entry.lock()) post->hand_to(server);
+  for (const std::weak_ptr<Slot>& entry : slots_) {
+    if (const std::shared_ptr<Slot> slot = entry.lock()) slot->hand_to(server);
   }
 }
 
-void Announcer::end_serving() {
+void ControlListeners::end_serving() {
   server_ = nullptr;
-  for (const std::weak_ptr<Post>& entry : posts_) {
-    if (const std::shared_ptr<Post> post = entry.lock()) post->serving = nullptr;
+  for (const std::weak_ptr<Slot>& entry : slots_) {
+    if (const std::shared_ptr<Slot> slot = entry.lock()) slot->serving = nullptr;
   }
 }
 
-bool Announcer::admits(const PeerCredentials& peer) const {
-  return is_root_or_self(peer) || std::ranges::any_of(posts_, [&](const auto& entry) {
-           const std::shared_ptr<Post> post = entry.lock();
-           return post && may_write(peer, post->file);
+bool ControlListeners::admits(const PeerCredentials& peer) const {
+  return is_root_or_self(peer) || std::ranges::any_of(slots_, [&](const auto& entry) {
+           const std::shared_ptr<Slot> slot = entry.lock();
+           return slot && may_write(peer, slot->file);
          });
 }
 

@@ -1,6 +1,6 @@
 // What a client has sent and the server has not yet taken.
 //
-// One receive brings many requests, and small writes are used where they lie. An inbox is narrow,
+// One receive brings many requests, and small writes are used where they lie. The buffer is narrow,
 // so that idle connections cost little; it widens while its client keeps it full.
 #pragma once
 
@@ -11,15 +11,15 @@
 
 namespace varve {
 
-class Inbox {
+class ReceiveBuffer {
  public:
-  /// The most that can be asked to lie in the inbox in one piece.
+  /// The most that can be asked to lie in the receive buffer in one piece.
   static constexpr std::size_t kNarrowBytes = 16 * kKiB;
 
-  Inbox(Executor& executor, ByteStream& stream, Budget& budget);
-  Inbox(const Inbox&) = delete;
-  Inbox& operator=(const Inbox&) = delete;
-  ~Inbox();
+  ReceiveBuffer(Executor& executor, ByteStream& stream, Budget& budget);
+  ReceiveBuffer(const ReceiveBuffer&) = delete;
+  ReceiveBuffer& operator=(const ReceiveBuffer&) = delete;
+  ~ReceiveBuffer();
 
   [[nodiscard]] std::size_t size() const { return end_ - begin_; }
   /// What has been received and not taken.
@@ -58,7 +58,7 @@ class Inbox {
   bool was_filled_ = false;
   bool follows_large_payload_ = false;
   bool was_used_ = false;
-  /// Runs while the inbox is wide and in use.
+  /// Runs while the receive buffer is wide and in use.
   std::optional<Executor::TimerId> idle_timer_;
 };
 

@@ -8,9 +8,9 @@
 
 namespace varve {
 
-class Rehearsal final : public Device {
+class NullDevice final : public Device {
  public:
-  Rehearsal(std::string name, std::uint64_t size) : name_(std::move(name)), size_(size) {}
+  NullDevice(std::string name, std::uint64_t size) : name_(std::move(name)), size_(size) {}
 
   [[nodiscard]] const std::string& name() const override { return name_; }
   [[nodiscard]] std::uint64_t size() const override { return size_; }
