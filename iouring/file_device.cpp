@@ -17,7 +17,7 @@
 #include <filesystem>
 #include <limits>
 
-#include "iouring/claim.h"
+#include "iouring/file_lock.h"
 
 namespace varve {
 namespace {
@@ -58,17 +58,17 @@ Result<std::unique_ptr<FileDevice>> FileDevice::open(Ring& ring, const std::stri
   std::error_code error;
   std::string name = std::filesystem::absolute(path, error);
   if (error) return system_failure(error.value(), "find", path);
-  Result<ClaimedFile> claimed =
-      options.peek ? open_unclaimed(path) : open_and_claim(path, options.read_only, options.create);
-  if (!claimed) return failure_of(claimed);
+  Result<LockedFile> locked =
+      options.peek ? open_unlocked(path) : open_and_lock(path, options.read_only, options.create);
+  if (!locked) return failure_of(locked);
   // Passing 'ulimit -f' must be a full host, not the end of the process.
   static_cast<void>(std::signal(SIGXFSZ, SIG_IGN));
 
   std::unique_ptr<FileDevice> device(new FileDevice(ring, std::move(name)));
-  device->claim_ = std::move(claimed->claim);
-  device->file_ = std::move(claimed->file);
-  device->is_block_device_ = claimed->is_block_device;
-  device->was_created_ = claimed->was_created;
+  device->owner_lock_ = std::move(locked->owner_lock);
+  device->file_ = std::move(locked->file);
+  device->is_block_device_ = locked->is_block_device;
+  device->was_created_ = locked->was_created;
   device->host_ = inspect_host(device->file_.get());
   if (options.direct) device->try_direct_io();
   // Neighbours in the log are seldom wanted together, and long reads are asked for as such.

@@ -28,8 +28,8 @@ struct FileOptions {
 class FileDevice final : public Device {
  public:
   /// Locks the target until the FileDevice is gone. Fails at once with Errc::busy if another
-  /// FileDevice has it, or if it is a block device that is mounted or claimed. A missing path gives
-  /// Errc::not_found, and one that is neither a file nor a block device Errc::invalid.
+  /// FileDevice has it, or if it is a block device that is mounted or opened exclusively. A missing
+  /// path gives Errc::not_found, and one that is neither a file nor a block device Errc::invalid.
   [[nodiscard]] static Result<std::unique_ptr<FileDevice>> open(Ring& ring, const std::string& path,
                                                                 FileOptions options);
 
@@ -89,7 +89,7 @@ class FileDevice final : public Device {
   /// The kernel tells only one of two overlapping syncs that writeback failed, and only once.
   Mutex syncing_;
   Result<> synced_;
-  Descriptor claim_;
+  Descriptor owner_lock_;
   Descriptor file_;
   Host host_;
   std::unique_ptr<SpareFile> spare_;

@@ -22,7 +22,7 @@ constexpr unsigned kCompletionEntries = 4096;
 constexpr std::uint64_t kUnawaitedTag = 0;
 constexpr std::uint64_t kDoorbellTag = 1;
 
-/// Best first: the kernel finishes requests only when we ask for them, in one batch, or at least
+/// Best first: the kernel finishes requests only when we ask for them, all at once, or at least
 /// without interrupting us.
 constexpr std::array<unsigned, 3> kSetupFlags = {
     IORING_SETUP_SINGLE_ISSUER | IORING_SETUP_DEFER_TASKRUN | IORING_SETUP_TASKRUN_FLAG,

@@ -1,6 +1,6 @@
 #include "store/disk.h"
 
-#include "store/engine/batch_reader.h"
+#include "store/engine/bundle_reader.h"
 #include "store/engine/describe.h"
 #include "store/engine/engine.h"
 #include "store/engine/lookup.h"
@@ -104,9 +104,11 @@ Task<Result<>> Disk::write(std::uint64_t offset, Bytes data) {
 
 Task<Result<>> Disk::zero(Range range) { return write_hole(engine_, *attachment_, range); }
 
-Task<Result<>> Disk::write_batch(Bytes batch) { return write_stored(engine_, *attachment_, batch); }
+Task<Result<>> Disk::write_bundle(Bytes bundle) {
+  return write_stored(engine_, *attachment_, bundle);
+}
 
-Task<Result<BatchRead>> Disk::read_batch(std::span<const Range> ranges, MutableBytes into) {
+Task<Result<BundleRead>> Disk::read_bundle(std::span<const Range> ranges, MutableBytes into) {
   return read_stored(engine_, *attachment_, ranges, into);
 }
 

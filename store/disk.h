@@ -52,12 +52,12 @@ class Disk {
   /// Makes durable every write that has returned, on any Disk of the store.
   Task<Result<>> flush();
 
-  /// Stores a batch (store/chunk/batch.h) from anyone, with each chunk as it is. A batch with a
+  /// Stores a bundle (store/chunk/bundle.h) from anyone, with each chunk as it is. A bundle with a
   /// false piece gives Errc::invalid, and none of it is written. Otherwise fails like write().
-  Task<Result<>> write_batch(Bytes batch);
-  /// Puts a batch that tiles the ranges at the start of `into`, which has max_batch_bytes(ranges).
-  /// The ranges ascend, and keep to kMaxQueryRanges and kMaxQueryBytes.
-  Task<Result<BatchRead>> read_batch(std::span<const Range> ranges, MutableBytes into);
+  Task<Result<>> write_bundle(Bytes bundle);
+  /// Puts a bundle that tiles the ranges at the start of `into`, which has
+  /// max_bundle_bytes(ranges). The ranges ascend, and keep to kMaxQueryRanges and kMaxQueryBytes.
+  Task<Result<BundleRead>> read_bundle(std::span<const Range> ranges, MutableBytes into);
 
   /// Makes this Disk the only writer of its volume, and lets it follow the volume's growth. Other
   /// Disks of staging or a future epoch make it fail with Errc::busy, unless `force` revokes them;

@@ -29,7 +29,7 @@ Result<> Disk::claim_for_import(bool force) {
   Attachment& self = *attachment_;
   const Result<View> view = engine_.attachments.view(self);
   if (!view) return failure_of(view);
-  if (self.kind != Attachment::Kind::staging || self.batch_writer != LeaseId{}) {
+  if (self.kind != Attachment::Kind::staging || self.batch_writer != BatchWriterId{}) {
     return fail(Errc::not_permitted, "an import goes to the staging epoch");
   }
   VARVE_TRY(engine_.takes_writes());

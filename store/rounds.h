@@ -31,8 +31,8 @@ class Rounds {
   Task<Result<>> commit(RoundId round) const;
   /// Discards a batch's writes. Those of a plain round stay, as after a flush-only commit.
   Task<Result<>> cancel(RoundId round) const;
-  /// Notes that every member has committed the round, and that the group consists of `members` from
-  /// now on. With none the group is forgotten.
+  /// Records that every member has committed the round, and that the group consists of `members`
+  /// from now on. With none the group is forgotten.
   Task<Result<>> settle(RoundId round, GroupMembers members) const;
 
   /// Makes the shard's writes wait, for at most `longest`. Nothing of this is stored.

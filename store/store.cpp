@@ -64,13 +64,13 @@ Task<Result<>> Store::start() { return start_engine(*engine_); }
 void Store::refuse_writes(const std::string& cause) { engine_->media.stop_writes(cause); }
 Task<Result<>> Store::close() { return stop_engine(*engine_); }
 
-bool Store::is_settled() const { return engine_->maintenance.is_settled(); }
+bool Store::is_idle() const { return engine_->maintenance.is_idle(); }
 
-Task<Result<>> Store::settle(Duration timeout) {
+Task<Result<>> Store::await_idle(Duration timeout) {
   if (!engine_->is_started) co_return Result<>();
   constexpr Duration kLongest = std::chrono::years(1);
   const Instant deadline = engine_->executor.now() + std::min(timeout, kLongest);
-  co_return co_await engine_->maintenance.settle(deadline);
+  co_return co_await engine_->maintenance.await_idle(deadline);
 }
 
 Result<std::unique_ptr<Disk>> Store::attach(const ExportName& name) {

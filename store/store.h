@@ -47,11 +47,11 @@ class Store {
   /// Background work that is left goes on after the next start().
   Task<Result<>> close();
 
-  /// True if settle() would have nothing to do.
-  [[nodiscard]] bool is_settled() const;
+  /// True if await_idle() would have nothing to do.
+  [[nodiscard]] bool is_idle() const;
   /// Waits until the writes and commands so far have reached the index and their garbage is
   /// accounted for, so that info() and usage() are exact, but no longer than `timeout`.
-  Task<Result<>> settle(Duration timeout);
+  Task<Result<>> await_idle(Duration timeout);
 
   [[nodiscard]] Result<std::unique_ptr<Disk>> attach(const ExportName& name);
 

@@ -5,10 +5,10 @@
 namespace varve {
 namespace {
 
-constexpr std::size_t kMaxBatchesInFlight = 8;
+constexpr std::size_t kMaxBundlesInFlight = 8;
 
-/// True if the batch is well formed, and covers the ranges and nothing else.
-bool tiles(Bytes batch, std::span<const Range> ranges) {
+/// True if the bundle is well formed, and covers the ranges and nothing else.
+bool tiles(Bytes bundle, std::span<const Range> ranges) {
   std::vector<Range> wanted;
   std::vector<Range> covered;
   const auto add = [](std::vector<Range>& runs, Range range) {
@@ -16,8 +16,8 @@ bool tiles(Bytes batch, std::span<const Range> ranges) {
     runs.back().length += range.length;
   };
   for (const Range range : ranges) add(wanted, range);
-  BatchDecoder decoder(batch);
-  while (const std::optional<BatchPiece> piece = decoder.next()) add(covered, piece->range);
+  BundleDecoder decoder(bundle);
+  while (const std::optional<BundlePiece> piece = decoder.next()) add(covered, piece->range);
   return decoder.ok() && covered == wanted;
 }
 
@@ -28,7 +28,7 @@ class ChunkClient::Fetch {
  public:
   Fetch(Link& link, const Ranges& ranges) : link_(link), ranges_(ranges) {}
 
-  Result<> run(const BatchSink& take) {
+  Result<> run(const BundleSink& take) {
     Result<> outcome = pump(take);
     if (!queries_.empty()) link_.abandon();
     return outcome;
@@ -44,16 +44,16 @@ class ChunkClient::Fetch {
     Result<Link::Ticket> answered;
   };
 
-  Result<> pump(const BatchSink& take) {
+  Result<> pump(const BundleSink& take) {
     while (true) {
-      while (queries_.size() < kMaxBatchesInFlight && !(is_at_end_ && rest_.length == 0)) {
+      while (queries_.size() < kMaxBundlesInFlight && !(is_at_end_ && rest_.length == 0)) {
         VARVE_TRY(ask());
       }
       if (queries_.empty()) return {};
-      Result<Blob> batch = await(queries_.front());
-      if (!batch) return failure_of(batch);
+      Result<Blob> bundle = await(queries_.front());
+      if (!bundle) return failure_of(bundle);
       queries_.pop_front();
-      VARVE_TRY(take(std::move(*batch)));
+      VARVE_TRY(take(std::move(*bundle)));
     }
   }
 
@@ -92,15 +92,15 @@ class ChunkClient::Fetch {
     if (ranges.empty()) return {};
     PendingQuery& pending = queries_.emplace_back(
         PendingQuery{ranges, wire::encode_query(ranges),
-                     Buffer(wire::kAnswerHeaderBytes + max_batch_bytes(ranges))});
+                     Buffer(wire::kAnswerHeaderBytes + max_bundle_bytes(ranges))});
     pending.asked = link_.start_write(wire::kQueryOffset, pending.query);
-    pending.answered = link_.start_read(wire::kBatchOffset, pending.answer.bytes());
+    pending.answered = link_.start_read(wire::kBundleOffset, pending.answer.bytes());
     return {};
   }
 
   Result<Blob> await(const PendingQuery& pending) {
     if (pending.query.empty()) {
-      BatchEncoder hole;
+      BundleEncoder hole;
       hole.add({.range = pending.ranges.front()});
       return hole.take();
     }
@@ -108,13 +108,14 @@ class ChunkClient::Fetch {
     VARVE_TRY(link_.wait(pending.answered));
     const Bytes answer = pending.answer.bytes();
     const std::optional<wire::AnswerHeader> header = wire::parse_answer_header(answer);
-    const Bytes batch = answer.subspan(wire::kAnswerHeaderBytes, header ? header->batch_bytes : 0);
-    if (!header || !tiles(batch, pending.ranges)) {
+    const Bytes bundle =
+        answer.subspan(wire::kAnswerHeaderBytes, header ? header->bundle_bytes : 0);
+    if (!header || !tiles(bundle, pending.ranges)) {
       return fail(Errc::corrupt, "the server's chunks near byte {} are not the ones asked for",
                   pending.ranges.front().offset);
     }
     if (header->hole_ahead.length > 0) hole_ = header->hole_ahead;
-    return Blob(batch.begin(), batch.end());
+    return Blob(bundle.begin(), bundle.end());
   }
 
   Link& link_;
@@ -137,10 +138,10 @@ Result<ChunkClient> ChunkClient::open(Link link) {
 }
 
 Result<> ChunkClient::read_facts() {
-  // Some servers give their disk to any name, and a batch would be written onto it.
+  // Some servers give their disk to any name, and a bundle would be written onto it.
   std::array<std::byte, 512> answer{};
   if (link_.size() == wire::kChunkExportBytes) {
-    VARVE_TRY(link_.wait(link_.start_read(wire::kBatchOffset, answer)));
+    VARVE_TRY(link_.wait(link_.start_read(wire::kBundleOffset, answer)));
   }
   const std::optional<wire::AnswerHeader> header = wire::parse_answer_header(answer);
   if (!header) {
@@ -174,12 +175,12 @@ Result<> ChunkClient::wait_until_puts_are(std::size_t count) {
   return {};
 }
 
-Result<> ChunkClient::put(Blob batch) {
-  if (batch.empty()) return {};
-  const Result<Link::Ticket> ticket = link_.start_write(wire::kBatchOffset, batch);
+Result<> ChunkClient::put(Blob bundle) {
+  if (bundle.empty()) return {};
+  const Result<Link::Ticket> ticket = link_.start_write(wire::kBundleOffset, bundle);
   if (!ticket) return failure_of(ticket);
-  puts_.push_back({std::move(batch), *ticket});
-  return wait_until_puts_are(kMaxBatchesInFlight);
+  puts_.push_back({std::move(bundle), *ticket});
+  return wait_until_puts_are(kMaxBundlesInFlight);
 }
 
 Result<> ChunkClient::drain() { return wait_until_puts_are(0); }
@@ -189,11 +190,11 @@ Result<> ChunkClient::flush() {
   return link_.flush();
 }
 
-Result<> ChunkClient::fetch(const Ranges& ranges, const BatchSink& take) {
+Result<> ChunkClient::fetch(const Ranges& ranges, const BundleSink& take) {
   return Fetch(link_, ranges).run(take);
 }
 
-Result<> ChunkClient::fetch(std::span<const Range> ranges, const BatchSink& take) {
+Result<> ChunkClient::fetch(std::span<const Range> ranges, const BundleSink& take) {
   const Ranges next = [&ranges]() -> Result<std::optional<Range>> {
     if (ranges.empty()) return std::nullopt;
     return std::exchange(ranges, ranges.subspan(1)).front();

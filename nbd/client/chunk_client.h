@@ -1,7 +1,7 @@
-// Moves batches (store/chunk/batch.h) to and from a Varve server, many at a time. For one thread
+// Moves bundles (store/chunk/bundle.h) to and from a Varve server, many at a time. For one thread
 // at a time. After a failure it is of no further use.
 //
-//   source.fetch(ranges, [&](Blob batch) { return destination.put(std::move(batch)); });
+//   source.fetch(ranges, [&](Blob bundle) { return destination.put(std::move(bundle)); });
 //   destination.flush();
 #pragma once
 
@@ -10,7 +10,7 @@
 
 #include "nbd/client/link.h"
 #include "nbd/protocol/wire/chunks.h"
-#include "store/chunk/batch.h"
+#include "store/chunk/bundle.h"
 
 namespace varve {
 
@@ -18,7 +18,7 @@ class ChunkClient {
  public:
   /// Gives the next range, or nothing at the end. Ranges of any length, inside the volume.
   using Ranges = std::function<Result<std::optional<Range>>()>;
-  using BatchSink = std::function<Result<>(Blob batch)>;
+  using BundleSink = std::function<Result<>(Blob bundle)>;
 
   /// The export to open for the chunks of `disk`, `disk@7` or `disk+9`.
   [[nodiscard]] static std::string export_for(std::string_view plain_name);
@@ -28,28 +28,29 @@ class ChunkClient {
   [[nodiscard]] const wire::VolumeProperties& volume() const { return volume_; }
   [[nodiscard]] std::uint64_t wire_bytes() const { return link_.wire_bytes(); }
 
-  /// Waits only while too many batches are on their way, so a failure may be an earlier one's.
-  /// Batches that overlap may be applied in any order, unless drain() comes between them.
-  [[nodiscard]] Result<> put(Blob batch);
-  /// Waits until every batch is visible.
+  /// Waits only while too many bundles are on their way, so a failure may be an earlier one's.
+  /// Bundles that overlap may be applied in any order, unless drain() comes between them.
+  [[nodiscard]] Result<> put(Blob bundle);
+  /// Waits until every bundle is visible.
   [[nodiscard]] Result<> drain();
-  /// Waits until every batch is durable.
+  /// Waits until every bundle is durable.
   [[nodiscard]] Result<> flush();
 
-  /// Call it with no batch on its way. It brings volume() up to date. The client stays usable after
-  /// Errc::busy, and after Errc::unsupported, which means that the server does not know the step.
+  /// Call it with no bundle on its way. It brings volume() up to date. The client stays usable
+  /// after Errc::busy, and after Errc::unsupported, which means that the server does not know the
+  /// step.
   [[nodiscard]] Result<> take_import_step(wire::ImportStep step);
 
-  /// Gives `take` batches that tile the ranges, in order, holes included. They are well formed, but
+  /// Gives `take` bundles that tile the ranges, in order, holes included. They are well formed, but
   /// their chunks are yet to be verified, by unpack_piece() or by the server that they are put to.
-  [[nodiscard]] Result<> fetch(const Ranges& ranges, const BatchSink& take);
-  [[nodiscard]] Result<> fetch(std::span<const Range> ranges, const BatchSink& take);
+  [[nodiscard]] Result<> fetch(const Ranges& ranges, const BundleSink& take);
+  [[nodiscard]] Result<> fetch(std::span<const Range> ranges, const BundleSink& take);
 
  private:
   class Fetch;
 
   struct Put {
-    Blob batch;
+    Blob bundle;
     Link::Ticket ticket{};
   };
 

@@ -6,18 +6,18 @@ namespace varve {
 namespace {
 
 Blob pack_block(const CodecSettings& settings, const PlainBlock& block) {
-  BatchEncoder batch;
+  BundleEncoder bundle;
   if (block.data.size() == 0) {
-    batch.add({.range = block.range});
+    bundle.add({.range = block.range});
   } else {
-    batch.add_data(settings, block.range.offset, block.data.bytes().first(block.range.length));
+    bundle.add_data(settings, block.range.offset, block.data.bytes().first(block.range.length));
   }
-  return batch.take();
+  return bundle.take();
 }
 
-/// The batch answers one query for one range.
-Result<PlainBlock> unpack_batch(Bytes batch) {
-  const Result<BatchSummary> summary = summarize_batch(batch);
+/// The bundle answers one query for one range.
+Result<PlainBlock> unpack_bundle(Bytes bundle) {
+  const Result<BundleSummary> summary = summarize_bundle(bundle);
   if (!summary) return failure_of(summary);
   PlainBlock unpacked{.range = summary->hull};
   if (summary->data_bytes == 0) return unpacked;
@@ -25,8 +25,8 @@ Result<PlainBlock> unpack_batch(Bytes batch) {
     return fail(Errc::corrupt, "the server sent more chunks than were asked for");
   }
   unpacked.data = Buffer(summary->hull.length);
-  BatchDecoder decoder(batch);
-  while (const std::optional<BatchPiece> piece = decoder.next()) {
+  BundleDecoder decoder(bundle);
+  while (const std::optional<BundlePiece> piece = decoder.next()) {
     const MutableBytes into = unpacked.data.bytes().subspan(
         piece->range.offset - summary->hull.offset, piece->range.length);
     if (piece->is_hole()) {
@@ -76,8 +76,8 @@ Result<> download(ChunkClient& client, std::uint64_t grain, const RunSink& sink)
         [&](const PlainBlock& block) { return give_runs(block, grain, sink); });
   };
   const Range whole{0, client.volume().size_bytes};
-  const auto take = [&](Blob batch) -> Result<> {
-    unpacking.add([taken = std::move(batch)] { return unpack_batch(taken); });
+  const auto take = [&](Blob bundle) -> Result<> {
+    unpacking.add([taken = std::move(bundle)] { return unpack_bundle(taken); });
     while (unpacking.is_due()) VARVE_TRY(give_next());
     return {};
   };

@@ -156,7 +156,7 @@ Result<int> enter_export(nbd_handle* handle, Timeout timeout) {
   // libnbd may call back until it frees its share, also after a timeout.
   using Verdict = std::shared_ptr<int>;
   const Verdict verdict = std::make_shared<int>(ENOTCONN);
-  const nbd_completion_callback note{
+  const nbd_completion_callback on_reply{
       .callback =
           // NOLINTNEXTLINE(readability-non-const-parameter): the type is libnbd's.
       [](void* share, int* error) {
@@ -167,7 +167,7 @@ Result<int> enter_export(nbd_handle* handle, Timeout timeout) {
       },
       .user_data = std::make_unique<Verdict>(verdict).release(),
       .free = [](void* share) { std::default_delete<Verdict>()(static_cast<Verdict*>(share)); }};
-  if (nbd_aio_opt_go(handle, note) != 0) return hung_up();
+  if (nbd_aio_opt_go(handle, on_reply) != 0) return hung_up();
   VARVE_TRY(poll_until(handle, timeout, [handle] { return nbd_aio_is_connecting(handle) == 0; }));
   if (nbd_aio_is_ready(handle) == 1) return 0;
   if (*verdict == ENOKEY) {

@@ -123,11 +123,11 @@ void Budget::evict_stalled_holders(Lane lane) {
   }
 }
 
-Lease::~Lease() {
+MemoryPermit::~MemoryPermit() {
   if (account_ != nullptr) account_->give_back(bytes_);
 }
 
-void Lease::absorb(Lease&& other) {
+void MemoryPermit::absorb(MemoryPermit&& other) {
   if (other.account_ == nullptr) return;
   account_ = std::exchange(other.account_, nullptr);
   for (const Lane lane : kLanes) bytes_[lane] += std::exchange(other.bytes_[lane], 0);
@@ -148,17 +148,17 @@ std::size_t Account::held() const {
   return held_[Lane::small] + held_[Lane::medium] + held_[Lane::large];
 }
 
-Lease Account::try_lease(std::size_t buffer_bytes) {
+MemoryPermit Account::try_acquire(std::size_t buffer_bytes) {
   const std::size_t bytes = cost_of_request(buffer_bytes);
   // So a connection alone gets a third of a pool, and each of many less.
   const std::size_t spare = held() == 0 ? 0 : 2 * (held() + bytes);
   const std::optional<Lane> pool = budget_.find_room(bytes, spare);
-  return pool && !closed_ ? take(*pool, bytes) : Lease();
+  return pool && !closed_ ? take(*pool, bytes) : MemoryPermit();
 }
 
-Task<Lease> Account::lease(std::size_t buffer_bytes) {
+Task<MemoryPermit> Account::acquire(std::size_t buffer_bytes) {
   while (!closed_) {
-    if (Lease at_once = try_lease(buffer_bytes)) co_return at_once;
+    if (MemoryPermit at_once = try_acquire(buffer_bytes)) co_return at_once;
     if (held() > 0) {
       co_await changed_.wait();
       continue;
@@ -166,9 +166,9 @@ Task<Lease> Account::lease(std::size_t buffer_bytes) {
     queued_bytes_ = cost_of_request(buffer_bytes);
     budget_.enqueue(*this);
     while (queued_bytes_ > 0) co_await changed_.wait();
-    if (Lease granted = std::move(granted_); !closed_) co_return granted;
+    if (MemoryPermit granted = std::move(granted_); !closed_) co_return granted;
   }
-  co_return Lease();
+  co_return MemoryPermit();
 }
 
 void Account::close() {
@@ -191,10 +191,10 @@ Task<Result<std::size_t>> Account::wait_for_peer(Task<Result<std::size_t>> trans
   co_return moved;
 }
 
-Lease Account::take(Lane pool, std::size_t bytes) {
+MemoryPermit Account::take(Lane pool, std::size_t bytes) {
   budget_.pools_[pool].free -= bytes;
   held_[pool] += bytes;
-  Lease taken;
+  MemoryPermit taken;
   taken.account_ = this;
   taken.bytes_[pool] = bytes;
   return taken;

@@ -1,9 +1,10 @@
 // Shares a fixed amount of memory among connections, so that none can starve the others.
 //
-// A request leases its memory before it is read or run, and gives it back when its reply has gone.
+// A request gets a permit for its memory before it is read or run, and gives it back when its reply
+// has gone.
 //  - Most of the memory is one pool for all. Small and medium requests also have a reserve each, so
 //    they never queue behind large ones.
-//  - A connection that holds nothing has a right to one lease, and queues for it. One that holds
+//  - A connection that holds nothing has a right to one permit, and queues for it. One that holds
 //    something gets more only while plenty is free, and otherwise waits for its own requests.
 //  - A queue serves its oldest and its newest member in turn, so that neither waits for a crowd.
 //  - While anyone queues, a holder that keeps waiting for its peer is evicted.
@@ -74,20 +75,20 @@ class Budget {
 };
 
 /// Memory of one Account, until this is destroyed.
-class Lease {
+class MemoryPermit {
  public:
-  Lease() = default;
-  Lease(Lease&& other) noexcept { absorb(std::move(other)); }
-  Lease& operator=(Lease&& other) noexcept {
+  MemoryPermit() = default;
+  MemoryPermit(MemoryPermit&& other) noexcept { absorb(std::move(other)); }
+  MemoryPermit& operator=(MemoryPermit&& other) noexcept {
     std::swap(account_, other.account_);
     std::swap(bytes_, other.bytes_);
     return *this;
   }
-  ~Lease();
+  ~MemoryPermit();
 
   explicit operator bool() const { return account_ != nullptr; }
-  /// Takes over another lease of the same Account.
-  void absorb(Lease&& other);
+  /// Takes over another permit of the same Account.
+  void absorb(MemoryPermit&& other);
 
  private:
   friend class Account;
@@ -95,31 +96,31 @@ class Lease {
   ByLane<std::size_t> bytes_{};
 };
 
-/// One connection's dealings with the Budget. It must outlive its leases.
+/// One connection's dealings with the Budget. It must outlive its permits.
 class Account {
  public:
-  /// `evict` must close() the account, and see to it that its leases end soon.
+  /// `evict` must close() the account, and see to it that its permits end soon.
   Account(Budget& budget, std::function<void()> evict);
   Account(const Account&) = delete;
   Account& operator=(const Account&) = delete;
   ~Account();
 
   /// For a request with a Buffer of this size, at most 32 MiB. Empty if it would have to wait.
-  [[nodiscard]] Lease try_lease(std::size_t buffer_bytes);
+  [[nodiscard]] MemoryPermit try_acquire(std::size_t buffer_bytes);
   /// Empty only after close(). One caller at a time.
-  Task<Lease> lease(std::size_t buffer_bytes);
+  Task<MemoryPermit> acquire(std::size_t buffer_bytes);
   void close();
 
-  /// Awaits a transfer to or from leased memory. That time counts against the holder, and the bytes
-  /// that were moved count for it.
+  /// Awaits a transfer to or from a permit's memory. That time counts against the holder, and the
+  /// bytes that were moved count for it.
   Task<Result<std::size_t>> wait_for_peer(Task<Result<std::size_t>> transfer);
 
  private:
   friend class Budget;
-  friend class Lease;
+  friend class MemoryPermit;
 
   [[nodiscard]] std::size_t held() const;
-  [[nodiscard]] Lease take(Lane pool, std::size_t bytes);
+  [[nodiscard]] MemoryPermit take(Lane pool, std::size_t bytes);
   void give_back(const ByLane<std::size_t>& bytes);
 
   Budget& budget_;
@@ -128,7 +129,7 @@ class Account {
   Signal changed_;
   ByLane<std::size_t> held_{};
   std::size_t queued_bytes_ = 0;
-  Lease granted_;
+  MemoryPermit granted_;
   unsigned transfers_ = 0;
   unsigned stalled_ticks_ = 0;
   std::size_t moved_bytes_ = 0;

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "store/chunk/batch.h"
+#include "store/chunk/bundle.h"
 
 namespace varve {
 
@@ -18,17 +18,17 @@ Task<Result<>> ChunkExport::read(std::uint64_t offset, MutableBytes into) {
     std::fill(std::ranges::copy(text, into.begin()).out, into.end(), std::byte{});
     co_return Result<>();
   }
-  if (offset != wire::kBatchOffset || into.size() < wire::kAnswerHeaderBytes) {
+  if (offset != wire::kBundleOffset || into.size() < wire::kAnswerHeaderBytes) {
     co_return not_a_disk();
   }
   Disk& disk = plain_->disk();
   const MutableBytes room = into.subspan(wire::kAnswerHeaderBytes);
-  const Result<BatchRead> found = co_await disk.read_batch(ranges, room);
+  const Result<BundleRead> found = co_await disk.read_bundle(ranges, room);
   if (!found) co_return failure_of(found);
-  std::ranges::fill(room.subspan(found->batch_bytes), std::byte{});
+  std::ranges::fill(room.subspan(found->bundle_bytes), std::byte{});
 
   wire::Message header;
-  wire::append_answer_header(header, {static_cast<std::uint32_t>(found->batch_bytes),
+  wire::append_answer_header(header, {static_cast<std::uint32_t>(found->bundle_bytes),
                                       {disk.size(), disk.is_read_only(), found->packing},
                                       found->hole_ahead});
   std::ranges::copy(header, into.begin());
@@ -37,11 +37,11 @@ Task<Result<>> ChunkExport::read(std::uint64_t offset, MutableBytes into) {
 
 std::size_t ChunkExport::unpadded_size(Bytes answer) const {
   const std::optional<wire::AnswerHeader> header = wire::parse_answer_header(answer);
-  return header ? wire::kAnswerHeaderBytes + header->batch_bytes : answer.size();
+  return header ? wire::kAnswerHeaderBytes + header->bundle_bytes : answer.size();
 }
 
 Task<Result<>> ChunkExport::write(std::uint64_t offset, Bytes data) {
-  if (offset == wire::kBatchOffset) co_return co_await plain_->disk().write_batch(data);
+  if (offset == wire::kBundleOffset) co_return co_await plain_->disk().write_bundle(data);
   if (offset == wire::kImportOffset && data.size() == sizeof(wire::ImportStep)) {
     const Result<> taken = co_await take_import_step(wire::load<wire::ImportStep>(data));
     const bool is_hindered = !taken && taken.error().code == Errc::busy;

@@ -36,7 +36,7 @@ class ReceiveBuffer {
   Task<Result<>> fill(std::size_t count);
   Task<Result<>> skip(std::size_t count);
   /// Takes a payload of any size. What has not arrived yet is received straight into `into`, which
-  /// `account` has leased.
+  /// `account` has a permit for.
   Task<Result<>> take_into(MutableBytes into, Account& account);
 
  private:

@@ -3,11 +3,11 @@
 namespace varve {
 namespace {
 
-/// A batch's memory comes back all at once, so it must not grow far.
-constexpr std::size_t kFullBatchBytes = 512 * kKiB;
-constexpr std::size_t kMaxBatchPayloads = 64;
+/// The memory of one send comes back all at once, so it must not grow far.
+constexpr std::size_t kFullSendBytes = 512 * kKiB;
+constexpr std::size_t kMaxSendPayloads = 64;
 
-constexpr std::size_t kMaxSpareBatches = 2;
+constexpr std::size_t kMaxSpareSends = 2;
 constexpr std::size_t kMaxSpareHeaderBytes = 2 * kKiB;
 
 }  // namespace
@@ -25,34 +25,34 @@ std::span<iovec> skip_sent(std::span<iovec> parts, std::size_t count) {
 }
 
 wire::Message& ReplyQueue::begin_reply() {
-  const auto is_full = [](const Batch& batch) {
-    return batch.payloads.size() == kMaxBatchPayloads ||
-           batch.headers.size() + batch.payload_bytes >= kFullBatchBytes;
+  const auto is_full = [](const PendingSend& pending) {
+    return pending.payloads.size() == kMaxSendPayloads ||
+           pending.headers.size() + pending.payload_bytes >= kFullSendBytes;
   };
-  if (batches_.size() == (first_is_leaving_ ? 1 : 0) || is_full(batches_.back())) {
+  if (pending_.size() == (first_is_leaving_ ? 1 : 0) || is_full(pending_.back())) {
     if (spares_.empty()) spares_.emplace_back();
-    batches_.splice(batches_.end(), spares_, spares_.begin());
+    pending_.splice(pending_.end(), spares_, spares_.begin());
     changed_.notify_all();
   }
-  return batches_.back().headers;
+  return pending_.back().headers;
 }
 
-void ReplyQueue::end_reply(Lease lease, Buffer payload) {
-  Batch& batch = batches_.back();
-  batch.lease.absorb(std::move(lease));
+void ReplyQueue::end_reply(MemoryPermit permit, Buffer payload) {
+  PendingSend& pending = pending_.back();
+  pending.permit.absorb(std::move(permit));
   if (payload.size() == 0) return;
-  batch.payload_bytes += payload.size();
-  batch.payloads.push_back({batch.headers.size(), std::move(payload)});
+  pending.payload_bytes += payload.size();
+  pending.payloads.push_back({pending.headers.size(), std::move(payload)});
 }
 
 Task<> ReplyQueue::run() {
-  while (!closed_ || !batches_.empty()) {
-    if (batches_.empty()) {
+  while (!closed_ || !pending_.empty()) {
+    if (pending_.empty()) {
       co_await changed_.wait();
       continue;
     }
     first_is_leaving_ = true;
-    list_parts(batches_.front());
+    list_parts(pending_.front());
     std::span<iovec> left = parts_;
     while (!left.empty() && !has_failed_) {
       const Result<std::size_t> sent = co_await account_.wait_for_peer(stream_.send(left));
@@ -61,7 +61,7 @@ Task<> ReplyQueue::run() {
       // A client that still listens would wait for ever for the rest.
       if (has_failed_ && sent.error().code != Errc::closed) stream_.disconnect();
     }
-    retire_first_batch();
+    retire_first_send();
   }
 }
 
@@ -70,31 +70,31 @@ void ReplyQueue::close() {
   changed_.notify_all();
 }
 
-void ReplyQueue::list_parts(Batch& batch) {
+void ReplyQueue::list_parts(PendingSend& pending) {
   parts_.clear();
   std::size_t listed = 0;
-  for (const Payload& payload : batch.payloads) {
-    parts_.push_back({batch.headers.data() + listed, payload.position - listed});
+  for (const Payload& payload : pending.payloads) {
+    parts_.push_back({pending.headers.data() + listed, payload.position - listed});
     parts_.push_back({payload.data.data(), payload.data.size()});
     listed = payload.position;
   }
-  if (listed < batch.headers.size()) {
-    parts_.push_back({batch.headers.data() + listed, batch.headers.size() - listed});
+  if (listed < pending.headers.size()) {
+    parts_.push_back({pending.headers.data() + listed, pending.headers.size() - listed});
   }
 }
 
-void ReplyQueue::retire_first_batch() {
+void ReplyQueue::retire_first_send() {
   first_is_leaving_ = false;
-  Batch& batch = batches_.front();
-  if (spares_.size() == kMaxSpareBatches || batch.headers.capacity() > kMaxSpareHeaderBytes) {
-    batches_.pop_front();
+  PendingSend& pending = pending_.front();
+  if (spares_.size() == kMaxSpareSends || pending.headers.capacity() > kMaxSpareHeaderBytes) {
+    pending_.pop_front();
     return;
   }
-  batch.headers.clear();
-  batch.payloads.clear();
-  batch.payload_bytes = 0;
-  batch.lease = Lease();
-  spares_.splice(spares_.begin(), batches_, batches_.begin());
+  pending.headers.clear();
+  pending.payloads.clear();
+  pending.payload_bytes = 0;
+  pending.permit = MemoryPermit();
+  spares_.splice(spares_.begin(), pending_, pending_.begin());
 }
 
 }  // namespace varve

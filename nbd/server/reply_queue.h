@@ -21,8 +21,8 @@ class ReplyQueue {
 
   /// Append one reply to this, then call end_reply().
   [[nodiscard]] wire::Message& begin_reply();
-  /// `payload` follows what was appended. The lease ends when both have been sent.
-  void end_reply(Lease lease, Buffer payload = {});
+  /// `payload` follows what was appended. The permit ends when both have been sent.
+  void end_reply(MemoryPermit permit, Buffer payload = {});
 
   /// Sends until close() has been called and nothing is left. Once a send has failed, replies are
   /// dropped: the writes of a client that left without waiting for them are still carried out.
@@ -32,26 +32,26 @@ class ReplyQueue {
 
  private:
   struct Payload {
-    std::size_t position = 0;  ///< In the batch's headers.
+    std::size_t position = 0;  ///< In the send's headers.
     Buffer data;
   };
 
-  struct Batch {
+  struct PendingSend {
     wire::Message headers;
     std::vector<Payload> payloads;
     std::size_t payload_bytes = 0;
-    Lease lease;
+    MemoryPermit permit;
   };
 
-  void list_parts(Batch& batch);
-  void retire_first_batch();
+  void list_parts(PendingSend& pending);
+  void retire_first_send();
 
   ByteStream& stream_;
   Account& account_;
   Signal changed_;
-  std::list<Batch> batches_;
-  /// Emptied batches, kept so that a steady load allocates nothing.
-  std::list<Batch> spares_;
+  std::list<PendingSend> pending_;
+  /// Emptied sends, kept so that a steady load allocates nothing.
+  std::list<PendingSend> spares_;
   std::vector<iovec> parts_;
   bool first_is_leaving_ = false;
   bool has_failed_ = false;

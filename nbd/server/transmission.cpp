@@ -112,9 +112,9 @@ Task<Result<>> Transmission::admit(wire::Request request) {
   }
   const bool is_ordered = writer_ && request.changes_data();
   if (is_ordered && writer_->must_wait()) co_await writer_->await_turn();
-  Job job{request, account_.try_lease(buffer_bytes_for(request))};
-  if (!job.lease) job.lease = co_await account_.lease(buffer_bytes_for(request));
-  if (!job.lease) co_return cut_off();
+  Job job{request, account_.try_acquire(buffer_bytes_for(request))};
+  if (!job.permit) job.permit = co_await account_.acquire(buffer_bytes_for(request));
+  if (!job.permit) co_return cut_off();
 
   if (lies_in_receive_buffer(request)) {
     job.payload = input_.take(request.length);
@@ -145,10 +145,10 @@ Task<Result<>> Transmission::refuse(wire::Request request, Error error) {
     }
     VARVE_CO_TRY(co_await input_.skip(request.length));
   }
-  Lease lease = co_await account_.lease(0);
-  if (!lease) co_return cut_off();
+  MemoryPermit permit = co_await account_.acquire(0);
+  if (!permit) co_return cut_off();
   wire::append_failure(replies_.begin_reply(), request, style_, error);
-  replies_.end_reply(std::move(lease));
+  replies_.end_reply(std::move(permit));
   count(request, Duration{}, /*has_failed=*/true);
   co_return Result<>();
 }
@@ -215,7 +215,7 @@ void Transmission::reply(Job& job, const Result<>& outcome, Buffer data) {
 }
 
 void Transmission::end_job(Job& job, Buffer data) {
-  replies_.end_reply(std::move(job.lease), std::move(data));
+  replies_.end_reply(std::move(job.permit), std::move(data));
   count(job.request, executor_.now() - job.began, job.has_failed);
   --running_;
   job_ended_.notify_all();

@@ -29,7 +29,7 @@ class Transmission {
   /// A request, with all that it needs to run.
   struct Job {
     wire::Request request;
-    Lease lease;
+    MemoryPermit permit;
     /// The data of a write: in `buffer`, or else pinned in the receive buffer.
     Bytes payload;
     Buffer buffer;

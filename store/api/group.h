@@ -10,8 +10,10 @@
 
 namespace varve {
 
-/// Names one try at a collective commit. It becomes the nonce of every member's snapshot.
+/// Names one try at a group commit. It becomes the nonce of every member's snapshot.
 enum class RoundId : std::uint64_t {};
+/// Names one holder of a claim (store/schedule/claims.h). Zero is nobody.
+enum class ClaimId : std::uint64_t {};
 /// Names a shard among those of all stores.
 enum class MemberId : std::uint64_t {};
 
@@ -26,7 +28,7 @@ struct GroupMember {
 /// Ascending by id.
 using GroupMembers = std::vector<GroupMember>;
 
-/// A collective commit that has begun here, and is neither committed nor cancelled.
+/// A group commit that has begun here, and is neither committed nor cancelled.
 ///
 /// A plain round closes the epochs up to its own. A batch instead has its epoch's intent log to
 /// itself, and closes nothing until it is committed, so cancelling it costs no other write.
@@ -37,7 +39,7 @@ struct Round {
   std::string label;
   WallTime time{};
   /// Who may write a batch. Nobody in a plain round.
-  LeaseId writer{};
+  BatchWriterId writer{};
   /// From here on the round may be committed elsewhere, so this shard must stay able to commit it.
   bool is_prepared = false;
   /// The snapshot goes by itself once a later round has taken its place.
@@ -45,7 +47,7 @@ struct Round {
   /// The members are only some of a larger group, so thinning need not spare the snapshot.
   bool is_partial = false;
 
-  [[nodiscard]] bool is_batch() const { return writer != LeaseId{}; }
+  [[nodiscard]] bool is_batch() const { return writer != BatchWriterId{}; }
   bool operator==(const Round&) const = default;
 };
 

@@ -27,7 +27,7 @@ inline constexpr std::size_t kMaxNoteBytes = 2 * kKiB;
 inline constexpr std::size_t kMaxGroupMembers = 64;
 /// The different sets of members that one shard remembers having committed with.
 inline constexpr std::size_t kMaxGroups = 64;
-/// A member's address is noted up to this length.
+/// A member's address is stored up to this length.
 inline constexpr std::size_t kMaxAddressBytes = 200;
 /// Since 1970. The store keeps no later time.
 inline constexpr std::chrono::seconds kLatestTime = std::chrono::years(230);

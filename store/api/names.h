@@ -24,7 +24,7 @@ struct ExportName {
   /// For staging: as the holder of this lease sees it.
   LeaseId lease{};
   /// For staging: writes go to the batch that this writer has open (store/rounds.h).
-  LeaseId batch_writer{};
+  BatchWriterId batch_writer{};
 };
 
 [[nodiscard]] Result<ExportName> parse_export_name(std::string_view text);

@@ -77,9 +77,9 @@ struct Continuity {
   std::uint64_t resets = 0;
 };
 
-/// What Disk::read_batch() found.
-struct BatchRead {
-  std::size_t batch_bytes = 0;
+/// What Disk::read_bundle() found.
+struct BundleRead {
+  std::size_t bundle_bytes = 0;
   /// A hole beyond the last range, which a reader may skip. Often empty.
   Range hole_ahead;
   Packing packing;
@@ -107,7 +107,7 @@ struct ShardInfo {
   std::vector<SnapshotInfo> snapshots;  ///< Ascending.
   /// What the holder of a lease has done so far shows in no other field.
   bool is_leased = false;
-  /// The epoch of an unfinished collective commit, or zero; and whether that is a batch.
+  /// The epoch of an unfinished group commit, or zero; and whether that is a batch.
   Epoch round_epoch{};
   bool has_batch = false;
 };

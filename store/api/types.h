@@ -17,6 +17,8 @@ enum class VolumeId : std::uint64_t {};
 enum class DeviceOffset : std::uint64_t {};
 /// Names one holder of a lease (store/leases.h). Zero is nobody.
 enum class LeaseId : std::uint64_t {};
+/// Names the client that may write a batch (store/rounds.h). Zero is nobody.
+enum class BatchWriterId : std::uint64_t {};
 
 template <typename Enum>
 [[nodiscard]] constexpr std::underlying_type_t<Enum> raw(Enum value) {

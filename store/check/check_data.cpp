@@ -25,7 +25,7 @@ bool awaits_reconciling(const Replay& replay, const Chunk& chunk) {
 Task<> examine_chunk(Engine& engine, RecordCheck& records, Version& version, bool repair) {
   const Chunk& chunk = version.extent.chunk;
   if (!engine.log.buffered(chunk).empty() || !engine.cleaned.buffered(chunk).empty()) co_return;
-  records.note_live(chunk);
+  records.add_live(chunk);
   Verifier::Verdict& verdict = version.verdict;
   verdict = co_await engine.verifier.examine(stored_at(chunk), repair);
   if (!verdict.bytes) co_return;

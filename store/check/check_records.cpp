@@ -28,7 +28,7 @@ RecordCheck::RecordCheck(Engine& engine, Findings& findings)
   bounds_.at(raw(log.segment)).bytes = static_cast<std::uint32_t>(log.offset);
 }
 
-void RecordCheck::note_live(const Chunk& chunk) {
+void RecordCheck::add_live(const Chunk& chunk) {
   const Geometry& geometry = engine_.media.geometry();
   if (raw(chunk.address) / geometry.segment_bytes >= bounds_.size()) return;
   ChainBounds& bounds = bounds_[raw(geometry.segment_at(chunk.address))];

@@ -15,7 +15,7 @@ class RecordCheck {
   RecordCheck(Engine& engine, Findings& findings);
 
   /// Call for every live chunk that has been written to the device, and then run().
-  void note_live(const Chunk& chunk);
+  void add_live(const Chunk& chunk);
   Task<Result<>> run();
 
  private:

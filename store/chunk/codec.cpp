@@ -127,7 +127,7 @@ bool unpack_chunk(const Chunk& chunk, Bytes stored, std::size_t skip, MutableByt
 
 bool is_safe_to_store(Codec codec, Bytes stored) {
   if (codec != Codec::zstd) return codec == Codec::none || !has_lz4_match_at_itself(stored);
-  // One frame of today's format decodes straight into its output, whatever window it claims.
+  // One frame of today's format decodes straight into its output, whatever window it declares.
   return Decoder(stored).fixed<std::uint32_t>() == ZSTD_MAGICNUMBER &&
          ZSTD_findFrameCompressedSize(stored.data(), stored.size()) == stored.size();
 }

@@ -25,7 +25,7 @@ struct Attachment {
   std::set<Epoch> held_snapshots;
   /// As in ExportName.
   LeaseId lease{};
-  LeaseId batch_writer{};
+  BatchWriterId batch_writer{};
   /// It is the only writer of its volume; see Disk::claim_for_import().
   bool is_importer = false;
   /// What it has read then is no ground to write on, so it stays read-only.

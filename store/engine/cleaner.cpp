@@ -91,7 +91,7 @@ Task<Result<bool>> Cleaner::move_entries(const RecordScanner& scanner,
   }
   const ChunkSource source = [&](const Chunk& chunk) { return scanner.chunk_bytes(chunk); };
   for (std::span<const Write> rest = writes; !rest.empty();) {
-    // A batch stays well below the smallest segment, so that it needs little free space.
+    // One step stays well below the smallest segment, so that it needs little free space.
     std::size_t count = 0;
     for (std::size_t bytes = 0; count < std::min(rest.size(), kChunksPerTransaction) &&
                                 bytes < media_.geometry().segment_bytes / 4;) {

@@ -66,7 +66,7 @@ Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan
   // A command can add an entry to a table of each volume of its shard.
   const Backlog added{.entries = engine.catalog.shards.at(command.shard).volumes.size(),
                       .commands = 1};
-  engine.maintenance.note(added);
+  engine.maintenance.add_backlog(added);
   VARVE_CO_TRY(co_await engine.log.flush());
   engine.commanded.notify_all();
   co_return command;

@@ -15,10 +15,10 @@ constexpr std::uint64_t kCheckpointLogBytes = 768 * kMiB;
 constexpr std::uint64_t kCheckpointCommands = 32;
 constexpr Duration kIdleCheckpointAfter = 2s;
 constexpr Duration kMaxCheckpointAge = 60s;
-constexpr int kMaxFruitlessRounds = 8;
+constexpr int kMaxFruitlessPasses = 8;
 constexpr std::size_t kMaxVictims = 1024;
 constexpr std::uint64_t kMaxMovedUnderWaiters = 256 * kMiB;
-constexpr int kReclaimsPerRound = 64;
+constexpr int kReclaimsPerPass = 64;
 /// What a write of the largest size needs above the floor.
 constexpr std::uint64_t kWriteHeadroomBytes = kMaxWriteSliceBytes + (64 * kKiB);
 
@@ -96,7 +96,7 @@ Task<Result<>> Maintenance::admit(Tier tier, std::uint64_t bytes) {
   co_return Result<>();
 }
 
-void Maintenance::note(const Backlog& added) {
+void Maintenance::add_backlog(const Backlog& added) {
   Backlog& recent = engine_.checkpointer.recent;
   const bool was_empty = recent.entries == 0;
   recent.entries += added.entries;
@@ -121,7 +121,7 @@ bool Maintenance::is_reclaiming() const {
          engine_.reclaimer.waits_for_checkpoint();
 }
 
-bool Maintenance::is_settled() const {
+bool Maintenance::is_idle() const {
   return !has_unsaved() && !is_reclaiming() && checkpoints_begun_ == checkpoints_ended_;
 }
 
@@ -141,7 +141,7 @@ Task<Result<>> Maintenance::checkpoint_now(std::optional<Instant> deadline) {
   co_return engine_.media.writable();
 }
 
-Task<Result<>> Maintenance::settle(Instant deadline) {
+Task<Result<>> Maintenance::await_idle(Instant deadline) {
   VARVE_CO_TRY(co_await checkpoint_now(deadline));
   if (!is_reclaiming() && !has_background_changes_) co_return Result<>();
   while (is_reclaiming() && can_progress() && engine_.executor.now() < deadline) {
@@ -164,7 +164,7 @@ bool Maintenance::is_checkpoint_due() const {
 }
 
 bool Maintenance::should_clean() const {
-  if (fruitless_rounds_ >= kMaxFruitlessRounds) return false;
+  if (fruitless_passes_ >= kMaxFruitlessPasses) return false;
   const SpaceBudget budget = engine_.budget();
   if (!budget.host_allows_cleaning()) return false;
   const Tier tier = budget.used_bytes() < budget.limit_bytes() ? Tier::write : Tier::freeing;
@@ -201,7 +201,7 @@ void Maintenance::warn_if_filling() {
 
 Task<Result<>> Maintenance::checkpoint() {
   ++checkpoints_begun_;
-  if (engine_.checkpointer.recent.entries > 0) fruitless_rounds_ = 0;
+  if (engine_.checkpointer.recent.entries > 0) fruitless_passes_ = 0;
   has_background_changes_ = false;
   unsaved_since_.reset();
   entries_seen_ = 0;
@@ -214,7 +214,7 @@ Task<Result<>> Maintenance::checkpoint() {
   co_return Result<>();
 }
 
-Task<Result<>> Maintenance::clean_round() {
+Task<Result<>> Maintenance::clean_pass() {
   const std::uint64_t segment_bytes = engine_.media.geometry().segment_bytes;
   const auto free_bytes = [&] {
     const Segments& segments = engine_.segments;
@@ -223,20 +223,20 @@ Task<Result<>> Maintenance::clean_round() {
     return ((segments.table().size() - in_use) * segment_bytes) +
            engine_.cleaned.room_in_segment() + engine_.index.writer().room_in_segment();
   };
-  if (fruitless_rounds_ == 0) best_free_bytes_ = free_bytes();
+  if (fruitless_passes_ == 0) best_free_bytes_ = free_bytes();
   const std::uint64_t cushion = std::max(engine_.budget().cushion_bytes(), 4 * segment_bytes);
   const bool is_urgent = !engine_.budget().allows(Tier::freeing);
 
   std::uint64_t moved = 0;
   std::uint64_t gained = 0;
   for (const SegmentId victim : choose_victims(engine_.segments, is_urgent, kMaxVictims)) {
-    // Writers wait for this round's checkpoint.
+    // Writers wait for this pass's checkpoint.
     const bool is_overdue = waiters_ > 0 && moved >= kMaxMovedUnderWaiters;
     if (gained >= cushion || is_overdue || is_stopping_) break;
     co_await engine_.provisioner.fill();
     if (!engine_.budget().host_allows_cleaning()) break;
     const std::uint64_t live = engine_.segments[victim].live_bytes;
-    // Unless it must, a round leaves its checkpoint the room to merge rather than spill.
+    // Unless it must, a pass leaves its checkpoint the room to merge rather than spill.
     const Tier tier = is_urgent || moved < cushion / 4 ? Tier::cleaner : Tier::background;
     if (moved > 0 && !engine_.budget().allows(tier, live + segment_bytes)) break;
     const Result<bool> finished = co_await engine_.cleaner.clean(victim);
@@ -247,11 +247,11 @@ Task<Result<>> Maintenance::clean_round() {
     if (!*finished) break;
   }
   if (moved == 0 && !has_unsaved()) {
-    if (engine_.budget().host_allows_cleaning()) fruitless_rounds_ = kMaxFruitlessRounds;
+    if (engine_.budget().host_allows_cleaning()) fruitless_passes_ = kMaxFruitlessPasses;
     co_return Result<>();
   }
   VARVE_CO_TRY(co_await checkpoint());
-  fruitless_rounds_ = free_bytes() > best_free_bytes_ ? 0 : fruitless_rounds_ + 1;
+  fruitless_passes_ = free_bytes() > best_free_bytes_ ? 0 : fruitless_passes_ + 1;
   co_return Result<>();
 }
 
@@ -260,15 +260,15 @@ Task<Result<>> Maintenance::evacuate() {
   if (!needs_checkpoint) co_return failure_of(needs_checkpoint);
   if (engine_.index.is_dirty()) has_background_changes_ = true;
   if (!*needs_checkpoint) co_return Result<>();
-  fruitless_rounds_ = 0;
+  fruitless_passes_ = 0;
   co_return co_await checkpoint();
 }
 
-Task<Result<>> Maintenance::reclaim_round() {
-  for (int i = 0; i < kReclaimsPerRound && may_reclaim() && !is_stopping_; ++i) {
+Task<Result<>> Maintenance::reclaim_pass() {
+  for (int i = 0; i < kReclaimsPerPass && may_reclaim() && !is_stopping_; ++i) {
     has_background_changes_ = true;
     last_activity_ = engine_.executor.now();
-    fruitless_rounds_ = 0;
+    fruitless_passes_ = 0;
     VARVE_CO_TRY(co_await engine_.reclaimer.advance());
     VARVE_CO_TRY(co_await engine_.index.throttle());
   }
@@ -290,7 +290,7 @@ Task<Result<bool>> Maintenance::work() {
     did_any = true;
   }
   if (may_reclaim()) {
-    VARVE_CO_TRY(co_await reclaim_round());
+    VARVE_CO_TRY(co_await reclaim_pass());
     did_any = true;
   }
   if (engine_.evacuator.has_work()) {
@@ -298,7 +298,7 @@ Task<Result<bool>> Maintenance::work() {
     did_any = true;
   }
   if (should_clean()) {
-    VARVE_CO_TRY(co_await clean_round());
+    VARVE_CO_TRY(co_await clean_pass());
     did_any = true;
   }
   if (!did_any && has_unsaved() && (waiters_ > 0 || engine_.reclaimer.has_work())) {

@@ -23,13 +23,13 @@ class Maintenance {
   /// once everything that could free space has been tried.
   Task<Result<>> admit(Tier tier, std::uint64_t bytes);
   /// Call after logging.
-  void note(const Backlog& added);
+  void add_backlog(const Backlog& added);
 
   /// True if no writer waits for background work, or is about to.
   [[nodiscard]] bool has_slack() const;
   [[nodiscard]] bool is_reclaiming() const;
-  [[nodiscard]] bool is_settled() const;
-  Task<Result<>> settle(Instant deadline);
+  [[nodiscard]] bool is_idle() const;
+  Task<Result<>> await_idle(Instant deadline);
   /// Waits for a checkpoint that holds everything up to now, unless a full host keeps it waiting.
   Task<Result<>> checkpoint_now(std::optional<Instant> deadline);
   /// Notified after each checkpoint, and when work runs out.
@@ -39,9 +39,9 @@ class Maintenance {
   /// Does the most urgent thing, and returns false if there is none.
   Task<Result<bool>> work();
   Task<Result<>> checkpoint();
-  Task<Result<>> clean_round();
+  Task<Result<>> clean_pass();
   Task<Result<>> evacuate();
-  Task<Result<>> reclaim_round();
+  Task<Result<>> reclaim_pass();
   /// Call when nothing more can be done for them.
   void answer_waiters();
 
@@ -74,8 +74,8 @@ class Maintenance {
   std::size_t waiters_ = 0;
   /// Raised each time that there is nothing more to try for those who wait.
   std::uint64_t exhaustions_ = 0;
-  /// Rounds of cleaning in a row that did not leave more free space than the best before.
-  int fruitless_rounds_ = 0;
+  /// Passes of cleaning in a row that did not leave more free space than the best before.
+  int fruitless_passes_ = 0;
   std::uint64_t best_free_bytes_ = 0;
   /// The backlog at which the store may have become so full that its owner should know.
   std::uint64_t warning_due_bytes_ = 0;

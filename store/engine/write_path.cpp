@@ -2,7 +2,7 @@
 
 #include <absl/container/inlined_vector.h>
 
-#include "store/chunk/batch.h"
+#include "store/chunk/bundle.h"
 #include "store/engine/engine.h"
 #include "store/engine/lookup.h"
 #include "store/epoch/lease_rules.h"
@@ -12,10 +12,10 @@
 namespace varve {
 namespace {
 
-/// A batch is logged in slices of at most this many pieces.
+/// A bundle is logged in slices of at most this many pieces.
 constexpr std::size_t kMaxSlicePieces = 128;
 
-using Piece = BatchPiece;
+using Piece = BundlePiece;
 using Pieces = absl::InlinedVector<Piece, 2>;
 
 /// The size from which packing is worth the trip to a worker.
@@ -44,7 +44,8 @@ void pack_pieces(const CodecSettings& settings, RawStreak& streak, Range range, 
 }
 
 Result<Epoch> epoch_for_writes(const Attachment& attachment, const Shard& shard) {
-  if (attachment.batch_writer != LeaseId{}) return batch_epoch(shard, attachment.batch_writer);
+  if (attachment.batch_writer != BatchWriterId{})
+    return batch_epoch(shard, attachment.batch_writer);
   if (attachment.kind == Attachment::Kind::staging) return shard.staging;
   const std::optional<Round>& round = shard.group.round;
   if (!round || !round->is_batch() || round->epoch != attachment.epoch) return attachment.epoch;
@@ -108,7 +109,7 @@ Task<Result<>> log_pieces(Engine& engine, const Attachment& attachment, Range ra
     engine.catalog.record_write(*target->volume, write.extent);
   }
   engine.log.end_write();
-  engine.maintenance.note(added);
+  engine.maintenance.add_backlog(added);
   co_return engine.media.writable();
 }
 
@@ -148,12 +149,12 @@ Task<Result<>> write_data(Engine& engine, Attachment& attachment, std::uint64_t 
   co_return Result<>();
 }
 
-Task<Result<>> write_stored(Engine& engine, const Attachment& attachment, Bytes batch) {
-  const Result<BatchSummary> summary = summarize_batch(batch);
+Task<Result<>> write_stored(Engine& engine, const Attachment& attachment, Bytes bundle) {
+  const Result<BundleSummary> summary = summarize_bundle(bundle);
   if (!summary) co_return failure_of(summary);
   VARVE_CO_TRY(write_target(engine, attachment, summary->hull));
   Result<> verdict;
-  const std::function<void()> verify = [&] { verdict = verify_batch(batch); };
+  const std::function<void()> verify = [&] { verdict = verify_bundle(bundle); };
   if (summary->data_bytes <= kWindowBytes) {
     verify();
   } else {
@@ -161,7 +162,7 @@ Task<Result<>> write_stored(Engine& engine, const Attachment& attachment, Bytes 
   }
   VARVE_CO_TRY(verdict);
 
-  BatchDecoder decoder(batch);
+  BundleDecoder decoder(bundle);
   for (std::optional<Piece> piece = decoder.next(); piece;) {
     Pieces slice;
     for (std::size_t bytes = 0; piece && slice.size() < kMaxSlicePieces; piece = decoder.next()) {

@@ -12,6 +12,6 @@ struct Engine;
 
 Task<Result<>> write_data(Engine& engine, Attachment& attachment, std::uint64_t offset, Bytes data);
 Task<Result<>> write_hole(Engine& engine, const Attachment& attachment, Range range);
-Task<Result<>> write_stored(Engine& engine, const Attachment& attachment, Bytes batch);
+Task<Result<>> write_stored(Engine& engine, const Attachment& attachment, Bytes bundle);
 
 }  // namespace varve

@@ -142,7 +142,7 @@ Result<> check_shard_command(const Catalog& catalog, const Shard& shard, const C
       VARVE_TRY(check_has_room_for_snapshot(catalog));
       [[fallthrough]];
     default:
-      return command.is_collective() ? check_round_command(shard, command) : Result<>();
+      return command.is_group_command() ? check_round_command(shard, command) : Result<>();
   }
 }
 

@@ -70,23 +70,23 @@ void compare_window(Resolver& resolver, View before, View after, WindowId window
 }
 
 /// Adds a window, and narrows what the list covers when it has grown too long.
-void note(ChangedWindows& changed, WindowId window, std::size_t most) {
+void add_window(ChangedWindows& changed, WindowId window, std::size_t most) {
   if (window >= changed.covered.end) return;
   changed.windows.insert(window);
   if (changed.windows.size() <= most) return;
   changed.covered.end = changed.windows.extract(std::prev(changed.windows.end())).value();
 }
 
-/// Notes the windows that a layer touches. A zeroing counts only where `older` may have data.
-void note_layer(Resolver& resolver, const Layer& layer, View older, ChangedWindows& changed,
-                std::size_t most) {
-  const auto note_each = [&](WindowRange windows, const auto& find_next) {
+/// Adds the windows that a layer touches. A zeroing counts only where `older` may have data.
+void add_layer(Resolver& resolver, const Layer& layer, View older, ChangedWindows& changed,
+               std::size_t most) {
+  const auto add_each = [&](WindowRange windows, const auto& find_next) {
     while (true) {
       windows = {std::max(windows.first, changed.covered.first),
                  std::min(windows.end, changed.covered.end)};
       const WindowId found = windows.first < windows.end ? find_next(windows) : windows.end;
       if (found >= windows.end) return;
-      note(changed, found, most);
+      add_window(changed, found, most);
       windows.first = next(found);
     }
   };
@@ -94,24 +94,24 @@ void note_layer(Resolver& resolver, const Layer& layer, View older, ChangedWindo
   for (const ExtentTable* table : {&layer.recent, &layer.frozen}) {
     table->visit(between(range_of(changed.covered.first).offset, kMaxVolumeBytes),
                  [&](const Extent& extent) {
-                   if (extent.is_data()) note(changed, window_at(extent.range.offset), most);
-                   if (!extent.is_data()) note_each(windows_of(extent.range), mapped);
+                   if (extent.is_data()) add_window(changed, window_at(extent.range.offset), most);
+                   if (!extent.is_data()) add_each(windows_of(extent.range), mapped);
                    return window_at(extent.range.offset) < changed.covered.end;
                  });
   }
   if (!layer.has_rows) return;
-  note_each(changed.covered,
-            [&](WindowRange windows) { return resolver.next_row(layer.id, windows); });
+  add_each(changed.covered,
+           [&](WindowRange windows) { return resolver.next_row(layer.id, windows); });
   for (auto zeroed = resolver.next_zeroed(layer.id, changed.covered.first);
        zeroed && zeroed->first < changed.covered.end;
        zeroed = resolver.next_zeroed(layer.id, zeroed->end)) {
-    note_each(*zeroed, mapped);
+    add_each(*zeroed, mapped);
   }
 }
 
-/// Notes the windows of a few deaths in [first, last], and returns the first death left.
-Epoch note_dead(Transaction& transaction, OwnerId owner, Epoch first, Epoch last,
-                ChangedWindows& changed, std::size_t most) {
+/// Adds the windows of a few deaths in [first, last], and returns the first death left.
+Epoch add_dead(Transaction& transaction, OwnerId owner, Epoch first, Epoch last,
+               ChangedWindows& changed, std::size_t most) {
   for (std::size_t deaths = 0; deaths < kMaxWindowsPerLook && first <= last; ++deaths) {
     const std::optional<Key> mark =
         transaction.first_key(rows_of(IndexTable::dead, owner, raw(first), raw(last)));
@@ -120,7 +120,7 @@ Epoch note_dead(Transaction& transaction, OwnerId owner, Epoch first, Epoch last
     const KeyRange range{dead_key(owner, death, changed.covered.first),
                          dead_key(owner, death, changed.covered.end)};
     for (const Key& key : transaction.keys(range, most + 1)) {
-      note(changed, WindowId{key.minor}, most);
+      add_window(changed, WindowId{key.minor}, most);
     }
     first = next(death);
   }
@@ -191,7 +191,7 @@ Task<Result<ChangedWindows>> ExtentMapper::find_changed(Epoch since, WindowRange
     for (const std::shared_ptr<Step>& step : view.volume->steps | std::views::reverse) {
       if (step->epoch <= from || step->epoch > last_death) continue;
       if (step->kind == Step::Kind::revert) from = std::min(from, step->target);
-      note_layer(resolver, step->layer, older, changed, most);
+      add_layer(resolver, step->layer, older, changed, most);
     }
     first_death = next(from);
   };
@@ -202,7 +202,7 @@ Task<Result<ChangedWindows>> ExtentMapper::find_changed(Epoch since, WindowRange
     Epoch reached{};
     const auto in_rows = [&](Transaction& transaction) {
       more = changed;
-      reached = note_dead(transaction, owner, first_death, last_death, more, most);
+      reached = add_dead(transaction, owner, first_death, last_death, more, most);
     };
     VARVE_CO_TRY(co_await index_.run(in_rows));
     changed = std::move(more);

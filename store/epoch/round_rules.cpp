@@ -179,7 +179,7 @@ bool abort_takes_round(const Shard& shard, Epoch epoch) {
   return round && round->epoch >= (epoch > shard.staging ? epoch : next(shard.hce));
 }
 
-Result<Epoch> batch_epoch(const Shard& shard, LeaseId writer) {
+Result<Epoch> batch_epoch(const Shard& shard, BatchWriterId writer) {
   const std::optional<Round>& round = shard.group.round;
   if (round && round->writer == writer && !round->is_prepared) return round->epoch;
   return fail(Errc::not_permitted, "{} has no open batch of this client", quote(shard.name));

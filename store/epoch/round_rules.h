@@ -1,4 +1,4 @@
-// The rules of collective commits, which rules.h applies.
+// The rules of group commits, which rules.h applies.
 //
 // Invariant: a prepared round can be committed, whatever else has happened to the shard, unless an
 // abort was forced on it. A plain round's epoch stays pinned for that, even beneath later commits.
@@ -22,7 +22,7 @@ void apply_round_command(Catalog& catalog, Shard& shard, const Command& command)
 [[nodiscard]] Failure round_in_doubt(const Shard& shard);
 
 /// The epoch that a batch's writer may write to now.
-[[nodiscard]] Result<Epoch> batch_epoch(const Shard& shard, LeaseId writer);
+[[nodiscard]] Result<Epoch> batch_epoch(const Shard& shard, BatchWriterId writer);
 /// Whether a round that was read from the catalog fits its shard.
 [[nodiscard]] bool has_sound_round(const Shard& shard);
 

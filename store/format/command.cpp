@@ -65,7 +65,7 @@ void encode_command(Encoder& out, const Command& command) {
   out.varint(command.nonce);
   out.varint(command.lease);
   out.text(command.text);
-  if (command.is_collective()) encode_round(out, command.round);
+  if (command.is_group_command()) encode_round(out, command.round);
 }
 
 Command decode_command(Decoder& in) {
@@ -87,7 +87,7 @@ Command decode_command(Decoder& in) {
       .lease = LeaseId{in.varint()},
       .text = in.text(kMaxNoteBytes),
   };
-  if (command.is_collective()) command.round = decode_round(in);
+  if (command.is_group_command()) command.round = decode_round(in);
   return command;
 }
 

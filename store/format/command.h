@@ -52,7 +52,7 @@ struct Command {
   std::string text;
   Round round;
 
-  [[nodiscard]] bool is_collective() const { return kind >= Kind::round; }
+  [[nodiscard]] bool is_group_command() const { return kind >= Kind::round; }
   bool operator==(const Command&) const = default;
 };
 

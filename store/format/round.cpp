@@ -43,7 +43,7 @@ Round decode_round(Decoder& in) {
           .members = decode_members(in),
           .label = in.text(kMaxNameBytes),
           .time = decode_time(in),
-          .writer = LeaseId{in.varint()},
+          .writer = BatchWriterId{in.varint()},
           .is_prepared = in.flag(),
           .is_transient = in.flag(),
           .is_partial = in.flag()};

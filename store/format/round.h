@@ -1,4 +1,4 @@
-// A collective commit, as commands and the catalog store it.
+// A group commit, as commands and the catalog store it.
 #pragma once
 
 #include "store/api/group.h"

@@ -109,13 +109,15 @@ Task<Result<>> Index::run(absl::FunctionRef<void(Transaction&)> attempt) {
 }
 
 Task<Result<>> Index::for_each_row(KeyRange range, std::function<Result<>(const Row&)> visit) {
-  constexpr std::size_t kBatchRows = 1024;
+  constexpr std::size_t kRowsPerStep = 1024;
   std::vector<Row> rows;
-  const auto fetch = [&](Transaction& transaction) { rows = transaction.rows(range, kBatchRows); };
+  const auto fetch = [&](Transaction& transaction) {
+    rows = transaction.rows(range, kRowsPerStep);
+  };
   while (true) {
     VARVE_CO_TRY(co_await run(fetch));
     for (const Row& row : rows) VARVE_CO_TRY(visit(row));
-    if (rows.size() < kBatchRows) co_return Result<>();
+    if (rows.size() < kRowsPerStep) co_return Result<>();
     range.first = after(rows.back().key);
     co_await executor_.yield();
   }

@@ -21,8 +21,8 @@ class Index {
   /// Returns without suspending again, so what the last call saw still holds.
   Task<Result<>> run(absl::FunctionRef<void(Transaction&)> attempt);
 
-  /// Gives `visit(const Row&)` every row in `range`, a batch at a time, until it returns an error.
-  /// Other coroutines run between batches.
+  /// Gives `visit(const Row&)` every row in `range`, a few at a time, until it returns an error.
+  /// Other coroutines run between those steps.
   Task<Result<>> for_each_row(KeyRange range, std::function<Result<>(const Row&)> visit);
 
   /// Loads the pages of some rows side by side, which a later transaction would do one by one.

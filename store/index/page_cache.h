@@ -31,7 +31,7 @@ class PageCache {
   std::size_t max_bytes_;
   std::size_t bytes_ = 0;
   absl::flat_hash_map<DeviceOffset, std::list<Slot>::iterator> by_address_;
-  /// Eviction starts at the front, and gives pages that were used since then another round.
+  /// Eviction starts at the front, and gives pages that were used since then a second chance.
   std::list<Slot> slots_;
 };
 

@@ -19,8 +19,8 @@ Tree::Tree(PageCache& cache, Segments& segments, PageRef root)
   if (root.address == DeviceOffset{}) root_.dirty = std::make_shared<Page>();
 }
 
-void Tree::note_missing(const Page& parent, std::size_t first, const Key& last,
-                        std::size_t read_ahead, std::vector<MissingPage>& missing) {
+void Tree::add_missing(const Page& parent, std::size_t first, const Key& last,
+                       std::size_t read_ahead, std::vector<MissingPage>& missing) {
   const auto level = static_cast<std::uint8_t>(parent.level - 1);
   missing.push_back({parent.children[first].stored, level});
   if (first + 1 < parent.keys.size()) missing.back().next_key = parent.keys[first + 1];

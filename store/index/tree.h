@@ -74,7 +74,7 @@ class Tree {
       if (i > first && page.keys[i] > range.last) return false;
       const Page* child = resident(page.children[i]);
       if (child == nullptr || child->level + 1 != page.level) {
-        note_missing(page, i, range.last, read_ahead, missing);
+        add_missing(page, i, range.last, read_ahead, missing);
         return false;
       }
       const std::size_t was_missing = missing.size();
@@ -87,8 +87,8 @@ class Tree {
     return true;
   }
 
-  void note_missing(const Page& parent, std::size_t first, const Key& last, std::size_t read_ahead,
-                    std::vector<MissingPage>& missing);
+  void add_missing(const Page& parent, std::size_t first, const Key& last, std::size_t read_ahead,
+                   std::vector<MissingPage>& missing);
   Page& make_dirty(Child& child);
   void rebalance(Page& parent, std::size_t i);
 

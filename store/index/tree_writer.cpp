@@ -3,8 +3,8 @@
 namespace varve {
 namespace {
 
-constexpr std::size_t kBatchPages = 64;
-constexpr std::size_t kMaxBatchesInFlight = 8;
+constexpr std::size_t kRunPages = 64;
+constexpr std::size_t kMaxRunsInFlight = 8;
 constexpr std::size_t kMaxRunPages = 64;
 /// Pages are cut a little short of full, so that one more row does not split them again.
 constexpr std::size_t kFillBytes = kPageBytes * 15 / 16;
@@ -60,12 +60,12 @@ std::uint64_t TreeWriter::room_in_segment() const {
 
 void TreeWriter::leave_segment() {
   if (next_page_ == DeviceOffset{}) return;
-  submit_batch();
+  submit_run();
   segments_.close(media_.geometry().segment_at(std::exchange(next_page_, {})));
 }
 
-Task<> TreeWriter::write_batch(DeviceOffset at, Buffer buffer,
-                               std::vector<std::shared_ptr<Page>> pages) {
+Task<> TreeWriter::write_run(DeviceOffset at, Buffer buffer,
+                             std::vector<std::shared_ptr<Page>> pages) {
   const Bytes sectors = buffer.bytes().first(pages.size() * kPageBytes);
   TaskGroup twins(executor_);
   twins.spawn(media_.write(at, sectors));
@@ -74,10 +74,10 @@ Task<> TreeWriter::write_batch(DeviceOffset at, Buffer buffer,
   if (!twins.outcome()) unwritten_.insert(unwritten_.end(), pages.begin(), pages.end());
 }
 
-void TreeWriter::submit_batch() {
-  if (batch_pages_.empty()) return;
-  const DeviceOffset at{raw(next_page_) - (batch_pages_.size() * kPageBytes)};
-  writes_.spawn(write_batch(at, std::move(batch_), std::exchange(batch_pages_, {})));
+void TreeWriter::submit_run() {
+  if (run_pages_.empty()) return;
+  const DeviceOffset at{raw(next_page_) - (run_pages_.size() * kPageBytes)};
+  writes_.spawn(write_run(at, std::move(run_), std::exchange(run_pages_, {})));
 }
 
 PageRef TreeWriter::store(std::shared_ptr<Page> page) {
@@ -85,12 +85,12 @@ PageRef TreeWriter::store(std::shared_ptr<Page> page) {
   if (next_page_ == DeviceOffset{}) {
     next_page_ = geometry.start_of(*segments_.open(Segment::Kind::pages));
   }
-  if (batch_pages_.empty()) batch_ = Buffer(kBatchPages * kPageBytes);
-  const MutableBytes sector = batch_.bytes().subspan(batch_pages_.size() * kPageBytes, kPageBytes);
+  if (run_pages_.empty()) run_ = Buffer(kRunPages * kPageBytes);
+  const MutableBytes sector = run_.bytes().subspan(run_pages_.size() * kPageBytes, kPageBytes);
   encode_page(*page, sector);
   const PageRef ref{next_page_, checksum_of(sector)};
   cache_.insert(ref, page);
-  batch_pages_.push_back(std::move(page));
+  run_pages_.push_back(std::move(page));
 
   const SegmentId segment = geometry.segment_at(ref.address);
   segments_.charge(ref.address, 2 * kPageBytes);
@@ -99,7 +99,7 @@ PageRef TreeWriter::store(std::shared_ptr<Page> page) {
 
   next_page_ = next_page_ + kPageBytes;
   if (room_in_segment() == 0) leave_segment();
-  if (batch_pages_.size() == kBatchPages) submit_batch();
+  if (run_pages_.size() == kRunPages) submit_run();
   return ref;
 }
 
@@ -147,7 +147,7 @@ Task<> TreeWriter::write_children(Page& parent) {
     begin += repack(parent, begin, end);
     if (writes_.running() > running) {
       co_await executor_.yield();
-      co_await writes_.wait_for_fewer_than(kMaxBatchesInFlight);
+      co_await writes_.wait_for_fewer_than(kMaxRunsInFlight);
     }
   }
 }
@@ -169,7 +169,7 @@ Task<Result<std::vector<PageCount>>> TreeWriter::write(Tree& tree) {
     }
     if (root.dirty->children.size() == 1) root = Child(root.dirty->children.front());
   }
-  submit_batch();
+  submit_run();
   co_await writes_.join();
   tree.forget_changes();
   VARVE_CO_TRY(media_.writable());

@@ -30,8 +30,8 @@ class TreeWriter {
   /// Replaces the changed children [begin, end) by stored pages, and returns how many.
   std::size_t repack(Page& parent, std::size_t begin, std::size_t end);
   PageRef store(std::shared_ptr<Page> page);
-  void submit_batch();
-  Task<> write_batch(DeviceOffset at, Buffer buffer, std::vector<std::shared_ptr<Page>> pages);
+  void submit_run();
+  Task<> write_run(DeviceOffset at, Buffer buffer, std::vector<std::shared_ptr<Page>> pages);
 
   Executor& executor_;
   Media& media_;
@@ -39,8 +39,8 @@ class TreeWriter {
   PageCache& cache_;
   DeviceOffset next_page_{};
   /// Pages that follow each other on the device. Holding them keeps them in the cache.
-  Buffer batch_;
-  std::vector<std::shared_ptr<Page>> batch_pages_;
+  Buffer run_;
+  std::vector<std::shared_ptr<Page>> run_pages_;
   /// After a failed write these exist only in memory.
   std::vector<std::shared_ptr<Page>> unwritten_;
   std::vector<PageCount> counts_;

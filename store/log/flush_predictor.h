@@ -12,15 +12,17 @@ namespace varve {
 class FlushPredictor {
  public:
   /// Returns true if a flush is likely to come before the next write, as in a database's log.
-  [[nodiscard]] bool note_write() { return ++writes_since_flush_ == 1 && lone_writes_ == kStreak; }
+  [[nodiscard]] bool record_write() {
+    return ++writes_since_flush_ == 1 && lone_writes_ == kStreak;
+  }
 
-  void note_flush() {
+  void record_flush() {
     const std::uint64_t writes = std::exchange(writes_since_flush_, 0);
     if (writes > 0) count(lone_writes_, writes == 1);
   }
 
   /// `log_bytes`, here and below, is the length of the log so far.
-  void note_sync(std::uint64_t log_bytes) {
+  void record_sync(std::uint64_t log_bytes) {
     count(small_syncs_, log_bytes - std::exchange(bytes_at_sync_, log_bytes) <= kSmallSyncBytes);
   }
 

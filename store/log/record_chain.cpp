@@ -38,7 +38,7 @@ class ChainReader {
       const std::optional<Record> record = co_await read_record(at);
       const bool is_sound =
           record && (!before || follows(record->header, *before)) && agrees_with_index(*record);
-      if (!is_sound && !is_broken) note_break(at);
+      if (!is_sound && !is_broken) add_break(at);
       is_broken = !is_sound;
       before = is_sound ? std::optional(record->header) : std::nullopt;
       at = at + (is_sound ? keep(record->header) : kSectorBytes);
@@ -89,7 +89,7 @@ class ChainReader {
     });
   }
 
-  void note_break(DeviceOffset at) {
+  void add_break(DeviceOffset at) {
     if (chain_.breaks++ == 0) chain_.first_break = at;
   }
 
@@ -113,7 +113,7 @@ class ChainReader {
         at = at + kSectorBytes;
         continue;
       }
-      if (at != expected) note_break(expected);
+      if (at != expected) add_break(expected);
       before = record->header;
       expected = at = at + keep(before);
     }

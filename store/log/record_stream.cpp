@@ -95,7 +95,7 @@ void RecordStream::append(const Command& command) {
 
 // The record becomes durable while the reply and the expected flush are on their way.
 void RecordStream::end_write() {
-  if (predictor_.note_write() && !is_syncing_) writes_.spawn(sync_all());
+  if (predictor_.record_write() && !is_syncing_) writes_.spawn(sync_all());
 }
 
 Bytes RecordStream::buffered(const Chunk& chunk) const {
@@ -192,7 +192,7 @@ Task<> RecordStream::wait_until_written(Sequence sequence) {
 Task<> RecordStream::sync_all() {
   const Durability durability =
       send_record(synced_ == sealed_ ? Durability::on_return : Durability::at_next_sync);
-  predictor_.note_sync(bytes_sealed_);
+  predictor_.record_sync(bytes_sealed_);
   return sync_through(sealed_, durability);
 }
 
@@ -214,7 +214,7 @@ Task<Result<>> RecordStream::drain() {
 
 Task<Result<>> RecordStream::flush() {
   const Sequence wanted = entries_.empty() ? sealed_ : header_.sequence;
-  predictor_.note_flush();
+  predictor_.record_flush();
   const Instant deadline = executor_.now() + FullHost::kTimeout;
   while (synced_ < wanted && media_.writable()) {
     // The records stay in memory, so a later flush can still make them durable.

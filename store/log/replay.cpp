@@ -42,7 +42,7 @@ class Replayer {
         goes_on = true;
         cursor.next_segment = record->header.next_segment;
         enqueue(scanner, std::move(*record));
-        VARVE_CO_TRY(apply_settled());
+        VARVE_CO_TRY(apply_confirmed());
       }
       unreadable_.insert(scanner.unreadable().begin(), scanner.unreadable().end());
       goes_on = goes_on && !visited_.contains(cursor.next_segment);
@@ -85,7 +85,7 @@ class Replayer {
     synced_ = std::max(synced_, header.synced);
   }
 
-  Result<> apply_settled() {
+  Result<> apply_confirmed() {
     for (; !queue_.empty(); queue_.pop_front()) {
       const Candidate& candidate = queue_.front();
       if (!candidate.is_sound && candidate.sequence > synced_) break;

@@ -215,7 +215,7 @@ Task<Result<>> Media::write_superblock(Superblock superblock) {
     superblock.self = copy.member.id;
     return write_superblocks(executor_, device, superblock, copy.spare_slot);
   };
-  // A copy that fails during one round is recorded by the next.
+  // A copy that fails during one pass is recorded by the next.
   do {
     refresh_copies();
     const auto is_present = [](const Copy& copy) { return copy.device != nullptr; };

@@ -73,7 +73,7 @@ bool SpaceBudget::is_within_limit() const {
 std::uint64_t SpaceBudget::cushion_bytes() const {
   const std::uint64_t limit = limit_bytes();
   // Free space is garbage that the cleaner does not get to choose from, so that cost rises with the
-  // cushion's share of the store. Each round of cleaning may rewrite the whole index, so that cost
+  // cushion's share of the store. Each pass of cleaning may rewrite the whole index, so that cost
   // falls with the cushion. Their sum is least near half the geometric mean of index and store.
   const double mean =
       std::sqrt(static_cast<double>(index_rewrite_bytes()) * static_cast<double>(limit));

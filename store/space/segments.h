@@ -1,6 +1,6 @@
 // What every segment holds, and which are free. No I/O.
 //
-// A segment goes round: unbacked -> ready -> open -> closed -> retiring -> ready.
+// A segment's states form a cycle: unbacked -> ready -> open -> closed -> retiring -> ready.
 // Invariant: it becomes ready only when neither the published checkpoint nor a read in flight
 // points into it.
 #pragma once

@@ -9,14 +9,14 @@ namespace varve::fuzz::record_target {
 namespace {
 
 void decode_as_record(Bytes input) {
-  const auto claimed = Decoder(input).fixed<RecordHeader>();
+  const auto declared = Decoder(input).fixed<RecordHeader>();
   Blob bytes(input.begin(), input.end());
   bytes.resize(64 * kKiB);
-  const std::optional<RecordHeader> header = peek_record(bytes, claimed.store, claimed.address);
+  const std::optional<RecordHeader> header = peek_record(bytes, declared.store, declared.address);
   if (header) std::ignore = decode_record(*header, bytes);
 }
 
-/// Every chunk is made of the same byte, whatever its codec claims. False if they do not fit.
+/// Every chunk is made of the same byte, whatever its codec says. False if they do not fit.
 bool build_record(RecordHeader& header, std::vector<Entry> entries, MutableBytes record) {
   std::ranges::fill(record, std::byte{1});
   Blob encoded;

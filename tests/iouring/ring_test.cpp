@@ -32,8 +32,8 @@ Task<> do_nothing_in_kernel(Ring& ring, int& done) {
   if (result == 0) ++done;
 }
 
-Task<> count_on_workers(Ring& ring, int rounds, int& total) {
-  for (int round = 0; round < rounds; ++round) {
+Task<> count_on_workers(Ring& ring, int turns, int& total) {
+  for (int turn = 0; turn < turns; ++turn) {
     int counted = 0;
     std::function<void()> work = [&counted] { counted = 1; };
     co_await ring.offload(std::move(work));

@@ -109,19 +109,19 @@ TEST(OracleTest, UnflushedSectorMayBeOldOrNewButThenStays) {
 TEST(OracleTest, NoticesACommitThatIsNotOnePointInTime) {
   Random random(1);
   const Range range{0, kSectorBytes};
-  Round round;
+  Burst burst;
   for (const std::uint64_t serial : {0U, 1U}) {
-    round.writes.push_back({{fmt::format("v{}", serial)},
+    burst.writes.push_back({{fmt::format("v{}", serial)},
                             range,
                             Source::data(serial, 0, DataKind::incompressible, random),
                             {2 * serial, 2 * serial + 1},
                             true});
   }
   Model::Image snapshot{{"v0", {}}, {"v1", {}}};
-  snapshot["v1"].data.write(range, round.writes[1].source);
-  EXPECT_THROW(audit_atomicity(round, snapshot), Violation);
-  snapshot["v0"].data.write(range, round.writes[0].source);
-  EXPECT_NO_THROW(audit_atomicity(round, snapshot));
+  snapshot["v1"].data.write(range, burst.writes[1].source);
+  EXPECT_THROW(audit_atomicity(burst, snapshot), Violation);
+  snapshot["v0"].data.write(range, burst.writes[0].source);
+  EXPECT_NO_THROW(audit_atomicity(burst, snapshot));
 }
 
 }  // namespace

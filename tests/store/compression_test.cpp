@@ -1,9 +1,9 @@
-// Batches of stored chunks, and the modes of compression, on the simulated disk.
+// Bundles of stored chunks, and the modes of compression, on the simulated disk.
 
 #include <random>
 
 #include "store/chunk/adaptation.h"
-#include "store/chunk/batch.h"
+#include "store/chunk/bundle.h"
 #include "tests/store/store_fixture.h"
 
 namespace varve::test {
@@ -23,24 +23,24 @@ std::string prose(std::size_t length, std::uint64_t seed) {
   return text.substr(0, length);
 }
 
-Blob batch_of(CodecSettings settings, std::uint64_t offset, std::string_view data) {
-  BatchEncoder batch;
-  batch.add_data(settings, offset, view_of(data));
-  return batch.take();
+Blob bundle_of(CodecSettings settings, std::uint64_t offset, std::string_view data) {
+  BundleEncoder bundle;
+  bundle.add_data(settings, offset, view_of(data));
+  return bundle.take();
 }
 
 class CompressionTest : public StoreTest {
  protected:
-  Blob read_batch(std::string_view name, const std::vector<Range>& ranges) {
-    Blob batch(max_batch_bytes(ranges));
-    batch.resize(must(attach(name)->read_batch(ranges, batch)).batch_bytes);
-    return batch;
+  Blob read_bundle(std::string_view name, const std::vector<Range>& ranges) {
+    Blob bundle(max_bundle_bytes(ranges));
+    bundle.resize(must(attach(name)->read_bundle(ranges, bundle)).bundle_bytes);
+    return bundle;
   }
 
   std::set<Codec> codecs_in(std::string_view name, Range range) {
     std::set<Codec> codecs;
-    const Blob batch = read_batch(name, {range});
-    for (BatchDecoder pieces(batch); const auto piece = pieces.next();) {
+    const Blob bundle = read_bundle(name, {range});
+    for (BundleDecoder pieces(bundle); const auto piece = pieces.next();) {
       if (!piece->is_hole()) codecs.insert(piece->packed.chunk.codec);
     }
     return codecs;
@@ -52,59 +52,59 @@ TEST_F(CompressionTest, ChunksOfEveryCodecAreStoredAndReturnedAsTheyCame) {
   for (const CodecSettings settings :
        {CodecSettings{Codec::none}, CodecSettings{Codec::lz4, 8}, CodecSettings{Codec::lz4hc},
         CodecSettings{Codec::zstd, 7}}) {
-    const Blob batch = batch_of(settings, 777, data);
-    must(attach("disk")->write_batch(batch));
-    EXPECT_TRUE(read_batch("disk", {{777, data.size()}}) == batch);
+    const Blob bundle = bundle_of(settings, 777, data);
+    must(attach("disk")->write_bundle(bundle));
+    EXPECT_TRUE(read_bundle("disk", {{777, data.size()}}) == bundle);
     flush();
     crash();
     ASSERT_TRUE(open());
-    EXPECT_TRUE(read_batch("disk", {{777, data.size()}}) == batch);
+    EXPECT_TRUE(read_bundle("disk", {{777, data.size()}}) == bundle);
     EXPECT_TRUE(same_bytes(read("disk", {777, data.size()}), data));
   }
 }
 
-TEST_F(CompressionTest, OneFalseChunkRefusesItsWholeBatch) {
+TEST_F(CompressionTest, OneFalseChunkRefusesItsWholeBundle) {
   const std::string data = prose(8192, 1);
   Blob scratch(data.size());
   for (const Codec codec : {Codec::lz4, Codec::zstd}) {
     const PackedChunk sound = pack_chunk({codec}, view_of(data), scratch);
-    const auto holding = [&](Bytes stored, std::uint64_t length, Codec claimed) {
+    const auto holding = [&](Bytes stored, std::uint64_t length, Codec declared) {
       const Chunk chunk{.checksum = checksum_of(stored),
                         .stored_bytes = static_cast<std::uint32_t>(stored.size()),
-                        .codec = claimed};
-      return BatchPiece{{kMiB, length}, {chunk, stored}};
+                        .codec = declared};
+      return BundlePiece{{kMiB, length}, {chunk, stored}};
     };
     Blob twice(sound.stored.begin(), sound.stored.end());
     twice.insert(twice.end(), sound.stored.begin(), sound.stored.end());
     // One literal, a match of 19 bytes at distance 0, and twelve more literals.
     const std::string itself = std::string("\x1fx\0\0\0\xc0", 6) + std::string(12, 'y');
-    BatchPiece false_checksum{{kMiB, 8192}, sound};
+    BundlePiece false_checksum{{kMiB, 8192}, sound};
     false_checksum.packed.chunk.checksum = Checksum{1};
 
-    for (const BatchPiece& piece :
+    for (const BundlePiece& piece :
          {false_checksum, holding(sound.stored, 8191, codec), holding(sound.stored, 8193, codec),
           holding(sound.stored, 8192, codec == Codec::lz4 ? Codec::zstd : Codec::lz4),
           holding(sound.stored, 8192, Codec{9}), holding(sound.stored.first(99), 8192, codec),
           holding(twice, 16384, codec), holding(sound.stored, kGiB, codec),
-          holding(view_of(itself), 32, Codec::lz4), BatchPiece{{kMiB - 4096, 8192}, sound},
-          BatchPiece{{kVolumeBytes, 8192}, sound}}) {
-      BatchEncoder batch;
-      batch.add({{0, 8192}, sound});
-      batch.add(piece);
-      const Blob bytes = batch.take();
-      EXPECT_FALSE(executor.run(attach("disk")->write_batch(bytes))) << piece.range.length;
+          holding(view_of(itself), 32, Codec::lz4), BundlePiece{{kMiB - 4096, 8192}, sound},
+          BundlePiece{{kVolumeBytes, 8192}, sound}}) {
+      BundleEncoder bundle;
+      bundle.add({{0, 8192}, sound});
+      bundle.add(piece);
+      const Blob bytes = bundle.take();
+      EXPECT_FALSE(executor.run(attach("disk")->write_bundle(bytes))) << piece.range.length;
     }
   }
   EXPECT_EQ(data_bytes(), 0);
 }
 
-TEST_F(CompressionTest, ASmallBatchThatUnpacksToTooMuchIsRefused) {
-  const Blob batch = batch_of({Codec::zstd}, 0, std::string(kMaxBatchDataBytes + 1, 'x'));
-  ASSERT_LT(batch.size(), 4 * kKiB);
-  EXPECT_EQ(executor.run(attach("disk")->write_batch(batch)).error().code, Errc::invalid);
+TEST_F(CompressionTest, ASmallBundleThatUnpacksToTooMuchIsRefused) {
+  const Blob bundle = bundle_of({Codec::zstd}, 0, std::string(kMaxBundleDataBytes + 1, 'x'));
+  ASSERT_LT(bundle.size(), 4 * kKiB);
+  EXPECT_EQ(executor.run(attach("disk")->write_bundle(bundle)).error().code, Errc::invalid);
 }
 
-TEST_F(CompressionTest, BatchesCopyAnyPatchwork) {
+TEST_F(CompressionTest, BundlesCopyAnyPatchwork) {
   constexpr std::uint64_t kSpan = 256 * kKiB;
   must(store->create({.name = "copy", .size_bytes = kSpan}));
   std::mt19937_64 chance(1);
@@ -118,8 +118,8 @@ TEST_F(CompressionTest, BatchesCopyAnyPatchwork) {
     }
     for (std::uint64_t at = 0; round == 10 && at < 1200; at += 2) zero("disk", {70'000 + at, 1});
     const std::uint64_t cut = 1 + (chance() % (kSpan - 1));
-    const Blob batch = read_batch("disk", {{0, cut}, between(cut, kSpan)});
-    must(attach("copy")->write_batch(batch));
+    const Blob bundle = read_bundle("disk", {{0, cut}, between(cut, kSpan)});
+    must(attach("copy")->write_bundle(bundle));
     ASSERT_TRUE(same_bytes(read("copy", {0, kSpan}), read("disk", {0, kSpan}))) << round;
   }
 }
@@ -135,16 +135,16 @@ TEST_F(CompressionTest, ScatteredChangesTravelAtAboutTheirStoredSize) {
     write("disk", at + 1024, prose(512, at + 1));
     changed.push_back({at, 4096});
   }
-  EXPECT_LE(read_batch("disk", changed).size(), (data_bytes() - before) * 12 / 10);
+  EXPECT_LE(read_bundle("disk", changed).size(), (data_bytes() - before) * 12 / 10);
 }
 
 TEST_F(CompressionTest, OverwrittenBytesOfAChunkDoNotTravel) {
   const std::string data = noise(8192, 1);
   write("disk", 0, data);
   zero("disk", {100, 32});
-  const Blob batch = read_batch("disk", {{0, 8192}});
-  EXPECT_TRUE(std::ranges::search(batch, view_of(data).subspan(100, 32)).empty());
-  EXPECT_FALSE(std::ranges::search(batch, view_of(data).subspan(200, 32)).empty());
+  const Blob bundle = read_bundle("disk", {{0, 8192}});
+  EXPECT_TRUE(std::ranges::search(bundle, view_of(data).subspan(100, 32)).empty());
+  EXPECT_FALSE(std::ranges::search(bundle, view_of(data).subspan(200, 32)).empty());
 }
 
 TEST_F(CompressionTest, ADamagedChunkIsNotHandedOut) {
@@ -155,8 +155,8 @@ TEST_F(CompressionTest, ADamagedChunkIsNotHandedOut) {
   ASSERT_TRUE(open());
   stays_sound = false;
   const std::vector<Range> ranges{{0, 8192}};
-  Blob batch(max_batch_bytes(ranges));
-  EXPECT_FALSE(executor.run(attach("disk")->read_batch(ranges, batch)));
+  Blob bundle(max_bundle_bytes(ranges));
+  EXPECT_FALSE(executor.run(attach("disk")->read_bundle(ranges, bundle)));
 }
 
 TEST_F(CompressionTest, TheLevelAndTheLeastSavingLastAndTakeEffect) {

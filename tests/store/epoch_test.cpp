@@ -47,22 +47,22 @@ TEST(CatalogTest, ACloneWhoseOriginIsNoSnapshotIsDamage) {
 TEST_F(IntentLogTest, PartialWriteMergesWithLaterChangeBeneathIt) {
   write("disk", 0, "aaaaaaaa");
   write("disk+3", 2, "FF");
-  settle();
+  await_idle();
   write("disk", 0, "bbbbbbbb");
   EXPECT_EQ(read("disk+3", {0, 8}), "bbFFbbbb");
   commit({.epoch = Epoch{3}});
-  settle();
+  await_idle();
   EXPECT_EQ(read("disk@3", {0, 8}), "bbFFbbbb");
 }
 
 TEST_F(IntentLogTest, FlatteningDoesNotCoverANewerDirectWrite) {
   write("disk+2", 0, noise(8 * kMiB, 1));
   zero("disk+2", {8 * kMiB, 8 * kMiB});
-  settle();
+  await_idle();
   commit();
   write("disk", 7 * kMiB, "newer");
   write("disk", 15 * kMiB, "newer");
-  settle();
+  await_idle();
   EXPECT_EQ(read("disk", {7 * kMiB, 5}), "newer");
   EXPECT_EQ(read("disk", {15 * kMiB, 5}), "newer");
 }
@@ -131,7 +131,7 @@ TEST_F(SnapshotTest, WindowOfSingleBytesSpansManyIndexPages) {
   }
   commit();
   write("disk", 0, noise(8192, 1));
-  settle();
+  await_idle();
   EXPECT_TRUE(same_bytes(read("disk@1", {0, 8192}), expected));
 }
 
@@ -151,7 +151,7 @@ TEST_F(SnapshotTest, DiffIgnoresWhatAnOriginHoldsPastAShrunkenClonesEnd) {
 TEST_F(CostTest, CommitCloneAndAbortEachTakeOneWriteAndOneSync) {
   write("disk", 0, noise(8 * kMiB, 1));
   const auto expect_one_of_each = [&](const auto& command) {
-    settle();
+    await_idle();
     const sim::IoCounters before = disk.counters;
     command();
     EXPECT_EQ(disk.counters.writes - before.writes, 1U);
@@ -168,9 +168,9 @@ TEST_F(CostTest, ZeroingAnExabyteIsQuickInStagingAndInALog) {
   write("disk", kMaxVolumeBytes - 3, "end");
   commit();
   zero("disk+4", {1, kMaxVolumeBytes - 2});
-  settle();
+  await_idle();
   commit({.epoch = Epoch{4}});
-  settle();
+  await_idle();
   EXPECT_EQ(read("disk", {kMaxVolumeBytes - 3, 3}), zeroes(2) + "d");
   EXPECT_LT(store->info().index_bytes, 64 * kKiB);
 }

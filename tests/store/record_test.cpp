@@ -20,7 +20,7 @@ class DamagedRecordTest : public StoreTest {
       write("disk", range(i).offset, noise(kWriteBytes, i));
       flush();
     }
-    settle();
+    await_idle();
   }
 
   void TearDown() override {
@@ -79,7 +79,7 @@ TEST_F(DamagedRecordTest, CheckNamesEveryHeaderAndEveryListOfEntries) {
 
 TEST_F(DamagedRecordTest, CheckSeesRecordsBehindTheLastLiveChunk) {
   for (std::uint64_t i = 1; i < kWrites; ++i) trim(i);
-  settle();
+  await_idle();
   disk.flip_bit(header_of(5), 0);
   expect_scrub_repairs(1);
 }
@@ -101,7 +101,7 @@ TEST_F(DamagedRecordTest, ScrubMovesWhatNoSoundRecordNames) {
 TEST_F(DamagedRecordTest, ScrubMovesAnIntentLogOutOfTheLogsOwnSegment) {
   const std::string ahead = noise(kWriteBytes, kWrites);
   write("disk+5", 0, ahead);
-  settle();
+  await_idle();
   disk.flip_bit(header_of(kWrites), 0);
   expect_scrub_repairs(1);
   write("disk+5", kWriteBytes, "after");

@@ -14,7 +14,7 @@ class DamagedLogTest : public StoreTest {
 
   void SetUp() override {
     StoreTest::SetUp();
-    settle();
+    await_idle();
     for (std::uint64_t i = 0; i < 4; ++i) {
       write("disk", range(i).offset, noise(kWriteBytes, i));
       flush();

@@ -6,7 +6,7 @@ namespace varve::test {
 namespace {
 
 constexpr RoundId kRound{77};
-constexpr LeaseId kWriter{5};
+constexpr BatchWriterId kWriter{5};
 constexpr Range kStart{0, 4};
 
 class RoundTest : public StoreTest {
@@ -88,7 +88,7 @@ TEST_F(RoundTest, AfterAPowerCutAtAnyCallABatchIsAsFarAsWasAcknowledged) {
       [&] { return write_to_batch(noise(100 * kKiB, 1)); },
       [&] { return executor.run(rounds().seal(kRound)); },
       [&] { return executor.run(rounds().commit(kRound)); },
-      [&] { return executor.run(store->settle(std::chrono::minutes(1))); },
+      [&] { return executor.run(store->await_idle(std::chrono::minutes(1))); },
   };
   close();
   const sim::SimDisk fresh = disk.fork();

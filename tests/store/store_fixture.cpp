@@ -61,7 +61,7 @@ std::string StoreTest::read(std::string_view name, Range range) {
 }
 
 std::uint64_t StoreTest::data_bytes() {
-  settle();
+  await_idle();
   return store->info().used_bytes - store->info().index_bytes;
 }
 

@@ -28,7 +28,7 @@ class StoreTest : public ::testing::Test {
   void close();
   /// Keeps what has been synced, as a power cut between two calls would.
   void crash();
-  void settle() { must(store->settle(std::chrono::minutes(1))); }
+  void await_idle() { must(store->await_idle(std::chrono::minutes(1))); }
 
   [[nodiscard]] std::unique_ptr<Disk> attach(std::string_view name) const;
   void write(std::string_view name, std::uint64_t offset, std::string_view data);
@@ -40,7 +40,7 @@ class StoreTest : public ::testing::Test {
   void drop(std::string_view name) { must(store->drop(parse_export_name(name).value())); }
   [[nodiscard]] Result<std::string> try_read(std::string_view name, Range range);
   [[nodiscard]] std::string read(std::string_view name, Range range);
-  /// The bytes of chunks that the store holds once it has settled.
+  /// The bytes of chunks that the store holds once it is idle.
   [[nodiscard]] std::uint64_t data_bytes();
   /// Where on the disk some incompressible bytes that were written lie.
   [[nodiscard]] std::uint64_t find_on_disk(std::string_view data) const;

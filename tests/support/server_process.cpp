@@ -75,8 +75,8 @@ void ServerProcess::kill() {
 void ServerProcess::start() {
   if (meant_to_run_) throw std::logic_error("stop or kill the server before starting it again");
   process_ = std::make_unique<Process>(command_);
-  const bool settled = eventually([this] { return !process_->running() || greets(socket_); });
-  if (!settled || !process_->running()) {
+  const bool ready_or_gone = eventually([this] { return !process_->running() || greets(socket_); });
+  if (!ready_or_gone || !process_->running()) {
     throw std::runtime_error("the server did not start: " + log());
   }
   meant_to_run_ = true;

@@ -53,7 +53,7 @@ class SlotWriter {
   }
 
   /// Writes again what a crash may have lost, which the next flush would be taken to cover.
-  void settle(NbdClient& client) {
+  void reconcile(NbdClient& client) {
     for (std::uint64_t slot = 0; slot < kSlots; ++slot) {
       if (durable_[slot] != sent_[slot]) {
         client.write(offset_of(slot), contents(slot, ++sent_[slot]));
@@ -129,7 +129,7 @@ TEST_F(CrashTest, FlushedWritesAndSnapshotsSurviveKillsUnderLoad) {
     NbdClient client = connect();
     for (SlotWriter& writer : writers) {
       ASSERT_NO_FATAL_FAILURE(writer.verify(client));
-      writer.settle(client);
+      writer.reconcile(client);
     }
     for (const auto& [name, contents] : snapshots) {
       ASSERT_TRUE(same_bytes(connect(name).read_all(), contents)) << name;

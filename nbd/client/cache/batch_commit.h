@@ -1,5 +1,4 @@
-// Takes one batch to its servers: into a future epoch on each, and then through a collective
-// commit.
+// Takes one batch to its servers: into a future epoch on each, and then through a group commit.
 #pragma once
 
 #include "nbd/client/cache/remote_volume.h"

@@ -10,6 +10,7 @@
 #include "iouring/result.h"
 #include "nbd/client/cache/change_logs.h"
 #include "nbd/client/cache/change_memory.h"
+#include "store/api/group.h"
 #include "varve/write_back.h"
 
 namespace varve {
@@ -21,7 +22,7 @@ struct CacheState {
   struct Shard {
     std::vector<std::size_t> volumes;
     /// The claim that is to be kept alive, if any.
-    LeaseId claim{};
+    ClaimId claim{};
     /// What the server has last said of that claim.
     bool is_wanted = false;
     bool is_lost = false;

@@ -9,9 +9,9 @@ void renew_claims(CacheState& state, std::size_t shard, Member member, const std
   CacheState::Shard& kept = state.shards[shard];
   while (true) {
     state.has_claims.wait(
-        lock, [&] { return state.is_stopping || (kept.claim != LeaseId{} && !kept.is_lost); });
+        lock, [&] { return state.is_stopping || (kept.claim != ClaimId{} && !kept.is_lost); });
     if (state.is_stopping) return;
-    const LeaseId claim = kept.claim;
+    const ClaimId claim = kept.claim;
     const bool was_wanted = kept.is_wanted;
     const nlohmann::json request{
         {"command", "group watch"}, {"shard", name}, {"claim", claim}, {"wanted", was_wanted}};

@@ -6,7 +6,7 @@
 namespace varve {
 namespace {
 
-/// What goes into one request. Both are well within the limits of store/chunk/batch.h.
+/// What goes into one request. Both are well within the limits of store/chunk/bundle.h.
 constexpr std::uint64_t kParcelBytes = kMiB;
 constexpr std::size_t kParcelPieces = 4096;
 constexpr std::size_t kReadsInFlight = 32;
@@ -34,11 +34,11 @@ std::vector<PieceList> split_for_requests(const PieceMap& pieces) {
 
 /// Neighbouring writes are joined, so that they make whole chunks.
 Blob pack_piece_list(const CodecSettings& settings, const PieceList& list) {
-  BatchEncoder batch;
+  BundleEncoder bundle;
   Blob run;
   for (auto piece = list.begin(); piece != list.end(); ++piece) {
     if (!piece->data) {
-      batch.add({.range = piece->range});
+      bundle.add({.range = piece->range});
       continue;
     }
     const auto following = std::next(piece);
@@ -50,10 +50,10 @@ Blob pack_piece_list(const CodecSettings& settings, const PieceList& list) {
       data = run;
     }
     if (goes_on) continue;
-    batch.add_data(settings, piece->range.end() - data.size(), data);
+    bundle.add_data(settings, piece->range.end() - data.size(), data);
     run.clear();
   }
-  return batch.take();
+  return bundle.take();
 }
 
 Result<> put_piece_lists(ChunkClient& client, const std::vector<PieceList>& lists) {
@@ -113,7 +113,7 @@ Result<> RemoteVolume::read(std::span<const Range> ranges, std::uint64_t offset,
   return outcome;
 }
 
-Result<> RemoteVolume::connect_sender(LeaseId writer) {
+Result<> RemoteVolume::connect_sender(BatchWriterId writer) {
   if (sender_ && writer_ == writer) return {};
   sender_.reset();
   const std::string name = wire::qualified_name({.name = name_, .batch_writer = writer});
@@ -125,7 +125,7 @@ Result<> RemoteVolume::connect_sender(LeaseId writer) {
   return {};
 }
 
-Result<SentBytes> RemoteVolume::send(const PieceMap& pieces, LeaseId writer) {
+Result<SentBytes> RemoteVolume::send(const PieceMap& pieces, BatchWriterId writer) {
   VARVE_TRY(connect_sender(writer));
   ChunkClient& client = sender_.value();
   const std::uint64_t wire_before = client.wire_bytes();

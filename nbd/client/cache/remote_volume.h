@@ -29,13 +29,13 @@ class RemoteVolume {
   [[nodiscard]] Result<> read(std::span<const Range> ranges, std::uint64_t offset,
                               MutableBytes into);
   /// Returns once the pieces are in the open batch of `writer`. For one thread at a time.
-  [[nodiscard]] Result<SentBytes> send(const PieceMap& pieces, LeaseId writer);
+  [[nodiscard]] Result<SentBytes> send(const PieceMap& pieces, BatchWriterId writer);
 
  private:
   [[nodiscard]] Result<> connect_reader();
   [[nodiscard]] Result<> read_connected(std::span<const Range> ranges, std::uint64_t offset,
                                         MutableBytes into);
-  [[nodiscard]] Result<> connect_sender(LeaseId writer);
+  [[nodiscard]] Result<> connect_sender(BatchWriterId writer);
 
   std::string uri_;
   std::chrono::milliseconds timeout_;
@@ -44,7 +44,7 @@ class RemoteVolume {
   std::mutex reading_;
   std::optional<Link> reader_;
   std::optional<ChunkClient> sender_;
-  LeaseId writer_{};
+  BatchWriterId writer_{};
 };
 
 }  // namespace varve

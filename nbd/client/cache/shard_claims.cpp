@@ -10,7 +10,7 @@ ShardClaims::ShardClaims(CacheState& state, Members members)
 ShardSet ShardClaims::held() const {
   ShardSet shards;
   for (std::size_t shard = 0; shard < members_.size(); ++shard) {
-    if (member(shard).claim() != LeaseId{}) shards.insert(shard);
+    if (member(shard).claim() != ClaimId{}) shards.insert(shard);
   }
   return shards;
 }
@@ -31,8 +31,8 @@ Members ShardClaims::members_of(const ShardSet& shards) const {
 void ShardClaims::publish(std::size_t shard) {
   const std::scoped_lock lock(state_.mutex);
   CacheState::Shard& shown = state_.shards[shard];
-  const LeaseId claim = member(shard).claim();
-  if (claim == LeaseId{} && state_.is_clean(shard)) shown.is_open = false;
+  const ClaimId claim = member(shard).claim();
+  if (claim == ClaimId{} && state_.is_clean(shard)) shown.is_open = false;
   if (std::exchange(shown.claim, claim) == claim) return;
   shown.is_lost = shown.is_wanted = false;
   state_.has_claims.notify_all();
@@ -58,7 +58,7 @@ ShardSet ShardClaims::yield_claims() {
     if (leaves) shown.is_open = false;
     lock.unlock();
     if (leaves) release(shard);
-    if (leaves && member(shard).claim() != LeaseId{}) leaving.insert(shard);
+    if (leaves && member(shard).claim() != ClaimId{}) leaving.insert(shard);
     publish(shard);
   }
   return leaving;

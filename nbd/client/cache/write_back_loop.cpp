@@ -88,7 +88,7 @@ Result<> WriteBackLoop::write_back(const ShardSet& touched) {
   const Members members = claims_.members_of(shards);
   round_ = new_round(members);
   round_.epoch = next(round_.epoch);
-  if (writer_ == LeaseId{}) writer_ = LeaseId{raw(round_.id)};
+  if (writer_ == BatchWriterId{}) writer_ = BatchWriterId{raw(round_.id)};
   round_.writer = writer_;
   round_.is_transient = !state_.options.keep_snapshots;
   round_.is_partial = shards.size() < state_.shards.size();

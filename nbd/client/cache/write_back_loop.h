@@ -33,7 +33,7 @@ class WriteBackLoop {
   /// The latest try at the batch.
   Round round_;
   /// Changes after every failure, so that no write of an abandoned connection gets into a batch.
-  LeaseId writer_{};
+  BatchWriterId writer_{};
   unsigned failures_ = 0;
 };
 

@@ -32,7 +32,7 @@ bool MemberState::has_committed(RoundId round) const {
   return std::ranges::find(group.groups, round, &Group::round) != group.groups.end();
 }
 
-GroupMember Member::as_noted() const { return {state_.id, address_of(uri_)}; }
+GroupMember Member::as_recorded() const { return {state_.id, address_of(uri_)}; }
 
 Failure with_context(const std::string& uri, const Error& error) {
   const std::string address = address_of(uri);
@@ -95,23 +95,23 @@ Result<> Member::look() {
 }
 
 Result<bool> Member::take_claim(std::chrono::milliseconds term, bool waits) {
-  if (claim_ != LeaseId{}) return true;
+  if (claim_ != ClaimId{}) return true;
   VARVE_TRY(learn({{"command", "group claim"},
                    {"shard", state_.shard},
                    {"term_ms", term.count()},
                    {"wait", waits}}));
-  return claim_ != LeaseId{};
+  return claim_ != ClaimId{};
 }
 
 void Member::release() {
-  const LeaseId claim = std::exchange(claim_, {});
-  if (claim == LeaseId{}) return;
+  const ClaimId claim = std::exchange(claim_, {});
+  if (claim == ClaimId{}) return;
   // If this fails the connection is closed, and that ends the claim too.
   std::ignore = call({{"command", "group release"}, {"shard", state_.shard}, {"claim", claim}});
 }
 
 Result<> Member::order(std::string_view command, Json fields) {
-  if (claim_ == LeaseId{})
+  if (claim_ == ClaimId{})
     return with_context({Errc::closed, "the connection to the server was lost"});
   fields.update({{"command", command}, {"shard", state_.shard}, {"claim", claim_}});
   return learn(fields);

@@ -12,7 +12,7 @@
 
 namespace varve {
 
-/// What the members note of a URI.
+/// What the members record of a URI.
 [[nodiscard]] std::string address_of(const std::string& uri);
 /// Puts the URI before the error's message.
 [[nodiscard]] Failure with_context(const std::string& uri, const Error& error);
@@ -43,10 +43,10 @@ class Member {
   [[nodiscard]] const std::string& uri() const { return uri_; }
   /// As of the latest answer.
   [[nodiscard]] const MemberState& state() const { return state_; }
-  /// LeaseId{} unless the claim has been taken, and is not known to have ended.
-  [[nodiscard]] LeaseId claim() const { return claim_; }
+  /// ClaimId{} unless the claim has been taken, and is not known to have ended.
+  [[nodiscard]] ClaimId claim() const { return claim_; }
   /// How the other members come to know this one.
-  [[nodiscard]] GroupMember as_noted() const;
+  [[nodiscard]] GroupMember as_recorded() const;
 
   /// Connects if need be. The member must be the same shard as ever.
   [[nodiscard]] Result<> look();
@@ -76,7 +76,7 @@ class Member {
   std::string name_;
   std::optional<ControlClient> control_;
   MemberState state_;
-  LeaseId claim_{};
+  ClaimId claim_{};
 };
 
 }  // namespace varve

@@ -55,13 +55,13 @@ Result<> claim_all(const Members& members, std::chrono::milliseconds timeout) {
   VARVE_TRY(on_each(members, [&](Member& member) {
     return member.take_claim(term, /*waits=*/false).map([](bool /*is_taken*/) {});
   }));
-  const auto first_missing = std::ranges::find(members, LeaseId{}, &Member::claim);
+  const auto first_missing = std::ranges::find(members, ClaimId{}, &Member::claim);
   const std::span<Member* const> rest(first_missing, members.end());
   for (Member* member : rest) member->release();
 
   const auto deadline = std::chrono::steady_clock::now() + timeout;
   for (Member* member : rest) {
-    while (member->claim() == LeaseId{}) {
+    while (member->claim() == ClaimId{}) {
       if (std::chrono::steady_clock::now() > deadline) {
         return member->with_context(
             {Errc::busy, "another client does not let go of it; try again later"});
@@ -78,7 +78,7 @@ Round new_round(const Members& members) {
               .time = std::chrono::floor<std::chrono::seconds>(std::chrono::system_clock::now())};
   for (const Member* member : members) {
     round.epoch = std::max(round.epoch, member->state().staging);
-    round.members.push_back(member->as_noted());
+    round.members.push_back(member->as_recorded());
   }
   return round;
 }

@@ -18,8 +18,8 @@ bool is_excluded(const GroupMember& member, const RecoverOptions& options) {
 Result<> check_exclusions(const Members& members, const RecoverOptions& options) {
   std::set<std::string> absent;
   const auto add = [&](const GroupMembers& group) {
-    for (const GroupMember& noted : group) {
-      if (find_member(members, noted.id) == nullptr) absent.insert(noted.address);
+    for (const GroupMember& recorded : group) {
+      if (find_member(members, recorded.id) == nullptr) absent.insert(recorded.address);
     }
   };
   for (const Member* member : members) {
@@ -39,7 +39,7 @@ Result<> forget_excluded(Member& member, const RecoverOptions& options, Epoch sh
   const std::vector<Group> groups = member.state().group.groups;
   for (const Group& group : groups) {
     GroupMembers remaining = group.members;
-    const auto goes = [&](const GroupMember& noted) { return is_excluded(noted, options); };
+    const auto goes = [&](const GroupMember& recorded) { return is_excluded(recorded, options); };
     if (std::erase_if(remaining, goes) == 0) continue;
     // The smaller group goes on holding the snapshot, if that is the one which its members share.
     if (group.is_partial || group.epoch != shared) remaining.clear();

@@ -10,8 +10,8 @@ namespace {
 /// Those of `members` that the round includes.
 Members taking_part(const Members& members, const Round& round) {
   Members found;
-  for (const GroupMember& noted : round.members) {
-    if (Member* member = find_member(members, noted.id)) found.push_back(member);
+  for (const GroupMember& recorded : round.members) {
+    if (Member* member = find_member(members, recorded.id)) found.push_back(member);
   }
   return found;
 }
@@ -23,15 +23,15 @@ Result<> check_nobody_can_have_committed(const Members& present, const Round& ro
     return member->state().has_begun(round.id) && member->state().group.round.value().is_prepared;
   };
   if (!std::ranges::all_of(present, is_prepared)) return {};
-  for (const GroupMember& noted : round.members) {
-    if (find_member(present, noted.id) != nullptr ||
-        std::ranges::find(excluded, noted.address) != excluded.end()) {
+  for (const GroupMember& recorded : round.members) {
+    if (find_member(present, recorded.id) != nullptr ||
+        std::ranges::find(excluded, recorded.address) != excluded.end()) {
       continue;
     }
     return fail(Errc::busy,
                 "epoch {} is unfinished, and the member {} may have committed it; name that too in "
                 "'varve group recover', or --exclude it if it is gone for good",
-                raw(round.epoch), noted.address);
+                raw(round.epoch), recorded.address);
   }
   return {};
 }

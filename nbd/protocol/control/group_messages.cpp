@@ -53,7 +53,7 @@ Round take_round(Request& request) {
           .members = take_members(request),
           .label = request.label("label"),
           .time = request.time("time"),
-          .writer = LeaseId{request.number("writer")},
+          .writer = BatchWriterId{request.number("writer")},
           .is_prepared = request.flag("prepared"),
           .is_transient = request.flag("transient"),
           .is_partial = request.flag("partial")};

@@ -27,20 +27,20 @@ Result<Request> Request::parse(std::string_view text) {
   return Request(std::move(fields));
 }
 
-void Request::note(const Result<>& check) {
+void Request::keep_first_error(const Result<>& check) {
   if (outcome_) outcome_ = check;
 }
 
 std::optional<Json> Request::take(const std::string& key, Json::value_t type) {
   const auto field = fields_.find(key);
   if (field == fields_.end()) {
-    note(fail(Errc::invalid, "the request lacks the field '{}'", key));
+    keep_first_error(fail(Errc::invalid, "the request lacks the field '{}'", key));
     return std::nullopt;
   }
   if (field->type() != type) {
-    note(fail(Errc::invalid, "the request's field '{}' must be {}", key,
-              type == Json::value_t::number_unsigned ? "a whole number, not negative"
-                                                     : Json(type).type_name()));
+    keep_first_error(fail(Errc::invalid, "the request's field '{}' must be {}", key,
+                          type == Json::value_t::number_unsigned ? "a whole number, not negative"
+                                                                 : Json(type).type_name()));
     return std::nullopt;
   }
   std::optional<Json> value(std::in_place, std::move(*field));
@@ -67,25 +67,26 @@ std::vector<Json> Request::list(const std::string& key, Json::value_t item_type)
   if (std::ranges::all_of(items, [&](const Json& item) { return item.type() == item_type; })) {
     return items.get<std::vector<Json>>();
   }
-  note(fail(Errc::invalid, "the request's list '{}' has an item of the wrong type", key));
+  keep_first_error(
+      fail(Errc::invalid, "the request's list '{}' has an item of the wrong type", key));
   return {};
 }
 
 std::string Request::name(const std::string& key) {
   std::string value = text(key);
-  note(check_name(value));
+  keep_first_error(check_name(value));
   return value;
 }
 
 ExportName Request::export_name(const std::string& key) {
   const Result<ExportName> value = parse_named_export(text(key));
-  if (!value) note(failure_of(value));
+  if (!value) keep_first_error(failure_of(value));
   return value.value_or(ExportName{});
 }
 
 ExportName Request::snapshot(const std::string& key) {
   const Result<ExportName> value = parse_snapshot_name(text(key));
-  if (!value) note(failure_of(value));
+  if (!value) keep_first_error(failure_of(value));
   return value.value_or(ExportName{});
 }
 
@@ -93,7 +94,7 @@ std::string Request::absolute_path(const std::string& key) {
   std::string value = text(key);
   if (!value.starts_with('/') || value.size() >= PATH_MAX ||
       value.find('\0') != std::string::npos) {
-    note(fail(Errc::invalid, "{} is not an absolute path", quote(value)));
+    keep_first_error(fail(Errc::invalid, "{} is not an absolute path", quote(value)));
   }
   return value;
 }
@@ -107,7 +108,7 @@ bool Request::flag(const std::string& key) {
 std::string Request::label(const std::string& key) {
   if (!has(key)) return "";
   std::string value = text(key);
-  note(check_label(value));
+  keep_first_error(check_label(value));
   return value;
 }
 
@@ -119,14 +120,14 @@ std::optional<Epoch> Request::epoch(const std::string& key) {
 std::optional<Packing> Request::compression(const std::string& key) {
   if (!has(key)) return std::nullopt;
   const Result<Packing> value = parse_compression(text(key));
-  if (!value) note(failure_of(value));
+  if (!value) keep_first_error(failure_of(value));
   return value.value_or(Packing{});
 }
 
 std::optional<std::uint8_t> Request::saving(const std::string& key) {
   if (!has(key)) return std::nullopt;
   const Result<std::uint8_t> value = parse_saving(std::to_string(number(key)));
-  if (!value) note(failure_of(value));
+  if (!value) keep_first_error(failure_of(value));
   return value.value_or(0);
 }
 
@@ -134,8 +135,9 @@ std::optional<std::chrono::milliseconds> Request::period(const std::string& key)
   if (!has(key)) return std::nullopt;
   const std::chrono::milliseconds value(static_cast<std::int64_t>(number(key)));
   if (value.count() != 0 && (value < kMinCommitEvery || value > kMaxInterval)) {
-    note(fail(Errc::invalid, "timed commits need a period from {}ms to {} days, or 'off'",
-              kMinCommitEvery.count(), kMaxInterval.count()));
+    keep_first_error(fail(Errc::invalid,
+                          "timed commits need a period from {}ms to {} days, or 'off'",
+                          kMinCommitEvery.count(), kMaxInterval.count()));
   }
   return value;
 }
@@ -148,11 +150,12 @@ std::optional<KeepRule> Request::keep_rule(const std::string& key) {
     const std::string term_name(term.name);
     const std::uint64_t count = counts.has(term_name) ? counts.number(term_name) : 0;
     if (count > std::numeric_limits<std::uint32_t>::max()) {
-      note(fail(Errc::invalid, "the count of '{}' snapshots to keep is too large", term.name));
+      keep_first_error(
+          fail(Errc::invalid, "the count of '{}' snapshots to keep is too large", term.name));
     }
     rule.*term.count = static_cast<std::uint32_t>(count);
   }
-  note(counts.finish());
+  keep_first_error(counts.finish());
   return rule;
 }
 

@@ -50,7 +50,7 @@ class Request {
 
  private:
   std::optional<Json> take(const std::string& key, Json::value_t type);
-  void note(const Result<>& check);
+  void keep_first_error(const Result<>& check);
 
   Json fields_;
   Result<> outcome_;

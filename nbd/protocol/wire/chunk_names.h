@@ -21,7 +21,7 @@ inline constexpr std::string_view kBatchQualifier = "+batch=";
     return fmt::format("{}{}+{}", qualifier, number, to_string(name));
   };
   if (name.lease != LeaseId{}) return behind(kLeaseQualifier, raw(name.lease));
-  if (name.batch_writer != LeaseId{}) return behind(kBatchQualifier, raw(name.batch_writer));
+  if (name.batch_writer != BatchWriterId{}) return behind(kBatchQualifier, raw(name.batch_writer));
   return name.nonce ? behind(kNonceQualifier, *name.nonce) : to_string(name);
 }
 
@@ -44,7 +44,7 @@ inline constexpr std::string_view kBatchQualifier = "+batch=";
   }
   if (has_nonce) name->nonce = number;
   if (qualifier == kLeaseQualifier) name->lease = LeaseId{number};
-  if (qualifier == kBatchQualifier) name->batch_writer = LeaseId{number};
+  if (qualifier == kBatchQualifier) name->batch_writer = BatchWriterId{number};
   return name;
 }
 

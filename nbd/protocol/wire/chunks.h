@@ -1,8 +1,8 @@
 // Stored chunks as ordinary NBD requests on a reserved export, `+chunks/` and an export's name.
 //
-//   - A WRITE at kBatchOffset carries one batch (store/chunk/batch.h), and stores it.
-//   - A WRITE at kQueryOffset carries ranges. The next READ at kBatchOffset returns an answer: a
-//     header, a batch that tiles those ranges, and zeroes, which a structured reply leaves out.
+//   - A WRITE at kBundleOffset carries one bundle (store/chunk/bundle.h), and stores it.
+//   - A WRITE at kQueryOffset carries ranges. The next READ at kBundleOffset returns an answer: a
+//     header, a bundle that tiles those ranges, and zeroes, which a structured reply leaves out.
 //     The two may be sent together, and many such pairs without waiting.
 //   - A READ that follows no query returns only the header.
 //   - A WRITE at kImportOffset carries one ImportStep. The next READ there returns text, padded
@@ -22,7 +22,7 @@ namespace varve::wire {
 /// No volume's name can start like this.
 inline constexpr std::string_view kChunkExportPrefix = "+chunks/";
 inline constexpr std::uint64_t kChunkExportBytes = 8 * kMiB;
-inline constexpr std::uint64_t kBatchOffset = 0;
+inline constexpr std::uint64_t kBundleOffset = 0;
 inline constexpr std::uint64_t kQueryOffset = 4 * kMiB;
 inline constexpr std::uint64_t kImportOffset = 6 * kMiB;
 inline constexpr std::size_t kAnswerHeaderBytes = 36;
@@ -38,14 +38,14 @@ struct VolumeProperties {
 };
 
 struct AnswerHeader {
-  std::uint32_t batch_bytes = 0;
+  std::uint32_t bundle_bytes = 0;
   VolumeProperties volume;
   /// A hole beyond the ranges, which the client need not ask for. Often empty.
   Range hole_ahead;
 };
 
 void append_answer_header(Message& message, const AnswerHeader& header);
-/// Nothing unless `answer` starts with a header, and holds all of its batch.
+/// Nothing unless `answer` starts with a header, and holds all of its bundle.
 [[nodiscard]] std::optional<AnswerHeader> parse_answer_header(Bytes answer);
 
 /// The ranges must ascend. Each is two varints: the gap since the one before, and the length.

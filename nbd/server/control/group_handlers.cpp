@@ -1,5 +1,5 @@
-// What the leader of a collective commit asks of one member. All but "group watch" and
-// "group release" answer with the member's state.
+// What the leader of a group commit asks of one member. All but "group watch" and "group release"
+// answer with the member's state.
 
 #include "nbd/protocol/control/descriptions.h"
 #include "nbd/protocol/control/group_messages.h"
@@ -12,7 +12,7 @@ namespace {
 /// Gives a claim back when its connection ends.
 class ClaimGuard {
  public:
-  ClaimGuard(Claims& claims, std::string shard, LeaseId claim)
+  ClaimGuard(Claims& claims, std::string shard, ClaimId claim)
       : claims_(claims), shard_(std::move(shard)), claim_(claim) {}
   ClaimGuard(const ClaimGuard&) = delete;
   ClaimGuard& operator=(const ClaimGuard&) = delete;
@@ -21,17 +21,17 @@ class ClaimGuard {
  private:
   Claims& claims_;
   std::string shard_;
-  LeaseId claim_;
+  ClaimId claim_;
 };
 
 /// The shard and the claim that a request names.
 struct Holder {
   std::string shard;
-  LeaseId claim{};
+  ClaimId claim{};
 };
 
 Holder take_holder(Request& request) {
-  return {request.name("shard"), LeaseId{request.number("claim")}};
+  return {request.name("shard"), ClaimId{request.number("claim")}};
 }
 
 Result<Json> describe_member(const Job& job, const std::string& name) {
@@ -100,8 +100,8 @@ Reply handle_group_claim(Job& job) {
                                 std::chrono::milliseconds(2 * kLongestGroupTimeout).count()));
 
   Claims& claims = job.scheduler.claims();
-  const LeaseId claim = co_await claims.take(shard->name, term, may_wait ? term : Duration{});
-  if (claim == LeaseId{}) co_return describe_member(job, name);
+  const ClaimId claim = co_await claims.take(shard->name, term, may_wait ? term : Duration{});
+  if (claim == ClaimId{}) co_return describe_member(job, name);
   job.caller.keep(std::make_shared<ClaimGuard>(claims, shard->name, claim));
   // What the holder sees must not be taken back by a crash.
   const Holder holder{shard->name, claim};

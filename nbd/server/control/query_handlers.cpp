@@ -169,9 +169,9 @@ Reply handle_stat(Job& job) {
   if (name) {
     VARVE_CO_TRY(job.store.epoch_of(*name));
   }
-  if (!from && job.options.settle_patience != Duration{} && !job.store.is_settled()) {
-    // A store that cannot settle is one that people need to look at most of all.
-    std::ignore = co_await job.store.settle(job.options.settle_patience);
+  if (!from && job.options.await_idle_timeout != Duration{} && !job.store.is_idle()) {
+    // A store that cannot become idle is one that people need to look at most of all.
+    std::ignore = co_await job.store.await_idle(job.options.await_idle_timeout);
   }
   if (!name) {
     Json reply = describe(job.store.info());

@@ -69,7 +69,7 @@ Reply handle_await(Job& job) {
   const std::uint64_t known = job.request.number("nonce");
   VARVE_CO_TRY(job.request.finish());
   // A store that was not started cannot change.
-  const bool may_wait = job.options.settle_patience != Duration{};
+  const bool may_wait = job.options.await_idle_timeout != Duration{};
   const Instant deadline = job.executor.now() + (may_wait ? kLongestAwait : Duration{});
   while (true) {
     const Result<ShardInfo> shard = job.store.shard(name);

@@ -8,7 +8,7 @@
 namespace varve {
 namespace {
 
-Result<std::unique_ptr<Target>> claim_for_format(Ring& ring, const std::string& path, bool force) {
+Result<std::unique_ptr<Target>> lock_for_format(Ring& ring, const std::string& path, bool force) {
   // Whoever has a device is likely to have mounted it; whoever has a file is another command.
   const std::chrono::seconds limit(identity_of(path).starts_with("device") ? 1 : 60);
   for (const RetryTimer retry;;) {
@@ -16,7 +16,7 @@ Result<std::unique_ptr<Target>> claim_for_format(Ring& ring, const std::string& 
       return fail(Errc::busy, "{} is a store that is being served; stop its server first",
                   quote_path(path));
     }
-    Result<std::unique_ptr<Target>> target = Target::claim(ring, path, /*direct=*/true);
+    Result<std::unique_ptr<Target>> target = Target::lock(ring, path, /*direct=*/true);
     if (!target && target.error().code == Errc::busy && retry.wait(limit)) continue;
     if (target && !force) {
       VARVE_TRY(
@@ -59,7 +59,7 @@ Result<StoreInfo> format_store(Ring& ring, const FormatPlan& plan) {
     return ceph_takes_no_mirror();
   }
   if (is_rbd_path(plan.path)) return format_in_ceph(ring, plan);
-  const Result<std::unique_ptr<Target>> target = claim_for_format(ring, plan.path, plan.force);
+  const Result<std::unique_ptr<Target>> target = lock_for_format(ring, plan.path, plan.force);
   if (!target) return failure_of(target);
   Result<std::unique_ptr<Target>> mirror;
   if (!plan.mirror.empty()) {
@@ -67,7 +67,7 @@ Result<StoreInfo> format_store(Ring& ring, const FormatPlan& plan) {
       return fail(Errc::invalid, "the mirror {} is the store itself; name another file or device",
                   quote_path(plan.mirror));
     }
-    mirror = claim_for_format(ring, plan.mirror, plan.force);
+    mirror = lock_for_format(ring, plan.mirror, plan.force);
     if (!mirror) return failure_of(mirror);
     const std::uint64_t wanted = plan.layout.size_bytes;
     VARVE_TRY(ring.run((*mirror)->make_room(wanted != 0 ? wanted : (*target)->device().size())));

@@ -59,9 +59,9 @@ Task<Result<>> attach_path(Ring& ring, Store& store, HostOptions host, std::stri
   VARVE_CO_TRY(check_can_take_mirror(info, path));
   if (!force) force = co_await holds_stale_copy(ring, store, path);
 
-  const Result<std::unique_ptr<Target>> claimed = Target::claim(ring, path, host.files.direct);
-  if (!claimed) co_return failure_of(claimed);
-  Target& target = **claimed;
+  const Result<std::unique_ptr<Target>> locked = Target::lock(ring, path, host.files.direct);
+  if (!locked) co_return failure_of(locked);
+  Target& target = **locked;
   if (!force) {
     VARVE_CO_TRY(co_await target.check_is_blank("name another path, or pass --force to erase it"));
   }

@@ -36,9 +36,9 @@ Result<std::unique_ptr<FileDevice>> make_store(Ring& ring, const ServePlan& plan
                                                const EventSink& report) {
   VARVE_TRY(plan.may_make_store);
   VARVE_TRY(check_location_is_present(plan.path));
-  const Result<std::unique_ptr<Target>> claimed = Target::claim(ring, plan.path, plan.direct);
-  if (!claimed) return failure_of(claimed);
-  Target& target = **claimed;
+  const Result<std::unique_ptr<Target>> locked = Target::lock(ring, plan.path, plan.direct);
+  if (!locked) return failure_of(locked);
+  Target& target = **locked;
   if (ring.run(Store::is_present(target.device())).value_or(false)) {
     target.keep();
     return fail(Errc::busy, "{} has just been formatted", quote_path(plan.path));

@@ -106,7 +106,7 @@ class Service {
       VARVE_TRY(ring_.run(make_missing_volumes(store, plan_, report_)));
     } else {
       report_(Severity::error, fmt::format("serving read-only: {}", started.error().message));
-      control.settle_patience = {};
+      control.await_idle_timeout = {};
     }
     Endpoints for_nbd(ring_, report_);
     Endpoints for_metrics(ring_, report_);

@@ -24,7 +24,7 @@ Result<> check_is_under_no_loop_device(const std::string& path) {
               quote_path(path), loop);
 }
 
-Result<std::unique_ptr<Target>> Target::claim(Ring& ring, const std::string& path, bool direct) {
+Result<std::unique_ptr<Target>> Target::lock(Ring& ring, const std::string& path, bool direct) {
   VARVE_TRY(check_is_no_missing_device(path));
   Result<std::unique_ptr<FileDevice>> device =
       FileDevice::open(ring, path, {.direct = direct, .create = true});

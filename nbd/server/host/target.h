@@ -1,6 +1,6 @@
 // A file or a block device that is about to be written over, as a new store or a new mirror.
 //
-// Claim it, vet it, make room, and only then clear it: nothing is lost until the last step. Unless
+// Lock it, vet it, make room, and only then clear it: nothing is lost until the last step. Unless
 // keep() is called, a file that was made is removed again, and one that was there gets its old
 // length back.
 #pragma once
@@ -19,8 +19,8 @@ namespace varve {
 class Target {
  public:
   /// Makes a missing file. Errc::busy means that waiting may help.
-  [[nodiscard]] static Result<std::unique_ptr<Target>> claim(Ring& ring, const std::string& path,
-                                                             bool direct);
+  [[nodiscard]] static Result<std::unique_ptr<Target>> lock(Ring& ring, const std::string& path,
+                                                            bool direct);
   Target(Ring& ring, std::string path, std::unique_ptr<FileDevice> device, Descriptor file);
   Target(const Target&) = delete;
   Target& operator=(const Target&) = delete;

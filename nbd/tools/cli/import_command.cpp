@@ -114,8 +114,9 @@ class Import {
   Result<> check_is_blank() {
     const Range whole{0, old_size_};
     is_blank_ = true;
-    return client_->fetch({&whole, 1}, [this](const Blob& batch) -> Result<> {
-      if (summarize_batch(batch).value_or(BatchSummary{.data_bytes = 1}).data_bytes == 0) return {};
+    return client_->fetch({&whole, 1}, [this](const Blob& bundle) -> Result<> {
+      if (summarize_bundle(bundle).value_or(BundleSummary{.data_bytes = 1}).data_bytes == 0)
+        return {};
       return fail(Errc::exists,
                   "{} holds data; import under another name, or pass --force to overwrite it "
                   "('varve commit' first keeps it as a snapshot)",
@@ -157,7 +158,7 @@ class Import {
   }
 
   Result<> zero_and_finish(Range range) {
-    BatchEncoder hole;
+    BundleEncoder hole;
     if (range.length > 0) hole.add({.range = range});
     VARVE_TRY(client_->put(hole.take()));
     VARVE_TRY(client_->flush());

@@ -16,7 +16,7 @@ std::string ratio_of(const Json& usage) {
   return fmt::format("{:.2f}x", usage.at("compression_ratio").get<double>());
 }
 
-std::string reclaiming_note(const Json& reply) {
+std::string reclaiming_line(const Json& reply) {
   if (reply.at("reclaiming") == false) return "";
   return "\nSpace is still being reclaimed, so these figures will change.\n";
 }
@@ -169,7 +169,7 @@ std::string store_view(const Json& reply) {
     facts.add({"Parent", fmt::format("{} from {}{}", text_at(parent, "relation"),
                                      text_at(parent, "path"), since)});
   }
-  return facts.text() + connections_table(reply) + reclaiming_note(reply);
+  return facts.text() + connections_table(reply) + reclaiming_line(reply);
 }
 
 std::string timeline_view(const Json& reply) {
@@ -201,7 +201,7 @@ std::string timeline_view(const Json& reply) {
     add_epoch_row(epochs, text_at(log, "epoch"), "intent log", log, largest);
   }
   return facts.text() + '\n' + epochs.text() + incomplete_notes(reply) + connections_table(reply) +
-         reclaiming_note(reply);
+         reclaiming_line(reply);
 }
 
 std::string epoch_view(const Json& reply) {
@@ -216,7 +216,7 @@ std::string epoch_view(const Json& reply) {
     facts.add({"Label", text_at(reply, "label")});
     facts.add({"Time", text_at(reply, "time")});
   }
-  return facts.text() + incomplete_notes(reply) + connections_table(reply) + reclaiming_note(reply);
+  return facts.text() + incomplete_notes(reply) + connections_table(reply) + reclaiming_line(reply);
 }
 
 std::string damage_view(const Json& reply) {

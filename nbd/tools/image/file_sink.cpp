@@ -5,7 +5,7 @@
 
 #include <cerrno>
 
-#include "iouring/claim.h"
+#include "iouring/file_lock.h"
 #include "nbd/server/host/target.h"
 #include "nbd/tools/image/pending_file.h"
 #include "nbd/tools/image/sink.h"
@@ -24,7 +24,7 @@ class FileSink final : public ImageSink {
   };
 
   /// With `pending`, that file is written, and `target` is only kept from others until then.
-  FileSink(std::string path, ClaimedFile target, Holes holes,
+  FileSink(std::string path, LockedFile target, Holes holes,
            std::unique_ptr<PendingFile> pending = nullptr)
       : path_(std::move(path)),
         target_(std::move(target)),
@@ -92,7 +92,7 @@ class FileSink final : public ImageSink {
   }
 
   std::string path_;
-  ClaimedFile target_;
+  LockedFile target_;
   std::unique_ptr<PendingFile> pending_;
   Holes holes_;
   /// Not made yet.
@@ -110,7 +110,7 @@ OpenedSink open_stream(const std::string& path, Descriptor file) {
                          (::fcntl(file.get(), F_GETFL) & O_APPEND) == 0 &&
                          ::lseek(file.get(), 0, SEEK_CUR) >= status.st_size;
   return std::make_unique<FileSink>(
-      path, ClaimedFile{.file = std::move(file)},
+      path, LockedFile{.file = std::move(file)},
       is_at_end ? FileSink::Holes::skipped : FileSink::Holes::written);
 }
 
@@ -120,7 +120,7 @@ bool names_open_descriptor(const std::string& path) {
 }
 
 /// `target` is empty for a file that is missing.
-OpenedSink open_regular_file(const std::string& path, ClaimedFile target, const EventSink& report) {
+OpenedSink open_regular_file(const std::string& path, LockedFile target, const EventSink& report) {
   constexpr auto kHoles = FileSink::Holes::skipped;
   if (!target.file || !names_open_descriptor(path)) {
     Result<std::unique_ptr<PendingFile>> pending = PendingFile::create(path, target.file);
@@ -160,7 +160,7 @@ OpenedSink open_file_sink(const std::string& path, std::uint64_t size_bytes, boo
     return errno == ENOENT ? open_regular_file(path, {}, report)
                            : system_failure(errno, "open", path);
   }
-  Result<ClaimedFile> target = open_and_claim(path, /*read_only=*/false, /*create=*/false);
+  Result<LockedFile> target = open_and_lock(path, /*read_only=*/false, /*create=*/false);
   if (!target) return failure_of(target);
   VARVE_TRY(check_is_under_no_loop_device(path));
 

@@ -3,7 +3,7 @@
 #include "nbd/client/link.h"
 #include "nbd/tools/image/sink.h"
 #include "nbd/tools/process/interruption.h"
-#include "store/chunk/batch.h"
+#include "store/chunk/bundle.h"
 
 namespace varve {
 namespace {

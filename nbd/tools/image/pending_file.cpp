@@ -13,7 +13,7 @@
 #include <random>
 #include <vector>
 
-#include "iouring/claim.h"
+#include "iouring/file_lock.h"
 
 namespace varve {
 namespace {

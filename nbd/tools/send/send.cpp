@@ -7,7 +7,7 @@
 #include "nbd/server/host/identity.h"
 #include "nbd/server/host/retry_timer.h"
 #include "nbd/tools/process/termination.h"
-#include "nbd/tools/send/round.h"
+#include "nbd/tools/send/pass.h"
 
 namespace varve {
 namespace {
@@ -115,7 +115,7 @@ class Follower {
       return termination_.is_requested() || (borrows && turn.elapsed() > kTurn);
     };
     const Result<std::optional<std::uint64_t>> newest =
-        run_round(plan_, options_, observer_, totals_);
+        run_pass(plan_, options_, observer_, totals_);
     VARVE_TRY(newest);
     sent_ = newest->value_or(sent_);
     options_.from = totals_.hce;
@@ -127,8 +127,8 @@ class Follower {
   const SendObserver& observer_;
   SendTotals& totals_;
   Termination& termination_;
-  RoundOptions options_;
-  /// The nonce of the HCE that both had after the last whole round.
+  PassOptions options_;
+  /// The nonce of the HCE that both had after the last whole pass.
   std::uint64_t sent_ = 0;
 };
 
@@ -147,15 +147,15 @@ Result<> send_once(const SendPlan& plan, const SendObserver& observer, SendTotal
   VARVE_TRY(shard);
   for (RetryTimer retry;;) {
     const Epoch before = totals.hce;
-    const Result<std::optional<std::uint64_t>> round =
-        run_round(plan, {.shard = *shard}, observer, totals);
-    if (round) return {};
-    if (round.error().code == Errc::closed) {
-      return fail(Errc::closed, "{}; the same command resumes", round.error().message);
+    const Result<std::optional<std::uint64_t>> pass =
+        run_pass(plan, {.shard = *shard}, observer, totals);
+    if (pass) return {};
+    if (pass.error().code == Errc::closed) {
+      return fail(Errc::closed, "{}; the same command resumes", pass.error().message);
     }
     if (totals.hce != before) retry = RetryTimer();
-    if (round.error().code != Errc::busy || !retry.wait(std::chrono::minutes(1))) {
-      return failure_of(round);
+    if (pass.error().code != Errc::busy || !retry.wait(std::chrono::minutes(1))) {
+      return failure_of(pass);
     }
   }
 }

@@ -154,7 +154,7 @@ Result<> Transfer::connect_volume() {
 
 Result<> Transfer::send_page(const Json& page, std::uint64_t size_bytes) {
   VARVE_TRY(connect_volume());
-  BatchEncoder holes;
+  BundleEncoder holes;
   std::uint64_t end = 0;
   for (const Range range : ranges_in(page.at("holes"))) {
     if (range.offset < std::exchange(end, range.end()) || range.offset >= end) {
@@ -165,18 +165,18 @@ Result<> Transfer::send_page(const Json& page, std::uint64_t size_bytes) {
   VARVE_TRY(written(writer_.value().put(holes.take())));
 
   Result<> passed;
-  const Result<> fetched = reader_.value().fetch(ranges_in(page.at("data")), [&](Blob batch) {
-    return passed = pass_on(std::move(batch), size_bytes);
+  const Result<> fetched = reader_.value().fetch(ranges_in(page.at("data")), [&](Blob bundle) {
+    return passed = pass_on(std::move(bundle), size_bytes);
   });
   if (fetched || !passed) return passed;
   return Failure(route_.source.with_context(fetched.error()));
 }
 
-Result<> Transfer::pass_on(Blob batch, std::uint64_t size_bytes) {
-  const Result<BatchSummary> summary = summarize_batch(batch);
+Result<> Transfer::pass_on(Blob bundle, std::uint64_t size_bytes) {
+  const Result<BundleSummary> summary = summarize_bundle(bundle);
   VARVE_TRY(summary);
-  sent_bytes_ += batch.size();
-  VARVE_TRY(written(writer_.value().put(std::move(batch))));
+  sent_bytes_ += bundle.size();
+  VARVE_TRY(written(writer_.value().put(std::move(bundle))));
   route_.totals.logical_bytes += summary->data_bytes;
   position_.offset = summary->hull.end();
   route_.observer.progress(position_.offset, size_bytes);

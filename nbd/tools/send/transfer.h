@@ -55,7 +55,7 @@ class Transfer {
   [[nodiscard]] Result<> send_volume(const nlohmann::json& volume);
   [[nodiscard]] Result<> connect_volume();
   [[nodiscard]] Result<> send_page(const nlohmann::json& page, std::uint64_t size_bytes);
-  [[nodiscard]] Result<> pass_on(Blob batch, std::uint64_t size_bytes);
+  [[nodiscard]] Result<> pass_on(Blob bundle, std::uint64_t size_bytes);
   [[nodiscard]] Result<> written(const Result<>& outcome) const;
   [[nodiscard]] Result<> commit();
   void close_writer();

@@ -17,7 +17,7 @@ Result<std::unique_ptr<LocalStore>> LocalStore::open(Ring& ring, const std::stri
   if (!store) return failure_of(store);
   ControllerOptions options = mirroring_options(ring, **store, host);
   if (mode == Mode::read) {
-    options.settle_patience = {};
+    options.await_idle_timeout = {};
   } else if (const Result<> started = ring.run((*store)->start()); !started) {
     std::ignore = ring.run((*store)->close());
     return failure_of(started);
@@ -39,7 +39,7 @@ std::string LocalStore::execute(const std::string& request,
   return ring_.run(controller_.execute(request, std::move(caller)));
 }
 
-Result<> LocalStore::settle() { return ring_.run(store_->settle(std::chrono::hours(24))); }
+Result<> LocalStore::await_idle() { return ring_.run(store_->await_idle(std::chrono::hours(24))); }
 
 Result<> LocalStore::close() {
   ring_.run(scheduler_.stop());

@@ -29,9 +29,9 @@ class LocalStore {
   [[nodiscard]] Store& store() { return *store_; }
   [[nodiscard]] Controller& controller() { return controller_; }
 
-  [[nodiscard]] bool is_settled() const { return store_->is_settled(); }
+  [[nodiscard]] bool is_idle() const { return store_->is_idle(); }
   /// Waits until all that can be reclaimed has been.
-  [[nodiscard]] Result<> settle();
+  [[nodiscard]] Result<> await_idle();
   [[nodiscard]] Result<> close();
 
  private:

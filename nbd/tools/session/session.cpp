@@ -87,7 +87,7 @@ Result<> Session::open_here() {
   }
   if (need_ == Need::change || need_ == Need::reclaim) return open_as(Mode::write);
   VARVE_TRY(open_as(Mode::read));
-  if (need_ == Need::inspect || local_->is_settled()) return {};
+  if (need_ == Need::inspect || local_->is_idle()) return {};
 
   std::ignore = std::exchange(local_, nullptr)->close();
   Result<> started = open_as(Mode::write);
@@ -111,9 +111,9 @@ std::vector<std::string> Session::finish() {
   server_.reset();
   if (const auto server = std::move(private_server_)) return server->stop();
   if (const std::unique_ptr<LocalStore> local = std::move(local_)) {
-    const Result<> settled = need_ == Need::reclaim ? local->settle() : Result<>();
+    const Result<> idle = need_ == Need::reclaim ? local->await_idle() : Result<>();
     const Result<> closed = local->close();
-    if (!settled || !closed) warnings_.push_back((settled ? closed : settled).error().message);
+    if (!idle || !closed) warnings_.push_back((idle ? closed : idle).error().message);
   }
   return std::move(warnings_);
 }

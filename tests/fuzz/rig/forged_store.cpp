@@ -72,7 +72,7 @@ void exercise(sim::SimDisk& disk) {
     const Result<Epoch> committed = executor.run(store.commit(shard, {}));
     if (committed) std::ignore = executor.run(store.slip(shard, *committed));
   }
-  std::ignore = executor.run(store.settle(std::chrono::seconds(10)));
+  std::ignore = executor.run(store.await_idle(std::chrono::seconds(10)));
   std::ignore = executor.run(store.close());
 }
 

@@ -12,15 +12,15 @@ namespace {
 
 using namespace std::chrono_literals;
 
-/// A connection that leases memory, and then moves `step` bytes a second until it is evicted.
+/// A connection that takes memory, and then moves `step` bytes a second until it is evicted.
 class Holder {
  public:
   Holder(Executor& executor, Budget& budget)
       : executor_(executor), account_(budget, [this] { leave(); }) {}
 
   Task<> hold(std::size_t bytes, std::size_t step) {
-    const Lease lease = co_await account_.lease(bytes);
-    held_bytes = lease ? bytes : 0;
+    const MemoryPermit permit = co_await account_.acquire(bytes);
+    held_bytes = permit ? bytes : 0;
     for (std::size_t moved = 0; moved < bytes && !has_left; moved += step) {
       co_await account_.wait_for_peer(transfer(step));
     }
@@ -61,7 +61,7 @@ class BudgetTest : public ::testing::Test {
   /// In simulated time.
   Duration wait_for(std::size_t bytes) {
     const Instant start = executor.now();
-    EXPECT_TRUE(executor.run(account.lease(bytes)));
+    EXPECT_TRUE(executor.run(account.acquire(bytes)));
     return executor.now() - start;
   }
 
@@ -133,9 +133,9 @@ TEST_F(BudgetTest, OldestWaiterIsNotStarvedByNewcomers) {
 }
 
 TEST_F(BudgetTest, OneConnectionLeavesMostForTheOthers) {
-  Lease all;
+  MemoryPermit all;
   std::size_t count = 0;
-  while (Lease more = account.try_lease(kMiB)) {
+  while (MemoryPermit more = account.try_acquire(kMiB)) {
     all.absorb(std::move(more));
     ++count;
   }

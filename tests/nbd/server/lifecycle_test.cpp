@@ -95,7 +95,7 @@ TEST_F(LifecycleTest, LogIsQuietWhileAllIsWell) {
 }
 
 TEST_F(LifecycleTest, RestartsAtOnceOverALeftoverSocket) {
-  for (int round = 0; round < 5; ++round) {
+  for (int turn = 0; turn < 5; ++turn) {
     const RawClient client(socket, "disk");
     server.kill();
     EXPECT_TRUE(file_exists(socket));

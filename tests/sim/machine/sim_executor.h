@@ -12,7 +12,7 @@
 namespace varve::sim {
 
 /// A run() that can never end stops the program and names the seed: at once when nothing is left
-/// to wait for, and after kMaxTurns turns without note_progress() when the loop only spins.
+/// to wait for, and after kMaxTurns turns without record_progress() when the loop only spins.
 class SimExecutor final : public Executor {
  public:
   static constexpr std::uint64_t kMaxTurns = 20'000'000;
@@ -51,7 +51,7 @@ class SimExecutor final : public Executor {
     if constexpr (!std::is_void_v<T>) return std::move(*result);
   }
 
-  void note_progress() { turns_ = 0; }
+  void record_progress() { turns_ = 0; }
   /// Prints `why` with the seed and aborts. For faults that leave nothing to unwind to.
   [[noreturn]] void halt(std::string_view why) const;
 

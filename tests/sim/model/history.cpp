@@ -9,10 +9,10 @@ enum class Survival : std::uint8_t { acknowledged, durable };
 enum class Side : std::uint8_t { before, racing, after };
 
 /// True if a write that overlaps this one was acknowledged while it was in flight.
-bool is_contested(const Round& round, std::size_t index) {
-  const Write& write = round.writes[index];
-  for (; index > 0 && !round.writes[index - 1].time.precedes(write.time); --index) {
-    const Write& rival = round.writes[index - 1];
+bool is_contested(const Burst& burst, std::size_t index) {
+  const Write& write = burst.writes[index];
+  for (; index > 0 && !burst.writes[index - 1].time.precedes(write.time); --index) {
+    const Write& rival = burst.writes[index - 1];
     if (intersect(rival.range, write.range).length > 0 &&
         rival.target.volume == write.target.volume) {
       return true;
@@ -21,23 +21,23 @@ bool is_contested(const Round& round, std::size_t index) {
   return false;
 }
 
-void play_write(Model& model, const Round& round, std::size_t index, Survival survival) {
-  const Write& write = round.writes[index];
+void play_write(Model& model, const Burst& burst, std::size_t index, Survival survival) {
+  const Write& write = burst.writes[index];
   const bool certain = survival == Survival::durable ? write.durable : write.acknowledged;
-  if (certain && !is_contested(round, index)) {
+  if (certain && !is_contested(burst, index)) {
     model.layer(write.target).write(write.range, write.source);
   } else {
     model.layer(write.target).maybe_write(write.range, write.source);
   }
 }
 
-/// Plays the round once with every racing write before the order, once with every one after it,
-/// and allows both. That covers each mixture, because the writes are disjoint.
-void play_race(Model& model, const Round& round, const Order& order, Survival survival) {
+/// Plays the burst once with every racing write before the order, once with every one after it, and
+/// allows both. That covers each mixture, because the writes are disjoint.
+void play_race(Model& model, const Burst& burst, const Order& order, Survival survival) {
   Model applied = model;
   applied.apply(order.command);
   std::vector<Side> sides;
-  for (const Write& write : round.writes) {
+  for (const Write& write : burst.writes) {
     if (write.time.precedes(order.time) || !applied.is_open(write.target) ||
         model.disconnects(order.command, write.target)) {
       sides.push_back(Side::before);
@@ -48,11 +48,11 @@ void play_race(Model& model, const Round& round, const Order& order, Survival su
   const auto play_with = [&](Side last_before) {
     Model result = model;
     for (std::size_t i = 0; i < sides.size(); ++i) {
-      if (sides[i] <= last_before) play_write(result, round, i, survival);
+      if (sides[i] <= last_before) play_write(result, burst, i, survival);
     }
     result.apply(order.command);
     for (std::size_t i = 0; i < sides.size(); ++i) {
-      if (sides[i] > last_before) play_write(result, round, i, survival);
+      if (sides[i] > last_before) play_write(result, burst, i, survival);
     }
     return result;
   };
@@ -61,13 +61,13 @@ void play_race(Model& model, const Round& round, const Order& order, Survival su
   model = std::move(result);
 }
 
-void play_round(Model& model, const Round& round, Survival survival) {
-  if (round.orders.size() == 1 && round.orders[0].answer == Answer::done) {
-    play_race(model, round, round.orders[0], survival);
+void play_burst(Model& model, const Burst& burst, Survival survival) {
+  if (burst.orders.size() == 1 && burst.orders[0].answer == Answer::done) {
+    play_race(model, burst, burst.orders[0], survival);
     return;
   }
-  for (std::size_t i = 0; i < round.writes.size(); ++i) play_write(model, round, i, survival);
-  for (const Order& order : round.orders) {
+  for (std::size_t i = 0; i < burst.writes.size(); ++i) play_write(model, burst, i, survival);
+  for (const Order& order : burst.orders) {
     if (order.answer == Answer::done) model.apply(order.command);
   }
 }
@@ -127,10 +127,10 @@ void History::restart(Model state) {
   since_durable_.clear();
 }
 
-void History::append(Round round) {
-  since_durable_.push_back(std::move(round));
-  const Round& last = since_durable_.back();
-  for (Round& earlier : since_durable_) {
+void History::append(Burst burst) {
+  since_durable_.push_back(std::move(burst));
+  const Burst& last = since_durable_.back();
+  for (Burst& earlier : since_durable_) {
     for (Write& write : earlier.writes) {
       if (write.durable || !write.acknowledged) continue;
       write.durable =
@@ -139,9 +139,9 @@ void History::append(Round round) {
               last.orders, [&](const Order& order) { return secures(live_, order, write); });
     }
   }
-  play_round(live_, last, Survival::acknowledged);
+  play_burst(live_, last, Survival::acknowledged);
 
-  const auto is_durable = [](const Round& each) {
+  const auto is_durable = [](const Burst& each) {
     return std::ranges::all_of(each.writes, &Write::durable);
   };
   const auto first_volatile = std::ranges::find_if_not(since_durable_, is_durable);
@@ -150,22 +150,22 @@ void History::append(Round round) {
     return;
   }
   std::for_each(since_durable_.begin(), first_volatile,
-                [&](const Round& each) { play_round(durable_, each, Survival::durable); });
+                [&](const Burst& each) { play_burst(durable_, each, Survival::durable); });
   since_durable_.erase(since_durable_.begin(), first_volatile);
 }
 
-std::vector<Model> History::outcomes(const Round& last) const {
+std::vector<Model> History::outcomes(const Burst& last) const {
   std::vector<Model> states;
   const std::size_t count = last.orders.size();
   for (std::size_t sequence = 0; sequence < std::max<std::size_t>(count, 1); ++sequence) {
     for (unsigned happened = 0; happened < 1U << count; ++happened) {
-      Round round = last;
-      if (sequence > 0) std::ranges::reverse(round.orders);
-      if (!decide(live_, round.orders, happened)) continue;
+      Burst burst = last;
+      if (sequence > 0) std::ranges::reverse(burst.orders);
+      if (!decide(live_, burst.orders, happened)) continue;
       History story = *this;
-      story.append(std::move(round));
-      for (const Round& each : story.since_durable_) {
-        play_round(story.durable_, each, Survival::durable);
+      story.append(std::move(burst));
+      for (const Burst& each : story.since_durable_) {
+        play_burst(story.durable_, each, Survival::durable);
       }
       states.push_back(std::move(story.durable_));
     }

@@ -1,6 +1,6 @@
 // What clients asked for and heard, and the states that the store may be in because of it.
 //
-// Work comes in rounds. Within one, calls overlap; between two, none is in flight. Only what was
+// Work comes in bursts. Within one, calls overlap; between two, none is in flight. Only what was
 // promised is demanded: a write is certain to outlive a crash once a flush or a commit that covers
 // it has returned.
 #pragma once
@@ -45,7 +45,7 @@ struct Order {
 };
 
 /// With one order, the writes to a volume do not overlap. With two, there are no writes.
-struct Round {
+struct Burst {
   std::vector<Write> writes;  ///< In the order in which they ended.
   std::vector<Order> orders;
   /// When the last successful flush began.
@@ -56,10 +56,10 @@ class History {
  public:
   /// `state` is known to be durable.
   void restart(Model state);
-  /// Every order of `round` has been answered, and they ran in the given sequence.
-  void append(Round round);
+  /// Every order of `burst` has been answered, and they ran in the given sequence.
+  void append(Burst burst);
   /// Each state that may be found after a crash in `last`, or after its orders ran in any sequence.
-  [[nodiscard]] std::vector<Model> outcomes(const Round& last) const;
+  [[nodiscard]] std::vector<Model> outcomes(const Burst& last) const;
 
   /// The state while nothing crashes. Its choices may be narrowed.
   [[nodiscard]] Model& live() { return live_; }
@@ -67,7 +67,7 @@ class History {
  private:
   Model live_;
   Model durable_;
-  std::vector<Round> since_durable_;
+  std::vector<Burst> since_durable_;
 };
 
 }  // namespace varve::sim

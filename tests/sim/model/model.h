@@ -60,7 +60,7 @@ struct Model {
     bool is_transient = false;
   };
 
-  struct Lease {
+  struct MemoryPermit {
     /// Zero if a crash took the reply that named it.
     LeaseId id{};
     /// The holder before, who must be shut out.
@@ -81,7 +81,7 @@ struct Model {
     Schedule schedule;
     /// True if nothing at all was done to the shard since it was committed.
     bool is_untouched = false;
-    std::optional<Lease> lease;
+    std::optional<MemoryPermit> lease;
     /// The snapshot that each note is about.
     std::map<std::string, Epoch> notes;
     std::optional<GroupRound> round;
@@ -107,7 +107,7 @@ struct Model {
   /// The kept snapshot that a clone, a drop or a rollback names.
   [[nodiscard]] std::optional<Epoch> snapshot_for(const Command& command) const;
   /// Null if `name` is not leased, or unknown.
-  [[nodiscard]] const Lease* lease_on(const std::string& name) const;
+  [[nodiscard]] const MemoryPermit* lease_on(const std::string& name) const;
   /// The way to write to a volume's staging epoch, unless a holder who is not known has it.
   [[nodiscard]] std::optional<Target> staging_of(const std::string& volume) const;
   [[nodiscard]] bool is_open(const Target& target) const;

@@ -1,4 +1,4 @@
-// Judges the replies of one round.
+// Judges the replies of one burst.
 #include <algorithm>
 #include <array>
 #include <map>
@@ -70,12 +70,12 @@ class Auditor {
           AllowedFailures allowed)
       : plan_(plan), before_(model), clients_(clients), allowed_(allowed) {}
 
-  Round run() {
+  Burst run() {
     for (const PlannedCommand& planned : plan_.commands) {
-      if (has_begun(planned.reply)) round_.orders.push_back(judge_command(planned));
+      if (has_begun(planned.reply)) burst_.orders.push_back(judge_command(planned));
     }
-    if (round_.orders.size() == 1 && round_.orders[0].answer != Answer::refused &&
-        before_.judge(round_.orders[0].command) != Verdict::refused) {
+    if (burst_.orders.size() == 1 && burst_.orders[0].answer != Answer::refused &&
+        before_.judge(burst_.orders[0].command) != Verdict::refused) {
       after_ = before_;
       const Order& order = round_.orders[0];
       after_->apply(order.command);
@@ -84,14 +84,14 @@ class Auditor {
       }
     }
     for_each_call([&](const Call& call) { judge_call(call); });
-    sort_by_end(round_.writes);
+    sort_by_end(burst_.writes);
     for_each_call([&](const Call& call) {
       if (call.is_read() && call.reply.result && *call.reply.result) {
         judge_data(call);
       }
     });
     judge_chore();
-    return std::move(round_);
+    return std::move(burst_);
   }
 
  private:
@@ -152,12 +152,12 @@ class Auditor {
     return order;
   }
 
-  /// True if the round's command closes the call's epoch or takes its export away.
+  /// True if the burst's command closes the call's epoch or takes its export away.
   [[nodiscard]] bool is_cut_off(const Call& call) const {
     if (!after_) return false;
     const Client& client = *call.client;
     if (client.frozen) return client.revoked;
-    return before_.disconnects(round_.orders[0].command, client.target) ||
+    return before_.disconnects(burst_.orders[0].command, client.target) ||
            (call.is_change() && !after_->is_open(client.target));
   }
 
@@ -171,14 +171,14 @@ class Auditor {
     if (!reply.result || (allowed_.failed && !*reply.result)) {
       write.time.ended = Interval::kNever;
     } else if (*reply.result) {
-      require(!is_cut_off(call) || !round_.orders[0].time.precedes(reply.time),
+      require(!is_cut_off(call) || !burst_.orders[0].time.precedes(reply.time),
               "{} succeeded on an export that was closed or taken away", describe(call));
       write.acknowledged = true;
       if (call.kind == Call::Kind::flush) {
-        round_.flushed_at = std::max(round_.flushed_at, reply.time.began);
+        burst_.flushed_at = std::max(burst_.flushed_at, reply.time.began);
       }
     } else {
-      const bool excused = (is_cut_off(call) && !reply.time.precedes(round_.orders[0].time)) ||
+      const bool excused = (is_cut_off(call) && !reply.time.precedes(burst_.orders[0].time)) ||
                            (needs_space(call) && lacks_space(reply, call.range.length)) ||
                            (call.is_read() && allowed_.damaged);
       require(excused, "{} failed with {} bytes free: {}", describe(call), reply.free_bytes,
@@ -186,7 +186,7 @@ class Auditor {
       if (is_all_or_nothing(call)) return;
     }
     if (!call.is_change()) return;
-    if (call.parts.empty()) round_.writes.push_back(write);
+    if (call.parts.empty()) burst_.writes.push_back(write);
     for (const Part& part : call.parts) {
       write.range = part.range;
       write.source = part.source;
@@ -204,7 +204,7 @@ class Auditor {
       expected.merge(image.at(target.volume).data.slice(read.range));
   }
 
-  /// What a read may see: the state before or after the command, and the round's writes.
+  /// What a read may see: the state before or after the command, and the burst's writes.
   [[nodiscard]] Layer expected_for(const Call& read) const {
     const Target& target = read.client->target;
     Layer expected = before_.view(target, read.range);
@@ -213,7 +213,7 @@ class Auditor {
       allow_closed_epoch(read, *after_, expected);
     }
     std::uint64_t last_ended = 0;
-    for (const Write& write : round_.writes) {
+    for (const Write& write : burst_.writes) {
       const Range part = intersect(write.range, read.range);
       if (part.length == 0 || write.target.volume != target.volume ||
           read.reply.time.precedes(write.time)) {
@@ -259,20 +259,20 @@ class Auditor {
   std::optional<Model> after_;
   const std::list<Client>& clients_;
   AllowedFailures allowed_;
-  Round round_;
+  Burst burst_;
 };
 
 }  // namespace
 
-Round audit(const Plan& plan, const Model& model, const std::list<Client>& clients,
+Burst audit(const Plan& plan, const Model& model, const std::list<Client>& clients,
             AllowedFailures allowed) {
   return Auditor(plan, model, clients, allowed).run();
 }
 
-void audit_atomicity(const Round& round, const Model::Image& snapshot) {
+void audit_atomicity(const Burst& burst, const Model::Image& snapshot) {
   const Write* last_in = nullptr;
   const Write* first_out = nullptr;
-  for (const Write& write : round.writes) {
+  for (const Write& write : burst.writes) {
     if (write.target.writes_ahead() || !write.acknowledged || !write.source.is_data() ||
         !snapshot.contains(write.target.volume)) {
       continue;

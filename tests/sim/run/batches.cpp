@@ -2,12 +2,12 @@
 
 #include <algorithm>
 
-#include "store/chunk/batch.h"
+#include "store/chunk/bundle.h"
 
 namespace varve::sim {
 
 Blob encode_batch(const std::vector<Part>& parts, bool is_forged, Random& random) {
-  BatchEncoder batch;
+  BundleEncoder batch;
   for (const Part& part : parts) {
     if (is_forged && &part == &parts.back()) {
       const Blob data(1, std::byte{1});
@@ -28,13 +28,13 @@ Blob encode_batch(const std::vector<Part>& parts, bool is_forged, Random& random
 Task<Result<>> read_as_batch(Disk& disk, std::uint64_t offset, MutableBytes into) {
   std::vector<Range> ranges;
   for_each_part({offset, into.size()}, 40'000, [&](Range part) { ranges.push_back(part); });
-  const Buffer batch = soiled_buffer(max_batch_bytes(ranges));
-  const Result<BatchRead> read = co_await disk.read_batch(ranges, batch.bytes());
+  const Buffer batch = soiled_buffer(max_bundle_bytes(ranges));
+  const Result<BundleRead> read = co_await disk.read_bundle(ranges, batch.bytes());
   VARVE_CO_TRY(read);
 
-  BatchDecoder decoder(batch.bytes().first(read->batch_bytes));
+  BundleDecoder decoder(batch.bytes().first(read->bundle_bytes));
   std::uint64_t done = 0;
-  while (const std::optional<BatchPiece> piece = decoder.next()) {
+  while (const std::optional<BundlePiece> piece = decoder.next()) {
     if (piece->range.offset != offset + done || piece->range.length > into.size() - done) {
       co_return fail(Errc::invalid, "the batch has a piece out of place at {}", offset + done);
     }

@@ -18,7 +18,7 @@ struct Part {
 /// The parts ascend. If `is_forged`, the last one gives way to a chunk with a false checksum.
 [[nodiscard]] Blob encode_batch(const std::vector<Part>& parts, bool is_forged, Random& random);
 
-/// Does what Disk::read() does, through Disk::read_batch().
+/// Does what Disk::read() does, through Disk::read_bundle().
 Task<Result<>> read_as_batch(Disk& disk, std::uint64_t offset, MutableBytes into);
 
 }  // namespace varve::sim

@@ -49,7 +49,7 @@ class Performance {
         return disk.read(call.range.offset, call.data.bytes());
       case Call::Kind::write_batch:
         return write_batch(disk, encode_batch(call.parts, call.is_forged, rig_.random()));
-      case Call::Kind::read_batch:
+      case Call::Kind::read_bundle:
         call.data = soiled_buffer(call.range.length);
         return read_as_batch(disk, call.range.offset, call.data.bytes());
       default:
@@ -103,8 +103,8 @@ class Performance {
 
   Task<Result<>> begin_chore(const Plan& plan) {
     switch (plan.chore) {
-      case Chore::settle:
-        return rig_.store().settle(std::chrono::milliseconds(rig_.random().skewed(10'000)));
+      case Chore::await_idle:
+        return rig_.store().await_idle(std::chrono::milliseconds(rig_.random().skewed(10'000)));
       case Chore::check:
       case Chore::scrub:
         return check(plan.chore == Chore::scrub);

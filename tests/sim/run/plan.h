@@ -1,4 +1,4 @@
-// One round of overlapping calls: first what is to be done, then what came of it.
+// One burst of overlapping calls: first what is to be done, then what came of it.
 #pragma once
 
 #include <list>
@@ -11,7 +11,7 @@
 
 namespace varve::sim {
 
-/// An open export. It may stay open over many rounds.
+/// An open export. It may stay open over many bursts.
 struct Client {
   Target target;
   /// For a reader of a snapshot: what it must see, whatever becomes of the snapshot.
@@ -30,7 +30,7 @@ struct Reply {
 };
 
 struct Call {
-  enum class Kind : std::uint8_t { write, zero, read, flush, write_batch, read_batch };
+  enum class Kind : std::uint8_t { write, zero, read, flush, write_batch, read_bundle };
 
   Kind kind = Kind::flush;
   Client* client = nullptr;
@@ -42,7 +42,7 @@ struct Call {
   Buffer data;  ///< What a read returned.
   Reply reply;
 
-  [[nodiscard]] bool is_read() const { return kind == Kind::read || kind == Kind::read_batch; }
+  [[nodiscard]] bool is_read() const { return kind == Kind::read || kind == Kind::read_bundle; }
   [[nodiscard]] bool is_change() const { return !is_read() && kind != Kind::flush; }
 };
 
@@ -92,11 +92,11 @@ Client& connect_reader(Rig& rig, std::list<Client>& clients, const ExportName& s
 void perform(Rig& rig, Plan& plan, std::uint64_t& clock);
 
 /// Throws if a reply of `plan`, which began in the state `model`, breaks a rule.
-[[nodiscard]] Round audit(const Plan& plan, const Model& model, const std::list<Client>& clients,
+[[nodiscard]] Burst audit(const Plan& plan, const Model& model, const std::list<Client>& clients,
                           AllowedFailures allowed);
 
-/// Throws unless `snapshot`, which `round` made of staging alone, is one point in time.
-void audit_atomicity(const Round& round, const Model::Image& snapshot);
+/// Throws unless `snapshot`, which `burst` made of staging alone, is one point in time.
+void audit_atomicity(const Burst& burst, const Model::Image& snapshot);
 
 [[nodiscard]] std::string_view name_of(Call::Kind kind);
 [[nodiscard]] std::string_view name_of(Chore chore);

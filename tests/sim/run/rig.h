@@ -64,7 +64,7 @@ class Rig {
 
   template <typename T>
   T run(Task<T> task) {
-    executor_.note_progress();
+    executor_.record_progress();
     return executor_.run(std::move(task));
   }
 

@@ -36,22 +36,22 @@ Simulation::Simulation(const Trial& trial, Hardware hardware, Style style)
   free_when_new_ = store().info().free_bytes;
 }
 
-void Simulation::work(std::uint64_t rounds) {
-  for (; rounds > 0 && !is_interrupted(); --rounds) {
+void Simulation::work(std::uint64_t bursts) {
+  for (; bursts > 0 && !is_interrupted(); --bursts) {
     if (random().percent(2) && !model().volumes.empty() && !workload_.is_full() &&
         !allowed.host_full) {
       play_pair();
     } else if (const std::vector<Command> steps = workload_.plan_lease(model()); !steps.empty()) {
       for (const Command& step : steps) std::ignore = order(step);
     } else {
-      Plan plan = workload_.plan_round(model(), clients_);
+      Plan plan = workload_.plan_burst(model(), clients_);
       play(plan);
     }
   }
 }
 
 bool Simulation::work_during(Chore chore) {
-  Plan plan = workload_.plan_round(model(), clients_);
+  Plan plan = workload_.plan_burst(model(), clients_);
   plan.chore = chore;
   play(plan);
   return plan.chore_reply.result.has_value();
@@ -60,12 +60,12 @@ bool Simulation::work_during(Chore chore) {
 void Simulation::play(Plan& plan) {
   if (is_interrupted()) return;
   perform(rig_, plan, clock_);
-  Round round = audit(plan, model(), clients_, allowed);
+  Burst burst = audit(plan, model(), clients_, allowed);
   count_replies(plan);
   if (is_interrupted() || plan.commands.size() > 1) {
-    unfinished_ = std::move(round);
+    unfinished_ = std::move(burst);
   } else {
-    conclude(std::move(round));
+    conclude(std::move(burst));
   }
 }
 
@@ -81,26 +81,26 @@ void Simulation::play_pair() {
   tally_.count("pairs of commands at once");
 }
 
-void Simulation::conclude(Round round) {
-  if (round.orders.empty() || round.orders[0].answer != Answer::done) {
-    history_.append(std::move(round));
+void Simulation::conclude(Burst burst) {
+  if (burst.orders.empty() || burst.orders[0].answer != Answer::done) {
+    history_.append(std::move(burst));
     require(std::ranges::none_of(clients_, &Client::revoked),
             "a client was thrown out for nothing");
     return;
   }
   const Model before = model();
-  history_.append(round);
+  history_.append(burst);
   const Rig::CrashGuard no_crash(rig_);
-  dismiss_clients(before, round.orders[0]);
+  dismiss_clients(before, burst.orders[0]);
   verify_catalogue(store(), model());
 
-  const Command& command = round.orders[0].command;
-  if (command.verb != Verb::commit || command.flush_only || round.writes.empty()) return;
+  const Command& command = burst.orders[0].command;
+  if (command.verb != Verb::commit || command.flush_only || burst.writes.empty()) return;
   const std::string shard = before.shard_name(command.name);
   const Epoch epoch = model().shards.at(shard).hce;
   if (epoch == before.shards.at(shard).staging && !has_logs_through(before, shard, epoch)) {
     verify_snapshot(rig_, history_.live(), shard, epoch, checks());
-    audit_atomicity(round, model().shards.at(shard).snapshots.at(epoch).image);
+    audit_atomicity(burst, model().shards.at(shard).snapshots.at(epoch).image);
     tally_.count("commits under load");
   }
 }
@@ -121,7 +121,7 @@ void Simulation::dismiss_clients(const Model& before, const Order& order) {
 }
 
 void Simulation::count_replies(const Plan& plan) {
-  tally_.count("rounds");
+  tally_.count("bursts");
   for (const auto& [command, receipt, reply] : plan.commands) {
     if (!reply.result) {
       if (reply.time.began != Interval::kNever) {
@@ -282,9 +282,9 @@ void Simulation::verify_alone(const std::string& disk) {
   }
 }
 
-void Simulation::settle() {
-  must(rig_.run(store().settle(std::chrono::hours(1))), "settle");
-  require(store().is_settled(), "the store does not settle");
+void Simulation::await_idle() {
+  must(rig_.run(store().await_idle(std::chrono::hours(1))), "await idle");
+  require(store().is_idle(), "the store does not become idle");
   verify_usage(rig_, model());
 }
 
@@ -302,7 +302,7 @@ void Simulation::verify_no_leak() {
   require(allowed.allow_findings() || !rig_.has_stuck_segment,
           "the cleaner could not empty a sound segment");
   while (!model().volumes.empty()) remove_one();
-  settle();
+  await_idle();
   check();
   const StoreInfo info = store().info();
   require(

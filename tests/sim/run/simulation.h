@@ -24,9 +24,9 @@ class Simulation {
   explicit Simulation(const Trial& trial);
   Simulation(const Trial& trial, Hardware hardware, Style style);
 
-  /// Random rounds. Ends early at a crash, or once a failure is excused.
-  void work(std::uint64_t rounds);
-  /// One random round with `chore` beside it. Returns false if the chore's end was not heard.
+  /// Random bursts. Ends early at a crash, or once a failure is excused.
+  void work(std::uint64_t bursts);
+  /// One random burst with `chore` beside it. Returns false if the chore's end was not heard.
   bool work_during(Chore chore);
 
   // Single calls. Their replies are judged like any others before they are returned.
@@ -53,7 +53,7 @@ class Simulation {
   std::vector<FailedRead> verify();
   /// Of a store that has just resumed: a copy of this disk, by itself, shows the same.
   void verify_alone(const std::string& disk);
-  void settle();
+  void await_idle();
   /// Runs Store::check(), which must find nothing unless damage is excused.
   CheckReport check(bool repair = false);
   /// Removes every volume, and demands all the space back.
@@ -64,7 +64,7 @@ class Simulation {
   [[nodiscard]] Store& store() { return rig_.store(); }
   [[nodiscard]] const Model& model() { return history_.live(); }
   [[nodiscard]] Tally& tally() { return tally_; }
-  /// Whether the last round was cut short with a command in flight.
+  /// Whether the last burst was cut short with a command in flight.
   [[nodiscard]] bool was_in_command() const;
 
   AllowedFailures allowed;
@@ -77,7 +77,7 @@ class Simulation {
   void play_pair();
   void find_state();
   Result<> play_call(const Target& target, Call call);
-  void conclude(Round round);
+  void conclude(Burst burst);
   void dismiss_clients(const Model& before, const Order& order);
   void count_replies(const Plan& plan);
 
@@ -87,8 +87,8 @@ class Simulation {
   History history_;
   std::list<Client> clients_;
   std::uint64_t clock_ = 0;
-  /// The round that a crash or a failure cut short.
-  Round unfinished_;
+  /// The burst that a crash or a failure cut short.
+  Burst unfinished_;
   /// Those of its commands that must be given again before the state is known.
   std::vector<Command> retries_;
   /// False from start() until resume() has found out which state the store is in.

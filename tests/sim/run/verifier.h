@@ -31,7 +31,7 @@ void verify_snapshot(Rig& rig, Model& model, const std::string& shard, Epoch epo
 
 /// Names, sizes, epochs, labels, settings, leases, holds and group commits.
 void verify_catalogue(Store& store, const Model& model);
-/// Of a settled store: the bytes that usage() counts are those that were written.
+/// Of an idle store: the bytes that usage() counts are those that were written.
 void verify_usage(Rig& rig, const Model& model);
 
 void verify_allocation(Rig& rig, Disk& disk, const Layer& contents, const std::string& name);

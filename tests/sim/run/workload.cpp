@@ -116,7 +116,7 @@ Call Workload::pick_call(Client& client) {
   const std::uint64_t size = client.disk->size();
   if (client.frozen || random.percent(12)) {
     const bool is_batch = random.percent(style_.batch_percent);
-    return {is_batch ? Call::Kind::read_batch : Call::Kind::read, &client,
+    return {is_batch ? Call::Kind::read_bundle : Call::Kind::read, &client,
             pick_range(size, 100 * kKiB)};
   }
   if (random.percent(style_.flush_percent)) return {Call::Kind::flush, &client};
@@ -162,8 +162,8 @@ void Workload::add_chore(const Model& model, Plan& plan) {
     plan.chore = Chore::pause;
     plan.paused = random.pick(model.shards).first;
   } else if (random.percent(8)) {
-    plan.chore = random.one_of(
-        {Chore::settle, Chore::settle, Chore::idle, random.one_of({Chore::check, Chore::scrub})});
+    plan.chore = random.one_of({Chore::await_idle, Chore::await_idle, Chore::idle,
+                                random.one_of({Chore::check, Chore::scrub})});
   }
 }
 
@@ -180,7 +180,7 @@ void Workload::add_command(const Model& model, std::list<Client>& clients, Plan&
   plan.commands.push_back({command});
 }
 
-Plan Workload::plan_round(const Model& model, std::list<Client>& clients) {
+Plan Workload::plan_burst(const Model& model, std::list<Client>& clients) {
   Random& random = rig_.random();
   shuffle_clients(model, clients);
   Plan plan;

@@ -46,8 +46,8 @@ class Workload {
  public:
   Workload(Rig& rig, Style style) : rig_(rig), style_(style) {}
 
-  /// Connects and disconnects clients, and plans their next round.
-  [[nodiscard]] Plan plan_round(const Model& model, std::list<Client>& clients);
+  /// Connects and disconnects clients, and plans their next burst.
+  [[nodiscard]] Plan plan_burst(const Model& model, std::list<Client>& clients);
   /// Two commands at once, for a store without clients.
   [[nodiscard]] Plan plan_pair(const Model& model);
   /// Now and then, the commands that make a shard fit to be leased, and lease it. Otherwise none.

@@ -10,7 +10,7 @@ namespace {
 /// One sector holds parts of a few chunks at most, however well they compress.
 constexpr std::uint64_t kMaxHurtBytes = 256 * kKiB;
 
-/// Notes the blocks that calls of one kind touch, for as long as it lives.
+/// Records the blocks that calls of one kind touch, for as long as it lives.
 class BlockWatch {
  public:
   BlockWatch(Rig& rig, IoKind kind) : rig_(rig) {

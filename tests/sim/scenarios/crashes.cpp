@@ -63,7 +63,7 @@ void write_durably(Simulation& sim) {
     const Command create{.verb = Verb::create, .name = target.volume, .size_bytes = kMiB};
     while (!sim.order(create)) {
       sim.remove_one();
-      sim.settle();
+      sim.await_idle();
     }
   }
   if (!sim.write(target, {0, 100})) must(sim.zero(target, {0, kSectorBytes}), "zeroing");
@@ -81,7 +81,7 @@ void run_epochs(const Trial& trial) {
     } else {
       sim.verify();
     }
-    if (sim.random().percent(10)) sim.settle();
+    if (sim.random().percent(10)) sim.await_idle();
     if (sim.random().percent(10)) sim.check();
   }
   sim.verify_no_leak();
@@ -116,7 +116,7 @@ void run_deep(const Trial& trial) {
       must(sim.write(target, {at, chance.between(1, 16)}), "write");
     }
     must(sim.flush(), "flush");
-    sim.settle();
+    sim.await_idle();
   }
   for (int life = 0; life < 6; ++life) recover_from(sim, work_until_crash(sim));
   sim.verify_no_leak();

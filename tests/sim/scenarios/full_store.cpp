@@ -22,7 +22,7 @@ void fill_up(Simulation& sim, const Target& target) {
       require(at < kFilledBytes / 2, "the store takes more than it has room for");
       if (sim.write(target, range)) continue;
       ++refusals;
-      sim.settle();
+      sim.await_idle();
     }
   }
 }
@@ -70,7 +70,7 @@ void take_way_out(Simulation& sim, WayOut way) {
       break;
     case WayOut::remove:
       order(Verb::remove);
-      sim.settle();
+      sim.await_idle();
       must(sim.order({.verb = Verb::create, .name = kFilled, .size_bytes = kFilledBytes}),
            "create");
       break;
@@ -104,7 +104,7 @@ void run_full(const Trial& trial) {
     require(sim.rig().warnings > 0, "the store filled up without a warning");
     exercise_full_store(sim);
     take_way_out(sim, way);
-    if (chance.percent(50)) sim.settle();
+    if (chance.percent(50)) sim.await_idle();
     must(sim.write({kFilled}, {0, 256 * kKiB}), "a write after space was freed");
     sim.verify();
     trial.tally.count(host_fills ? "ways out of a full host" : "ways out of a full store");

@@ -76,7 +76,7 @@ class Sample {
     write("member", 0, "shared");
     must(rounds.begin(round, false));
     must(rounds.commit(round.id));
-    round = {RoundId{2}, Epoch{3}, round.members, "", {}, LeaseId{7}, false, true};
+    round = {RoundId{2}, Epoch{3}, round.members, "", {}, BatchWriterId{7}, false, true};
     must(rounds.begin(round, false));
     const std::string batch = "in doubt";
     must(store_->attach({.name = "member", .batch_writer = round.writer})
@@ -96,7 +96,7 @@ class Sample {
 
   /// What comes after the last checkpoint.
   void add_log_and_cut_power() {
-    must(store_->settle(std::chrono::minutes(1)));
+    must(store_->await_idle(std::chrono::minutes(1)));
     write("disk+11", 50, "only in the log");
     must(store_->rollback("clone", Epoch{1}, false));
     must(store_->drop(parse_export_name("disk@4").value()));

@@ -20,15 +20,15 @@ class ChunkTransportTest : public ProgramTest {
     return ChunkClient::open(Link::connect(uri(ChunkClient::export_for(name))).value()).value();
   }
   static std::string packed(std::uint64_t offset, const std::string& data) {
-    BatchEncoder batch;
-    batch.add_data({Codec::zstd}, offset, wire::bytes_of(data));
-    return std::string(wire::text_of(batch.take()));
+    BundleEncoder bundle;
+    bundle.add_data({Codec::zstd}, offset, wire::bytes_of(data));
+    return std::string(wire::text_of(bundle.take()));
   }
 };
 
 TEST_F(ChunkTransportTest, OrdinaryClientsSeeChunksAsPlainData) {
   const std::string data = compressible(300'000, 1);
-  NbdClient(uri("+chunks/disk")).write(wire::kBatchOffset, packed(5, data), LIBNBD_CMD_FLAG_FUA);
+  NbdClient(uri("+chunks/disk")).write(wire::kBundleOffset, packed(5, data), LIBNBD_CMD_FLAG_FUA);
   EXPECT_TRUE(same_bytes(read("disk", 5, data.size()), data));
 }
 
@@ -37,28 +37,28 @@ TEST_F(ChunkTransportTest, BadRequestsFailAloneAndWriteNothing) {
   const std::string sound = packed(0, compressible(300'000, 1));
   std::string flipped = sound;
   flipped.back() ^= 1;
-  for (const std::string& batch :
+  for (const std::string& bundle :
        {flipped, sound.substr(0, sound.size() - 1), noise(3 * kMiB, 1)}) {
-    EXPECT_EQ(client.try_write(wire::kBatchOffset, batch), EINVAL);
+    EXPECT_EQ(client.try_write(wire::kBundleOffset, bundle), EINVAL);
   }
-  EXPECT_EQ(client.try_write(wire::kBatchOffset, packed(8 * kMiB - 1, "xy")), ENOSPC);
+  EXPECT_EQ(client.try_write(wire::kBundleOffset, packed(8 * kMiB - 1, "xy")), ENOSPC);
   EXPECT_EQ(client.try_write(512, sound), EINVAL);
   EXPECT_EQ(client.try_write(wire::kQueryOffset, std::string(2000, '\1')), EINVAL);
   for (const Range range : {Range{8 * kMiB, 1}, Range{0, 2 * kMiB}, Range{0, 0}, Range{0, kMiB}}) {
     client.write(wire::kQueryOffset, wire::text_of(wire::encode_query({&range, 1})));
-    EXPECT_EQ(client.try_read(wire::kBatchOffset, 4096), EINVAL);
+    EXPECT_EQ(client.try_read(wire::kBundleOffset, 4096), EINVAL);
   }
-  EXPECT_EQ(client.read(wire::kBatchOffset, 4096).substr(wire::kAnswerHeaderBytes),
+  EXPECT_EQ(client.read(wire::kBundleOffset, 4096).substr(wire::kAnswerHeaderBytes),
             zeroes(4096 - wire::kAnswerHeaderBytes));
   EXPECT_EQ(json("stat", {"disk"}).at("logical_bytes"), 0);
 }
 
 TEST_F(ChunkTransportTest, SnapshotsAndClosedEpochsTakeNoChunks) {
   NbdClient future(uri("+chunks/disk+2"));
-  future.write(wire::kBatchOffset, packed(0, "later"));
+  future.write(wire::kBundleOffset, packed(0, "later"));
   EXPECT_EQ(read("disk", 0, 5), zeroes(5));
   text("commit", {"disk", "--epoch", "2"});
-  EXPECT_EQ(future.try_write(wire::kBatchOffset, packed(0, "never")), EPERM);
+  EXPECT_EQ(future.try_write(wire::kBundleOffset, packed(0, "never")), EPERM);
   EXPECT_EQ(NbdClient(uri("+chunks/disk@2")).try_write(0, packed(0, "never")), EPERM);
   EXPECT_EQ(read("disk@2", 0, 5), "later");
   EXPECT_TRUE(chunks_of("disk@2").volume().is_read_only);
@@ -77,7 +77,7 @@ TEST_F(ChunkTransportTest, ManyRangesShareARequestAndHolesCostNothing) {
   std::vector<Range> ranges;
   for (std::uint64_t at = 0; at < kMiB; at += 1024) ranges.push_back({at, 512});
   ranges.push_back(between(kMiB, source.volume().size_bytes));
-  ASSERT_TRUE(source.fetch(ranges, [&](Blob batch) { return copy.put(std::move(batch)); }));
+  ASSERT_TRUE(source.fetch(ranges, [&](Blob bundle) { return copy.put(std::move(bundle)); }));
   ASSERT_TRUE(copy.flush());
   EXPECT_GT(source.wire_bytes(), kMiB / 2);
   EXPECT_LT(source.wire_bytes(), kMiB / 2 * 11 / 10);

@@ -185,7 +185,7 @@ TEST(Retention, LabelledSnapshotsStayAndTakeNoPlace) {
 TEST(Retention, ThinningAtEveryCommitKeepsWhatThinningOnceWould) {
   std::mt19937 random(1);  // NOLINT(cert-msc32-c,cert-msc51-cpp): the test must repeat.
   const auto few = [&random] { return static_cast<std::uint32_t>(random() % 4); };
-  for (int round = 0; round < 50; ++round) {
+  for (int turn = 0; turn < 50; ++turn) {
     const KeepRule rule{few(), few(), few(), few(), few(), few()};
     std::vector<SnapshotInfo> all = snapshots_every(std::chrono::seconds(random() % 200'000), 60);
     std::vector<SnapshotInfo> growing;
@@ -193,7 +193,7 @@ TEST(Retention, ThinningAtEveryCommitKeepsWhatThinningOnceWould) {
       growing.push_back(snapshot);
       ASSERT_EQ(thin_out(growing, rule).back(), raw(snapshot.epoch));
     }
-    EXPECT_EQ(thin_out(growing, rule), thin_out(all, rule)) << round;
+    EXPECT_EQ(thin_out(growing, rule), thin_out(all, rule)) << turn;
   }
 }
 

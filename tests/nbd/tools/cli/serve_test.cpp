@@ -165,7 +165,7 @@ TEST_F(ServeTest, CommandsWithoutAServerTakeTurnsByEitherCopy) {
 }
 
 TEST_F(ServeTest, CommandsThatRaceWithAServersStartAndStopRunExactlyOnce) {
-  for (int round = 0; round < 3; ++round) {
+  for (int turn = 0; turn < 3; ++turn) {
     commit_in_parallel({store}, 6, [this] { serve(); });
     commit_in_parallel({store}, 6, [this] { server.reset(); });
   }

@@ -1,4 +1,4 @@
-#include "store/engine/batch_reader.h"
+#include "store/engine/bundle_reader.h"
 
 #include "store/engine/engine.h"
 
@@ -9,7 +9,7 @@ namespace {
 struct Cell {
   Range range;
   Extents extents;
-  /// Its share of the caller's buffer, to which its bytes are fetched. The finished batch grows
+  /// Its share of the caller's buffer, to which its bytes are fetched. The finished bundle grows
   /// from the start of that buffer, and no cell's pieces are longer than its share.
   MutableBytes slot;
 
@@ -50,13 +50,13 @@ Result<std::vector<Cell>> lay_out_cells(std::span<const Range> ranges, std::uint
     return fail(Errc::invalid, "ask for at most {} ranges and {} bytes at once", kMaxQueryRanges,
                 kMaxQueryBytes);
   }
-  if (const std::size_t most = max_batch_bytes(ranges); most > into.size()) {
+  if (const std::size_t most = max_bundle_bytes(ranges); most > into.size()) {
     return fail(Errc::invalid, "the chunks of these ranges may need {} bytes", most);
   }
   std::vector<Cell> cells;
   for (const Range range : ranges) {
     for_each_part(range, kWindowBytes, [&](Range part) {
-      cells.push_back({.range = part, .slot = into.first(max_batch_bytes({&part, 1}))});
+      cells.push_back({.range = part, .slot = into.first(max_bundle_bytes({&part, 1}))});
       into = into.subspan(cells.back().slot.size());
     });
   }
@@ -85,7 +85,7 @@ class CellPacker {
   CellPacker(const Cell& cell, const Packing& packing) : cell_(cell), packing_(packing) {}
 
   /// False if a chunk does not decode.
-  bool add_to(BatchEncoder& batch) {
+  bool add_to(BundleEncoder& bundle) {
     std::span<const Extent> rest = cell_.extents;
     if (cell_.is_crumbled() && !add_run(rest, /*must_join=*/true)) return false;
     while (!cell_.is_crumbled() && !rest.empty()) {
@@ -94,11 +94,11 @@ class CellPacker {
       rest = rest.subspan(run.size());
     }
     std::uint64_t end = cell_.range.offset;
-    for (const BatchPiece& piece : pieces_) {
-      batch.add({.range = between(std::exchange(end, piece.range.end()), piece.range.offset)});
-      batch.add(piece);
+    for (const BundlePiece& piece : pieces_) {
+      bundle.add({.range = between(std::exchange(end, piece.range.end()), piece.range.offset)});
+      bundle.add(piece);
     }
-    batch.add({.range = between(end, cell_.range.end())});
+    bundle.add({.range = between(end, cell_.range.end())});
     return true;
   }
 
@@ -162,19 +162,19 @@ class CellPacker {
 
   const Cell& cell_;
   const Packing& packing_;
-  std::vector<BatchPiece> pieces_;
+  std::vector<BundlePiece> pieces_;
 };
 
-/// Turns the filled slots into a batch at the start of `into`, and returns its length.
-Result<std::size_t> assemble_batch(const std::vector<Cell>& cells, const Packing& packing,
-                                   MutableBytes into) {
-  BatchEncoder batch;
+/// Turns the filled slots into a bundle at the start of `into`, and returns its length.
+Result<std::size_t> assemble_bundle(const std::vector<Cell>& cells, const Packing& packing,
+                                    MutableBytes into) {
+  BundleEncoder bundle;
   std::size_t size = 0;
   for (const Cell& cell : cells) {
-    if (!CellPacker(cell, packing).add_to(batch)) {
+    if (!CellPacker(cell, packing).add_to(bundle)) {
       return fail(Errc::corrupt, "a chunk near byte {} does not decode", cell.range.offset);
     }
-    const Blob pieces = &cell == &cells.back() ? batch.take() : batch.take_finished();
+    const Blob pieces = &cell == &cells.back() ? bundle.take() : bundle.take_finished();
     VARVE_ASSERT(into.data() + size + pieces.size() <= cell.slot.data() + cell.slot.size());
     std::ranges::copy(pieces, into.subspan(size).begin());
     size += pieces.size();
@@ -184,11 +184,11 @@ Result<std::size_t> assemble_batch(const std::vector<Cell>& cells, const Packing
 
 }  // namespace
 
-Task<Result<BatchRead>> read_stored(Engine& engine, const Attachment& attachment,
-                                    std::span<const Range> ranges, MutableBytes into) {
+Task<Result<BundleRead>> read_stored(Engine& engine, const Attachment& attachment,
+                                     std::span<const Range> ranges, MutableBytes into) {
   Result<std::vector<Cell>> cells = lay_out_cells(ranges, attachment.size_bytes, into);
   if (!cells) co_return failure_of(cells);
-  BatchRead outcome;
+  BundleRead outcome;
   Result<View> view;
   const auto resolve = [&](Transaction& transaction) {
     view = engine.attachments.view(attachment);
@@ -213,7 +213,7 @@ Task<Result<BatchRead>> read_stored(Engine& engine, const Attachment& attachment
 
   Result<std::size_t> size;
   const std::function<void()> assemble = [&] {
-    size = assemble_batch(*cells, outcome.packing, into);
+    size = assemble_bundle(*cells, outcome.packing, into);
   };
   if (std::ranges::any_of(*cells, &Cell::needs_packing)) {
     co_await engine.executor.offload(assemble);
@@ -221,7 +221,7 @@ Task<Result<BatchRead>> read_stored(Engine& engine, const Attachment& attachment
     assemble();
   }
   VARVE_CO_TRY(size);
-  outcome.batch_bytes = *size;
+  outcome.bundle_bytes = *size;
   co_return outcome;
 }
 

@@ -1,4 +1,4 @@
-#include "iouring/claim.h"
+#include "iouring/file_lock.h"
 
 #include <fcntl.h>
 #include <linux/magic.h>
@@ -30,23 +30,23 @@ Result<bool> create_durably(const std::string& path) {
   return true;
 }
 
-Result<Descriptor> take_claim(const std::string& path, int access, bool is_block_device) {
-  Descriptor claim(::open(path.c_str(), access | (is_block_device ? O_EXCL : 0)));
-  if (!claim && errno == EBUSY) {
+Result<Descriptor> take_owner_lock(const std::string& path, int access, bool is_block_device) {
+  Descriptor owner_lock(::open(path.c_str(), access | (is_block_device ? O_EXCL : 0)));
+  if (!owner_lock && errno == EBUSY) {
     return fail(Errc::busy,
                 "{} is mounted or in use by another process; unmount or stop that first",
                 quote_path(path));
   }
-  if (!claim) return system_failure(errno, "open", path);
+  if (!owner_lock) return system_failure(errno, "open", path);
 
   struct flock whole_file{};
   whole_file.l_type = (access & O_ACCMODE) == O_RDONLY ? F_RDLCK : F_WRLCK;
-  if (fcntl(claim.get(), F_OFD_SETLK, &whole_file) == 0) return claim;
+  if (fcntl(owner_lock.get(), F_OFD_SETLK, &whole_file) == 0) return owner_lock;
   return errno == EAGAIN || errno == EACCES ? in_use(path) : system_failure(errno, "lock", path);
 }
 
-/// NFS and SMB turn flock() into the claim's kind of lock, so there the fence would wait for our
-/// own claim.
+/// NFS and SMB turn flock() into a lock like the owner lock, so there the fence would wait for
+/// ourselves.
 bool has_separate_locks(const Descriptor& file) {
   struct statfs system{};
   if (fstatfs(file.get(), &system) != 0) return true;
@@ -92,16 +92,16 @@ Result<> sync_folder_of(const std::string& path, const Descriptor& file) {
   return {};
 }
 
-Result<ClaimedFile> open_unclaimed(const std::string& path) {
+Result<LockedFile> open_unlocked(const std::string& path) {
   const Result<bool> is_device = is_block_device_at(path);
   if (!is_device) return failure_of(is_device);
   Descriptor file(::open(path.c_str(), O_RDONLY | O_CLOEXEC));
   if (!file) return system_failure(errno, "open", path);
-  return ClaimedFile{.file = std::move(file), .is_block_device = *is_device};
+  return LockedFile{.file = std::move(file), .is_block_device = *is_device};
 }
 
-Result<ClaimedFile> open_and_claim(const std::string& path, bool read_only, bool create) {
-  ClaimedFile target;
+Result<LockedFile> open_and_lock(const std::string& path, bool read_only, bool create) {
+  LockedFile target;
   struct stat status{};
   if (create && stat(path.c_str(), &status) != 0) {
     const Result<bool> created = create_durably(path);
@@ -113,12 +113,12 @@ Result<ClaimedFile> open_and_claim(const std::string& path, bool read_only, bool
   target.is_block_device = *is_device;
 
   const int access = (read_only ? O_RDONLY : O_RDWR) | O_CLOEXEC;
-  Result<Descriptor> claim = take_claim(path, access, target.is_block_device);
-  if (!claim) return failure_of(claim);
-  target.claim = std::move(*claim);
+  Result<Descriptor> owner_lock = take_owner_lock(path, access, target.is_block_device);
+  if (!owner_lock) return failure_of(owner_lock);
+  target.owner_lock = std::move(*owner_lock);
   target.file = Descriptor(::open(path.c_str(), access));
   if (!target.file) return system_failure(errno, "open", path);
-  if (!is_same_file(target.claim, target.file)) return in_use(path);
+  if (!is_same_file(target.owner_lock, target.file)) return in_use(path);
   if (has_separate_locks(target.file)) {
     VARVE_TRY(wait_for_fence(target.file, path, read_only));
   }

@@ -1,4 +1,4 @@
-// Reads ranges of a volume as a batch of stored chunks.
+// Reads ranges of a volume as a bundle of stored chunks.
 //
 // A chunk that is wanted whole goes as it is stored. One that is wanted in part, because the rest
 // was overwritten, never goes whole: that would hand out bytes that are no longer in the volume.
@@ -8,15 +8,15 @@
 
 #include "iouring/task.h"
 #include "store/api/reports.h"
-#include "store/chunk/batch.h"
+#include "store/chunk/bundle.h"
 
 namespace varve {
 
 struct Attachment;
 struct Engine;
 
-/// Does the work of Disk::read_batch(). It needs little memory besides `into`.
-Task<Result<BatchRead>> read_stored(Engine& engine, const Attachment& attachment,
-                                    std::span<const Range> ranges, MutableBytes into);
+/// Does the work of Disk::read_bundle(). It needs little memory besides `into`.
+Task<Result<BundleRead>> read_stored(Engine& engine, const Attachment& attachment,
+                                     std::span<const Range> ranges, MutableBytes into);
 
 }  // namespace varve

@@ -1,11 +1,11 @@
-#include "store/chunk/batch.h"
+#include "store/chunk/bundle.h"
 
 #include "store/api/limits.h"
 #include "store/chunk/adaptation.h"
 
 namespace varve {
 
-void BatchEncoder::put(const BatchPiece& piece) {
+void BundleEncoder::put(const BundlePiece& piece) {
   VARVE_ASSERT(piece.range.offset >= end_ && piece.range.length > 0);
   const Chunk& chunk = piece.packed.chunk;
   Encoder out(bytes_);
@@ -18,7 +18,7 @@ void BatchEncoder::put(const BatchPiece& piece) {
   out.bytes(piece.packed.stored);
 }
 
-void BatchEncoder::add(const BatchPiece& piece) {
+void BundleEncoder::add(const BundlePiece& piece) {
   if (hole_.length > 0 && piece.is_hole() && piece.range.offset == hole_.end()) {
     hole_.length += piece.range.length;
     return;
@@ -31,7 +31,7 @@ void BatchEncoder::add(const BatchPiece& piece) {
   }
 }
 
-void BatchEncoder::add_data(const CodecSettings& settings, std::uint64_t offset, Bytes data) {
+void BundleEncoder::add_data(const CodecSettings& settings, std::uint64_t offset, Bytes data) {
   thread_local Blob scratch(kWindowBytes);
   RawStreak streak;
   for_each_part({offset, data.size()}, chunk_bytes_for(settings.codec), [&](Range part) {
@@ -40,14 +40,14 @@ void BatchEncoder::add_data(const CodecSettings& settings, std::uint64_t offset,
   });
 }
 
-Blob BatchEncoder::take() {
+Blob BundleEncoder::take() {
   if (hole_.length > 0) put({.range = std::exchange(hole_, {})});
   return take_finished();
 }
 
-std::optional<BatchPiece> BatchDecoder::next() {
+std::optional<BundlePiece> BundleDecoder::next() {
   if (!in_.has_more()) return std::nullopt;
-  BatchPiece piece;
+  BundlePiece piece;
   piece.range.offset = end_ + in_.up_to(kMaxVolumeBytes - end_);
   const unsigned tag = in_.up_to(raw(Codec::zstd) + 1U);
   piece.range.length = in_.up_to(kMaxVolumeBytes - piece.range.offset);
@@ -67,25 +67,25 @@ std::optional<BatchPiece> BatchDecoder::next() {
   return in_.ok() ? std::optional(piece) : std::nullopt;
 }
 
-Result<BatchSummary> summarize_batch(Bytes batch) {
-  BatchSummary summary;
-  BatchDecoder decoder(batch);
+Result<BundleSummary> summarize_bundle(Bytes bundle) {
+  BundleSummary summary;
+  BundleDecoder decoder(bundle);
   std::size_t count = 0;
-  while (const std::optional<BatchPiece> piece = decoder.next()) {
+  while (const std::optional<BundlePiece> piece = decoder.next()) {
     summary.hull = count == 0 ? piece->range : between(summary.hull.offset, piece->range.end());
     (piece->is_hole() ? summary.hole_bytes : summary.data_bytes) += piece->range.length;
-    if (++count > kMaxBatchPieces || summary.data_bytes > kMaxBatchDataBytes ||
-        batch.size() > kMaxBatchBytes) {
+    if (++count > kMaxBundlePieces || summary.data_bytes > kMaxBundleDataBytes ||
+        bundle.size() > kMaxBundleBytes) {
       return fail(Errc::invalid,
                   "a batch can have {} pieces in {} MiB, which unpack to {} MiB; split it",
-                  kMaxBatchPieces, kMaxBatchBytes / kMiB, kMaxBatchDataBytes / kMiB);
+                  kMaxBundlePieces, kMaxBundleBytes / kMiB, kMaxBundleDataBytes / kMiB);
     }
   }
   if (decoder.ok()) return summary;
   return fail(Errc::invalid, "piece {} of the batch has a false size, place or codec", count + 1);
 }
 
-Result<> unpack_piece(const BatchPiece& piece, MutableBytes into) {
+Result<> unpack_piece(const BundlePiece& piece, MutableBytes into) {
   const auto& [chunk, stored] = piece.packed;
   if (checksum_of(stored) != chunk.checksum) {
     return fail(Errc::invalid, "the chunk at byte {} has a false checksum", piece.range.offset);
@@ -97,17 +97,17 @@ Result<> unpack_piece(const BatchPiece& piece, MutableBytes into) {
   return {};
 }
 
-Result<> verify_batch(Bytes batch) {
+Result<> verify_bundle(Bytes bundle) {
   thread_local Blob plain(kWindowBytes);
-  BatchDecoder decoder(batch);
-  while (const std::optional<BatchPiece> piece = decoder.next()) {
+  BundleDecoder decoder(bundle);
+  while (const std::optional<BundlePiece> piece = decoder.next()) {
     if (piece->is_hole()) continue;
     VARVE_TRY(unpack_piece(*piece, MutableBytes(plain).first(piece->range.length)));
   }
   return {};
 }
 
-std::size_t max_batch_bytes(std::span<const Range> ranges) {
+std::size_t max_bundle_bytes(std::span<const Range> ranges) {
   std::size_t bytes = 0;
   for (const Range range : ranges) {
     for_each_part(range, kWindowBytes, [&](Range part) {

@@ -5,7 +5,7 @@
 
 namespace varve {
 
-struct RoundOptions {
+struct PassOptions {
   std::string shard;
   /// Labels that were added to snapshots before this one are not looked for.
   Epoch from{};
@@ -13,10 +13,10 @@ struct RoundOptions {
 };
 
 /// Returns the nonce of the HCE that both now have, or nothing if it paused. Fails with Errc::busy
-/// if another round may succeed.
-[[nodiscard]] Result<std::optional<std::uint64_t>> run_round(const SendPlan& plan,
-                                                             const RoundOptions& options,
-                                                             const SendObserver& observer,
-                                                             SendTotals& totals);
+/// if another pass may succeed.
+[[nodiscard]] Result<std::optional<std::uint64_t>> run_pass(const SendPlan& plan,
+                                                            const PassOptions& options,
+                                                            const SendObserver& observer,
+                                                            SendTotals& totals);
 
 }  // namespace varve

@@ -1,4 +1,4 @@
-#include "nbd/tools/send/round.h"
+#include "nbd/tools/send/pass.h"
 
 #include "nbd/protocol/control/descriptions.h"
 
@@ -85,8 +85,8 @@ Result<std::optional<std::uint64_t>> catch_up(const SendRoute& route, Epoch from
 
 }  // namespace
 
-Result<std::optional<std::uint64_t>> run_round(const SendPlan& plan, const RoundOptions& options,
-                                               const SendObserver& observer, SendTotals& totals) {
+Result<std::optional<std::uint64_t>> run_pass(const SendPlan& plan, const PassOptions& options,
+                                              const SendObserver& observer, SendTotals& totals) {
   Endpoint source(Endpoint::Role::source, plan.source, Need::write_chunks, observer.report);
   Endpoint destination(Endpoint::Role::destination, plan.destination, Need::write_chunks,
                        observer.report);
