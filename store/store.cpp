@@ -94,7 +94,7 @@ Result<std::unique_ptr<Disk>> Store::attach(const ExportName& name) {
 }
 
 StoreInfo Store::info() const {
-  engine_->media.refresh_copies();
+  engine_->media.refresh_halves();
   return describe_store(*engine_);
 }
 
@@ -253,11 +253,11 @@ Task<Result<>> Store::attach_mirror(std::unique_ptr<Device> device) {
   VARVE_CO_TRY(engine_->takes_writes());
   const std::string path = device->name();
   Media& media = engine_->media;
-  VARVE_CO_TRY(co_await media.add_copy(std::move(device)));
+  VARVE_CO_TRY(co_await media.add_half(std::move(device)));
   engine_->maintenance.wake();
-  while (media.stale_copy() && media.writable()) co_await engine_->maintenance.progress().wait();
+  while (media.stale_half() && media.writable()) co_await engine_->maintenance.progress().wait();
   VARVE_CO_TRY(co_await media.sync());
-  if (media.trusted().size() == kMaxCopies) co_return Result<>();
+  if (media.trusted().size() == kMaxHalves) co_return Result<>();
   co_return fail(Errc::io, "{} failed or was detached before it was a whole copy; the log says why",
                  quote(path));
 }
@@ -265,11 +265,11 @@ Task<Result<>> Store::attach_mirror(std::unique_ptr<Device> device) {
 Task<Result<>> Store::detach_mirror(std::string path) {
   VARVE_CO_TRY(engine_->takes_writes());
   VARVE_CO_TRY(co_await engine_->log.flush());
-  co_return co_await engine_->media.remove_copy(std::move(path));
+  co_return co_await engine_->media.remove_half(std::move(path));
 }
 
-Task<bool> Store::is_stale_copy(Device& device) const {
-  return engine_->media.is_stale_copy(device);
+Task<bool> Store::is_stale_half(Device& device) const {
+  return engine_->media.is_stale_half(device);
 }
 
 }  // namespace varve

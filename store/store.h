@@ -25,7 +25,7 @@ class Store {
  public:
   /// Writes an empty store over whatever `device` holds.
   static Task<Result<>> format(Executor& executor, Device& device, FormatOptions options);
-  /// True if any superblock copy, even a damaged one, is on the device.
+  /// True if any superblock, even a damaged one, is on the device.
   static Task<Result<bool>> is_present(Device& device);
 
   /// Reads the store and replays its log in memory. Writes nothing: until start() the store is
@@ -100,10 +100,10 @@ class Store {
 
   /// Copies the store to `device`, over whatever that holds, and returns when it is a full mirror.
   Task<Result<>> attach_mirror(std::unique_ptr<Device> device);
-  /// A whole copy is left as a store of its own, with every write that was acknowledged before.
+  /// A whole half is left as a store of its own, with every write that was acknowledged before.
   Task<Result<>> detach_mirror(std::string path);
-  /// True if `device` is this store's missing or failed copy, and holds nothing that this lacks.
-  Task<bool> is_stale_copy(Device& device) const;
+  /// True if `device` is this store's missing or failed half, and holds nothing that this lacks.
+  Task<bool> is_stale_half(Device& device) const;
 
  private:
   std::unique_ptr<Engine> engine_;

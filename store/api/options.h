@@ -27,14 +27,14 @@ using EventSink = std::function<void(Severity, const std::string&)>;
 struct OpenOptions {
   /// Bounds the index cache, the tables of recent writes and the log's buffers.
   std::uint64_t memory_bytes = 192 * kMiB;
-  /// Opens the other copy of a mirrored store, by the name that its Device gave.
-  std::function<Result<std::unique_ptr<Device>>(const std::string&)> open_copy;
+  /// Opens the other half of a mirrored store, by the name that its Device gave.
+  std::function<Result<std::unique_ptr<Device>>(const std::string&)> open_half;
   /// The same, but only to look at something that another process may have: it takes no lock.
-  std::function<Result<std::unique_ptr<Device>>(const std::string&)> peek_copy;
+  std::function<Result<std::unique_ptr<Device>>(const std::string&)> peek_half;
   /// The names of the disks, and of the files in these folders, that may have this fingerprint.
   std::function<std::vector<std::string>(const Fingerprint&, const std::vector<std::string>&)>
-      find_copies;
-  /// Two copies that were each written without the other are refused, unless this is true of the
+      find_halves;
+  /// Two halves that were each written without the other are refused, unless this is true of the
   /// other's name. It then counts as missing.
   std::function<bool(const std::string&)> is_unwanted;
   EventSink report;

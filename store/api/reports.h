@@ -12,7 +12,7 @@
 
 namespace varve {
 
-struct CopyInfo {
+struct HalfInfo {
   enum class State : std::uint8_t { current, syncing, missing, failed };
   std::string path;
   State state = State::current;
@@ -27,7 +27,7 @@ struct StoreInfo {
   std::uint64_t index_bytes = 0;
   /// What writes can still add. The rest of the store is the reserve.
   std::uint64_t free_bytes = 0;
-  /// Since the store was opened, to one copy.
+  /// Since the store was opened, to one half.
   std::uint64_t device_bytes_written = 0;
   std::uint64_t checksum_errors = 0;
   /// Also since then: the segments that the cleaner has worked on, and the live bytes that left
@@ -40,7 +40,7 @@ struct StoreInfo {
   bool reclaiming = false;
   /// Why the store takes no writes after a failure; empty when all is well.
   std::string failure;
-  std::vector<CopyInfo> copies;
+  std::vector<HalfInfo> halves;
   std::optional<Parent> parent;
 };
 
@@ -148,7 +148,7 @@ struct RunList {
 struct Damage {
   /// What is wrong, for a person.
   std::string what;
-  /// Empty when no volume's data is hurt, as with a superblock or one copy of an index page.
+  /// Empty when no volume's data is hurt, as with a superblock or one replica of an index page.
   std::string volume;
   Range range;
   /// The snapshots, the staging epoch and the intent logs that hold the range.

@@ -13,8 +13,8 @@ struct Version {
   Verifier::Verdict verdict;
 };
 
-/// A crash may leave the end of the log whole on one copy only. That is no damage: starting the
-/// store makes the copies agree.
+/// A crash may leave the end of the log whole on one half only. That is no damage: starting the
+/// store makes the halves agree.
 bool awaits_reconciling(const Replay& replay, const Chunk& chunk) {
   return std::ranges::any_of(replay.disputed, [&](const RecordHeader& record) {
     return chunk.address >= record.address &&

@@ -45,7 +45,7 @@ bool RecordCheck::is_in_same_use(SegmentId id) const {
          segment.kind == Segment::Kind::chunks && clock - segment.stamp >= clock - start_clock_;
 }
 
-// A crash may leave the end of the log whole on one copy only, until the store starts.
+// A crash may leave the end of the log whole on one half only, until the store starts.
 bool RecordCheck::is_disputed(SegmentId id) const {
   return std::ranges::any_of(engine_.replay.disputed, [&](const RecordHeader& record) {
     return engine_.media.geometry().segment_at(record.address) == id;

@@ -1,5 +1,5 @@
 // Verifies the headers and entries of the records in every segment that holds live data or the end
-// of the log, on every copy. A repair rewrites them from a copy on which the segment's records are
+// of the log, on every half. A repair rewrites them from a half on which the segment's records are
 // all sound. Without one it has the live data moved, so that the segment becomes free.
 #pragma once
 

@@ -44,8 +44,8 @@ Task<Result<bool>> Cleaner::clean_pages(SegmentId segment) {
   const Geometry geometry = media_.geometry();
   const std::uint64_t half = geometry.segment_bytes / 2;
   const Buffer buffer(std::min<std::uint64_t>(half, kPagesPerRead * kPageBytes));
-  // A page read here only says where in the tree to look. The second half, and the other copy,
-  // are needed only if damage has hidden one.
+  // A page read here only says where in the tree to look. The segment's second half, and the
+  // mirror, are needed only if damage has hidden one.
   for (const std::shared_ptr<Device>& device : media_.trusted()) {
     for (std::uint64_t done = 0; done < 2 * half && segments_[segment].live_bytes > 0;
          done += buffer.size()) {

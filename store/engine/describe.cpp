@@ -37,7 +37,7 @@ StoreInfo describe_store(const Engine& engine) {
           .garbage_bytes = budget.garbage_bytes(),
           .reclaiming = engine.maintenance.is_reclaiming(),
           .failure = engine.media.failure(),
-          .copies = engine.media.describe_copies(),
+          .halves = engine.media.describe_halves(),
           .parent = superblock.parent};
 }
 

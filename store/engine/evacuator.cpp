@@ -160,7 +160,7 @@ Task<Result<bool>> Evacuator::advance() {
     phase_ = Phase::idle;
     co_return true;
   }
-  // A stale copy may be brought up to date next, and must not be given a half-written segment.
+  // A stale half may be brought up to date next, and must not get a partly written segment.
   VARVE_CO_TRY(co_await engine_.cleaned.drain());
   co_await engine_.executor.yield();
   co_return phase_ == Phase::finishing;

@@ -97,14 +97,14 @@ void warn_if_detached(const Engine& engine) {
   engine.report(Severity::warning,
                 fmt::format("{} was detached from {}{}, and is a store of its own that lacks all "
                             "later writes",
-                            quote(engine.media.copies().front().member.path), quote(parent->path),
+                            quote(engine.media.halves().front().record.path), quote(parent->path),
                             is_dated ? fmt::format(" at {:%FT%TZ}", fmt::gmtime(since)) : ""));
 }
 
 /// Makes what recovery found the only thing that a later recovery can find.
 Task<Result<>> make_recovery_durable(Engine& engine) {
-  // A stale copy may have missed a growth, and it takes every write from here on.
-  if (const std::shared_ptr<Device> stale = engine.media.stale_copy();
+  // A stale half may have missed a growth, and it takes every write from here on.
+  if (const std::shared_ptr<Device> stale = engine.media.stale_half();
       stale && engine.media.writable()) {
     const Result<> grown = co_await stale->grow(engine.media.geometry().size_bytes);
     if (!grown) engine.media.give_up_on(*stale, grown.error());
@@ -157,14 +157,14 @@ Task<Result<>> format_store(Executor& executor, Device& device, FormatOptions op
   VARVE_CO_TRY(co_await device.grow(geometry->size_bytes));
   VARVE_CO_TRY(co_await erase_superblocks(device));
 
-  Copy copy{.member = {executor.random(), true, device.name().substr(0, kMaxPathBytes),
+  Half half{.record = {executor.random(), true, device.name().substr(0, kMaxPathBytes),
                        device.fingerprint()}};
-  copy.device = std::shared_ptr<Device>(&device, [](Device*) {});
+  half.device = std::shared_ptr<Device>(&device, [](Device*) {});
   Assembly assembly{
       .superblock = {.store = {executor.random(), executor.random()}, .geometry = *geometry},
-      .copies = {copy}};
+      .halves = {half}};
   assembly.superblock.id = assembly.superblock.store;
-  assembly.superblock.members = {copy.member};
+  assembly.superblock.halves = {half.record};
   Engine engine(executor, std::move(assembly), {.report = [](Severity, const std::string&) {}});
   engine.media.allow_writes();
   co_await engine.provisioner.fill();

@@ -47,13 +47,13 @@ Task<Result<>> Resilver::copy_piece(Device& target) {
 
   const Buffer piece(std::min(left, kPieceBytes));
   const std::shared_ptr<Device> source = media_.first_trusted();
-  // What cannot be read is damage that the checksums will show on both copies.
+  // What cannot be read is damage that the checksums will show on both halves.
   std::ignore = co_await read_what_is_left(*source, at, piece.bytes());
   co_return co_await write_fully(target, at, piece.bytes());
 }
 
 Task<Result<>> Resilver::advance() {
-  const std::shared_ptr<Device> target = media_.stale_copy();
+  const std::shared_ptr<Device> target = media_.stale_half();
   if (target != target_.lock()) co_return co_await begin(target);
 
   const std::vector<Segment>& table = segments_.table();
@@ -67,7 +67,7 @@ Task<Result<>> Resilver::advance() {
     co_return Result<>();
   }
   VARVE_CO_TRY(co_await media_.mark_current(target));
-  if (media_.trusted().size() == kMaxCopies) {
+  if (media_.trusted().size() == kMaxHalves) {
     report_(Severity::info, fmt::format("the copy {} is up to date", quote(target->name())));
   }
   co_return Result<>();

@@ -90,7 +90,7 @@ struct Geometry {
                                [&](DeviceOffset at) { return segment_at(at) == segment; });
   }
   /// Every index page is written twice, once in each half of its segment.
-  [[nodiscard]] constexpr DeviceOffset twin_of(DeviceOffset page) const {
+  [[nodiscard]] constexpr DeviceOffset second_replica_of(DeviceOffset page) const {
     return page + (segment_bytes / 2);
   }
   /// Small enough that a segment has two records, and so two pointers to the next segment.

@@ -67,7 +67,7 @@ void encode_identity(Encoder& out, const Superblock& superblock) {
   out.varint(superblock.time.time_since_epoch().count());
   out.fixed(superblock.sent);
   out.fixed(superblock.confirmed);
-  for (const CopyRecord& member : superblock.members) out.fixed(member.fingerprint);
+  for (const HalfRecord& record : superblock.halves) out.fixed(record.fingerprint);
   out.varint(superblock.incarnation_steps.size());
   for (const std::uint32_t step : superblock.incarnation_steps) out.fixed(step);
   out.varint(superblock.parent.has_value());
@@ -81,8 +81,8 @@ void encode_identity(Encoder& out, const Superblock& superblock) {
 void infer_identity(Superblock& superblock) {
   superblock.id = superblock.store;
   superblock.sent.generation = superblock.generation;
-  if (superblock.generation > 0 && superblock.members.size() == kMaxCopies &&
-      std::ranges::all_of(superblock.members, &CopyRecord::is_current)) {
+  if (superblock.generation > 0 && superblock.halves.size() == kMaxHalves &&
+      std::ranges::all_of(superblock.halves, &HalfRecord::is_current)) {
     superblock.confirmed.generation = superblock.generation - 1;
   }
 }
@@ -97,7 +97,7 @@ void decode_identity(Decoder& in, Superblock& superblock) {
   superblock.time = time();
   superblock.sent = in.fixed<Revision>();
   superblock.confirmed = in.fixed<Revision>();
-  for (CopyRecord& member : superblock.members) member.fingerprint = in.fixed<Fingerprint>();
+  for (HalfRecord& record : superblock.halves) record.fingerprint = in.fixed<Fingerprint>();
   superblock.incarnation_steps.resize(in.up_to(kMaxIncarnationSteps));
   for (std::uint32_t& step : superblock.incarnation_steps) step = in.fixed<std::uint32_t>();
   if (!in.flag()) return;
@@ -110,9 +110,9 @@ Failure damaged_superblock() { return fail(Errc::corrupt, "the superblock is dam
 
 }  // namespace
 
-const CopyRecord* Superblock::member(std::uint64_t member_id) const {
-  const auto found = std::ranges::find(members, member_id, &CopyRecord::id);
-  return found == members.end() ? nullptr : &*found;
+const HalfRecord* Superblock::record_of(std::uint64_t half_id) const {
+  const auto found = std::ranges::find(halves, half_id, &HalfRecord::id);
+  return found == halves.end() ? nullptr : &*found;
 }
 
 bool has_superblock_magic(Bytes sector) {
@@ -130,11 +130,11 @@ Buffer encode_superblock(const Superblock& superblock, DeviceOffset address) {
   out.fixed(superblock.geometry);
   encode_checkpoint(out, superblock.checkpoint);
   out.fixed(superblock.self);
-  out.varint(superblock.members.size());
-  for (const CopyRecord& member : superblock.members) {
-    out.fixed(member.id);
-    out.varint(member.is_current);
-    out.text(member.path);
+  out.varint(superblock.halves.size());
+  for (const HalfRecord& record : superblock.halves) {
+    out.fixed(record.id);
+    out.varint(record.is_current);
+    out.text(record.path);
   }
   encode_identity(out, superblock);
   VARVE_ASSERT(body.size() <= kSectorBytes - kCheckedFrom);
@@ -170,13 +170,13 @@ Result<Superblock> decode_superblock(Bytes sector, DeviceOffset address) {
   if (!superblock.geometry.is_valid()) return damaged_superblock();
   superblock.checkpoint = decode_checkpoint(in, superblock.geometry);
   superblock.self = in.fixed<std::uint64_t>();
-  superblock.members.resize(in.up_to(kMaxCopies));
-  for (CopyRecord& member : superblock.members) {
-    member = {in.fixed<std::uint64_t>(), in.up_to(true), in.text(kMaxPathBytes)};
+  superblock.halves.resize(in.up_to(kMaxHalves));
+  for (HalfRecord& record : superblock.halves) {
+    record = {in.fixed<std::uint64_t>(), in.up_to(true), in.text(kMaxPathBytes)};
   }
   decode_identity(in, superblock);
-  in.require(superblock.member(superblock.self) != nullptr);
-  in.require(superblock.members.size() < 2 || superblock.members[0].id != superblock.members[1].id);
+  in.require(superblock.record_of(superblock.self) != nullptr);
+  in.require(superblock.halves.size() < 2 || superblock.halves[0].id != superblock.halves[1].id);
   if (!in.ok()) return damaged_superblock();
   return superblock;
 }

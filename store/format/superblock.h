@@ -1,4 +1,4 @@
-// The root of a store: one sector that names a checkpoint and the store's copies.
+// The root of a store: one sector that names a checkpoint and the store's halves.
 #pragma once
 
 #include <cstdint>
@@ -14,7 +14,7 @@
 
 namespace varve {
 
-inline constexpr std::size_t kMaxCopies = 2;
+inline constexpr std::size_t kMaxHalves = 2;
 inline constexpr std::size_t kMaxPathBytes = 1024;
 inline constexpr std::size_t kMaxLateSegments = 200;
 inline constexpr std::size_t kMaxParentPathBytes = 200;
@@ -57,15 +57,15 @@ struct Checkpoint {
   bool operator==(const Checkpoint&) const = default;
 };
 
-/// What a superblock says of one copy of the store.
-struct CopyRecord {
+/// What a superblock says of one half of the store.
+struct HalfRecord {
   std::uint64_t id = 0;
-  /// False from the first write that the copy missed until it is brought up to date.
+  /// False from the first write that the half missed until it is brought up to date.
   bool is_current = true;
   std::string path;
   Fingerprint fingerprint;
 
-  bool operator==(const CopyRecord&) const = default;
+  bool operator==(const HalfRecord&) const = default;
 };
 
 /// Names one superblock of a store's past.
@@ -78,21 +78,21 @@ struct Revision {
 };
 
 struct Superblock {
-  /// Marks the records. It never changes, so duplicates of the store share it.
+  /// Marks the records. It never changes, so copies of the store share it.
   StoreId store{};
   /// Raised by each write of the superblock.
   std::uint64_t generation = 0;
   Geometry geometry;
   Checkpoint checkpoint;
-  std::vector<CopyRecord> members;
-  /// The id of the member that this sector was written to.
+  std::vector<HalfRecord> halves;
+  /// The id of the half that this sector was written to.
   std::uint64_t self = 0;
 
-  /// What users and other stores know this store by. A duplicate gets a new one.
+  /// What users and other stores know this store by. A copy gets a new one.
   StoreId id{};
   /// When this superblock was written. Zero if that is not known.
   WallTime time{};
-  /// The last superblock that was sent to two copies, and the last known to have reached both.
+  /// The last superblock that was sent to two halves, and the last known to have reached both.
   Revision sent;
   Revision confirmed;
   /// By how much the latest starts raised the incarnation, newest first.
@@ -100,7 +100,7 @@ struct Superblock {
   std::optional<Parent> parent;
 
   bool operator==(const Superblock&) const = default;
-  [[nodiscard]] const CopyRecord* member(std::uint64_t member_id) const;
+  [[nodiscard]] const HalfRecord* record_of(std::uint64_t half_id) const;
 };
 
 [[nodiscard]] bool has_superblock_magic(Bytes sector);

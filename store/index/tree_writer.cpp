@@ -67,11 +67,11 @@ void TreeWriter::leave_segment() {
 Task<> TreeWriter::write_run(DeviceOffset at, Buffer buffer,
                              std::vector<std::shared_ptr<Page>> pages) {
   const Bytes sectors = buffer.bytes().first(pages.size() * kPageBytes);
-  TaskGroup twins(executor_);
-  twins.spawn(media_.write(at, sectors));
-  twins.spawn(media_.write(media_.geometry().twin_of(at), sectors));
-  co_await twins.join();
-  if (!twins.outcome()) unwritten_.insert(unwritten_.end(), pages.begin(), pages.end());
+  TaskGroup second_replicas(executor_);
+  second_replicas.spawn(media_.write(at, sectors));
+  second_replicas.spawn(media_.write(media_.geometry().second_replica_of(at), sectors));
+  co_await second_replicas.join();
+  if (!second_replicas.outcome()) unwritten_.insert(unwritten_.end(), pages.begin(), pages.end());
 }
 
 void TreeWriter::submit_run() {

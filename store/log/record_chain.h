@@ -1,4 +1,4 @@
-// Verifies the headers and entries of one segment's records, on one copy.
+// Verifies the headers and entries of one segment's records, on one half.
 //
 // Invariant: records follow each other without a gap from the start of their segment. Behind the
 // last one lie the remains of torn writes and of the segment's earlier uses, which may look sound.

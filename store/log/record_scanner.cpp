@@ -57,7 +57,7 @@ Bytes RecordScanner::chunk_bytes(const Chunk& chunk) const {
   return {};
 }
 
-bool RecordScanner::copies_differ(const RecordHeader& header) const {
+bool RecordScanner::halves_differ(const RecordHeader& header) const {
   const std::uint64_t at = raw(header.address) - raw(view_start_);
   return views_.size() > 1 && std::memcmp(views_.front().data() + at, views_.back().data() + at,
                                           header.record_bytes()) != 0;

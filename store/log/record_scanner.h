@@ -1,4 +1,4 @@
-// Finds the sound records in one segment, in order, on any copy, and steps over damage.
+// Finds the sound records in one segment, in order, on any half, and steps over damage.
 #pragma once
 
 #include <optional>
@@ -17,11 +17,11 @@ class RecordScanner {
   Task<std::optional<Record>> next(std::optional<std::uint64_t> incarnation);
 
   /// The verified stored bytes of a chunk of the last record or of the previous entries in it.
-  /// Empty if no copy has them, or they are no longer in view.
+  /// Empty if no half has them, or they are no longer in view.
   [[nodiscard]] Bytes chunk_bytes(const Chunk& chunk) const;
-  /// True if the copies do not all hold the same bytes for the last record.
-  [[nodiscard]] bool copies_differ(const RecordHeader& header) const;
-  /// The sectors passed so far that no copy could read.
+  /// True if the halves do not all hold the same bytes for the last record.
+  [[nodiscard]] bool halves_differ(const RecordHeader& header) const;
+  /// The sectors passed so far that no half could read.
   [[nodiscard]] const std::set<DeviceOffset>& unreadable() const { return unreadable_; }
 
  private:
@@ -30,7 +30,7 @@ class RecordScanner {
   Media& media_;
   DeviceOffset position_;
   DeviceOffset end_;
-  /// The same stretch of the segment from each trusted copy.
+  /// The same stretch of the segment from each trusted half.
   std::vector<Buffer> views_;
   DeviceOffset view_start_{};
   DeviceOffset view_end_{};

@@ -79,7 +79,7 @@ class Replayer {
              !scanner.chunk_bytes(write->extent.chunk).empty();
     });
     queue_.push_back({header.sequence, std::move(record.entries), is_sound,
-                      scanner.copies_differ(header), header});
+                      scanner.halves_differ(header), header});
     newest_ = header.sequence;
     newest_checksum_ = header.checksum;
     synced_ = std::max(synced_, header.synced);
@@ -143,7 +143,7 @@ class Replayer {
   std::set<DeviceOffset> unreadable_;
 };
 
-/// The bytes that the record was written with, as far as its copies still hold them.
+/// The bytes that the record was written with, as far as its halves still hold them.
 Buffer best_version(const RecordHeader& header, const std::vector<Buffer>& versions) {
   Buffer best = Buffer::zeroed(header.record_bytes());
   const std::size_t chunks_end = sizeof header + header.chunk_bytes;
@@ -185,13 +185,13 @@ Task<Result<>> reconcile_record(Media& media, RecordHeader header) {
     std::ignore = co_await read_what_is_left(*device, header.address, version);
   }
   const Buffer best = best_version(header, versions);
-  for (std::size_t copy = 0; copy < devices.size(); ++copy) {
+  for (std::size_t half = 0; half < devices.size(); ++half) {
     // Only the sectors that are wrong are rewritten: the others may hold synced data.
     for (std::size_t at = 0; at < best.size(); at += kSectorBytes) {
       const Bytes sector = best.bytes().subspan(at, kSectorBytes);
-      if (std::memcmp(sector.data(), versions[copy].data() + at, kSectorBytes) == 0) continue;
-      const Result<> written = co_await write_fully(*devices[copy], header.address + at, sector);
-      if (!written) media.give_up_on(*devices[copy], written.error());
+      if (std::memcmp(sector.data(), versions[half].data() + at, kSectorBytes) == 0) continue;
+      const Result<> written = co_await write_fully(*devices[half], header.address + at, sector);
+      if (!written) media.give_up_on(*devices[half], written.error());
     }
   }
   co_return media.writable();

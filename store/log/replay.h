@@ -18,7 +18,7 @@ struct Replay {
   /// The segments that the replayed records lie in, but for that of `end`.
   std::vector<SegmentId> filled;
   std::uint64_t bytes = 0;
-  /// The records on which the copies of a mirrored store disagree.
+  /// The records on which the halves of a mirrored store disagree.
   std::vector<RecordHeader> disputed;
   /// Not empty if synced records may lie past `end`, but cannot be applied.
   std::string loss;
@@ -27,7 +27,7 @@ struct Replay {
 /// Gives `apply` the entries in log order.
 Task<Result<Replay>> replay_log(Media& media, std::function<Result<>(const Entry&)> apply);
 
-/// Makes the copies of a mirrored store agree on a replayed record.
+/// Makes the halves of a mirrored store agree on a replayed record.
 Task<Result<>> reconcile_record(Media& media, RecordHeader header);
 
 }  // namespace varve

@@ -9,14 +9,16 @@ namespace {
 
 struct Found {
   Superblock superblock;
-  Copy copy;
-  bool is_duplicate = false;
+  Half half;
+  bool is_copy = false;
 
-  [[nodiscard]] const std::string& path() const { return copy.member.path; }
+  [[nodiscard]] const std::string& path() const { return half.record.path; }
   /// As the store last wrote it.
-  [[nodiscard]] const CopyRecord& recorded() const { return *superblock.member(superblock.self); }
-  [[nodiscard]] const CopyRecord& partner() const {
-    return superblock.members.at(superblock.members[0].id == superblock.self ? 1 : 0);
+  [[nodiscard]] const HalfRecord& recorded() const {
+    return *superblock.record_of(superblock.self);
+  }
+  [[nodiscard]] const HalfRecord& partner() const {
+    return superblock.halves.at(superblock.halves[0].id == superblock.self ? 1 : 0);
   }
 };
 
@@ -31,13 +33,13 @@ Task<Result<Found>> examine(Result<std::unique_ptr<Device>> opened, const OpenOp
                    "{} is truncated: it has {} of the store's {} bytes; restore the whole of it",
                    quote(device.name()), device.size(), superblock.geometry.size_bytes);
   }
-  Found found{superblock, {.member = *superblock.member(superblock.self)}};
-  found.is_duplicate = co_await is_duplicate(superblock, device, options);
-  found.copy.device = std::move(*opened);
-  found.copy.spare_slot = scan.spare_slot;
-  found.copy.update_path();
+  Found found{superblock, {.record = *superblock.record_of(superblock.self)}};
+  found.is_copy = co_await is_copy(superblock, device, options);
+  found.half.device = std::move(*opened);
+  found.half.spare_slot = scan.spare_slot;
+  found.half.update_path();
   const Fingerprint fingerprint = device.fingerprint();
-  if (fingerprint.is_known()) found.copy.member.fingerprint = fingerprint;
+  if (fingerprint.is_known()) found.half.record.fingerprint = fingerprint;
   co_return found;
 }
 
@@ -46,24 +48,24 @@ std::string folder_of(const std::string& path) { return path.substr(0, path.rfin
 /// Where the other half may be, likeliest first.
 std::vector<std::string> names_of_partner(const Found& first, const OpenOptions& options) {
   const std::string& old_path = first.recorded().path;
-  const CopyRecord& partner = first.partner();
+  const HalfRecord& partner = first.partner();
   const bool has_moved = first.path() != old_path;
   const auto moved_along = [&](const std::string& path) {
     if (folder_of(path) != folder_of(old_path)) return path;
     return folder_of(first.path()) + path.substr(folder_of(path).size());
   };
-  // A duplicate has a partner only if the two were copied together, and kept their names.
-  if (first.is_duplicate) {
+  // A copy has a partner only if the two were copied together, and kept their names.
+  if (first.is_copy) {
     if (moved_along(old_path) != first.path()) return {};
     if (has_moved && folder_of(partner.path) != folder_of(old_path)) return {};
     return {moved_along(partner.path)};
   }
   std::vector<std::string> names{moved_along(partner.path), partner.path, old_path};
-  if (options.find_copies) {
+  if (options.find_halves) {
     // Disks get new names by themselves. A file that was renamed alone was put aside on purpose.
     std::vector<std::string> folders;
     if (has_moved) folders = {folder_of(first.path()), folder_of(partner.path)};
-    std::ranges::copy(options.find_copies(partner.fingerprint, folders), std::back_inserter(names));
+    std::ranges::copy(options.find_halves(partner.fingerprint, folders), std::back_inserter(names));
   }
   return names;
 }
@@ -76,19 +78,19 @@ Result<> check_is_partner(const Found& first, const Found& second) {
   if (second.superblock.id != first.superblock.id) {
     return fail(Errc::not_found, "it has become a store of its own");
   }
-  if (second.is_duplicate != first.is_duplicate) {
+  if (second.is_copy != first.is_copy) {
     return fail(Errc::not_found, "{} is only a copy of it, and so a store of its own",
                 quote(second.path()));
   }
   return {};
 }
 
-/// Locks nothing, so that a duplicate does not get in its original's way.
+/// Locks nothing, so that a copy does not get in its original's way.
 Task<Result<Found>> peek_at_partner(const Found& first, const OpenOptions& options) {
-  const auto& peek = options.peek_copy ? options.peek_copy : options.open_copy;
+  const auto& peek = options.peek_half ? options.peek_half : options.open_half;
   std::optional<Error> first_error;
   for (const std::string& name : names_of_partner(first, options)) {
-    if (!peek || first.copy.device->is_named(name)) continue;
+    if (!peek || first.half.device->is_named(name)) continue;
     Result<Found> second = co_await examine(peek(name), options);
     const Result<> matches = second ? check_is_partner(first, *second) : failure_of(second);
     if (matches) co_return second;
@@ -98,33 +100,33 @@ Task<Result<Found>> peek_at_partner(const Found& first, const OpenOptions& optio
 }
 
 Assembly as_new_store(Assembly assembly, Parent::Relation relation, const std::string& parent) {
-  std::vector<CopyRecord> members;
-  members.reserve(assembly.copies.size());
-  for (const Copy& copy : assembly.copies) members.push_back(copy.member);
-  fork_identity(assembly.superblock, std::move(members), relation, parent);
+  std::vector<HalfRecord> records;
+  records.reserve(assembly.halves.size());
+  for (const Half& half : assembly.halves) records.push_back(half.record);
+  fork_identity(assembly.superblock, std::move(records), relation, parent);
   return assembly;
 }
 
-Assembly alone(const Found& found) { return {found.superblock, {found.copy}}; }
+Assembly alone(const Found& found) { return {found.superblock, {found.half}}; }
 
-Assembly as_duplicate(const Found& found) {
+Assembly as_copy(const Found& found) {
   return as_new_store(alone(found), Parent::Relation::copied, found.recorded().path);
 }
 
 Assembly without_partner(const Found& first, const std::string& cause, const OpenOptions& options) {
-  CopyRecord partner = first.partner();
-  if (first.is_duplicate) {
+  HalfRecord partner = first.partner();
+  if (first.is_copy) {
     options.report(Severity::warning,
                    fmt::format("{} is a copy of a store, so it is a store of its own and does not "
                                "use the mirror {}",
                                quote(first.path()), quote(partner.path)));
-    return as_duplicate(first);
+    return as_copy(first);
   }
   options.report(Severity::warning,
                  fmt::format("the mirror {} is missing, so there is only one copy: {}",
                              quote(partner.path), cause));
   partner.is_current = false;
-  return {first.superblock, {first.copy, {.member = std::move(partner)}}};
+  return {first.superblock, {first.half, {.record = std::move(partner)}}};
 }
 
 Assembly pair_up(Found first, Found second, Pairing pairing) {
@@ -132,15 +134,15 @@ Assembly pair_up(Found first, Found second, Pairing pairing) {
   if (pairing == Pairing::stale || (pairing == Pairing::in_step && is_newer)) {
     std::swap(first, second);
   }
-  if (pairing != Pairing::in_step) second.copy.member.is_current = false;
+  if (pairing != Pairing::in_step) second.half.record.is_current = false;
   Superblock& superblock = first.superblock;
   superblock.generation = std::max(superblock.generation, second.superblock.generation);
   if (second.superblock.confirmed.generation > superblock.confirmed.generation) {
     superblock.confirmed = second.superblock.confirmed;
   }
   const std::string old_path = first.recorded().path;
-  Assembly both{std::move(superblock), {std::move(first.copy), std::move(second.copy)}};
-  if (!first.is_duplicate) return both;
+  Assembly both{std::move(superblock), {std::move(first.half), std::move(second.half)}};
+  if (!first.is_copy) return both;
   return as_new_store(std::move(both), Parent::Relation::copied, old_path);
 }
 
@@ -148,20 +150,20 @@ Assembly pair_up(Found first, Found second, Pairing pairing) {
 std::optional<Result<Assembly>> part(const Found& first, const Result<Found>& second,
                                      const OpenOptions& options) {
   if (!second) {
-    // Going on without a copy that somebody else is using would make the two diverge.
+    // Going on without a half that somebody else is using would make the two diverge.
     const Errc code = second.error().code;
-    if (code == Errc::busy || (code == Errc::unsupported && !first.is_duplicate)) {
+    if (code == Errc::busy || (code == Errc::unsupported && !first.is_copy)) {
       return failure_of(second);
     }
     return without_partner(first, second.error().message, options);
   }
-  if (second->superblock.member(first.superblock.self) == nullptr) {
+  if (second->superblock.record_of(first.superblock.self) == nullptr) {
     return as_new_store(alone(first), Parent::Relation::detached, second->path());
   }
   const std::string here = quote(first.path());
   const std::string there = quote(second->path());
   const Pairing pairing = pairing_of(first.superblock, second->superblock);
-  if (first.is_duplicate && pairing != Pairing::in_step) return without_partner(first, "", options);
+  if (first.is_copy && pairing != Pairing::in_step) return without_partner(first, "", options);
   if (pairing == Pairing::restored) {
     options.report(Severity::warning,
                    fmt::format("{} has been put back to an older state, so it is a store of its "
@@ -184,14 +186,14 @@ std::optional<Result<Assembly>> part(const Found& first, const Result<Found>& se
 }
 
 Task<Result<Assembly>> gather(Found first, const OpenOptions& options) {
-  if (first.superblock.members.size() == 1) {
-    co_return first.is_duplicate ? as_duplicate(first) : alone(first);
+  if (first.superblock.halves.size() == 1) {
+    co_return first.is_copy ? as_copy(first) : alone(first);
   }
   Result<Found> second = co_await peek_at_partner(first, options);
   if (auto parted = part(first, second, options)) co_return std::move(*parted);
 
-  const std::string name = second->copy.device->name();
-  second = co_await examine(options.open_copy(name), options);
+  const std::string name = second->half.device->name();
+  second = co_await examine(options.open_half(name), options);
   if (second) {
     if (const Result<> same = check_is_partner(first, *second); !same) second = failure_of(same);
   }
@@ -207,7 +209,7 @@ Task<Result<Assembly>> assemble(std::unique_ptr<Device> device, const OpenOption
   Result<Found> first = co_await examine(std::move(device), options);
   if (!first) co_return failure_of(first);
   Result<Assembly> assembly = co_await gather(std::move(*first), options);
-  if (assembly && !assembly->copies.front().is_trusted()) {
+  if (assembly && !assembly->halves.front().is_trusted()) {
     co_return fail(Errc::corrupt, "{} is an unfinished mirror; open the store's other copy", name);
   }
   co_return assembly;

@@ -4,7 +4,7 @@ namespace varve {
 namespace {
 
 bool has_another_fingerprint(const Superblock& superblock, const Device& device) {
-  return superblock.member(superblock.self)->fingerprint.differs_from(device.fingerprint());
+  return superblock.record_of(superblock.self)->fingerprint.differs_from(device.fingerprint());
 }
 
 /// Keeps the end, which says most, and cuts no character in two.
@@ -18,14 +18,13 @@ std::string shortened(const std::string& path) {
 
 }  // namespace
 
-Task<bool> is_duplicate(const Superblock& superblock, const Device& device,
-                        const OpenOptions& options) {
+Task<bool> is_copy(const Superblock& superblock, const Device& device, const OpenOptions& options) {
   if (has_another_fingerprint(superblock, device)) co_return true;
-  const CopyRecord& recorded = *superblock.member(superblock.self);
-  if (device.is_named(recorded.path) || !options.peek_copy) co_return false;
+  const HalfRecord& recorded = *superblock.record_of(superblock.self);
+  if (device.is_named(recorded.path) || !options.peek_half) co_return false;
 
   // It has been moved, unless the original is still where it was.
-  const Result<std::unique_ptr<Device>> there = options.peek_copy(recorded.path);
+  const Result<std::unique_ptr<Device>> there = options.peek_half(recorded.path);
   if (!there) {
     co_return there.error().code == Errc::not_permitted && !recorded.fingerprint.is_known();
   }
@@ -36,22 +35,22 @@ Task<bool> is_duplicate(const Superblock& superblock, const Device& device,
   co_return !has_another_fingerprint(original, **there);
 }
 
-void fork_identity(Superblock& superblock, std::vector<CopyRecord> members,
+void fork_identity(Superblock& superblock, std::vector<HalfRecord> records,
                    Parent::Relation relation, const std::string& parent_path) {
-  std::ranges::sort(members, {}, &CopyRecord::id);
+  std::ranges::sort(records, {}, &HalfRecord::id);
   Blob seed;
   Encoder out(seed);
   out.fixed(superblock.id);
   out.fixed(superblock.checkpoint.incarnation);
-  for (const CopyRecord& member : members) {
-    out.fixed(member.fingerprint);
-    out.text(member.path);
+  for (const HalfRecord& record : records) {
+    out.fixed(record.fingerprint);
+    out.text(record.path);
   }
   for (std::uint64_t& word : superblock.id) {
     word = raw(checksum_of(seed));
     out.fixed(word);
   }
-  superblock.members = std::move(members);
+  superblock.halves = std::move(records);
   superblock.parent = Parent{relation, shortened(parent_path), superblock.time};
 }
 

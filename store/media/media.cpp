@@ -27,33 +27,33 @@ Media::Media(Executor& executor, Assembly assembly, EventSink report)
     : executor_(executor),
       report_(std::move(report)),
       superblock_(std::move(assembly.superblock)),
-      copies_(std::move(assembly.copies)),
+      halves_(std::move(assembly.halves)),
       confirmed_(superblock_.confirmed),
       publishing_(executor),
       full_host_(executor),
       writable_(fail(Errc::not_permitted, "the store is open only for reading")) {}
 
-std::vector<CopyInfo> Media::describe_copies() const {
-  std::vector<CopyInfo> described;
-  for (const Copy& copy : copies_) {
-    using State = CopyInfo::State;
-    const State present = copy.member.is_current ? State::current : State::syncing;
-    const State absent = copy.has_failed ? State::failed : State::missing;
-    // The last copy is kept for reading when it has been deleted.
-    const bool exists = copy.device && copy.device->check_exists();
-    described.push_back({copy.member.path, exists ? present : absent});
+std::vector<HalfInfo> Media::describe_halves() const {
+  std::vector<HalfInfo> described;
+  for (const Half& half : halves_) {
+    using State = HalfInfo::State;
+    const State present = half.record.is_current ? State::current : State::syncing;
+    const State absent = half.has_failed ? State::failed : State::missing;
+    // The last half is kept for reading when it has been deleted.
+    const bool exists = half.device && half.device->check_exists();
+    described.push_back({half.record.path, exists ? present : absent});
   }
   return described;
 }
 
 bool Media::is_thin() const {
-  return std::ranges::any_of(copies_,
-                             [](const Copy& c) { return c.device && c.device->is_thin(); });
+  return std::ranges::any_of(halves_,
+                             [](const Half& c) { return c.device && c.device->is_thin(); });
 }
 
 DeviceTraits Media::traits() const {
   DeviceTraits any;
-  for (const Copy& copy : copies_) {
+  for (const Copy& copy : halves_) {
     if (!copy.device) continue;
     const DeviceTraits one = copy.device->traits();
     any = {any.discards || one.discards, any.copies_on_write || one.copies_on_write,
@@ -65,34 +65,34 @@ DeviceTraits Media::traits() const {
 
 std::vector<std::shared_ptr<Device>> Media::trusted() const {
   std::vector<std::shared_ptr<Device>> devices;
-  for (const Copy& copy : copies_) {
-    if (copy.is_trusted()) devices.push_back(copy.device);
+  for (const Half& half : halves_) {
+    if (half.is_trusted()) devices.push_back(half.device);
   }
   return devices;
 }
 
 const std::shared_ptr<Device>& Media::first_trusted() const {
-  return std::ranges::find_if(copies_, &Copy::is_trusted)->device;
+  return std::ranges::find_if(halves_, &Half::is_trusted)->device;
 }
 
-std::shared_ptr<Device> Media::stale_copy() const {
-  for (const Copy& copy : copies_) {
-    if (!copy.member.is_current) return copy.device;
+std::shared_ptr<Device> Media::stale_half() const {
+  for (const Half& half : halves_) {
+    if (!half.record.is_current) return half.device;
   }
   return nullptr;
 }
 
-std::vector<CopyRecord> Media::members() const {
-  std::vector<CopyRecord> listed;
-  listed.reserve(copies_.size());
-  for (const Copy& copy : copies_) listed.push_back(copy.member);
+std::vector<HalfRecord> Media::half_records() const {
+  std::vector<HalfRecord> listed;
+  listed.reserve(halves_.size());
+  for (const Half& half : halves_) listed.push_back(half.record);
   return listed;
 }
 
-Copy* Media::copy_of(const Device& device) {
+Half* Media::half_of(const Device& device) {
   const auto found =
-      std::ranges::find_if(copies_, [&](const Copy& c) { return c.device.get() == &device; });
-  return found == copies_.end() ? nullptr : &*found;
+      std::ranges::find_if(halves_, [&](const Half& c) { return c.device.get() == &device; });
+  return found == halves_.end() ? nullptr : &*found;
 }
 
 void Media::allow_writes() {
@@ -107,33 +107,33 @@ void Media::stop_writes(const std::string& cause) {
 }
 
 void Media::give_up_on(const Device& device, const Error& cause) {
-  Copy* copy = copy_of(device);
-  if (copy == nullptr) return;
-  if (copy->is_trusted() && trusted().size() == 1) {
+  Half* half = half_of(device);
+  if (half == nullptr) return;
+  if (half->is_trusted() && trusted().size() == 1) {
     stop_writes(fmt::format("{}; {}", cause.message, remedy_for(cause.code)));
     return;
   }
   report_(Severity::error,
-          fmt::format("going on without the copy {}: {}", quote(copy->member.path), cause.message));
-  copy->member.is_current = false;
-  copy->has_failed = cause.code != Errc::not_found;
-  copy->device.reset();
+          fmt::format("going on without the copy {}: {}", quote(half->record.path), cause.message));
+  half->record.is_current = false;
+  half->has_failed = cause.code != Errc::not_found;
+  half->device.reset();
 }
 
 void Media::give_up_on_deleted() {
-  for (const Copy& copy : copies_) {
-    if (!copy.device) continue;
-    const Result<> exists = copy.device->check_exists();
-    if (!exists) give_up_on(*copy.device, exists.error());
+  for (const Half& half : halves_) {
+    if (!half.device) continue;
+    const Result<> exists = half.device->check_exists();
+    if (!exists) give_up_on(*half.device, exists.error());
   }
 }
 
-void Media::refresh_copies() {
+void Media::refresh_halves() {
   give_up_on_deleted();
-  for (Copy& copy : copies_) copy.update_path();
+  for (Half& half : halves_) half.update_path();
 }
 
-Task<> Media::on_copy(std::shared_ptr<Device> device, const Operation& operation) {
+Task<> Media::on_half(std::shared_ptr<Device> device, const Operation& operation) {
   Result<> done = co_await operation(*device);
   if (is_refused_for_space(done)) done = co_await retry_on_copy(*device, operation);
   if (!done) give_up_on(*device, done.error());
@@ -146,22 +146,22 @@ Task<Result<>> Media::retry_on_copy(Device& device, const Operation& operation) 
     co_return co_await operation(device);
   };
   const auto may_give_up = [this] {
-    return !waits_for_room_ || std::ranges::any_of(copies_, [this](const Copy& copy) {
+    return !waits_for_room_ || std::ranges::any_of(halves_, [this](const Copy& copy) {
       return copy.is_trusted() && !full_host_.is_waiting_on(*copy.device);
     });
   };
   return full_host_.retry(device, write, may_give_up);
 }
 
-Task<Result<>> Media::on_every_copy(Operation operation) {
+Task<Result<>> Media::on_every_half(Operation operation) {
   VARVE_CO_TRY(writable_);
-  if (copies_.size() == 1) {
-    co_await on_copy(copies_.front().device, operation);
+  if (halves_.size() == 1) {
+    co_await on_half(halves_.front().device, operation);
     co_return writable_;
   }
   TaskGroup all(executor_);
-  for (const Copy& copy : copies_) {
-    if (copy.device) all.spawn(on_copy(copy.device, operation));
+  for (const Half& half : halves_) {
+    if (half.device) all.spawn(on_half(half.device, operation));
   }
   co_await all.join();
   co_return writable_;
@@ -169,7 +169,7 @@ Task<Result<>> Media::on_every_copy(Operation operation) {
 
 Task<Result<>> Media::write(DeviceOffset at, Bytes sectors) {
   bytes_written_ += sectors.size();
-  return on_every_copy([at, sectors](Device& device) { return write_fully(device, at, sectors); });
+  return on_every_half([at, sectors](Device& device) { return write_fully(device, at, sectors); });
 }
 
 Task<Result<>> Media::write_through(DeviceOffset at, Bytes sectors) {
@@ -177,58 +177,58 @@ Task<Result<>> Media::write_through(DeviceOffset at, Bytes sectors) {
   const Operation write_one = [at, sectors](Device& device) {
     return write_fully(device, at, sectors, Durability::on_return);
   };
-  VARVE_CO_TRY(co_await on_every_copy(write_one));
-  co_return co_await record_stale_copies();
+  VARVE_CO_TRY(co_await on_every_half(write_one));
+  co_return co_await record_stale_halves();
 }
 
 Task<Result<>> Media::sync() {
   const Operation sync_one = [](Device& device) { return device.sync(); };
-  VARVE_CO_TRY(co_await on_every_copy(sync_one));
-  co_return co_await record_stale_copies();
+  VARVE_CO_TRY(co_await on_every_half(sync_one));
+  co_return co_await record_stale_halves();
 }
 
-Task<Result<>> Media::record_stale_copies() {
+Task<Result<>> Media::record_stale_halves() {
   give_up_on_deleted();
-  if (std::ranges::equal(copies_, superblock_.members, {}, &Copy::member)) co_return writable_;
+  if (std::ranges::equal(halves_, superblock_.halves, {}, &Half::record)) co_return writable_;
   co_return co_await republish();
 }
 
 Task<Result<>> Media::reserve(DeviceOffset at, std::uint64_t length) {
-  const std::vector<Copy> copies = copies_;
-  for (const Copy& copy : copies) {
-    if (copy.device) VARVE_CO_TRY(co_await copy.device->reserve(raw(at), length));
+  const std::vector<Half> halves = halves_;
+  for (const Half& half : halves) {
+    if (half.device) VARVE_CO_TRY(co_await half.device->reserve(raw(at), length));
   }
   co_return Result<>();
 }
 
 Task<> Media::discard(DeviceOffset at, std::uint64_t length) {
-  const std::vector<Copy> copies = copies_;
-  for (const Copy& copy : copies) {
+  const std::vector<Half> halves = halves_;
+  for (const Half& half : halves) {
     // A discard that fails leaves the space allocated, which is harmless.
-    if (copy.device) std::ignore = co_await copy.device->discard(raw(at), length);
+    if (half.device) std::ignore = co_await half.device->discard(raw(at), length);
   }
 }
 
 Task<Result<>> Media::write_superblock(Superblock superblock) {
   const Operation write_one = [&](Device& device) {
-    Copy& copy = *copy_of(device);
-    superblock.self = copy.member.id;
-    return write_superblocks(executor_, device, superblock, copy.spare_slot);
+    Half& half = *half_of(device);
+    superblock.self = half.record.id;
+    return write_superblocks(executor_, device, superblock, half.spare_slot);
   };
-  // A copy that fails during one pass is recorded by the next.
+  // A half that fails during one pass is recorded by the next.
   do {
-    refresh_copies();
-    const auto is_present = [](const Copy& copy) { return copy.device != nullptr; };
-    const bool goes_to_both = std::ranges::count_if(copies_, is_present) == kMaxCopies;
+    refresh_halves();
+    const auto is_present = [](const Half& half) { return half.device != nullptr; };
+    const bool goes_to_both = std::ranges::count_if(halves_, is_present) == kMaxHalves;
     ++superblock.generation;
-    superblock.members = members();
+    superblock.halves = half_records();
     superblock.time = now();
     superblock.confirmed = confirmed_;
     if (goes_to_both) superblock.sent = {superblock.generation, superblock.checkpoint.incarnation};
     bytes_written_ += kSuperblockPlaces.size() * kSectorBytes;
-    VARVE_CO_TRY(co_await on_every_copy(write_one));
-    if (goes_to_both && std::ranges::all_of(copies_, is_present)) confirmed_ = superblock.sent;
-  } while (superblock.members != members());
+    VARVE_CO_TRY(co_await on_every_half(write_one));
+    if (goes_to_both && std::ranges::all_of(halves_, is_present)) confirmed_ = superblock.sent;
+  } while (superblock.halves != half_records());
   superblock_ = std::move(superblock);
   co_return Result<>();
 }
@@ -248,7 +248,7 @@ Task<Result<>> Media::publish(Checkpoint checkpoint) {
   }
   changed.checkpoint = std::move(checkpoint);
   VARVE_CO_TRY(co_await write_superblock(std::move(changed)));
-  if (trusted().size() < kMaxCopies) co_return Result<>();
+  if (trusted().size() < kMaxHalves) co_return Result<>();
   // Each half now records that the other has this checkpoint, so an older one must be a backup.
   co_return co_await write_superblock(superblock_);
 }
@@ -263,15 +263,15 @@ Task<Result<>> Media::grow(std::uint64_t size_bytes) {
   VARVE_CO_TRY(writable_);
   Superblock changed = superblock_;
   changed.geometry.size_bytes = std::max(size_bytes, geometry().size_bytes);
-  const std::vector<Copy> copies = copies_;
-  for (const Copy& copy : copies) {
-    if (copy.device) VARVE_CO_TRY(co_await copy.device->grow(size_bytes));
+  const std::vector<Half> halves = halves_;
+  for (const Half& half : halves) {
+    if (half.device) VARVE_CO_TRY(co_await half.device->grow(size_bytes));
   }
   for (const DeviceOffset place : kSuperblockPlaces) {
     if (changed.geometry.contains(place)) VARVE_CO_TRY(co_await reserve(place, 2 * kSectorBytes));
   }
   const Operation sync_one = [](Device& device) { return device.sync(); };
-  VARVE_CO_TRY(co_await on_every_copy(sync_one));
+  VARVE_CO_TRY(co_await on_every_half(sync_one));
   co_return co_await write_superblock(std::move(changed));
 }
 

@@ -1,11 +1,12 @@
-// The one or two copies of a store, as a single device that publishes superblocks.
+// A store's one device, or the two halves of its mirror, as a single device that publishes
+// superblocks.
 //
 // Invariants:
-// - Every write goes to every copy that is present.
-// - A copy that misses a write is recorded as stale before anything more is reported durable.
-// - A copy whose file is deleted counts as missing a write.
+// - Every write goes to every half that is present.
+// - A half that misses a write is recorded as stale before anything more is reported durable.
+// - A half whose file is deleted counts as missing a write.
 // - A write that the host refuses for lack of space has not failed: it waits, and is made again.
-// - When the last trusted copy fails a write or a sync, every later write and sync fails too.
+// - When the last trusted half fails a write or a sync, every later write and sync fails too.
 #pragma once
 
 #include <functional>
@@ -27,8 +28,8 @@ class Media {
   /// The superblock that was found, or last published.
   [[nodiscard]] const Superblock& superblock() const { return superblock_; }
   [[nodiscard]] const Geometry& geometry() const { return superblock_.geometry; }
-  [[nodiscard]] const std::vector<Copy>& copies() const { return copies_; }
-  [[nodiscard]] std::vector<CopyInfo> describe_copies() const;
+  [[nodiscard]] const std::vector<Half>& halves() const { return halves_; }
+  [[nodiscard]] std::vector<HalfInfo> describe_halves() const;
   [[nodiscard]] std::uint64_t bytes_written() const { return bytes_written_; }
   [[nodiscard]] bool is_thin() const;
   /// What holds for any copy that is present.
@@ -38,7 +39,7 @@ class Media {
   /// Unless this is set, a write soon fails if the host has no room for it.
   void set_waits_for_room(bool waits) { waits_for_room_ = waits; }
 
-  /// The copies that may be read. There is always one.
+  /// The halves that may be read. There is always one.
   [[nodiscard]] std::vector<std::shared_ptr<Device>> trusted() const;
   [[nodiscard]] const std::shared_ptr<Device>& first_trusted() const;
 
@@ -53,50 +54,50 @@ class Media {
   /// Makes these sectors durable, and maybe no others.
   Task<Result<>> write_through(DeviceOffset at, Bytes sectors);
   Task<Result<>> sync();
-  /// Neither counts as a failure of the copy.
+  /// Neither counts as a failure of the half.
   Task<Result<>> reserve(DeviceOffset at, std::uint64_t length);
   Task<> discard(DeviceOffset at, std::uint64_t length);
 
   /// Makes `checkpoint`, whose pages must be durable, the one that recovery chooses.
   Task<Result<>> publish(Checkpoint checkpoint);
-  /// Writes the last checkpoint again, with the copies as they are now.
+  /// Writes the last checkpoint again, with the halves as they are now.
   Task<Result<>> republish();
   Task<Result<>> grow(std::uint64_t size_bytes);
 
-  /// Adds a stale copy, in the place of one that is missing or stale. It gets all later writes.
-  Task<Result<>> add_copy(std::unique_ptr<Device> device);
-  /// A whole copy is left as a store of its own, with all that has been written.
-  Task<Result<>> remove_copy(std::string path);
-  /// True if `device` is this store's missing or failed copy, and holds nothing that this lacks.
-  Task<bool> is_stale_copy(Device& device) const;
-  /// Notices the copies that have been deleted or renamed.
-  void refresh_copies();
-  /// The copy that is present and waits to be brought up to date, if any.
-  [[nodiscard]] std::shared_ptr<Device> stale_copy() const;
+  /// Adds a stale half, in the place of one that is missing or stale. It gets all later writes.
+  Task<Result<>> add_half(std::unique_ptr<Device> device);
+  /// A whole half is left as a store of its own, with all that has been written.
+  Task<Result<>> remove_half(std::string path);
+  /// True if `device` is this store's missing or failed half, and holds nothing that this lacks.
+  Task<bool> is_stale_half(Device& device) const;
+  /// Notices the halves that have been deleted or renamed.
+  void refresh_halves();
+  /// The half that is present and waits to be brought up to date, if any.
+  [[nodiscard]] std::shared_ptr<Device> stale_half() const;
   Task<Result<>> mark_current(std::shared_ptr<Device> device);
-  /// Goes on without the copy or, if it is the last trusted one, stops writes.
+  /// Goes on without the half or, if it is the last trusted one, stops writes.
   void give_up_on(const Device& device, const Error& cause);
 
  private:
   using Operation = std::function<Task<Result<>>(Device&)>;
 
-  Task<Result<>> on_every_copy(Operation operation);
-  Task<> on_copy(std::shared_ptr<Device> device, const Operation& operation);
+  Task<Result<>> on_every_half(Operation operation);
+  Task<> on_half(std::shared_ptr<Device> device, const Operation& operation);
   Task<Result<>> retry_on_copy(Device& device, const Operation& operation);
   void give_up_on_deleted();
   /// Call before anything is reported durable.
-  Task<Result<>> record_stale_copies();
+  Task<Result<>> record_stale_halves();
   /// The caller holds `publishing_`.
   Task<Result<>> write_superblock(Superblock superblock);
-  Task<> set_free(Copy copy);
+  Task<> make_own_store(Half half);
   [[nodiscard]] WallTime now() const;
-  [[nodiscard]] std::vector<CopyRecord> members() const;
-  [[nodiscard]] Copy* copy_of(const Device& device);
+  [[nodiscard]] std::vector<HalfRecord> half_records() const;
+  [[nodiscard]] Half* half_of(const Device& device);
 
   Executor& executor_;
   EventSink report_;
   Superblock superblock_;
-  std::vector<Copy> copies_;
+  std::vector<Half> halves_;
   /// As in Superblock, but up to date.
   Revision confirmed_;
   Mutex publishing_;

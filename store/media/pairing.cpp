@@ -3,10 +3,10 @@
 namespace varve {
 namespace {
 
-bool is_unfinished(const Superblock& half) { return !half.member(half.self)->is_current; }
+bool is_unfinished(const Superblock& half) { return !half.record_of(half.self)->is_current; }
 
 bool went_on_without(const Superblock& half, const Superblock& other) {
-  return !half.member(other.self)->is_current;
+  return !half.record_of(other.self)->is_current;
 }
 
 bool went_back(const Superblock& half, const Superblock& other) {
@@ -26,7 +26,7 @@ bool share_a_past(const Superblock& one, const Superblock& other) {
 }  // namespace
 
 Pairing pairing_of(const Superblock& half, const Superblock& other) {
-  VARVE_ASSERT(half.member(other.self) != nullptr && other.member(half.self) != nullptr);
+  VARVE_ASSERT(half.record_of(other.self) != nullptr && other.record_of(half.self) != nullptr);
   if (is_unfinished(half)) return Pairing::stale;
   if (is_unfinished(other)) return Pairing::ahead;
   if (went_back(half, other)) return Pairing::restored;

@@ -20,7 +20,7 @@ enum class Pairing : std::uint8_t {
   diverged,
 };
 
-/// Each superblock must list the other's member.
+/// Each superblock must list the other half.
 [[nodiscard]] Pairing pairing_of(const Superblock& half, const Superblock& other);
 
 }  // namespace varve

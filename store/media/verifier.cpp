@@ -29,7 +29,7 @@ Task<Result<Blob>> Verifier::read(Stored stored) {
   }
   if (!verdict.bytes) {
     co_return fail(Errc::corrupt, "the {} at byte {} of the store is damaged; run `varve check`",
-                   stored.has_twin ? "index page" : "chunk", raw(stored.address));
+                   stored.has_second_replica ? "index page" : "chunk", raw(stored.address));
   }
   co_return std::move(*verdict.bytes);
 }
@@ -42,7 +42,8 @@ Task<Verifier::Verdict> Verifier::judge(Stored stored, bool exhaustive, bool hea
   std::vector<Replica> replicas;
   for (const std::shared_ptr<Device>& device : media_.trusted()) {
     replicas.push_back({device, stored.address});
-    if (stored.has_twin) replicas.push_back({device, media_.geometry().twin_of(stored.address)});
+    if (stored.has_second_replica)
+      replicas.push_back({device, media_.geometry().second_replica_of(stored.address)});
   }
 
   Verdict verdict;
@@ -73,7 +74,7 @@ Task<Verifier::Verdict> Verifier::judge(Stored stored, bool exhaustive, bool hea
 Task<bool> Verifier::rewrite(Replica bad, Replica good, Bytes bytes) {
   const Mutex::Guard guard = co_await healing_.lock();
   if (!media_.writable()) co_return false;
-  // The bytes around the chunk stay as the bad copy has them: it may be their only sound one.
+  // The bytes around the chunk stay as the bad replica has them: it may be their only sound one.
   const Sectors sectors(bad.address, bytes.size());
   const auto lost = co_await read_what_is_left(*bad.device, sectors.start, sectors.buffer.bytes());
   for (const DeviceOffset sector : lost) {

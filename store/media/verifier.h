@@ -1,5 +1,5 @@
 // Reads bytes whose checksum is known from whichever replica has them right, and heals the others.
-// A chunk has one replica on each copy of the store; an index page has two.
+// A chunk has one replica on each half of the store; an index page has two.
 //
 // The caller must keep the segment from being reused until the call returns.
 #pragma once
@@ -15,7 +15,7 @@ struct Stored {
   DeviceOffset address{};
   std::size_t size = 0;
   Checksum checksum{};
-  bool has_twin = false;
+  bool has_second_replica = false;
 };
 
 [[nodiscard]] inline Stored stored_at(const Chunk& chunk) {

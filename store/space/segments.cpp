@@ -154,12 +154,12 @@ std::set<std::uint32_t> Segments::take_changed_groups() {
 }
 
 Blob Segments::encode_group(std::uint32_t group) const {
-  std::span<const Segment> members = std::span(table_).subspan(std::size_t{group} * kGroupSize);
-  members = members.first(std::min<std::size_t>(members.size(), kGroupSize));
+  std::span<const Segment> segments = std::span(table_).subspan(std::size_t{group} * kGroupSize);
+  segments = segments.first(std::min<std::size_t>(segments.size(), kGroupSize));
   Blob row;
-  if (std::ranges::all_of(members, [](const Segment& s) { return s.stamp == 0; })) return row;
+  if (std::ranges::all_of(segments, [](const Segment& s) { return s.stamp == 0; })) return row;
   Encoder out(row);
-  for (const Segment& segment : members) {
+  for (const Segment& segment : segments) {
     out.varint((std::uint64_t{segment.live_bytes} << 1U) | raw(segment.kind));
     out.varint(segment.stamp);
   }

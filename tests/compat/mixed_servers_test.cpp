@@ -21,7 +21,7 @@ class MixedServersTest : public ReleaseTest {
     const auto send = [&](const std::string& program) {
       const std::string out =
           must_run({program, "send", source.path, "db", copy.server->uri(), "--json"});
-      expect_replica(source, copy, "db");
+      expect_replicated(source, copy, "db");
       return nlohmann::json::parse(out).at("logical_bytes").get<std::uint64_t>();
     };
     source.ok("create", {"disk", "--size", "2M", "--shard", "db"});
@@ -54,7 +54,7 @@ class MixedServersTest : public ReleaseTest {
     }
     follower.signal(SIGTERM);
     EXPECT_EQ(follower.wait().status, 0) << follower.err();
-    expect_replica(source, copy, "disk");
+    expect_replicated(source, copy, "disk");
   }
 
   [[nodiscard]] nlohmann::json group(const std::string& program, const Arguments& words) const {

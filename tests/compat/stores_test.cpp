@@ -99,7 +99,7 @@ TEST_P(ReleasedStoreTest, TodaysSendResumesAHalfReceivedEpoch) {
   expect_opens_whole(source);
   expect_opens_whole(destination);
   EXPECT_LT(source.site->ok("send", {"db", destination.site->path}).at("logical_bytes"), 20 * kMiB);
-  expect_replica(*source.site, *destination.site, "db");
+  expect_replicated(*source.site, *destination.site, "db");
   destination.site->ok("check");
 }
 

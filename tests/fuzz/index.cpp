@@ -36,7 +36,7 @@ void run_input(Bytes input) {
   root.checksum = checksum_of(sector);
   sim::SimDisk disk = sample_disk().fork();
   disk.poke(raw(root.address), sector);
-  disk.poke(raw(superblock.geometry.twin_of(root.address)), sector);
+  disk.poke(raw(superblock.geometry.second_replica_of(root.address)), sector);
   forge_superblock(disk, superblock);
   exercise(disk);
 }

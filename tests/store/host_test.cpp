@@ -205,7 +205,7 @@ TEST_P(FullHostTest, AMirrorGoesOnWithTheHalfThatHasRoom) {
   let_a_neighbour_take_all();
   write("disk", 0, noise(kStepBytes, 2));
   flush();
-  EXPECT_EQ(store->info().copies.at(0).state, CopyInfo::State::failed);
+  EXPECT_EQ(store->info().copies.at(0).state, HalfInfo::State::failed);
   write("disk", kStepBytes, "goes on");
   EXPECT_TRUE(same_bytes(read("disk", {0, kStepBytes}), noise(kStepBytes, 2)));
   close();

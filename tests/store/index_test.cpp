@@ -50,7 +50,7 @@ class IndexTest : public ::testing::Test {
   sim::SimDisk disk{{.size_bytes = kGeometry.size_bytes}};
   Media media{executor,
               {.superblock = {.geometry = kGeometry},
-               .copies = {{.device = std::make_shared<sim::SimDevice>(executor, disk)}}},
+               .halves = {{.device = std::make_shared<sim::SimDevice>(executor, disk)}}},
               ignore};
   Verifier verifier{executor, media, ignore};
   Segments segments{executor, kGeometry};

@@ -40,7 +40,7 @@ std::vector<std::uint64_t> Site::epochs(const std::string& shard) const {
   return numbers;
 }
 
-void expect_replica(const Site& original, const Site& copy, const std::string& shard) {
+void expect_replicated(const Site& original, const Site& copy, const std::string& shard) {
   const Json here = original.ok("stat", {shard});
   const Json there = copy.ok("stat", {shard});
   const Json snapshots = pick(here.at("snapshots"), {"epoch", "label", "time"});

@@ -57,7 +57,7 @@ class Site {
 
 /// Both have the same snapshots, down to labels, times, volumes and bytes, and the
 /// copy's live volumes are exactly its HCE.
-void expect_replica(const Site& original, const Site& copy, const std::string& shard);
+void expect_replicated(const Site& original, const Site& copy, const std::string& shard);
 
 /// The program failed with one line that has these words.
 [[nodiscard]] ::testing::AssertionResult is_refusal(const Outcome& outcome, std::string_view words);

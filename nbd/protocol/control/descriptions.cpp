@@ -35,12 +35,12 @@ Json describe(const Error& error) {
 }
 
 Json describe(const StoreInfo& store) {
-  Json copies = Json::array();
-  for (const CopyInfo& copy : store.copies) {
-    copies.push_back({{"path", copy.path}, {"state", name_for(copy.state)}});
+  Json halves = Json::array();
+  for (const HalfInfo& half : store.halves) {
+    halves.push_back({{"path", half.path}, {"state", name_for(half.state)}});
   }
   const bool degraded = std::ranges::any_of(
-      store.copies, [](const CopyInfo& copy) { return copy.state != CopyInfo::State::current; });
+      store.halves, [](const HalfInfo& half) { return half.state != HalfInfo::State::current; });
   Json parent = nullptr;
   if (store.parent) {
     const auto& [relation, path, since] = *store.parent;
@@ -61,7 +61,7 @@ Json describe(const StoreInfo& store) {
           {"reclaiming", store.reclaiming},
           {"failure", store.failure},
           {"degraded", degraded},
-          {"copies", std::move(copies)}};
+          {"copies", std::move(halves)}};
 }
 
 Json describe(const VolumeInfo& volume) {

@@ -16,7 +16,7 @@ constexpr std::array<std::string_view, 10> kErrcNames{
     "no_space", "io",        "corrupt", "unsupported", "closed"};
 
 static_assert(kCompressionNames.size() == raw(Compression::zstd) + 1U);
-static_assert(kHalfStateNames.size() == raw(CopyInfo::State::failed) + 1U);
+static_assert(kHalfStateNames.size() == raw(HalfInfo::State::failed) + 1U);
 static_assert(kErrcNames.size() == raw(Errc::closed) + 1U);
 
 std::optional<std::uint8_t> small_number(std::string_view digits, std::uint8_t max) {
@@ -29,7 +29,7 @@ std::optional<std::uint8_t> small_number(std::string_view digits, std::uint8_t m
 }  // namespace
 
 std::string_view name_for(Compression mode) { return kCompressionNames.at(raw(mode)); }
-std::string_view name_for(CopyInfo::State state) { return kHalfStateNames.at(raw(state)); }
+std::string_view name_for(HalfInfo::State state) { return kHalfStateNames.at(raw(state)); }
 std::string_view name_for(Errc code) { return kErrcNames.at(raw(code)); }
 
 std::string name_for(Compression mode, std::uint8_t level) {

@@ -11,7 +11,7 @@ namespace varve {
 [[nodiscard]] std::string_view name_for(Compression mode);
 /// With the level, if there is one: `zstd:9`.
 [[nodiscard]] std::string name_for(Compression mode, std::uint8_t level);
-[[nodiscard]] std::string_view name_for(CopyInfo::State state);
+[[nodiscard]] std::string_view name_for(HalfInfo::State state);
 [[nodiscard]] std::string_view name_for(Errc code);
 
 /// Gives the mode and the level.

@@ -31,8 +31,8 @@ struct ControllerOptions {
   std::function<Task<Result<>>(std::string path, bool force)> attach_mirror;
   /// Left empty by a command that has opened the store itself.
   std::function<Activity()> activity;
-  /// Turns any path to a copy into the one that the store knows it by.
-  std::function<std::string(std::string)> name_of_copy = [](std::string path) { return path; };
+  /// Turns any path to a half into the one that the store knows it by.
+  std::function<std::string(std::string)> name_of_half = [](std::string path) { return path; };
 };
 
 class Controller {

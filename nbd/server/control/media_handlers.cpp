@@ -6,24 +6,24 @@
 namespace varve {
 namespace {
 
-constexpr std::chrono::milliseconds kCopyPollPeriod{20};
+constexpr std::chrono::milliseconds kHalfPollPeriod{20};
 
-std::optional<std::string> syncing_copy(const Store& store) {
+std::optional<std::string> syncing_half(const Store& store) {
   const StoreInfo info = store.info();
-  const auto copy = std::ranges::find(info.copies, CopyInfo::State::syncing, &CopyInfo::state);
-  if (copy == info.copies.end() || !info.failure.empty()) return std::nullopt;
-  return copy->path;
+  const auto half = std::ranges::find(info.halves, HalfInfo::State::syncing, &HalfInfo::state);
+  if (half == info.halves.end() || !info.failure.empty()) return std::nullopt;
+  return half->path;
 }
 
 Failure interruption() {
   return fail(Errc::closed, "the server stopped before this was done; run it again");
 }
 
-/// A stale copy catches up in the background, which a command's own process would cut short.
-Task<Result<>> await_copies(Job& job) {
-  while (syncing_copy(job.store)) {
+/// A stale half catches up in the background, which a command's own process would cut short.
+Task<Result<>> await_halves(Job& job) {
+  while (syncing_half(job.store)) {
     if (job.caller.is_gone()) co_return interruption();
-    co_await job.executor.sleep(kCopyPollPeriod);
+    co_await job.executor.sleep(kHalfPollPeriod);
   }
   co_return Result<>();
 }
@@ -32,7 +32,7 @@ Reply verify_store(Job& job, bool repair) {
   static constexpr std::chrono::milliseconds kProgressPeriod{100};
   VARVE_CO_TRY(job.request.finish());
   if (repair) {
-    VARVE_CO_TRY(co_await await_copies(job));
+    VARVE_CO_TRY(co_await await_halves(job));
   }
   Instant next_progress = job.executor.now();
   bool interrupted = false;
@@ -73,15 +73,15 @@ Reply handle_mirror_attach(Job& job) {
   bool given_up = false;
   while (attaching.running() > 0) {
     // Copying can take hours, and a server that is told to stop has writes to make durable.
-    const std::optional<std::string> unfinished = syncing_copy(job.store);
+    const std::optional<std::string> unfinished = syncing_half(job.store);
     if (unfinished && job.caller.is_gone() && !std::exchange(given_up, true)) {
       std::ignore = co_await job.store.detach_mirror(*unfinished);
     }
-    co_await job.executor.sleep(kCopyPollPeriod);
+    co_await job.executor.sleep(kHalfPollPeriod);
   }
   if (given_up) co_return interruption();
   VARVE_CO_TRY(attaching.outcome());
-  VARVE_CO_TRY(co_await await_copies(job));
+  VARVE_CO_TRY(co_await await_halves(job));
   if (describe(job.store.info()).at("degraded") == true) {
     co_return fail(Errc::io, "{} failed before it was a whole copy", quote(path));
   }
@@ -91,7 +91,7 @@ Reply handle_mirror_attach(Job& job) {
 Reply handle_mirror_detach(Job& job) {
   const std::string path = job.request.absolute_path("path");
   VARVE_CO_TRY(job.request.finish());
-  VARVE_CO_TRY(co_await job.store.detach_mirror(job.options.name_of_copy(path)));
+  VARVE_CO_TRY(co_await job.store.detach_mirror(job.options.name_of_half(path)));
   co_return describe(job.store.info());
 }
 

@@ -1,5 +1,5 @@
-// Keeps a control socket open for each copy of a served store, for exactly as long as the store
-// holds that copy. A detached mirror may become another store, whose commands must not come here.
+// Keeps a control socket open for each half of a served store, for exactly as long as the store
+// holds that half. A detached mirror may become another store, whose commands must not come here.
 #pragma once
 
 #include <memory>
@@ -23,7 +23,7 @@ class ControlListeners {
   /// Call this before the server stops.
   void end_serving();
 
-  /// True if the peer may write one of the copies.
+  /// True if the peer may write one of the halves.
   [[nodiscard]] bool admits(const PeerCredentials& peer) const;
 
  private:

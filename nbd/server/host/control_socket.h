@@ -1,7 +1,7 @@
 // How a command finds the server that has a store open.
 //
-// For each copy of its store a server listens on an abstract Unix socket that is named after the
-// copy's identity. That needs no folder, writes nothing, and leaves nothing behind after a crash.
+// For each half of its store a server listens on an abstract Unix socket that is named after the
+// half's identity. That needs no folder, writes nothing, and leaves nothing behind after a crash.
 // But anyone can take such a name. So a server that finds it taken adds a random suffix, and a
 // command tries every socket of that name and trusts only a peer who may write the store.
 #pragma once

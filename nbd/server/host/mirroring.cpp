@@ -10,54 +10,54 @@
 namespace varve {
 namespace {
 
-bool is_in_service(const CopyInfo& copy) {
-  return copy.state == CopyInfo::State::current || copy.state == CopyInfo::State::syncing;
+bool is_in_service(const HalfInfo& half) {
+  return half.state == HalfInfo::State::current || half.state == HalfInfo::State::syncing;
 }
 
-bool has_two_copies(const StoreInfo& store) {
-  return std::ranges::count_if(store.copies, is_in_service) > 1;
+bool has_two_halves(const StoreInfo& store) {
+  return std::ranges::count_if(store.halves, is_in_service) > 1;
 }
 
-std::optional<CopyInfo> copy_at(const StoreInfo& store, const std::string& path) {
-  for (const CopyInfo& copy : store.copies) {
-    if (is_same_target(copy.path, path)) return copy;
+std::optional<HalfInfo> half_at(const StoreInfo& store, const std::string& path) {
+  for (const HalfInfo& half : store.halves) {
+    if (is_same_target(half.path, path)) return half;
   }
   return std::nullopt;
 }
 
 /// What the engine would refuse too, but only after the target had been cleared.
 Result<> check_can_take_mirror(const StoreInfo& store, const std::string& path) {
-  if (is_rbd_path(store.copies.at(0).path)) return ceph_takes_no_mirror();
+  if (is_rbd_path(store.halves.at(0).path)) return ceph_takes_no_mirror();
   if (!store.failure.empty()) {
     return fail(Errc::not_permitted, "the store is read-only: {}", store.failure);
   }
-  const auto is_at_path = [&](const CopyInfo& copy) {
-    return is_in_service(copy) && is_same_target(copy.path, path);
+  const auto is_at_path = [&](const HalfInfo& half) {
+    return is_in_service(half) && is_same_target(half.path, path);
   };
-  if (std::ranges::any_of(store.copies, is_at_path)) {
+  if (std::ranges::any_of(store.halves, is_at_path)) {
     return fail(Errc::exists, "{} is the store itself; name another file or device",
                 quote_path(path));
   }
-  if (has_two_copies(store)) {
+  if (has_two_halves(store)) {
     return fail(Errc::exists, "the store has a mirror already; use 'varve mirror detach' first");
   }
   return {};
 }
 
-Task<bool> holds_stale_copy(Ring& ring, Store& store, std::string path) {
+Task<bool> holds_stale_half(Ring& ring, Store& store, std::string path) {
   const FileOptions peeking{.peek = true};
   const Result<std::unique_ptr<FileDevice>> file = FileDevice::open(ring, path, peeking);
   if (!file || !find_leading_signature(path).value_or("").empty()) co_return false;
-  co_return co_await store.is_stale_copy(**file);
+  co_return co_await store.is_stale_half(**file);
 }
 
 Task<Result<>> attach_path(Ring& ring, Store& store, HostOptions host, std::string path,
                            bool force) {
   const StoreInfo info = store.info();
-  const std::optional<CopyInfo> listed = copy_at(info, path);
-  if (listed && has_two_copies(info)) co_return Result<>();
+  const std::optional<HalfInfo> listed = half_at(info, path);
+  if (listed && has_two_halves(info)) co_return Result<>();
   VARVE_CO_TRY(check_can_take_mirror(info, path));
-  if (!force) force = co_await holds_stale_copy(ring, store, path);
+  if (!force) force = co_await holds_stale_half(ring, store, path);
 
   const Result<std::unique_ptr<Target>> locked = Target::lock(ring, path, host.files.direct);
   if (!locked) co_return failure_of(locked);
@@ -79,8 +79,8 @@ ControllerOptions mirroring_options(Ring& ring, Store& store, HostOptions host) 
   options.attach_mirror = [&ring, &store, host = std::move(host)](std::string path, bool force) {
     return attach_path(ring, store, host, std::move(path), force);
   };
-  options.name_of_copy = [&store](const std::string& path) {
-    return copy_at(store.info(), path).value_or(CopyInfo{.path = path}).path;
+  options.name_of_half = [&store](const std::string& path) {
+    return half_at(store.info(), path).value_or(HalfInfo{.path = path}).path;
   };
   return options;
 }

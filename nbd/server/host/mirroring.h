@@ -7,7 +7,7 @@
 namespace varve {
 
 /// Options with which `mirror attach` guards its target as `format` does, except that the store's
-/// own stale copy needs no force. The ring and the store must outlive them.
+/// own stale half needs no force. The ring and the store must outlive them.
 [[nodiscard]] ControllerOptions mirroring_options(Ring& ring, Store& store, HostOptions host);
 
 }  // namespace varve

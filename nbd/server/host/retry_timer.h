@@ -8,7 +8,7 @@ namespace varve {
 class RetryTimer {
  public:
   /// Sleeps a little and returns true, unless `limit` has passed since this object was made. The
-  /// pauses vary, so that two who each hold one copy of a mirrored store fall out of step.
+  /// pauses vary, so that two who each hold one half of a mirrored store fall out of step.
   [[nodiscard]] bool wait(std::chrono::seconds limit) const;
   [[nodiscard]] std::chrono::steady_clock::duration elapsed() const;
 

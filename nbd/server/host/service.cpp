@@ -39,16 +39,16 @@ Task<> outlast_file_systems(Executor& executor, ShutdownPlan plan, const EventSi
   }
 }
 
-/// The path of a copy that the store lacks, and that leads nowhere. Empty if there is none.
+/// The path of a half that the store lacks, and that leads nowhere. Empty if there is none.
 std::string absent_mirror(const Store& store) {
-  for (const CopyInfo& copy : store.info().copies) {
-    if (copy.state == CopyInfo::State::missing && identity_of(copy.path).empty()) return copy.path;
+  for (const HalfInfo& copy : store.info().halves) {
+    if (copy.state == HalfInfo::State::missing && identity_of(copy.path).empty()) return copy.path;
   }
   return "";
 }
 
 bool lacks_a_copy(const Store& store) {
-  return std::ranges::count(store.info().copies, CopyInfo::State::missing, &CopyInfo::state) > 0;
+  return std::ranges::count(store.info().halves, HalfInfo::State::missing, &HalfInfo::state) > 0;
 }
 
 Task<> stop_when_unused(Server& server, StopSignal& stop) {

@@ -7,7 +7,7 @@
 namespace varve {
 namespace {
 
-Result<std::unique_ptr<FileDevice>> open_copy_file(Ring& ring, const std::string& path,
+Result<std::unique_ptr<FileDevice>> open_half_file(Ring& ring, const std::string& path,
                                                    FileOptions options) {
   Result<std::unique_ptr<FileDevice>> file = FileDevice::open(ring, path, options);
   if (file ? options.read_only : file.error().code != Errc::busy) return file;
@@ -18,10 +18,10 @@ Result<std::unique_ptr<FileDevice>> open_copy_file(Ring& ring, const std::string
               quote_path(path), signature);
 }
 
-/// Opens the other copy for the engine. If a server has that, `served` says so.
-Result<std::unique_ptr<Device>> open_other_copy(Ring& ring, const HostOptions& options,
+/// Opens the other half for the engine. If a server has that, `served` says so.
+Result<std::unique_ptr<Device>> open_other_half(Ring& ring, const HostOptions& options,
                                                 const std::string& path, Result<>& served) {
-  Result<std::unique_ptr<FileDevice>> file = open_copy_file(ring, path, options.files);
+  Result<std::unique_ptr<FileDevice>> file = open_half_file(ring, path, options.files);
   if (file) return options.adopt(std::move(*file));
   if (file.error().code == Errc::busy && find_server(path)) {
     served = fail(Errc::exists, "the store's other copy, {}, is being served; use that path",
@@ -44,7 +44,7 @@ Task<Result<std::unique_ptr<Store>>> open_store(Ring& ring, std::string path, Ho
     if (!image) co_return failure_of(image);
     co_return co_await Store::open(ring, options.adopt_image(std::move(*image)), options.engine);
   }
-  Result<std::unique_ptr<FileDevice>> file = open_copy_file(ring, path, options.files);
+  Result<std::unique_ptr<FileDevice>> file = open_half_file(ring, path, options.files);
   if (!file && file.error().code == Errc::not_found) co_return no_store_there(file.error());
   if (!file && file.error().code == Errc::not_permitted) {
     co_return fail(Errc::not_permitted, "{}; this needs a user who may {} it", file.error().message,
@@ -58,13 +58,13 @@ Task<Result<std::unique_ptr<Store>>> open_store(Ring& ring, std::unique_ptr<File
                                                 HostOptions options) {
   const auto served = std::make_shared<Result<>>();
   OpenOptions engine = options.engine;
-  engine.open_copy = [&ring, options, served](const std::string& path) {
-    return open_other_copy(ring, options, path, *served);
+  engine.open_half = [&ring, options, served](const std::string& path) {
+    return open_other_half(ring, options, path, *served);
   };
-  engine.peek_copy = [&ring](const std::string& path) -> Result<std::unique_ptr<Device>> {
+  engine.peek_half = [&ring](const std::string& path) -> Result<std::unique_ptr<Device>> {
     return FileDevice::open(ring, path, {.peek = true});
   };
-  engine.find_copies = find_by_fingerprint;
+  engine.find_halves = find_by_fingerprint;
   std::unique_ptr<Device> device = options.adopt(std::move(file));
   Result<std::unique_ptr<Store>> store = co_await Store::open(ring, std::move(device), engine);
   if (!store && !*served) co_return failure_of(*served);
@@ -72,7 +72,7 @@ Task<Result<std::unique_ptr<Store>>> open_store(Ring& ring, std::unique_ptr<File
 }
 
 bool is_worth_retrying(const Error& error, const RetryTimer& retry, std::chrono::seconds limit) {
-  // A server that has the other copy may be starting, and about to take this one too.
+  // A server that has the other half may be starting, and about to take this one too.
   constexpr std::chrono::seconds kServerStart{2};
   if (error.code == Errc::exists) return retry.wait(kServerStart);
   return error.code == Errc::busy && retry.wait(limit);

@@ -15,9 +15,9 @@ namespace varve {
 struct HostOptions {
   FileOptions files;
   RbdOptions images;
-  /// Its ways to the other copy are filled in here.
+  /// Its ways to the other half are filled in here.
   OpenOptions engine;
-  /// Every copy passes through here on its way into the store.
+  /// Every half passes through here on its way into the store.
   std::function<std::unique_ptr<Device>(std::unique_ptr<FileDevice>)> adopt =
       [](std::unique_ptr<FileDevice> file) -> std::unique_ptr<Device> { return file; };
   std::function<std::unique_ptr<Device>(std::unique_ptr<Device>)> adopt_image =
@@ -26,8 +26,8 @@ struct HostOptions {
 
 /// Does not start the store, and does not wait: see is_worth_retrying().
 ///
-/// A copy with a file system on it is not opened for writing, because a spare
-/// superblock can survive mkfs.
+/// A half with a file system on it is not opened for writing, because a spare superblock can
+/// survive mkfs.
 Task<Result<std::unique_ptr<Store>>> open_store(Ring& ring, std::string path, HostOptions options);
 Task<Result<std::unique_ptr<Store>>> open_store(Ring& ring, std::unique_ptr<FileDevice> file,
                                                 HostOptions options);

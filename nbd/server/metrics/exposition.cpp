@@ -88,10 +88,10 @@ void add_store(Exposition& out, const StoreInfo& store) {
   out.add("cleaner_moved_bytes_total", "Live bytes that the cleaner has moved.",
           store.cleaned_bytes);
   out.add("checksum_errors_total", "Reads that failed their checksum.", store.checksum_errors);
-  using State = CopyInfo::State;
+  using State = HalfInfo::State;
   for (const State state : {State::current, State::syncing, State::missing, State::failed}) {
     out.add("copies", "Copies of the store in each state.",
-            std::ranges::count(store.copies, state, &CopyInfo::state),
+            std::ranges::count(store.halves, state, &HalfInfo::state),
             {{"state", std::string(name_for(state))}});
   }
 }

@@ -85,7 +85,7 @@ class Program {
     if (!ring) return failed(ring.error());
     const Result<StoreInfo> store = format_store(**ring, *plan);
     if (!store) return failed(store.error());
-    for (const CopyInfo& copy : store->copies) {
+    for (const HalfInfo& copy : store->halves) {
       const Result<> lasts = check_outlasts_reboot(copy.path);
       if (!lasts) say_event(Severity::warning, lasts.error().message);
     }

@@ -7,11 +7,11 @@ namespace varve {
 
 Result<std::unique_ptr<LocalStore>> LocalStore::open(Ring& ring, const std::string& path, Mode mode,
                                                      EventSink report,
-                                                     const std::string& unwanted_copy) {
+                                                     const std::string& unwanted_half) {
   HostOptions host{.files = {.read_only = mode == Mode::read},
                    .engine = {.report = std::move(report)}};
-  host.engine.is_unwanted = [unwanted_copy](const std::string& copy) {
-    return is_same_target(copy, unwanted_copy);
+  host.engine.is_unwanted = [unwanted_half](const std::string& half) {
+    return is_same_target(half, unwanted_half);
   };
   Result<std::unique_ptr<Store>> store = ring.run(open_store(ring, path, host));
   if (!store) return failure_of(store);

@@ -15,11 +15,11 @@ class LocalStore {
   /// With `read` the store is never started, and nothing is written.
   enum class Mode : std::uint8_t { read, write };
 
-  /// Fails like open_store(). Call close() before destroying the result. `unwanted_copy` is a
-  /// path that the command gives up, so it does not matter if that has diverged.
+  /// Fails like open_store(). Call close() before destroying the result. `unwanted_half` is a path
+  /// that the command gives up, so it does not matter if that has diverged.
   [[nodiscard]] static Result<std::unique_ptr<LocalStore>> open(
       Ring& ring, const std::string& path, Mode mode, EventSink report,
-      const std::string& unwanted_copy = "");
+      const std::string& unwanted_half = "");
   LocalStore(Ring& ring, std::unique_ptr<Store> store, const EventSink& report,
              ControllerOptions options);
 

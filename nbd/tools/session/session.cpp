@@ -11,7 +11,7 @@ Session::~Session() {
 }
 
 Result<Json> Session::call(const Json& request, const OnProgress& on_progress) {
-  if (request.value("command", "").starts_with("mirror ")) unwanted_copy_ = request.at("path");
+  if (request.value("command", "").starts_with("mirror ")) unwanted_half_ = request.at("path");
   const Result<std::string> text = exchange(json_text(request), on_progress);
   return text.and_then(parse_reply);
 }
@@ -100,7 +100,7 @@ Result<> Session::open_as(LocalStore::Mode mode) {
     if (severity != Severity::info) warnings_.push_back(line);
   };
   Result<std::unique_ptr<LocalStore>> opened =
-      LocalStore::open(*ring_, store_, mode, collect, unwanted_copy_);
+      LocalStore::open(*ring_, store_, mode, collect, unwanted_half_);
   if (!opened) return failure_of(opened);
   local_ = std::move(*opened);
   return {};

@@ -49,7 +49,7 @@ class Session {
 
   std::string store_;
   Need need_;
-  std::string unwanted_copy_;
+  std::string unwanted_half_;
   std::unique_ptr<PrivateServer> private_server_;
   std::optional<ControlClient> server_;
   std::unique_ptr<Ring> ring_;

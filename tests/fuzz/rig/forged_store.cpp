@@ -2,7 +2,7 @@
 
 #include <deque>
 
-#include "store/media/copy.h"
+#include "store/media/half.h"
 
 namespace varve::fuzz {
 namespace {

@@ -327,7 +327,7 @@ TEST_F(TlsTest, SendWorksBetweenTwoRemoteStores) {
     site.ok("commit", {"disk"});
     varve_ok({"send", by_key(""), "disk", "nbds://" + address + "?tls-psk-file=" + keys});
   }
-  expect_replica(site, copy, "disk");
+  expect_replicated(site, copy, "disk");
   EXPECT_EQ(copy.server->log().find("warning"), std::string::npos);
 
   copy.serve({"--listen", "127.0.0.1:0"});

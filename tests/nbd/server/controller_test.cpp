@@ -86,7 +86,7 @@ TEST_F(ControllerTest, AnUnfinishedMirrorIsGivenUpWhenItsCallerHasGone) {
   const std::string request = R"({"command":"mirror attach","path":"/spare"})";
   Caller caller{.is_gone = [] { return true; }, .may_name_files = true};
   EXPECT_EQ(execute(request, caller).value("code", ""), "closed");
-  EXPECT_EQ(store->info().copies.size(), 1);
+  EXPECT_EQ(store->info().halves.size(), 1);
   caller.is_gone = [] { return false; };
   EXPECT_EQ(execute(request, caller).at("copies").at(1).at("state"), "current");
 }

@@ -95,7 +95,7 @@ Result<> Rig::open(const std::string& disk_name) {
   crashed_ = false;
   OpenOptions options{.memory_bytes = hardware_.memory_bytes};
   options.accept_log_loss = accept_log_loss;
-  options.open_copy = [this](const std::string& name) -> Result<std::unique_ptr<Device>> {
+  options.open_half = [this](const std::string& name) -> Result<std::unique_ptr<Device>> {
     if (crashed_ || unplugged.contains(name) || !disks_.contains(name)) {
       return fail(Errc::not_found, "{} is not plugged in", name);
     }

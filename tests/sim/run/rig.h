@@ -90,7 +90,7 @@ class Rig {
 
   /// Picks the fault for each call to a disk.
   std::function<Fault(const std::string& disk_name, const Io&)> saboteur;
-  /// Disks that the store cannot find when it looks for its other copy.
+  /// Disks that the store cannot find when it looks for its other half.
   std::set<std::string> unplugged;
   bool accept_log_loss = false;
   /// How many warnings and errors the store has reported.

@@ -1,4 +1,4 @@
-// Scenarios in which the only copy is damaged, or fails.
+// Scenarios in which the only device is damaged, or fails.
 #include <algorithm>
 
 #include "tests/sim/run/violation.h"

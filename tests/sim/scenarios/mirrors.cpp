@@ -1,4 +1,4 @@
-// Scenarios with two copies.
+// Scenarios with two halves.
 #include <algorithm>
 
 #include "tests/sim/run/violation.h"
@@ -7,12 +7,12 @@
 namespace varve::sim {
 namespace {
 
-std::size_t copies_in_state(const StoreInfo& info, CopyInfo::State state) {
-  return static_cast<std::size_t>(std::ranges::count(info.copies, state, &CopyInfo::state));
+std::size_t halves_in_state(const StoreInfo& info, HalfInfo::State state) {
+  return static_cast<std::size_t>(std::ranges::count(info.halves, state, &HalfInfo::state));
 }
 
 bool is_mirrored(const StoreInfo& info) {
-  return copies_in_state(info, CopyInfo::State::current) == 2;
+  return halves_in_state(info, HalfInfo::State::current) == 2;
 }
 
 std::string either_disk(Random& random) { return random.one_of({kFirstDisk, kSecondDisk}); }
@@ -29,7 +29,7 @@ void verify_each_alone(Simulation& sim) {
 
 /// Attaches or detaches the mirror, with a power cut that may come first.
 void change_mirror(Simulation& sim) {
-  const bool has_two = sim.store().info().copies.size() == 2;
+  const bool has_two = sim.store().info().halves.size() == 2;
   sim.rig().arm(Crash::power_cut, sim.random().skewed(300));
   const bool heard = sim.work_during(has_two ? Chore::detach_mirror : Chore::attach_mirror);
   if (sim.rig().has_crashed()) {
@@ -38,17 +38,17 @@ void change_mirror(Simulation& sim) {
   } else {
     recover_from(sim, work_until_crash(sim));
   }
-  require(!heard || sim.store().info().copies.size() == (has_two ? 1 : 2),
+  require(!heard || sim.store().info().halves.size() == (has_two ? 1 : 2),
           "a crash undid a change of mirror");
 }
 
-/// Runs without one copy for a life, then plugs the stale copy in again.
-void lose_one_copy(Simulation& sim, Crash crash) {
+/// Runs without one half for a life, then plugs the stale half in again.
+void lose_one_half(Simulation& sim, Crash crash) {
   const std::string survivor = either_disk(sim.random());
   const std::uint64_t warnings = sim.rig().warnings;
   sim.rig().unplugged = {other_disk(survivor)};
   recover_from(sim, crash, survivor);
-  require(copies_in_state(sim.store().info(), CopyInfo::State::missing) == 1 &&
+  require(halves_in_state(sim.store().info(), HalfInfo::State::missing) == 1 &&
               sim.rig().warnings > warnings,
           "the store does not say that a copy is missing");
   crash = work_until_crash(sim);
@@ -94,7 +94,7 @@ void suffer_silent_faults(Simulation& sim, const std::string& bad_disk) {
   sim.allowed.blemished = false;
 }
 
-void suffer_dead_copy(Simulation& sim, const std::string& bad_disk) {
+void suffer_dead_half(Simulation& sim, const std::string& bad_disk) {
   const IoKind kind = sim.random().one_of({IoKind::write, IoKind::sync});
   bool struck = false;
   sim.rig().saboteur = [&](const std::string& disk, const Io& io) {
@@ -119,7 +119,7 @@ void await_mirror(Simulation& sim) {
     require(waits < 1000, "the stale copy is never brought up to date");
     sim.rig().run(sim.rig().executor().sleep(std::chrono::milliseconds(50)));
   }
-  // A copy is called current as soon as it is read from, just before its superblock says so.
+  // A half is called current as soon as it is read from, just before its superblock says so.
   sim.rig().run(sim.rig().executor().sleep(std::chrono::milliseconds(100)));
 }
 
@@ -134,9 +134,9 @@ void run_mirror(const Trial& trial) {
   sim.work(sim.random().below(10));
   attach_mirror(sim);
   for (int life = 0; life < 16; ++life) {
-    const std::size_t copies = sim.store().info().copies.size();
-    if (copies == 1 || sim.random().percent(10)) {
-      if (copies == 2) await_mirror(sim);
+    const std::size_t halves = sim.store().info().halves.size();
+    if (halves == 1 || sim.random().percent(10)) {
+      if (halves == 2) await_mirror(sim);
       change_mirror(sim);
       continue;
     }
@@ -145,7 +145,7 @@ void run_mirror(const Trial& trial) {
     if (was_mirrored && sim.random().percent(60)) verify_each_alone(sim);
     const Crash crash = work_until_crash(sim);
     if (was_mirrored && sim.random().percent(20)) {
-      lose_one_copy(sim, crash);
+      lose_one_half(sim, crash);
     } else {
       recover_from(sim, crash, was_mirrored ? either_disk(sim.random()) : kFirstDisk);
     }
@@ -180,7 +180,7 @@ void run_healing(const Trial& trial) {
   if (sim.random().percent(70)) {
     suffer_silent_faults(sim, bad_disk);
   } else {
-    suffer_dead_copy(sim, bad_disk);
+    suffer_dead_half(sim, bad_disk);
   }
   await_mirror(sim);
   scrub_and_compare(sim);

@@ -17,7 +17,7 @@ void run_power(const Trial& trial);
 void run_deep(const Trial& trial);
 /// The same with a mirror that is attached, detached, unplugged and plugged in again.
 void run_mirror(const Trial& trial);
-/// Two copies that each run without the other.
+/// Two halves that each run without the other.
 void run_split(const Trial& trial);
 /// One damaged sector at a time, on a store at rest.
 void run_damage(const Trial& trial);
@@ -25,7 +25,7 @@ void run_damage(const Trial& trial);
 void run_headers(const Trial& trial);
 /// One flipped, lost or misdirected write, or one bad read, on a store at work.
 void run_flaky(const Trial& trial);
-/// One copy of a mirror that does all of that all the time, or fails outright.
+/// One half of a mirror that does all of that all the time, or fails outright.
 void run_healing(const Trial& trial);
 /// A write or a sync that fails.
 void run_failure(const Trial& trial);
@@ -53,7 +53,7 @@ void count_crash(Simulation& sim, Crash crash);
 Crash work_until_crash(Simulation& sim);
 /// Recovers through `disk`, with more crashes on the way, and checks what it finds.
 void recover_from(Simulation& sim, Crash crash, const std::string& disk = kFirstDisk);
-/// Waits until both copies of a mirror are current.
+/// Waits until both halves of a mirror are current.
 void await_mirror(Simulation& sim);
 void attach_mirror(Simulation& sim);
 /// The sound records that the disk holds, of any age.

@@ -29,7 +29,7 @@ class IdentityTest : public ProgramTest {
     return labels;
   }
 
-  static Json copies_of(const std::string& path) {
+  static Json halves_of(const std::string& path) {
     const Json store_info = varve_json({"stat", path});
     Json states = Json::object();
     for (const Json& copy : store_info.at("copies")) states[copy.at("path")] = copy.at("state");
@@ -71,8 +71,8 @@ TEST_F(IdentityTest, ACopyIsAStoreOfItsOwnAndLeavesTheOriginalAlone) {
   varve_ok({"remove", backup, "disk", "--force"});
   EXPECT_TRUE(same_bytes(read_file(store) + read_file(mirror), before));
   EXPECT_EQ(labels_in(store), only_first);
-  EXPECT_EQ(copies_of(store), both_current);
-  EXPECT_EQ(copies_of(backup), (Json{{backup, "current"}}));
+  EXPECT_EQ(halves_of(store), both_current);
+  EXPECT_EQ(halves_of(backup), (Json{{backup, "current"}}));
   EXPECT_EQ(id_of(backup), id);
   const Json parent = varve_json({"stat", backup}).at("parent");
   EXPECT_EQ(parent.at("relation"), "copied");
@@ -90,7 +90,7 @@ TEST_F(IdentityTest, ABackupIsServedBesideItsOriginalAgainAndAgain) {
   }
   server.reset();
   EXPECT_EQ(labels_in(store), first_and_second);
-  EXPECT_EQ(copies_of(store), both_current);
+  EXPECT_EQ(halves_of(store), both_current);
 }
 
 TEST_F(IdentityTest, ACopyOfAStoreWithoutAMirrorGetsAnIdOfItsOwnButARenamedStoreDoesNot) {
@@ -107,7 +107,7 @@ TEST_F(IdentityTest, HalvesThatAreCopiedTogetherMirrorEachOtherAndNotTheOriginal
   std::filesystem::create_directory(backup);
   must_run({"cp", "--sparse=always", store, mirror, backup});
   commit(backup + "/mirror", "second");
-  EXPECT_EQ(copies_of(backup + "/store"),
+  EXPECT_EQ(halves_of(backup + "/store"),
             (Json{{backup + "/store", "current"}, {backup + "/mirror", "current"}}));
   EXPECT_EQ(labels_in(backup + "/store"), first_and_second);
   EXPECT_EQ(labels_in(store), only_first);
@@ -137,10 +137,10 @@ TEST_F(IdentityTest, ABackupThatIsPutBackNeitherOverwritesTheMirrorNorIsOverwrit
 
 TEST_F(IdentityTest, HalvesFindEachOtherAfterTheirNamesAreSwapped) {
   swap_names(store, mirror);
-  EXPECT_EQ(copies_of(store), both_current);
+  EXPECT_EQ(halves_of(store), both_current);
   commit(store, "second");
   EXPECT_EQ(labels_in(mirror), first_and_second);
-  EXPECT_EQ(copies_of(mirror), both_current);
+  EXPECT_EQ(halves_of(mirror), both_current);
 }
 
 TEST_F(IdentityTest, HalvesFindEachOtherAfterBothAreRenamedOrTheirFolderIs) {
@@ -150,12 +150,12 @@ TEST_F(IdentityTest, HalvesFindEachOtherAfterBothAreRenamedOrTheirFolderIs) {
   std::filesystem::rename(store, left);
   std::filesystem::rename(mirror, right);
   commit(right, "second");
-  EXPECT_EQ(copies_of(left), (Json{{left, "current"}, {right, "current"}}));
+  EXPECT_EQ(halves_of(left), (Json{{left, "current"}, {right, "current"}}));
 
   std::filesystem::create_directory(backup);
   must_run({"mv", left, right, backup});
   commit(backup + "/left", "third");
-  EXPECT_EQ(copies_of(backup + "/right"),
+  EXPECT_EQ(halves_of(backup + "/right"),
             (Json{{backup + "/left", "current"}, {backup + "/right", "current"}}));
   EXPECT_EQ(id_of(backup + "/right"), id);
 }
@@ -177,7 +177,7 @@ TEST_F(IdentityTest, DisksFindEachOtherUnderNewNames) {
   const LoopDevice one(first);
   const LoopDevice two(second);
   commit(one.path(), "new");
-  EXPECT_EQ(copies_of(two.path()), (Json{{one.path(), "current"}, {two.path(), "current"}}));
+  EXPECT_EQ(halves_of(two.path()), (Json{{one.path(), "current"}, {two.path(), "current"}}));
   EXPECT_EQ(labels_in(two.path()), Json::array({"new"}));
   EXPECT_EQ(labels_in(copy.path()), Json::array());
 }
@@ -185,16 +185,16 @@ TEST_F(IdentityTest, DisksFindEachOtherUnderNewNames) {
 TEST_F(IdentityTest, AMovedHalfIsAttachedAgainWithoutForce) {
   std::filesystem::rename(mirror, backup);
   commit(store, "second");
-  EXPECT_EQ(copies_of(store).at(mirror), "missing");
+  EXPECT_EQ(halves_of(store).at(mirror), "missing");
   EXPECT_EQ(labels_in(backup), first_and_second);
   text("mirror attach", {backup});
-  EXPECT_EQ(copies_of(store), (Json{{store, "current"}, {backup, "current"}}));
+  EXPECT_EQ(halves_of(store), (Json{{store, "current"}, {backup, "current"}}));
 }
 
 TEST_F(IdentityTest, AServerNoticesThatAHalfIsDeletedAndKeepsTheOther) {
   serve();
   std::filesystem::remove(mirror);
-  EXPECT_EQ(copies_of(store).at(mirror), "missing");
+  EXPECT_EQ(halves_of(store).at(mirror), "missing");
   EXPECT_TRUE(refused(attempt("mirror detach", {store}), "only whole copy"));
   commit(store, "second");
   text("mirror attach", {mirror});
@@ -210,7 +210,7 @@ TEST_F(IdentityTest, NoFlushSucceedsOnceTheLastCopyIsDeletedAndTheLogSaysHowToSa
   client.write(0, noise(4096, 1));
   std::filesystem::remove(store);
   EXPECT_EQ(nbd_flush(client.handle(), 0), -1);
-  EXPECT_EQ(copies_of(server->uri()).at(store), "missing");
+  EXPECT_EQ(halves_of(server->uri()).at(store), "missing");
 
   const std::string log = server->log();
   const std::size_t start = log.find("/proc/");
@@ -225,7 +225,7 @@ TEST_F(IdentityTest, AServerFollowsAHalfThatIsRenamed) {
   std::filesystem::rename(mirror, backup);
   commit(store, "second");
   server.reset();
-  EXPECT_EQ(copies_of(store), (Json{{store, "current"}, {backup, "current"}}));
+  EXPECT_EQ(halves_of(store), (Json{{store, "current"}, {backup, "current"}}));
 }
 
 TEST_F(IdentityTest, ADetachedHalfSaysWhatItIsAndSinceWhen) {

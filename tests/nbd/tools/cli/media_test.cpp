@@ -24,7 +24,7 @@ class MediaTest : public BothWaysTest {
     });
   }
 
-  [[nodiscard]] Json copy_states() const {
+  [[nodiscard]] Json half_states() const {
     const Json store_info = json("stat");
     Json states = Json::object();
     for (const Json& copy : store_info.at("copies")) states[copy.at("path")] = copy.at("state");
@@ -70,13 +70,13 @@ TEST_P(MediaTest, CheckDrawsAProgressBarOnlyOnATerminal) {
 
 TEST_P(MediaTest, EitherCopyNamesTheStoreUntilOneIsDetached) {
   must_run({"env", "-C", scratch.path(), varve_program(), "mirror", "attach", "store", "mirror"});
-  EXPECT_EQ(copy_states(), (Json{{store, "current"}, {mirror, "current"}}));
+  EXPECT_EQ(half_states(), (Json{{store, "current"}, {mirror, "current"}}));
   varve_ok({"commit", mirror, "disk"});
   EXPECT_EQ(snapshots(), Json::array({1}));
 
   std::filesystem::create_symlink(mirror, scratch.path("link"));
   text("mirror detach", {scratch.path("link")});
-  EXPECT_EQ(copy_states(), (Json{{store, "current"}}));
+  EXPECT_EQ(half_states(), (Json{{store, "current"}}));
   EXPECT_TRUE(refused(attempt("mirror detach", {store}), ""));
   varve_ok({"format", mirror, "--force"});
   EXPECT_EQ(varve_json({"list", mirror}).at("volumes"), Json::array());
@@ -102,14 +102,14 @@ TEST_P(MediaTest, AStaleCopyIsAttachedAgainWithoutForceButAnotherStoreIsNot) {
   text("mirror attach", {mirror});
   behind_its_back([&] { std::filesystem::rename(mirror, away); });
   commit_data();
-  EXPECT_EQ(copy_states().at(mirror), "missing");
+  EXPECT_EQ(half_states().at(mirror), "missing");
   EXPECT_TRUE(has_words(text("stat"), "degraded"));
 
   varve_ok({"format", mirror, "--size", "32M"});
   EXPECT_TRUE(refused(attempt("mirror attach", {mirror}), "--force"));
   std::filesystem::rename(away, mirror);
   text("mirror attach", {mirror});
-  EXPECT_EQ(copy_states().at(mirror), "current");
+  EXPECT_EQ(half_states().at(mirror), "current");
 
   server.reset();
   std::filesystem::remove(std::exchange(store, mirror));

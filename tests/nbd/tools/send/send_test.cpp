@@ -79,7 +79,7 @@ TEST_F(SendTest, SendsEverySnapshotAndThenOnlyWhatChanged) {
   EXPECT_EQ(step.at("logical_bytes"), 64 * kKiB);
   EXPECT_LT(step.at("wire_bytes"), 68 * kKiB);
   EXPECT_EQ(send().at("logical_bytes"), 0);
-  expect_replica(source, copy, "db");
+  expect_replicated(source, copy, "db");
   EXPECT_EQ(NbdClient(copy.server->uri("disk@hce")).map(),
             NbdClient(source.server->uri("disk@hce")).map());
 }
@@ -104,7 +104,7 @@ TEST_F(SendTest, FollowsVolumesThatComeGoAndChangeSizeWithoutServers) {
   EXPECT_EQ(send().at("snapshots"), 5);
   source.server->start();
   copy.server->start();
-  expect_replica(source, copy, "db");
+  expect_replicated(source, copy, "db");
   copy.ok("check");
 }
 
@@ -169,7 +169,7 @@ TEST_F(SendTest, RefusesADestinationThatHasDiverged) {
   EXPECT_EQ(copy.ok("stat", {"db"}).at("snapshots"), before);
   copy.ok("remove", {"disk", "--force"});
   send();
-  expect_replica(source, copy, "db");
+  expect_replicated(source, copy, "db");
 }
 
 TEST_F(SendTest, ASourceThatIsBehindIsToldToFetchAndNeverToRemove) {
@@ -180,7 +180,7 @@ TEST_F(SendTest, ASourceThatIsBehindIsToldToFetchAndNeverToRemove) {
   const Outcome behind = try_send();
   EXPECT_TRUE(is_refusal(behind, "a send in the other direction"));
   copy.ok("send", {"db", source.path});
-  expect_replica(copy, source, "db");
+  expect_replicated(copy, source, "db");
 
   change_and_commit();
   copy.ok("commit", {"db"});
@@ -203,7 +203,7 @@ TEST_F(SendTest, TakesOverEmptyVolumesButNoOneElsesData) {
   copy.ok("remove", {"disk", "--force"});
   copy.ok("create", {"disk", "--size", "1M", "--shard", "db"});
   send();
-  expect_replica(source, copy, "db");
+  expect_replicated(source, copy, "db");
 }
 
 TEST_F(SendTest, AHalfReceivedEpochIsUnseenCannotBeCommittedAndResumes) {
@@ -226,7 +226,7 @@ TEST_F(SendTest, AHalfReceivedEpochIsUnseenCannotBeCommittedAndResumes) {
   EXPECT_EQ(copy.epochs("db"), Epochs{1});
 
   EXPECT_LT(send().at("logical_bytes"), 20 * kMiB);
-  expect_replica(source, copy, "db");
+  expect_replicated(source, copy, "db");
 }
 
 TEST_F(SendTest, AHalfReceivedEpochGoesWithAnAbortOrWhenTheSourceDropsIt) {
@@ -241,7 +241,7 @@ TEST_F(SendTest, AHalfReceivedEpochGoesWithAnAbortOrWhenTheSourceDropsIt) {
   change_and_commit();
   source.ok("drop", {"db@2"});
   send();
-  expect_replica(source, copy, "db");
+  expect_replicated(source, copy, "db");
   copy.ok("check");
 }
 
@@ -256,7 +256,7 @@ TEST_F(SendTest, ThinningSparesTheBaseAndDroppingItIsReported) {
   EXPECT_EQ(source.epochs("db"), (Epochs{1, 4}));
   send();
   EXPECT_EQ(source.epochs("db"), Epochs{4});
-  expect_replica(source, copy, "db");
+  expect_replicated(source, copy, "db");
 
   change_and_commit();
   source.ok("drop", {"db@4"});
@@ -283,7 +283,7 @@ TEST_F(SendTest, SendersAtOnceAllSucceed) {
     const Outcome outcome = process->wait();
     EXPECT_EQ(outcome.status, 0) << outcome;
   }
-  expect_replica(source, copy, "db");
+  expect_replicated(source, copy, "db");
 }
 
 TEST_F(SendTest, FollowersChainReconnectAndLetServersStart) {
@@ -312,7 +312,7 @@ TEST_F(SendTest, FollowersChainReconnectAndLetServersStart) {
     ASSERT_EQ(outcome.status, 0) << outcome;
     EXPECT_EQ(nlohmann::json::parse(outcome.out).at("hce"), 4);
   }
-  expect_replica(source, third, "db");
+  expect_replicated(source, third, "db");
 }
 
 TEST_F(SendTest, KillingEitherEndOrTheSenderNeverShowsAPartialEpoch) {
@@ -359,7 +359,7 @@ TEST_F(SendTest, KillingEitherEndOrTheSenderNeverShowsAPartialEpoch) {
   }
   EXPECT_GT(interrupted, 0);
   RecordProperty("interrupted", interrupted);
-  expect_replica(source, copy, "db");
+  expect_replicated(source, copy, "db");
   copy.ok("check");
 }
 

@@ -40,18 +40,18 @@ Task<Result<>> erase_superblocks(Device& device);
 Task<Result<>> write_superblocks(Executor& executor, Device& device, Superblock superblock,
                                  std::array<std::size_t, kSuperblockPlaces.size()>& spare_slot);
 
-struct Copy {
-  CopyRecord member;
-  /// Null when the copy is missing or has failed. Shared with the I/O in flight.
+struct Half {
+  HalfRecord record;
+  /// Null when the half is missing or has failed. Shared with the I/O in flight.
   std::shared_ptr<Device> device;
   bool has_failed = false;
   std::array<std::size_t, kSuperblockPlaces.size()> spare_slot{};
 
-  [[nodiscard]] bool is_trusted() const { return device && member.is_current; }
+  [[nodiscard]] bool is_trusted() const { return device && record.is_current; }
   /// Keeps the recorded path as long as it leads here, because a link may be gone tomorrow.
   void update_path() {
-    if (device && !device->is_named(member.path)) {
-      member.path = device->current_name().substr(0, kMaxPathBytes);
+    if (device && !device->is_named(record.path)) {
+      record.path = device->current_name().substr(0, kMaxPathBytes);
     }
   }
 };

@@ -1,4 +1,4 @@
-#include "store/media/copy.h"
+#include "store/media/half.h"
 
 #include "iouring/task_group.h"
 #include "store/api/names.h"
