@@ -200,7 +200,7 @@ Task<Result<std::size_t>> FileDevice::write_with(int flags, std::uint64_t offset
         return pwrite(file_.get(), rest.data(), rest.size(), static_cast<off_t>(at));
       };
       result = co_await call_directly(result, call);
-      if (flags == RWF_DSYNC) VARVE_CO_TRY(co_await sync_claim());
+      if (flags == RWF_DSYNC) VARVE_CO_TRY(co_await sync_owner_lock());
     }
     if (result < 0) co_return system_failure(-result, "write", name_);
     if (result == 0) break;
@@ -222,7 +222,7 @@ Task<Result<std::size_t>> FileDevice::write_through(std::uint64_t offset, Bytes 
   if (written) co_return written;
   if (written.error().code != Errc::no_space) give_up_syncing(written.error());
   // The lack of space may have been met by the sync, in writing back other pages.
-  VARVE_CO_TRY(co_await sync_claim());
+  VARVE_CO_TRY(co_await sync_owner_lock());
   co_return written;
 }
 

@@ -78,7 +78,7 @@ class FileDevice final : public Device {
   Task<Result<>> sync_descriptor(int descriptor);
   /// The kernel reports a failed writeback once to each open file, so this sync still fails if a
   /// write with RWF_DSYNC has taken the report of `file_`.
-  Task<Result<>> sync_claim() { return sync_descriptor(claim_.get()); }
+  Task<Result<>> sync_owner_lock() { return sync_descriptor(owner_lock_.get()); }
   Task<Result<std::size_t>> write_with(int flags, std::uint64_t offset, Bytes from);
   /// Remembers a failure to make bytes durable, for every later sync.
   void give_up_syncing(const Error& cause);

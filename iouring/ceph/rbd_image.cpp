@@ -118,7 +118,7 @@ class OpenRbdImage final : public RbdImage {
     return result == -ESHUTDOWN || result == -EROFS;
   }
 
-  [[nodiscard]] Failure failure(std::int64_t result, const char* deed) const {
+  [[nodiscard]] Failure failure(std::int64_t result, const char* action) const {
     if (means_fenced(result)) {
       return fail(Errc::closed, "another host has taken over {}, and fenced this one",
                   quote_path(path_));

@@ -53,9 +53,9 @@ bool Media::is_thin() const {
 
 DeviceTraits Media::traits() const {
   DeviceTraits any;
-  for (const Copy& copy : halves_) {
-    if (!copy.device) continue;
-    const DeviceTraits one = copy.device->traits();
+  for (const Half& half : halves_) {
+    if (!half.device) continue;
+    const DeviceTraits one = half.device->traits();
     any = {any.discards || one.discards, any.copies_on_write || one.copies_on_write,
            any.ignores_reserve || one.ignores_reserve,
            std::max(any.physical_sector_bytes, one.physical_sector_bytes)};
@@ -114,7 +114,7 @@ void Media::give_up_on(const Device& device, const Error& cause) {
     return;
   }
   report_(Severity::error,
-          fmt::format("going on without the copy {}: {}", quote(half->record.path), cause.message));
+          fmt::format("going on without the half {}: {}", quote(half->record.path), cause.message));
   half->record.is_current = false;
   half->has_failed = cause.code != Errc::not_found;
   half->device.reset();
@@ -135,19 +135,19 @@ void Media::refresh_halves() {
 
 Task<> Media::on_half(std::shared_ptr<Device> device, const Operation& operation) {
   Result<> done = co_await operation(*device);
-  if (is_refused_for_space(done)) done = co_await retry_on_copy(*device, operation);
+  if (is_refused_for_space(done)) done = co_await retry_on_half(*device, operation);
   if (!done) give_up_on(*device, done.error());
 }
 
-Task<Result<>> Media::retry_on_copy(Device& device, const Operation& operation) {
+Task<Result<>> Media::retry_on_half(Device& device, const Operation& operation) {
   const auto write = [this, &device, &operation]() -> Task<Result<>> {
     VARVE_CO_TRY(writable_);
-    if (copy_of(device) == nullptr) co_return Result<>();
+    if (half_of(device) == nullptr) co_return Result<>();
     co_return co_await operation(device);
   };
   const auto may_give_up = [this] {
-    return !waits_for_room_ || std::ranges::any_of(halves_, [this](const Copy& copy) {
-      return copy.is_trusted() && !full_host_.is_waiting_on(*copy.device);
+    return !waits_for_room_ || std::ranges::any_of(halves_, [this](const Half& half) {
+      return half.is_trusted() && !full_host_.is_waiting_on(*half.device);
     });
   };
   return full_host_.retry(device, write, may_give_up);

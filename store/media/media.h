@@ -83,7 +83,7 @@ class Media {
 
   Task<Result<>> on_every_half(Operation operation);
   Task<> on_half(std::shared_ptr<Device> device, const Operation& operation);
-  Task<Result<>> retry_on_copy(Device& device, const Operation& operation);
+  Task<Result<>> retry_on_half(Device& device, const Operation& operation);
   void give_up_on_deleted();
   /// Call before anything is reported durable.
   Task<Result<>> record_stale_halves();

@@ -278,7 +278,7 @@ Task<bool> Provisioner::give_back_some(std::uint32_t least_stamp) {
 
 Task<bool> Provisioner::give_back_for_write() {
   // Until a start has published its checkpoint, the other copy may need the one before.
-  if (!media_.traits().discards || (!has_filled_ && media_.copies().size() > 1)) co_return false;
+  if (!media_.traits().discards || (!has_filled_ && media_.halves().size() > 1)) co_return false;
   find_leftovers();
   co_return co_await give_back_some(Segment::kNeverWritten);
 }

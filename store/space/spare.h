@@ -1,4 +1,4 @@
-// The spare space of a store's copies, taken together.
+// The spare space of a store's halves, taken together.
 #pragma once
 
 #include <cstdint>
@@ -10,10 +10,10 @@ namespace varve {
 
 inline constexpr std::uint64_t kNeedsNoSpare = std::numeric_limits<std::uint64_t>::max();
 
-/// Of the copy that has the least, or kNeedsNoSpare.
+/// Of the half that has the least, or kNeedsNoSpare.
 [[nodiscard]] std::uint64_t least_spare_bytes(const Media& media);
 
-/// Gives each copy somewhat more than is wanted. False if some copy is left with less.
+/// Gives each half somewhat more than is wanted. False if some half is left with less.
 Task<bool> resize_spares(const Media& media, std::uint64_t wanted);
 
 }  // namespace varve

@@ -29,8 +29,8 @@ std::set<std::string> all_that_must_happen() {
   for (std::uint8_t verb = 0; verb < kVerbs; ++verb) {
     events.insert(fmt::format("command {}", name_of(Verb{verb})));
   }
-  events.insert({"call write", "call zero", "call read", "call flush", "call batch write",
-                 "call batch read", "writes to a numbered epoch", "writes under a lease",
+  events.insert({"call write", "call zero", "call read", "call flush", "call bundle write",
+                 "call bundle read", "writes to a numbered epoch", "writes under a lease",
                  "writes for a round", "chore pause", "chore scrub"});
   return events;
 }

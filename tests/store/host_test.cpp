@@ -57,7 +57,7 @@ class FullHostTest : public StoreTest, public ::testing::WithParamInterface<Host
     StoreTest::SetUp();
     write("disk", 0, noise(kOldBytes, 1));
     commit();
-    settle();
+    await_idle();
   }
 
   [[nodiscard]] Result<> try_write(std::uint64_t offset, std::string_view data) {
@@ -110,7 +110,7 @@ TEST_P(FullHostTest, ScatteredTrimsLetWritingResume) {
   expect_the_filling(filled);
 
   for (std::uint64_t at = 0; at < filled; at += 4 * kStepBytes) zero("big", {at, 3 * kStepBytes});
-  settle();
+  await_idle();
   write("disk", kOldBytes, noise(kOldBytes, 2));
   flush();
 }
@@ -126,7 +126,7 @@ TEST_P(FullHostTest, CommandsWorkAfterASnapshotOfTheHost) {
   commit();
   drop("disk@1");
   must(store->remove("big", true));
-  settle();
+  await_idle();
 
   make_room();
   write("disk", 0, noise(kOldBytes, 2));
@@ -187,7 +187,8 @@ TEST_P(FullHostTest, NothingFlushedIsLostWhereverTheHostFillsAndThePowerFails) {
           noise(sim::kBlockBytes, random.next()) + flushed.substr(sim::kBlockBytes);
       allowed.push_back(data);
       if (try_write(kOldBytes, data) && try_flush()) allowed = {data};
-      if (random.percent(30)) std::ignore = executor.run(store->settle(std::chrono::seconds(1)));
+      if (random.percent(30))
+        std::ignore = executor.run(store->await_idle(std::chrono::seconds(1)));
     }
     EXPECT_NE(store->info().failure.find("power"), std::string::npos) << store->info().failure;
     crash();
@@ -205,7 +206,7 @@ TEST_P(FullHostTest, AMirrorGoesOnWithTheHalfThatHasRoom) {
   let_a_neighbour_take_all();
   write("disk", 0, noise(kStepBytes, 2));
   flush();
-  EXPECT_EQ(store->info().copies.at(0).state, HalfInfo::State::failed);
+  EXPECT_EQ(store->info().halves.at(0).state, HalfInfo::State::failed);
   write("disk", kStepBytes, "goes on");
   EXPECT_TRUE(same_bytes(read("disk", {0, kStepBytes}), noise(kStepBytes, 2)));
   close();

@@ -22,7 +22,7 @@ TEST_F(ImportMarkTest, OutlastsAPowerCutAndACheckpointAndTellsClientsThatComeBac
   ASSERT_TRUE(open());
   EXPECT_TRUE(is_incomplete());
   EXPECT_EQ(attach("disk")->continuity().value().resets, 1);
-  settle();
+  await_idle();
   close();
   ASSERT_TRUE(open());
   EXPECT_TRUE(is_incomplete());

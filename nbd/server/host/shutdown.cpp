@@ -114,7 +114,7 @@ Result<> unmount_for_shutdown(const ShutdownPlan& plan) {
   if (shutdown_progress() == ShutdownProgress::none) return {};
   const bool may_unmount = ::geteuid() == 0 && enter_system_mount_namespace();
   const RetryTimer retry;
-  await_other_units(timeout, plan.wait_for_others);
+  await_other_units(retry, plan.wait_for_others);
   const std::chrono::seconds limit =
       std::max(kLeastTimeInAll,
                std::chrono::ceil<std::chrono::seconds>(retry.elapsed()) + kLeastTimeToUnmount);

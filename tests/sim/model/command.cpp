@@ -49,8 +49,8 @@ Task<Result<>> begin_as_holder(const Leases& leases, const Command& command) {
       return leases.shape(command.lease, {command.name, command.size_bytes, command.shard});
     case Verb::retire:
       return leases.remove(command.lease, command.name);
-    case Verb::remember:
-      return leases.remember(command.lease, command.shard, command.text);
+    case Verb::save_token:
+      return leases.save_token(command.lease, command.shard, command.text);
     default:
       return leases.commit(
           command.lease, command.shard,
@@ -59,7 +59,7 @@ Task<Result<>> begin_as_holder(const Leases& leases, const Command& command) {
 }
 
 Task<Result<>> begin_as_leader(const Rounds& rounds, const Command& command) {
-  const GroupRound& round = command.round;
+  const Round& round = command.round;
   switch (command.verb) {
     case Verb::begin:
       return rounds.begin(round, command.force);
@@ -85,9 +85,9 @@ LeaseRequest lease_request(const Store& store, const Command& command) {
 }  // namespace
 
 std::string_view name_of(Verb verb) {
-  constexpr std::array kNames{"create", "clone", "remove", "resize",   "grow",     "set",
-                              "commit", "flush", "abort",  "rollback", "slip",     "drop",
-                              "note",   "lease", "shape",  "retire",   "remember", "deliver",
+  constexpr std::array kNames{"create", "clone", "remove", "resize",   "grow",       "set",
+                              "commit", "flush", "abort",  "rollback", "slip",       "drop",
+                              "note",   "lease", "shape",  "retire",   "save_token", "deliver",
                               "begin",  "seal",  "decide", "cancel",   "settle"};
   static_assert(kNames.size() == kVerbs);
   return kNames.at(raw(verb));
@@ -117,7 +117,7 @@ std::string describe(const GroupMembers& members) {
   return text;
 }
 
-std::string describe(const GroupRound& round) {
+std::string describe(const Round& round) {
   return fmt::format("(round {:x} of epoch {} '{}' at {} with {}, writer {:x}{}{}{})",
                      raw(round.id), raw(round.epoch), round.label,
                      round.time.time_since_epoch().count(), describe(round.members),

@@ -22,11 +22,11 @@ enum class Verb : std::uint8_t {
   slip,
   drop,
   note,
-  // Leases::take(), shape(), remove(), remember() and commit().
+  // Leases::take(), shape(), remove(), save_token() and commit().
   lease,
   shape,
   retire,
-  remember,
+  save_token,
   deliver,
   // Rounds::begin(), seal(), commit(), cancel() and settle().
   begin,
@@ -41,9 +41,6 @@ inline constexpr std::size_t kVerbs = raw(Verb::settle) + 1;
   return verb >= Verb::lease && verb <= Verb::deliver;
 }
 [[nodiscard]] constexpr bool is_group_verb(Verb verb) { return verb >= Verb::begin; }
-
-/// In the simulator a plain Round is a round of calls.
-using GroupRound = varve::Round;
 
 struct Command {
   Verb verb = Verb::flush;
@@ -60,14 +57,14 @@ struct Command {
   bool flush_only = false;
   /// For begin: the epoch may be closed already.
   bool force = false;
-  /// Of a note or a memo.
+  /// Of a note or a resume_token.
   std::string text;
   /// The holder who gives the command. For lease: the one whom it made, if the reply was heard.
   LeaseId lease{};
   /// The goal of a lease, or the nonce of the snapshot that ends it.
   std::uint64_t nonce = 0;
   bool has_wrong_base = false;
-  GroupRound round;
+  Round round;
 };
 
 /// What a command returns.
@@ -79,12 +76,12 @@ struct Receipt {
 [[nodiscard]] std::string_view name_of(Verb verb);
 [[nodiscard]] std::string describe(const Command& command);
 [[nodiscard]] std::string describe(const GroupMembers& members);
-[[nodiscard]] std::string describe(const GroupRound& round);
+[[nodiscard]] std::string describe(const Round& round);
 
 /// True if a store that has carried out the command may look the same as one that has not. A client
 /// that hears no reply to such a command gives it again.
 [[nodiscard]] constexpr bool may_leave_no_sign(Verb verb) {
-  return verb == Verb::note || verb == Verb::retire || verb == Verb::remember;
+  return verb == Verb::note || verb == Verb::retire || verb == Verb::save_token;
 }
 
 Task<Result<Receipt>> execute(Store& store, Command command);

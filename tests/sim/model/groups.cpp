@@ -13,7 +13,7 @@ bool has_label(const Model::Shard& shard, const std::string& label) {
 
 Verdict judge_begin(const Model& model, const Command& command) {
   const Model::Shard& shard = model.shard(command.name);
-  const GroupRound& round = command.round;
+  const Round& round = command.round;
   if (shard.round || (!round.label.empty() && has_label(shard, round.label))) {
     return Verdict::refused;
   }
@@ -25,7 +25,7 @@ Verdict judge_begin(const Model& model, const Command& command) {
   return judge_no_logs(model, model.shard_name(command.name), round.epoch);
 }
 
-void apply_begin(Model& model, const std::string& name, GroupRound round) {
+void apply_begin(Model& model, const std::string& name, Round round) {
   Model::Shard& shard = model.shards.at(name);
   round.is_prepared = !round.is_batch();
   if (round.is_batch()) {
@@ -49,7 +49,7 @@ void drop_transients(Model::Shard& shard) {
 
 void apply_decide(Model& model, const std::string& name) {
   Model::Shard& shard = model.shards.at(name);
-  const GroupRound round = std::exchange(shard.round, {}).value();
+  const Round round = std::exchange(shard.round, {}).value();
   if (round.is_batch()) {
     commit_epoch(model, name, round.epoch);
     shard.last_batch = round.id;
@@ -68,7 +68,7 @@ void apply_decide(Model& model, const std::string& name) {
   drop_transients(shard);
 }
 
-void apply_settle(Model::Shard& shard, const GroupRound& round) {
+void apply_settle(Model::Shard& shard, const Round& round) {
   const auto known = std::ranges::find_if(
       shard.groups, [&](const auto& entry) { return entry.second.round == round.id; });
   if (known == shard.groups.end()) return;
@@ -87,7 +87,7 @@ void apply_settle(Model::Shard& shard, const GroupRound& round) {
 Verdict judge_group_command(const Model& model, const Command& command) {
   if (command.verb == Verb::begin) return judge_begin(model, command);
   if (command.verb == Verb::settle) return Verdict::accepted;
-  const std::optional<GroupRound>& round = model.shard(command.name).round;
+  const std::optional<Round>& round = model.shard(command.name).round;
   return accept_if(round && round->id == command.round.id &&
                    (round->is_prepared || command.verb != Verb::decide));
 }
@@ -113,7 +113,7 @@ bool is_barred_by_round(const Model::Shard& shard, const Command& command) {
 
 void cancel_round(Model& model, const std::string& shard) {
   model.shards.at(shard).prepared.clear();
-  const std::optional<GroupRound> round = std::exchange(model.shards.at(shard).round, {});
+  const std::optional<Round> round = std::exchange(model.shards.at(shard).round, {});
   if (round && round->is_batch()) delete_logs(model, shard, round->epoch, round->epoch);
 }
 

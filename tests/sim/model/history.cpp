@@ -82,12 +82,12 @@ bool secures(const Model& model, const Order& order, const Write& write) {
   }
   const Epoch staging = model.shard(command.name).staging;
   const Epoch written = std::max(staging, write.target.epoch.value_or(staging));
-  const bool is_in_batch = write.target.batch_writer != LeaseId{};
+  const bool is_in_batch = write.target.batch_writer != BatchWriterId{};
   switch (command.verb) {
     case Verb::commit:
     case Verb::flush:
       return !is_in_batch && written <= command.epoch.value_or(staging);
-    case Verb::remember:
+    case Verb::save_token:
     case Verb::deliver:
       return true;
     case Verb::begin:

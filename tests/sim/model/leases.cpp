@@ -149,8 +149,8 @@ void apply_lease_command(Model& model, const Command& command) {
     case Verb::retire:
       model.shards.at(command.shard).lease.value().leaving.insert(command.name);
       break;
-    case Verb::remember:
-      model.shards.at(command.shard).lease.value().memo = command.text;
+    case Verb::save_token:
+      model.shards.at(command.shard).lease.value().resume_token = command.text;
       break;
     default:
       apply_deliver(model, command);

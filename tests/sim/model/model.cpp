@@ -71,8 +71,8 @@ bool Model::is_open(const Target& target) const {
   const std::optional<Target> staging = staging_of(target.volume);
   if (!staging || staging->lease != target.lease) return false;
   const Shard& owner = shard(target.volume);
-  const std::optional<GroupRound>& round = owner.round;
-  if (target.batch_writer != LeaseId{}) {
+  const std::optional<Round>& round = owner.round;
+  if (target.batch_writer != BatchWriterId{}) {
     return round && round->writer == target.batch_writer && !round->is_prepared;
   }
   if (round && round->is_batch() && target.epoch == round->epoch) return false;
@@ -92,7 +92,7 @@ Layer& Model::layer(const Target& target) {
   Volume& volume = volumes.at(target.volume);
   Shard& owner = shards.at(volume.shard);
   owner.is_untouched = false;
-  if (target.batch_writer != LeaseId{}) return volume.logs[owner.round.value().epoch];
+  if (target.batch_writer != BatchWriterId{}) return volume.logs[owner.round.value().epoch];
   if (target.epoch && *target.epoch > owner.staging) return volume.logs[*target.epoch];
   return volume.staging.data;
 }

@@ -20,10 +20,10 @@ struct Target {
   std::optional<Epoch> epoch;
   /// As in ExportName. A batch's writer reads staging.
   LeaseId lease{};
-  LeaseId batch_writer{};
+  BatchWriterId batch_writer{};
 
   /// True if writes may go to an intent log.
-  [[nodiscard]] bool writes_ahead() const { return epoch || batch_writer != LeaseId{}; }
+  [[nodiscard]] bool writes_ahead() const { return epoch || batch_writer != BatchWriterId{}; }
   [[nodiscard]] ExportName export_name() const;
   bool operator==(const Target&) const = default;
 };
@@ -66,7 +66,7 @@ struct Model {
     /// The holder before, who must be shut out.
     LeaseId former{};
     std::uint64_t goal = 0;
-    std::string memo;
+    std::string resume_token;
     std::set<std::string> leaving;
   };
 
@@ -84,7 +84,7 @@ struct Model {
     std::optional<MemoryPermit> lease;
     /// The snapshot that each note is about.
     std::map<std::string, Epoch> notes;
-    std::optional<GroupRound> round;
+    std::optional<Round> round;
     /// What a plain round will commit.
     Image prepared;
     /// By the description of their members.

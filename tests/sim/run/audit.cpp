@@ -19,7 +19,7 @@ void sort_by_end(std::vector<Write>& writes) {
 
 /// A refused write up to this size is not applied at all.
 constexpr std::uint64_t kAtomicWriteBytes = kMiB;
-constexpr std::size_t kAtomicBatchParts = 16;
+constexpr std::size_t kAtomicBundleParts = 16;
 /// How much may be called free when a call is refused for lack of space.
 constexpr std::uint64_t kFreeSlackBytes = 256 * kKiB;
 
@@ -36,7 +36,7 @@ bool needs_space(const Call& call) {
 
 bool is_all_or_nothing(const Call& call) {
   return call.kind == Call::Kind::zero ||
-         (call.range.length <= kAtomicWriteBytes && call.parts.size() <= kAtomicBatchParts);
+         (call.range.length <= kAtomicWriteBytes && call.parts.size() <= kAtomicBundleParts);
 }
 
 /// The other commands are the way out of a full store.
@@ -59,9 +59,10 @@ void require_grant(LeaseGrant grant, const Model& after, const std::string& shar
   std::ranges::sort(grant.volumes);
   require(grant.volumes == after.volumes_in(shard), "the lease on {} lists the wrong volumes",
           shard);
-  const std::string& memo = after.lease_on(shard)->memo;
-  require(grant.memo == memo, "the lease on {} has the memo '{:.20}', not '{:.20}'", shard,
-          grant.memo, memo);
+  const std::string& resume_token = after.lease_on(shard)->resume_token;
+  require(grant.resume_token == resume_token,
+          "the lease on {} has the resume_token '{:.20}', not '{:.20}'", shard, grant.resume_token,
+          resume_token);
 }
 
 class Auditor {
@@ -77,7 +78,7 @@ class Auditor {
     if (burst_.orders.size() == 1 && burst_.orders[0].answer != Answer::refused &&
         before_.judge(burst_.orders[0].command) != Verdict::refused) {
       after_ = before_;
-      const Order& order = round_.orders[0];
+      const Order& order = burst_.orders[0];
       after_->apply(order.command);
       if (order.command.verb == Verb::lease && order.answer == Answer::done) {
         require_grant(plan_.commands[0].receipt.grant, *after_, order.command.shard);
@@ -190,7 +191,7 @@ class Auditor {
     for (const Part& part : call.parts) {
       write.range = part.range;
       write.source = part.source;
-      round_.writes.push_back(write);
+      burst_.writes.push_back(write);
     }
   }
 
@@ -220,7 +221,7 @@ class Auditor {
         continue;
       }
       // A batch shows in no epoch before its own until it is committed.
-      if (!after_ && write.target.batch_writer != LeaseId{} && !target.epoch) continue;
+      if (!after_ && write.target.batch_writer != BatchWriterId{} && !target.epoch) continue;
       if (!after_ && write.acknowledged && write.target == target &&
           write.time.precedes(read.reply.time) && write.time.began > last_ended) {
         expected.write(part, write.source);
@@ -247,7 +248,7 @@ class Auditor {
     if (!reply.result || allowed_.failed || (may_find && allowed_.allow_findings())) return;
     must(*reply.result, "a chore");
     if (plan_.chore != Chore::pause) return;
-    for (const Write& write : round_.writes) {
+    for (const Write& write : burst_.writes) {
       require(!write.acknowledged || before_.shard_name(write.target.volume) != plan_.paused ||
                   write.time.began < reply.time.began || write.time.ended > reply.time.ended,
               "{} went through a pause", write.source.describe());

@@ -20,16 +20,16 @@ GroupMembers pick_members(Random& random) {
   return members;
 }
 
-GroupRound pick_round(const Model::Shard& shard, Random& random) {
-  GroupRound round{.id = RoundId{random.next() | 1U},
-                   .epoch = Epoch{raw(shard.staging) + random.one_of({0U, 0U, 0U, 1U, 2U})},
-                   .members = pick_members(random),
-                   .label = pick_label(random),
-                   .time = WallTime(std::chrono::seconds(random.below(1'000'000))),
-                   .is_transient = random.percent(50),
-                   .is_partial = random.percent(30)};
+Round pick_round(const Model::Shard& shard, Random& random) {
+  Round round{.id = RoundId{random.next() | 1U},
+              .epoch = Epoch{raw(shard.staging) + random.one_of({0U, 0U, 0U, 1U, 2U})},
+              .members = pick_members(random),
+              .label = pick_label(random),
+              .time = WallTime(std::chrono::seconds(random.below(1'000'000))),
+              .is_transient = random.percent(50),
+              .is_partial = random.percent(30)};
   if (random.percent(50)) {
-    round.writer = LeaseId{random.next() | 1U};
+    round.writer = BatchWriterId{random.next() | 1U};
     if (random.percent(95)) round.epoch = next(round.epoch);
   } else if (random.percent(shard.closed.empty() ? 5 : 60)) {
     round.epoch = Epoch{raw(shard.staging) - 1};
@@ -47,7 +47,7 @@ std::optional<Verb> pick_next_step(const Model::Shard& shard, Random& random) {
   if (shard.lease && random.percent(75)) {
     if (shard.lease->id == LeaseId{}) return Verb::lease;
     return random.one_of({Verb::lease, Verb::lease, Verb::shape, Verb::shape, Verb::retire,
-                          Verb::remember, Verb::remember, Verb::deliver, Verb::deliver,
+                          Verb::save_token, Verb::save_token, Verb::deliver, Verb::deliver,
                           Verb::deliver, Verb::abort});
   }
   if (!shard.round || random.percent(45)) return std::nullopt;
@@ -68,7 +68,7 @@ void fill_in_lease_step(Command& command, const Model::Shard& shard, Random& ran
   }
   command.lease = random.percent(95) ? lease.id : lease.former;
   if (command.lease == LeaseId{}) command.lease = kForeignLease;
-  if (command.verb == Verb::remember) command.text = pick_text(random);
+  if (command.verb == Verb::save_token) command.text = pick_text(random);
   if (command.verb == Verb::deliver) {
     command.epoch = Epoch{raw(shard.hce) + random.one_of<std::uint64_t>(
                                                {0, 1, 1, 1, 1, 2, 3, 9, 2 * kMaxEpochsAhead})};

@@ -33,8 +33,8 @@ class Performance {
     reply.result = std::move(result);
   }
 
-  static Task<Result<>> write_batch(Disk& disk, Blob batch) {
-    co_return co_await disk.write_batch(batch);
+  static Task<Result<>> write_bundle(Disk& disk, Blob bundle) {
+    co_return co_await disk.write_bundle(bundle);
   }
 
   Task<Result<>> begin(Call& call) {
@@ -47,11 +47,11 @@ class Performance {
       case Call::Kind::read:
         call.data = soiled_buffer(call.range.length);
         return disk.read(call.range.offset, call.data.bytes());
-      case Call::Kind::write_batch:
-        return write_batch(disk, encode_batch(call.parts, call.is_forged, rig_.random()));
+      case Call::Kind::write_bundle:
+        return write_bundle(disk, encode_bundle(call.parts, call.is_forged, rig_.random()));
       case Call::Kind::read_bundle:
         call.data = soiled_buffer(call.range.length);
-        return read_as_batch(disk, call.range.offset, call.data.bytes());
+        return read_as_bundle(disk, call.range.offset, call.data.bytes());
       default:
         return disk.flush();
     }
@@ -162,13 +162,13 @@ void perform(Rig& rig, Plan& plan, std::uint64_t& clock) {
 }
 
 std::string_view name_of(Call::Kind kind) {
-  constexpr std::array kNames{"write", "zero", "read", "flush", "batch write", "batch read"};
+  constexpr std::array kNames{"write", "zero", "read", "flush", "bundle write", "bundle read"};
   return kNames.at(raw(kind));
 }
 
 std::string_view name_of(Chore chore) {
-  constexpr std::array kNames{"",     "settle", "check",         "scrub",
-                              "idle", "pause",  "mirror attach", "mirror detach"};
+  constexpr std::array kNames{"",     "await idle", "check",         "scrub",
+                              "idle", "pause",      "mirror attach", "mirror detach"};
   return kNames.at(raw(chore));
 }
 
@@ -185,7 +185,7 @@ std::string describe(const Call& call) {
   }
   if (call.is_forged) text += ", forged";
   if (target.lease != LeaseId{}) text += ", as the holder";
-  if (target.batch_writer != LeaseId{}) text += ", for the round";
+  if (target.batch_writer != BatchWriterId{}) text += ", for the round";
   return text;
 }
 

@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "tests/sim/model/history.h"
-#include "tests/sim/run/batches.h"
+#include "tests/sim/run/bundles.h"
 #include "tests/sim/run/rig.h"
 
 namespace varve::sim {
@@ -30,13 +30,13 @@ struct Reply {
 };
 
 struct Call {
-  enum class Kind : std::uint8_t { write, zero, read, flush, write_batch, read_bundle };
+  enum class Kind : std::uint8_t { write, zero, read, flush, write_bundle, read_bundle };
 
   Kind kind = Kind::flush;
   Client* client = nullptr;
   Range range;
   Source source = Source::hole();
-  /// What a batch puts into `range`.
+  /// What a bundle puts into `range`.
   std::vector<Part> parts;
   bool is_forged = false;
   Buffer data;  ///< What a read returned.
@@ -55,7 +55,7 @@ struct PlannedCommand {
 /// Work that changes no volume.
 enum class Chore : std::uint8_t {
   none,
-  settle,
+  await_idle,
   check,
   scrub,
   idle,

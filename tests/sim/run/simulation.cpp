@@ -145,7 +145,7 @@ void Simulation::count_replies(const Plan& plan) {
       const Target& target = call.client->target;
       if (target.epoch) tally_.count("writes to a numbered epoch");
       if (target.lease != LeaseId{}) tally_.count("writes under a lease");
-      if (target.batch_writer != LeaseId{}) tally_.count("writes for a round");
+      if (target.batch_writer != BatchWriterId{}) tally_.count("writes for a round");
     }
   }
   if (plan.chore_reply.result) tally_.count(fmt::format("chore {}", name_of(plan.chore)));

@@ -115,7 +115,7 @@ void check_snapshot(Rig& rig, Model::Shard& shard, Epoch epoch, VerifyOptions ch
 }
 
 /// All but the holder see the HCE, and the holder before is shut out.
-void check_leased(Rig& rig, Model::Shard& shard, const std::string& name, VerifyOptions scrutiny) {
+void check_leased(Rig& rig, Model::Shard& shard, const std::string& name, VerifyOptions checks) {
   const LeaseId former = shard.lease.value().former;
   require(former == LeaseId{} || !rig.store().attach({.name = name, .lease = former}),
           "the former holder can still open {}", name);
@@ -125,7 +125,7 @@ void check_leased(Rig& rig, Model::Shard& shard, const std::string& name, Verify
   }
   Model::Version& committed = shard.snapshots.at(shard.hce).image.at(name);
   std::vector<FailedRead> also_in_snapshot;
-  ExportCheck(rig, {name}, scrutiny, also_in_snapshot)
+  ExportCheck(rig, {name}, checks, also_in_snapshot)
       .verify(shard, committed.size, committed.data, {});
 }
 
@@ -133,7 +133,7 @@ void check_writable(Rig& rig, Model& model, const std::string& name, VerifyOptio
                     std::vector<FailedRead>& failed_reads) {
   Model::Volume& volume = model.volumes.at(name);
   Model::Shard& shard = model.shards.at(volume.shard);
-  if (shard.lease) check_leased(rig, shard, name, scrutiny);
+  if (shard.lease) check_leased(rig, shard, name, checks);
   const std::optional<Target> staging = model.staging_of(name);
   if (!staging) return;
   const bool differs = ExportCheck(rig, staging->export_name(), checks, failed_reads)

@@ -86,7 +86,7 @@ void verify_groups(Store& store, const ShardInfo& info, const Model::Shard& shar
   require_same_text("the group commits of " + info.name,
                     describe_state(must(store.rounds(info.name).state(), "the state of rounds")),
                     describe_state(expected));
-  require(info.round_epoch == shard.round.value_or(GroupRound{}).epoch &&
+  require(info.round_epoch == shard.round.value_or(Round{}).epoch &&
               info.has_batch == shard.has_batch_up_to(kLastEpoch),
           "{} lists the wrong round", info.name);
 }

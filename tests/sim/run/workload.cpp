@@ -45,12 +45,12 @@ Style Style::pick(Random& random) {
   style.verb_weights.at(raw(Verb::commit)) = random.one_of<Number>({4, 12, 24});
   style.verb_weights.at(raw(Verb::create)) += 2;
   // These mostly come as the next step of a lease or a round, and are refused out of turn.
-  for (const Verb verb : {Verb::shape, Verb::retire, Verb::remember, Verb::deliver, Verb::seal,
+  for (const Verb verb : {Verb::shape, Verb::retire, Verb::save_token, Verb::deliver, Verb::seal,
                           Verb::decide, Verb::cancel, Verb::lease, Verb::grow}) {
     style.verb_weights.at(raw(verb)) /= 4;
   }
   style.verb_weights.at(raw(Verb::begin)) *= 2;
-  style.batch_percent = random.one_of<Number>({0, 10, 60});
+  style.bundle_percent = random.one_of<Number>({0, 10, 60});
   style.lease_percent = random.one_of<Number>({0, 0, 1, 5});
   return style;
 }
@@ -115,8 +115,8 @@ Call Workload::pick_call(Client& client) {
   Random& random = rig_.random();
   const std::uint64_t size = client.disk->size();
   if (client.frozen || random.percent(12)) {
-    const bool is_batch = random.percent(style_.batch_percent);
-    return {is_batch ? Call::Kind::read_bundle : Call::Kind::read, &client,
+    const bool is_bundle = random.percent(style_.bundle_percent);
+    return {is_bundle ? Call::Kind::read_bundle : Call::Kind::read, &client,
             pick_range(size, 100 * kKiB)};
   }
   if (random.percent(style_.flush_percent)) return {Call::Kind::flush, &client};
@@ -125,31 +125,31 @@ Call Workload::pick_call(Client& client) {
     return {Call::Kind::zero, &client, pick_range(size, most), fresh_hole()};
   }
   const Range range = pick_range(size, style_.max_write_bytes);
-  if (random.percent(style_.batch_percent)) return pick_batch(client, range);
-  return {Call::Kind::write, &client, range, fresh_data(range.offset, pick_texture())};
+  if (random.percent(style_.bundle_percent)) return pick_bundle(client, range);
+  return {Call::Kind::write, &client, range, fresh_data(range.offset, pick_data_kind())};
 }
 
-DataKind Workload::pick_texture() {
+DataKind Workload::pick_data_kind() {
   Random& random = rig_.random();
   if (random.percent(style_.incompressible_percent)) return DataKind::incompressible;
   return random.one_of(
       {DataKind::compressible, DataKind::compressible, DataKind::patchy, DataKind::zeroes});
 }
 
-Call Workload::pick_batch(Client& client, Range range) {
+Call Workload::pick_bundle(Client& client, Range range) {
   Random& random = rig_.random();
-  Call call{.kind = Call::Kind::write_batch,
+  Call call{.kind = Call::Kind::write_bundle,
             .client = &client,
             .range = range,
             .is_forged = random.percent(3)};
-  // The store logs a batch of very many pieces in several steps.
+  // The store logs a bundle of very many pieces in several steps.
   const std::uint64_t most = random.percent(3) ? (range.length / 150) + 1 : range.length;
   for (std::uint64_t at = range.offset; at < range.end();) {
     const Range part = intersect({at, random.between(1, most)}, range);
     at = part.end();
     if (!call.parts.empty() && random.percent(15)) continue;
     call.parts.push_back(
-        {part, random.percent(15) ? fresh_hole() : fresh_data(part.offset, pick_texture())});
+        {part, random.percent(15) ? fresh_hole() : fresh_data(part.offset, pick_data_kind())});
   }
   return call;
 }

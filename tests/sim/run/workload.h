@@ -20,9 +20,9 @@ struct Style {
   std::uint64_t zero_percent = 10;
   std::uint64_t future_percent = 30;
   std::uint64_t command_percent = 40;
-  /// The share of reads and writes that go as batches of chunks.
-  std::uint64_t batch_percent = 0;
-  /// How often a round gives way to the commands that lease a shard.
+  /// The share of reads and writes that go as bundles.
+  std::uint64_t bundle_percent = 0;
+  /// How often a burst gives way to the commands that lease a shard.
   std::uint64_t lease_percent = 0;
   std::size_t max_volumes = 3;
   std::size_t max_snapshots = 5;
@@ -39,7 +39,7 @@ struct Style {
 [[nodiscard]] std::optional<Verb> pick_next_step(const Model::Shard& shard, Random& random);
 void fill_in_lease_step(Command& command, const Model::Shard& shard, Random& random);
 void fill_in_group_step(Command& command, const Model::Shard& shard, Random& random);
-/// For a note or a memo.
+/// For a note or a resume_token.
 [[nodiscard]] std::string pick_text(Random& random);
 
 class Workload {
@@ -61,8 +61,8 @@ class Workload {
   void shuffle_clients(const Model& model, std::list<Client>& clients);
   void connect_one(const Model& model, std::list<Client>& clients);
   [[nodiscard]] Call pick_call(Client& client);
-  [[nodiscard]] Call pick_batch(Client& client, Range range);
-  [[nodiscard]] DataKind pick_texture();
+  [[nodiscard]] Call pick_bundle(Client& client, Range range);
+  [[nodiscard]] DataKind pick_data_kind();
   [[nodiscard]] Range pick_range(std::uint64_t size, std::uint64_t max_length);
   void add_chore(const Model& model, Plan& plan);
   void add_command(const Model& model, std::list<Client>& clients, Plan& plan);

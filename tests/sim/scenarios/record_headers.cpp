@@ -48,7 +48,7 @@ void run_headers(const Trial& trial) {
     sim.work(random.between(5, 40));
     sim.stop();
     damage_headers(sim);
-    sim.excuses.blemished = true;
+    sim.allowed.blemished = true;
     sim.restart();
     sim.work(random.below(20));
     for (std::uint64_t lives = random.below(3); lives > 0; --lives) scrub_until_crash(sim);
@@ -56,7 +56,7 @@ void run_headers(const Trial& trial) {
     require(report.damage_repaired == report.damage_found, "scrub repaired {} of {} findings",
             report.damage_repaired, report.damage_found);
     trial.tally.count("segments that scrub emptied", report.damage_repaired);
-    sim.excuses.blemished = false;
+    sim.allowed.blemished = false;
     sim.check();
     sim.verify();
   }

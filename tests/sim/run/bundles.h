@@ -1,4 +1,4 @@
-// Writes and reads as batches of chunks, the form in which `send` and the caching client move data.
+// Writes and reads as bundles, the form in which `send` and the caching client move data.
 #pragma once
 
 #include <vector>
@@ -16,9 +16,9 @@ struct Part {
 };
 
 /// The parts ascend. If `is_forged`, the last one gives way to a chunk with a false checksum.
-[[nodiscard]] Blob encode_batch(const std::vector<Part>& parts, bool is_forged, Random& random);
+[[nodiscard]] Blob encode_bundle(const std::vector<Part>& parts, bool is_forged, Random& random);
 
 /// Does what Disk::read() does, through Disk::read_bundle().
-Task<Result<>> read_as_batch(Disk& disk, std::uint64_t offset, MutableBytes into);
+Task<Result<>> read_as_bundle(Disk& disk, std::uint64_t offset, MutableBytes into);
 
 }  // namespace varve::sim
