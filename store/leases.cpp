@@ -128,14 +128,15 @@ Task<Result<LeaseGrant>> Leases::take(LeaseRequest request) const {
   const LeaseId id{engine_.executor.random() | 1U};
   for (bool is_taken = false; !is_taken;) {
     const std::uint64_t revision = revision_of(live_shard(engine_.catalog, name));
-    VARVE_CO_TRY(co_await check_unchanged(name));
+    const Result<> unchanged = co_await check_unchanged(name);
+    if (!unchanged) co_return co_await durable_refusal(engine_, unchanged.error());
     const std::function plan = [&] { return plan_take(engine_, request, id, revision); };
     const Result<Command> done = co_await execute(engine_, plan);
     VARVE_CO_TRY(done);
     is_taken = done->lease == id;
   }
   const Result<const Shard*> shard = leased_shard(engine_.catalog, name, id);
-  VARVE_CO_TRY(shard);
+  if (!shard) co_return co_await durable_refusal(engine_, shard.error());
   LeaseGrant grant{.id = id, .resume_token = (*shard)->lease.value_or(EpochLease{}).resume_token};
   for (const Volume* volume : (*shard)->live_volumes()) grant.volumes.push_back(volume->name);
   co_return grant;
@@ -146,9 +147,10 @@ Task<Result<>> Leases::shape(LeaseId lease, CreateOptions volume) const {
     const Result<Volume*> found = find_volume(engine_.catalog, volume.name);
     return found && (*found)->shard->name == volume.shard ? *found : nullptr;
   };
-  VARVE_CO_TRY(leased_shard(engine_.catalog, volume.shard, lease));
-  if (const Volume* now = existing(); now != nullptr && now->size() == volume.size_bytes) {
-    co_return Result<>();
+  const bool is_holder = leased_shard(engine_.catalog, volume.shard, lease).has_value();
+  if (const Volume* now = existing();
+      is_holder && now != nullptr && now->size() == volume.size_bytes) {
+    co_return co_await durable_reply(engine_, Result<>());
   }
   const std::function plan = [&](const Shard& /*shard*/) -> Result<Plan> {
     const Volume* now = existing();
@@ -161,7 +163,7 @@ Task<Result<>> Leases::shape(LeaseId lease, CreateOptions volume) const {
 
 Task<Result<>> Leases::remove(LeaseId lease, std::string volume) const {
   const Result<Volume*> found = find_volume(engine_.catalog, volume);
-  VARVE_CO_TRY(found);
+  if (!found) co_return co_await durable_refusal(engine_, found.error());
   const std::function plan = [id = (*found)->id](const Shard& /*shard*/) -> Result<Plan> {
     return Plan{{.kind = Command::Kind::remove, .volume = id}};
   };

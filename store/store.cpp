@@ -228,9 +228,9 @@ Task<Result<>> Store::drop(ExportName snapshot) {
 
 Task<Result<>> Store::note(std::string name, std::string key, Note note) {
   const Result<Shard*> shard = find_shard(engine_->catalog, name);
-  VARVE_CO_TRY(shard);
-  const auto known = (*shard)->notes.find(key);
-  if (known != (*shard)->notes.end() && known->second == note) co_return Result<>();
+  if (shard && (*shard)->notes.contains(key) && (*shard)->notes.at(key) == note) {
+    co_return co_await durable_reply(*engine_, Result<>());
+  }
   const std::function plan = [&] {
     return find_shard(engine_->catalog, name).map([&](const Shard* found) {
       return Plan{{.kind = Command::Kind::note,

@@ -43,11 +43,16 @@ Result<> check_displaces_nobody(const Engine& engine, const Attachments::Filter&
               clients == 1 ? "a client is" : fmt::format("{} clients are", clients));
 }
 
-Task<Failure> durable_refusal(Engine& engine, Error cause) {
+Task<Result<>> durable_reply(Engine& engine, Result<> reply) {
   if (engine.takes_writes()) {
     VARVE_CO_TRY(co_await engine.log.flush());
   }
-  co_return Failure(std::move(cause));
+  co_return reply;
+}
+
+Task<Failure> durable_refusal(Engine& engine, Error cause) {
+  const Result<> refusal = Failure(std::move(cause));
+  co_return failure_of(co_await durable_reply(engine, refusal));
 }
 
 Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan) {

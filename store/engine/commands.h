@@ -14,8 +14,9 @@ struct Plan {
   bool force = false;
 };
 
-/// A refusal may rest on a command that is not durable yet, as "there is no such volume" does on a
-/// removal. This gives it once a crash can no longer make it untrue.
+/// A reply that logs nothing may rest on a command that is not durable yet, as "there is no such
+/// volume" does on a removal. This gives it once a crash can no longer make it untrue.
+Task<Result<>> durable_reply(Engine& engine, Result<> reply);
 Task<Failure> durable_refusal(Engine& engine, Error cause);
 
 /// Fails with Errc::busy if any Disk matches, and says that --force disconnects it.
