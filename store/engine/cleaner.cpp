@@ -212,7 +212,7 @@ Task<Result<bool>> Cleaner::move_writes(const ChunkSource& source, std::span<con
   };
   VARVE_CO_TRY(co_await index_.run(look_up));
 
-  std::uint64_t bytes = 2 * kSectorBytes + kMaxEntriesBytes;
+  std::uint64_t bytes = 2 * kBlockBytes + kMaxEntriesBytes;
   for (std::size_t i = 0; i < writes.size(); ++i) {
     if (used[i].size() == 1 && is_overwritten(writes[i].volume, used[i].front())) {
       used[i].clear();

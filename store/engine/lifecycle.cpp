@@ -142,7 +142,7 @@ Task<> finish_starting(Engine& engine) {
 /// sectors, yet never tear them.
 void warn_of_large_sectors(const Engine& engine) {
   const std::uint32_t sector_bytes = engine.media.traits().physical_sector_bytes;
-  if (sector_bytes <= kSectorBytes || engine.incarnation != 0) return;
+  if (sector_bytes <= kBlockBytes || engine.incarnation != 0) return;
   engine.report(Severity::warning,
                 fmt::format("the disk under the store has physical sectors of {} bytes; flushed "
                             "data is safe there only if a power cut cannot tear such a sector",

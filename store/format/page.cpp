@@ -115,7 +115,7 @@ void Page::append(const Page& source, std::size_t begin, std::size_t end) {
   for (std::uint32_t& moved : std::span(ends).subspan(first)) moved = moved - from + to;
 }
 
-void encode_page(const Page& page, MutableBytes sector) {
+void encode_page(const Page& page, MutableBytes block) {
   Blob encoded;
   encoded.reserve(kPageBytes);
   Encoder out(encoded);
@@ -132,13 +132,13 @@ void encode_page(const Page& page, MutableBytes sector) {
       out.fixed(page.children[i].stored.checksum);
     }
   }
-  VARVE_ASSERT(encoded.size() <= kPageBytes && sector.size() == kPageBytes);
+  VARVE_ASSERT(encoded.size() <= kPageBytes && block.size() == kPageBytes);
   encoded.resize(kPageBytes);
-  copy_bytes(encoded, sector.data());
+  copy_bytes(encoded, block.data());
 }
 
-std::optional<Page> decode_page(Bytes sector) {
-  Decoder in(sector);
+std::optional<Page> decode_page(Bytes block) {
+  Decoder in(block);
   Page page;
   page.level = in.fixed<std::uint8_t>();
   const std::size_t count = in.fixed<std::uint16_t>();

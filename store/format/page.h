@@ -13,7 +13,7 @@
 
 namespace varve {
 
-inline constexpr std::size_t kPageBytes = kSectorBytes;
+inline constexpr std::size_t kPageBytes = kBlockBytes;
 /// Of the level and the item count.
 inline constexpr std::size_t kPageHeaderBytes = 3;
 inline constexpr std::uint8_t kMaxPageLevel = 15;
@@ -73,7 +73,7 @@ struct Page {
 };
 
 /// The page must fit, and have no dirty child.
-void encode_page(const Page& page, MutableBytes sector);
-[[nodiscard]] std::optional<Page> decode_page(Bytes sector);
+void encode_page(const Page& page, MutableBytes block);
+[[nodiscard]] std::optional<Page> decode_page(Bytes block);
 
 }  // namespace varve

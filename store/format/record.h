@@ -49,7 +49,7 @@ struct RecordHeader {
   [[nodiscard]] std::uint64_t record_bytes() const {
     return round_up(
         sizeof(RecordHeader) + std::uint64_t{chunk_bytes} + entries_bytes + previous_entries_bytes,
-        kSectorBytes);
+        kBlockBytes);
   }
 };
 static_assert(sizeof(RecordHeader) == 96);

@@ -6,7 +6,7 @@ namespace varve {
 namespace {
 
 constexpr std::array<char, 8> kSuperblockMagic{'V', 'A', 'R', 'V', 'E', '\r', '\n', '\x1a'};
-/// The checksum follows the magic, and covers the rest of the sector.
+/// The checksum follows the magic, and covers the rest of the block.
 constexpr std::size_t kCheckedFrom = sizeof kSuperblockMagic + sizeof(Checksum);
 
 /// A reader must refuse a store that has a required feature it does not know.
@@ -52,7 +52,7 @@ Checkpoint decode_checkpoint(Decoder& in, const Geometry& geometry) {
       .root = {page(), in.fixed<Checksum>()},
       .next_page = page(),
   };
-  in.require(checkpoint.log.offset % kSectorBytes == 0 &&
+  in.require(checkpoint.log.offset % kBlockBytes == 0 &&
              checkpoint.log.segment != checkpoint.log.next_segment);
   checkpoint.late_pages.resize(in.up_to(kMaxLateSegments));
   for (PageCount& late : checkpoint.late_pages) {
@@ -115,8 +115,8 @@ const HalfRecord* Superblock::record_of(std::uint64_t half_id) const {
   return found == halves.end() ? nullptr : &*found;
 }
 
-bool has_superblock_magic(Bytes sector) {
-  return Decoder(sector).fixed<std::array<char, 8>>() == kSuperblockMagic;
+bool has_superblock_magic(Bytes block) {
+  return Decoder(block).fixed<std::array<char, 8>>() == kSuperblockMagic;
 }
 
 Buffer encode_superblock(const Superblock& superblock, DeviceOffset address) {
@@ -137,21 +137,21 @@ Buffer encode_superblock(const Superblock& superblock, DeviceOffset address) {
     out.text(record.path);
   }
   encode_identity(out, superblock);
-  VARVE_ASSERT(body.size() <= kSectorBytes - kCheckedFrom);
-  body.resize(kSectorBytes - kCheckedFrom);
+  VARVE_ASSERT(body.size() <= kBlockBytes - kCheckedFrom);
+  body.resize(kBlockBytes - kCheckedFrom);
 
-  Buffer sector(kSectorBytes);
+  Buffer block(kBlockBytes);
   const Checksum checksum = checksum_of(body);
-  std::memcpy(sector.data(), kSuperblockMagic.data(), sizeof kSuperblockMagic);
-  std::memcpy(sector.data() + sizeof kSuperblockMagic, &checksum, sizeof checksum);
-  copy_bytes(body, sector.data() + kCheckedFrom);
-  return sector;
+  std::memcpy(block.data(), kSuperblockMagic.data(), sizeof kSuperblockMagic);
+  std::memcpy(block.data() + sizeof kSuperblockMagic, &checksum, sizeof checksum);
+  copy_bytes(body, block.data() + kCheckedFrom);
+  return block;
 }
 
-Result<Superblock> decode_superblock(Bytes sector, DeviceOffset address) {
-  if (sector.size() != kSectorBytes || !has_superblock_magic(sector)) return damaged_superblock();
-  Decoder in(sector.subspan(sizeof kSuperblockMagic));
-  if (in.fixed<Checksum>() != checksum_of(sector.subspan(kCheckedFrom))) {
+Result<Superblock> decode_superblock(Bytes block, DeviceOffset address) {
+  if (block.size() != kBlockBytes || !has_superblock_magic(block)) return damaged_superblock();
+  Decoder in(block.subspan(sizeof kSuperblockMagic));
+  if (in.fixed<Checksum>() != checksum_of(block.subspan(kCheckedFrom))) {
     return damaged_superblock();
   }
   if (const auto version = in.fixed<std::uint32_t>(); version != kFormatVersion) {

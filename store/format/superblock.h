@@ -1,4 +1,4 @@
-// The root of a store: one sector that names a checkpoint and the store's halves.
+// The root of a store: one block that names a checkpoint and the store's halves.
 #pragma once
 
 #include <cstdint>
@@ -85,7 +85,7 @@ struct Superblock {
   Geometry geometry;
   Checkpoint checkpoint;
   std::vector<HalfRecord> halves;
-  /// The id of the half that this sector was written to.
+  /// The id of the half that this block was written to.
   std::uint64_t self = 0;
 
   /// What users and other stores know this store by. A copy gets a new one.
@@ -103,9 +103,9 @@ struct Superblock {
   [[nodiscard]] const HalfRecord* record_of(std::uint64_t half_id) const;
 };
 
-[[nodiscard]] bool has_superblock_magic(Bytes sector);
+[[nodiscard]] bool has_superblock_magic(Bytes block);
 [[nodiscard]] Buffer encode_superblock(const Superblock& superblock, DeviceOffset address);
 /// Fails with Errc::unsupported for a sound superblock of a later format, else Errc::corrupt.
-[[nodiscard]] Result<Superblock> decode_superblock(Bytes sector, DeviceOffset address);
+[[nodiscard]] Result<Superblock> decode_superblock(Bytes block, DeviceOffset address);
 
 }  // namespace varve

@@ -39,9 +39,9 @@ Index::Index(Executor& executor, Media& media, Verifier& verifier, Segments& seg
       writer_(executor, media, segments, cache_) {}
 
 Task<Result<std::shared_ptr<Page>>> Index::read_page(PageRef ref) {
-  const Result<Blob> sector = co_await verifier_.read(stored_at(ref));
-  if (!sector) co_return failure_of(sector);
-  std::optional<Page> page = decode_page(*sector);
+  const Result<Blob> block = co_await verifier_.read(stored_at(ref));
+  if (!block) co_return failure_of(block);
+  std::optional<Page> page = decode_page(*block);
   if (!page || (page->is_leaf() && !std::ranges::all_of(page->keys, fits_its_table))) {
     co_return fail(Errc::corrupt, "the index page at byte {} of the store makes no sense",
                    raw(ref.address));

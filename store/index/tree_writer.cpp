@@ -66,10 +66,10 @@ void TreeWriter::leave_segment() {
 
 Task<> TreeWriter::write_run(DeviceOffset at, Buffer buffer,
                              std::vector<std::shared_ptr<Page>> pages) {
-  const Bytes sectors = buffer.bytes().first(pages.size() * kPageBytes);
+  const Bytes blocks = buffer.bytes().first(pages.size() * kPageBytes);
   TaskGroup second_replicas(executor_);
-  second_replicas.spawn(media_.write(at, sectors));
-  second_replicas.spawn(media_.write(media_.geometry().second_replica_of(at), sectors));
+  second_replicas.spawn(media_.write(at, blocks));
+  second_replicas.spawn(media_.write(media_.geometry().second_replica_of(at), blocks));
   co_await second_replicas.join();
   if (!second_replicas.outcome()) unwritten_.insert(unwritten_.end(), pages.begin(), pages.end());
 }
@@ -86,9 +86,9 @@ PageRef TreeWriter::store(std::shared_ptr<Page> page) {
     next_page_ = geometry.start_of(*segments_.open(Segment::Kind::pages));
   }
   if (run_pages_.empty()) run_ = Buffer(kRunPages * kPageBytes);
-  const MutableBytes sector = run_.bytes().subspan(run_pages_.size() * kPageBytes, kPageBytes);
-  encode_page(*page, sector);
-  const PageRef ref{next_page_, checksum_of(sector)};
+  const MutableBytes block = run_.bytes().subspan(run_pages_.size() * kPageBytes, kPageBytes);
+  encode_page(*page, block);
+  const PageRef ref{next_page_, checksum_of(block)};
   cache_.insert(ref, page);
   run_pages_.push_back(std::move(page));
 

@@ -41,7 +41,7 @@ class ChainReader {
       if (!is_sound && !is_broken) add_break(at);
       is_broken = !is_sound;
       before = is_sound ? std::optional(record->header) : std::nullopt;
-      at = at + (is_sound ? keep(record->header) : kSectorBytes);
+      at = at + (is_sound ? keep(record->header) : kBlockBytes);
     }
     if (is_closed && before) co_await read_tail(*before);
     co_return std::move(chain_);
@@ -51,7 +51,7 @@ class ChainReader {
   /// What cannot be read comes as zeroes. The bytes are valid until the next call.
   Task<Bytes> read(DeviceOffset at, std::size_t size) {
     if (at < view_start_ || at + size > view_start_ + view_.size()) {
-      view_start_ = DeviceOffset{round_down(raw(at), kSectorBytes)};
+      view_start_ = DeviceOffset{round_down(raw(at), kBlockBytes)};
       view_ = Buffer(std::min(kChainReadBytes, raw(end_) - raw(view_start_)));
       std::ignore = co_await read_what_is_left(device_, view_start_, view_.bytes());
     }
@@ -64,7 +64,7 @@ class ChainReader {
   }
 
   Task<std::optional<Record>> read_record(DeviceOffset at) {
-    static_assert(kChainReadBytes >= (2 * kMaxEntriesBytes) + kSectorBytes);
+    static_assert(kChainReadBytes >= (2 * kMaxEntriesBytes) + kBlockBytes);
     const Bytes first = co_await read(at, sizeof(RecordHeader));
     const auto header = decode_header(first, store_, at, raw(end_) - raw(at));
     if (!header) co_return std::nullopt;
@@ -110,7 +110,7 @@ class ChainReader {
       const std::optional<Record> record = co_await read_record(at);
       const auto belongs = at == expected ? follows : vouches_for_next;
       if (!record || !belongs(record->header, before)) {
-        at = at + kSectorBytes;
+        at = at + kBlockBytes;
         continue;
       }
       if (at != expected) add_break(expected);

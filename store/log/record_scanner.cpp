@@ -23,14 +23,14 @@ Task<> RecordScanner::load_view() {
   for (const std::shared_ptr<Device>& device : devices) {
     const MutableBytes view = views_.emplace_back(raw(view_end_) - raw(view_start_)).bytes();
     const auto lost = co_await read_what_is_left(*device, view_start_, view);
-    for (const DeviceOffset sector : lost) {
-      if (++failures[sector] == devices.size()) unreadable_.insert(sector);
+    for (const DeviceOffset block : lost) {
+      if (++failures[block] == devices.size()) unreadable_.insert(block);
     }
   }
 }
 
 Task<std::optional<Record>> RecordScanner::next(std::optional<std::uint64_t> incarnation) {
-  for (; position_ < end_; position_ = position_ + kSectorBytes) {
+  for (; position_ < end_; position_ = position_ + kBlockBytes) {
     if (std::min(end_, position_ + media_.geometry().max_record_bytes()) > view_end_) {
       co_await load_view();
     }

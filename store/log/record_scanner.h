@@ -21,7 +21,7 @@ class RecordScanner {
   [[nodiscard]] Bytes chunk_bytes(const Chunk& chunk) const;
   /// True if the halves do not all hold the same bytes for the last record.
   [[nodiscard]] bool halves_differ(const RecordHeader& header) const;
-  /// The sectors passed so far that no half could read.
+  /// The blocks passed so far that no half could read.
   [[nodiscard]] const std::set<DeviceOffset>& unreadable() const { return unreadable_; }
 
  private:

@@ -157,18 +157,18 @@ std::uint64_t RecordStream::take_prewrite() {
 
 Task<> RecordStream::write_out(Unwritten* record) {
   const DeviceOffset address = record->header.address;
-  const Bytes sectors = record->buffer.bytes().first(record->header.record_bytes());
+  const Bytes blocks = record->buffer.bytes().first(record->header.record_bytes());
   // The zeroes must be down before any record that goes in their place.
   const Sequence earlier_prewrite = last_prewrite_;
   if (record->prewrite_bytes > 0) last_prewrite_ = record->header.sequence;
   if (earlier_prewrite > written_) co_await wait_until_written(earlier_prewrite);
   Task<Result<>> writing = record->durability == Durability::on_return
-                               ? media_.write_through(address, sectors)
-                               : media_.write(address, sectors);
+                               ? media_.write_through(address, blocks)
+                               : media_.write(address, blocks);
   Result<> written = co_await writing;
   if (written && record->prewrite_bytes > 0) {
     const Buffer zeroes = Buffer::zeroed(record->prewrite_bytes);
-    written = co_await media_.write(address + sectors.size(), zeroes.bytes());
+    written = co_await media_.write(address + blocks.size(), zeroes.bytes());
   }
   // A record that failed stays in memory, so that the read-only store still shows its writes.
   record->is_done = written.has_value();

@@ -115,7 +115,7 @@ class Replayer {
     if (candidate.is_disputed) replay_.disputed.push_back(header);
   }
 
-  /// A sector that gives a read error says nothing about whether a flushed record lies there.
+  /// A block that gives a read error says nothing about whether a flushed record lies there.
   [[nodiscard]] bool tail_is_unreadable() const {
     const DeviceOffset tail = geometry_.start_of(replay_.end.segment) + replay_.end.offset;
     const auto any_in = [&](DeviceOffset start, std::uint64_t length) {
@@ -186,11 +186,11 @@ Task<Result<>> reconcile_record(Media& media, RecordHeader header) {
   }
   const Buffer best = best_version(header, versions);
   for (std::size_t half = 0; half < devices.size(); ++half) {
-    // Only the sectors that are wrong are rewritten: the others may hold synced data.
-    for (std::size_t at = 0; at < best.size(); at += kSectorBytes) {
-      const Bytes sector = best.bytes().subspan(at, kSectorBytes);
-      if (std::memcmp(sector.data(), versions[half].data() + at, kSectorBytes) == 0) continue;
-      const Result<> written = co_await write_fully(*devices[half], header.address + at, sector);
+    // Only the blocks that are wrong are rewritten: the others may hold synced data.
+    for (std::size_t at = 0; at < best.size(); at += kBlockBytes) {
+      const Bytes block = best.bytes().subspan(at, kBlockBytes);
+      if (std::memcmp(block.data(), versions[half].data() + at, kBlockBytes) == 0) continue;
+      const Result<> written = co_await write_fully(*devices[half], header.address + at, block);
       if (!written) media.give_up_on(*devices[half], written.error());
     }
   }

@@ -13,11 +13,11 @@ Failure ended_early(const Device& device, DeviceOffset at) {
 }
 
 bool has_place(const Device& device, DeviceOffset place) {
-  return raw(place) + (kSlots * kSectorBytes) <= device.size();
+  return raw(place) + (kSlots * kBlockBytes) <= device.size();
 }
 
-Task<Result<>> write_sector(Device& device, DeviceOffset at, Buffer sector) {
-  co_return co_await write_fully(device, at, sector.bytes());
+Task<Result<>> write_block(Device& device, DeviceOffset at, Buffer block) {
+  co_return co_await write_fully(device, at, block.bytes());
 }
 
 }  // namespace
@@ -47,11 +47,11 @@ Task<std::vector<DeviceOffset>> read_what_is_left(Device& device, DeviceOffset a
                                                   MutableBytes into) {
   std::vector<DeviceOffset> unreadable;
   const Result<> whole = co_await read_fully(device, at, into);
-  for (std::size_t done = 0; !whole && done < into.size(); done += kSectorBytes) {
-    const MutableBytes sector = into.subspan(done, kSectorBytes);
-    const Result<> read = co_await read_fully(device, at + done, sector);
+  for (std::size_t done = 0; !whole && done < into.size(); done += kBlockBytes) {
+    const MutableBytes block = into.subspan(done, kBlockBytes);
+    const Result<> read = co_await read_fully(device, at + done, block);
     if (read) continue;
-    std::ranges::fill(sector, std::byte{});
+    std::ranges::fill(block, std::byte{});
     unreadable.push_back(at + done);
   }
   co_return unreadable;
@@ -61,7 +61,7 @@ Task<SuperblockScan> scan_superblocks(Device& device) {
   const std::string name = quote(device.name());
   SuperblockScan scan{
       .newest = fail(Errc::invalid, "{} is not a Varve store; `varve format` makes one", name)};
-  const Buffer slots(kSlots * kSectorBytes);
+  const Buffer slots(kSlots * kBlockBytes);
   std::size_t unreadable_places = 0;
   for (std::size_t place = 0; place < kSuperblockPlaces.size(); ++place) {
     const DeviceOffset at = kSuperblockPlaces.at(place);
@@ -69,9 +69,9 @@ Task<SuperblockScan> scan_superblocks(Device& device) {
     const auto unreadable = co_await read_what_is_left(device, at, slots.bytes());
     if (!unreadable.empty()) ++unreadable_places;
     for (std::size_t slot = 0; slot < kSlots; ++slot) {
-      const Bytes sector = slots.bytes().subspan(slot * kSectorBytes, kSectorBytes);
-      scan.has_magic = scan.has_magic || has_superblock_magic(sector);
-      Result<Superblock> found = decode_superblock(sector, at + (slot * kSectorBytes));
+      const Bytes block = slots.bytes().subspan(slot * kBlockBytes, kBlockBytes);
+      scan.has_magic = scan.has_magic || has_superblock_magic(block);
+      Result<Superblock> found = decode_superblock(block, at + (slot * kBlockBytes));
       if (!found && found.error().code == Errc::unsupported) {
         scan.newest = fail(Errc::unsupported, "{} {}", name, found.error().message);
         co_return scan;
@@ -86,7 +86,7 @@ Task<SuperblockScan> scan_superblocks(Device& device) {
       }
     }
   }
-  // A newer superblock could hide in sectors that cannot be read, unless one place is whole.
+  // A newer superblock could hide in blocks that cannot be read, unless one place is whole.
   const auto places = static_cast<std::size_t>(std::ranges::count_if(
       kSuperblockPlaces, [&](DeviceOffset at) { return has_place(device, at); }));
   if (unreadable_places > 0 && (!scan.newest || unreadable_places == places)) {
@@ -99,7 +99,7 @@ Task<SuperblockScan> scan_superblocks(Device& device) {
 }
 
 Task<Result<>> erase_superblocks(Device& device) {
-  const Buffer zeroes = Buffer::zeroed(kSlots * kSectorBytes);
+  const Buffer zeroes = Buffer::zeroed(kSlots * kBlockBytes);
   for (const DeviceOffset place : kSuperblockPlaces) {
     if (!has_place(device, place)) break;
     VARVE_CO_TRY(co_await write_fully(device, place, zeroes.bytes()));
@@ -112,9 +112,9 @@ Task<Result<>> write_superblocks(Executor& executor, Device& device, Superblock 
   TaskGroup writes(executor);
   std::vector<std::size_t> written;
   for (std::size_t place = 0; place < kSuperblockPlaces.size(); ++place) {
-    const DeviceOffset at = kSuperblockPlaces.at(place) + (spare_slot.at(place) * kSectorBytes);
+    const DeviceOffset at = kSuperblockPlaces.at(place) + (spare_slot.at(place) * kBlockBytes);
     if (!superblock.geometry.contains(at)) break;
-    writes.spawn(write_sector(device, at, encode_superblock(superblock, at)));
+    writes.spawn(write_block(device, at, encode_superblock(superblock, at)));
     written.push_back(place);
   }
   co_await writes.join();

@@ -18,7 +18,7 @@ Task<Result<>> read_fully(Device& device, DeviceOffset at, MutableBytes into);
 Task<Result<>> write_fully(Device& device, DeviceOffset at, Bytes from,
                            Durability durability = Durability::at_next_sync);
 
-/// Reads whole sectors. Those that cannot be read become zeroes, and their addresses are returned.
+/// Reads whole blocks. Those that cannot be read become zeroes, and their addresses are returned.
 Task<std::vector<DeviceOffset>> read_what_is_left(Device& device, DeviceOffset at,
                                                   MutableBytes into);
 

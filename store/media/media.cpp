@@ -167,15 +167,15 @@ Task<Result<>> Media::on_every_half(Operation operation) {
   co_return writable_;
 }
 
-Task<Result<>> Media::write(DeviceOffset at, Bytes sectors) {
-  bytes_written_ += sectors.size();
-  return on_every_half([at, sectors](Device& device) { return write_fully(device, at, sectors); });
+Task<Result<>> Media::write(DeviceOffset at, Bytes blocks) {
+  bytes_written_ += blocks.size();
+  return on_every_half([at, blocks](Device& device) { return write_fully(device, at, blocks); });
 }
 
-Task<Result<>> Media::write_through(DeviceOffset at, Bytes sectors) {
-  bytes_written_ += sectors.size();
-  const Operation write_one = [at, sectors](Device& device) {
-    return write_fully(device, at, sectors, Durability::on_return);
+Task<Result<>> Media::write_through(DeviceOffset at, Bytes blocks) {
+  bytes_written_ += blocks.size();
+  const Operation write_one = [at, blocks](Device& device) {
+    return write_fully(device, at, blocks, Durability::on_return);
   };
   VARVE_CO_TRY(co_await on_every_half(write_one));
   co_return co_await record_stale_halves();
@@ -225,7 +225,7 @@ Task<Result<>> Media::write_superblock(Superblock superblock) {
     superblock.time = now();
     superblock.confirmed = confirmed_;
     if (goes_to_both) superblock.sent = {superblock.generation, superblock.checkpoint.incarnation};
-    bytes_written_ += kSuperblockPlaces.size() * kSectorBytes;
+    bytes_written_ += kSuperblockPlaces.size() * kBlockBytes;
     VARVE_CO_TRY(co_await on_every_half(write_one));
     if (goes_to_both && std::ranges::all_of(halves_, is_present)) confirmed_ = superblock.sent;
   } while (superblock.halves != half_records());
@@ -268,7 +268,7 @@ Task<Result<>> Media::grow(std::uint64_t size_bytes) {
     if (half.device) VARVE_CO_TRY(co_await half.device->grow(size_bytes));
   }
   for (const DeviceOffset place : kSuperblockPlaces) {
-    if (changed.geometry.contains(place)) VARVE_CO_TRY(co_await reserve(place, 2 * kSectorBytes));
+    if (changed.geometry.contains(place)) VARVE_CO_TRY(co_await reserve(place, 2 * kBlockBytes));
   }
   const Operation sync_one = [](Device& device) { return device.sync(); };
   VARVE_CO_TRY(co_await on_every_half(sync_one));

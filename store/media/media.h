@@ -50,9 +50,9 @@ class Media {
   /// Makes the store read-only for good.
   void stop_writes(const std::string& cause);
 
-  Task<Result<>> write(DeviceOffset at, Bytes sectors);
-  /// Makes these sectors durable, and maybe no others.
-  Task<Result<>> write_through(DeviceOffset at, Bytes sectors);
+  Task<Result<>> write(DeviceOffset at, Bytes blocks);
+  /// Makes these blocks durable, and maybe no others.
+  Task<Result<>> write_through(DeviceOffset at, Bytes blocks);
   Task<Result<>> sync();
   /// Neither counts as a failure of the half.
   Task<Result<>> reserve(DeviceOffset at, std::uint64_t length);

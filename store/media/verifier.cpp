@@ -3,11 +3,11 @@
 namespace varve {
 namespace {
 
-/// The whole sectors around some bytes.
-struct Sectors {
-  Sectors(DeviceOffset address, std::size_t size)
-      : start{round_down(raw(address), kSectorBytes)},
-        buffer(round_up(raw(address) + size, kSectorBytes) - raw(start)),
+/// The whole blocks around some bytes.
+struct Blocks {
+  Blocks(DeviceOffset address, std::size_t size)
+      : start{round_down(raw(address), kBlockBytes)},
+        buffer(round_up(raw(address) + size, kBlockBytes) - raw(start)),
         wanted(buffer.bytes().subspan(raw(address) - raw(start), size)) {}
 
   DeviceOffset start;
@@ -50,13 +50,12 @@ Task<Verifier::Verdict> Verifier::judge(Stored stored, bool exhaustive, bool hea
   Replica good;
   std::vector<Replica> bad;
   for (const Replica& replica : replicas) {
-    const Sectors sectors(replica.address, stored.size);
-    const Result<> read =
-        co_await read_fully(*replica.device, sectors.start, sectors.buffer.bytes());
-    if (!read || checksum_of(sectors.wanted) != stored.checksum) {
+    const Blocks blocks(replica.address, stored.size);
+    const Result<> read = co_await read_fully(*replica.device, blocks.start, blocks.buffer.bytes());
+    if (!read || checksum_of(blocks.wanted) != stored.checksum) {
       bad.push_back(replica);
     } else if (!verdict.bytes) {
-      verdict.bytes.emplace(sectors.wanted.begin(), sectors.wanted.end());
+      verdict.bytes.emplace(blocks.wanted.begin(), blocks.wanted.end());
       good = replica;
       if (!exhaustive) break;
     }
@@ -75,17 +74,17 @@ Task<bool> Verifier::rewrite(Replica bad, Replica good, Bytes bytes) {
   const Mutex::Guard guard = co_await healing_.lock();
   if (!media_.writable()) co_return false;
   // The bytes around the chunk stay as the bad replica has them: it may be their only sound one.
-  const Sectors sectors(bad.address, bytes.size());
-  const auto lost = co_await read_what_is_left(*bad.device, sectors.start, sectors.buffer.bytes());
-  for (const DeviceOffset sector : lost) {
-    const std::uint64_t offset = raw(sector) - raw(sectors.start);
-    const DeviceOffset source{round_down(raw(good.address), kSectorBytes) + offset};
+  const Blocks blocks(bad.address, bytes.size());
+  const auto lost = co_await read_what_is_left(*bad.device, blocks.start, blocks.buffer.bytes());
+  for (const DeviceOffset block : lost) {
+    const std::uint64_t offset = raw(block) - raw(blocks.start);
+    const DeviceOffset source{round_down(raw(good.address), kBlockBytes) + offset};
     const Result<> read = co_await read_fully(*good.device, source,
-                                              sectors.buffer.bytes().subspan(offset, kSectorBytes));
+                                              blocks.buffer.bytes().subspan(offset, kBlockBytes));
     if (!read) co_return false;
   }
-  copy_bytes(bytes, sectors.wanted.data());
-  Result<> written = co_await write_fully(*bad.device, sectors.start, sectors.buffer.bytes());
+  copy_bytes(bytes, blocks.wanted.data());
+  Result<> written = co_await write_fully(*bad.device, blocks.start, blocks.buffer.bytes());
   if (is_refused_for_space(written)) co_return false;
   if (written) written = co_await bad.device->sync();
   if (!written) media_.give_up_on(*bad.device, written.error());

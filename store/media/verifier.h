@@ -55,7 +55,7 @@ class Verifier {
 
   Media& media_;
   EventSink report_;
-  /// Neighbouring chunks share a sector, so two repairs must not overlap.
+  /// Neighbouring chunks share a block, so two repairs must not overlap.
   Mutex healing_;
   std::uint64_t errors_ = 0;
 };

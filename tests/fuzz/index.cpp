@@ -11,8 +11,8 @@ std::vector<Input> seeds() {
   // The rows of the whole sample index, gathered into one leaf as far as they fit.
   Page leaf;
   std::size_t bytes = kPageHeaderBytes;
-  for (const Input& sector : inputs) {
-    const Page page = decode_page(sector).value();
+  for (const Input& block : inputs) {
+    const Page page = decode_page(block).value();
     for (std::size_t i = 0; page.is_leaf() && i < page.keys.size(); ++i) {
       bytes += page.item_bytes(i, Key{});
       if (bytes <= kPageBytes) leaf.put(page.keys[i], page.value(i));
@@ -23,9 +23,9 @@ std::vector<Input> seeds() {
 }
 
 void run_input(Bytes input) {
-  Blob sector(input.begin(), input.end());
-  sector.resize(kPageBytes);
-  const std::optional<Page> page = decode_page(sector);
+  Blob block(input.begin(), input.end());
+  block.resize(kPageBytes);
+  const std::optional<Page> page = decode_page(block);
   if (!page) return;
   Blob again(kPageBytes);
   encode_page(*page, again);
@@ -33,10 +33,10 @@ void run_input(Bytes input) {
 
   Superblock superblock = sample_superblock();
   PageRef& root = superblock.checkpoint.root;
-  root.checksum = checksum_of(sector);
+  root.checksum = checksum_of(block);
   sim::SimDisk disk = sample_disk().fork();
-  disk.poke(raw(root.address), sector);
-  disk.poke(raw(superblock.geometry.second_replica_of(root.address)), sector);
+  disk.poke(raw(root.address), block);
+  disk.poke(raw(superblock.geometry.second_replica_of(root.address)), block);
   forge_superblock(disk, superblock);
   exercise(disk);
 }

@@ -47,8 +47,8 @@ Blob catalog_with_import_mark() {
 
 std::vector<Input> seeds() {
   std::vector<Input> inputs;
-  for (const Blob& sector : sample_pages()) {
-    const Page page = decode_page(sector).value();
+  for (const Blob& block : sample_pages()) {
+    const Page page = decode_page(block).value();
     for (std::size_t i = 0; page.is_leaf() && i < page.keys.size(); ++i) {
       inputs.emplace_back(page.value(i).begin(), page.value(i).end());
     }

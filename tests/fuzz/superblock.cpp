@@ -10,19 +10,19 @@ namespace {
 constexpr std::size_t kBodyStart = 16;
 
 std::vector<Input> seeds() {
-  const Buffer sector = encode_superblock(sample_superblock(), DeviceOffset{});
-  return {Input(sector.data() + kBodyStart, sector.data() + 512)};
+  const Buffer block = encode_superblock(sample_superblock(), DeviceOffset{});
+  return {Input(block.data() + kBodyStart, block.data() + 512)};
 }
 
 void run_input(Bytes input) {
-  const Buffer sector = encode_superblock(sample_superblock(), DeviceOffset{});
-  const MutableBytes body = sector.bytes().subspan(kBodyStart);
+  const Buffer block = encode_superblock(sample_superblock(), DeviceOffset{});
+  const MutableBytes body = block.bytes().subspan(kBodyStart);
   std::ranges::fill(body, std::byte{});
   std::ranges::copy(input.first(std::min(input.size(), body.size())), body.begin());
   const Checksum checksum = checksum_of(body);
   std::memcpy(body.data() - sizeof checksum, &checksum, sizeof checksum);
 
-  const Result<Superblock> decoded = decode_superblock(sector.bytes(), DeviceOffset{});
+  const Result<Superblock> decoded = decode_superblock(block.bytes(), DeviceOffset{});
   if (!decoded) return;
   const Result<Superblock> again =
       decode_superblock(encode_superblock(*decoded, DeviceOffset{}).bytes(), DeviceOffset{});

@@ -69,9 +69,9 @@ TEST(SimulationTest, MirrorHidesAndRepairsABadCopy) {
                  {"bad reads healed", "repairs by scrub", "copies that failed"});
 }
 
-TEST(SimulationTest, OneDamagedSectorHurtsOnlyWhatCheckNames) {
+TEST(SimulationTest, OneDamagedBlockHurtsOnlyWhatCheckNames) {
   expect_reached(run_until("damage", "seeds of damage", 12),
-                 {"damaged sectors that hurt nothing", "damaged sectors that gave errors"});
+                 {"damaged blocks that hurt nothing", "damaged blocks that gave errors"});
 }
 
 TEST(SimulationTest, DamagedRecordHeadersCostNeitherDataNorSpace) {

@@ -76,11 +76,11 @@ class FileSink final : public ImageSink {
     const Range hole = std::exchange(hole_, {});
     if (hole.length == 0) return {};
     std::uint64_t skipped = holes_ == Holes::skipped ? hole.length : 0;
-    const std::uint64_t sectors = round_down(hole.length, kSectorBytes);
+    const std::uint64_t blocks = round_down(hole.length, kBlockBytes);
     if (holes_ == Holes::punched &&
         ::fallocate(file(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
-                    static_cast<off_t>(hole.offset), static_cast<off_t>(sectors)) == 0) {
-      skipped = sectors;
+                    static_cast<off_t>(hole.offset), static_cast<off_t>(blocks)) == 0) {
+      skipped = blocks;
     }
     if (skipped > 0 && ::lseek(file(), static_cast<off_t>(skipped), SEEK_CUR) < 0) {
       return system_failure(errno == EINVAL ? EFBIG : errno, "extend", path_);

@@ -13,7 +13,7 @@ class NbdSink final : public ImageSink {
   NbdSink(Link link, bool is_blank) : is_blank_(is_blank), link_(std::move(link)) {}
 
   [[nodiscard]] std::uint64_t grain() const override {
-    return std::clamp(link_.alignment(), kSectorBytes, kWindowBytes);
+    return std::clamp(link_.alignment(), kBlockBytes, kWindowBytes);
   }
 
   Result<> put(Range range, Bytes data) override {

@@ -19,7 +19,7 @@ class ImageSink {
   virtual ~ImageSink() = default;
 
   /// Ranges must start at multiples of this.
-  [[nodiscard]] virtual std::uint64_t grain() const { return kSectorBytes; }
+  [[nodiscard]] virtual std::uint64_t grain() const { return kBlockBytes; }
   /// True if the destination keeps what was put even when finish() is never called.
   [[nodiscard]] virtual bool writes_in_place() const { return true; }
   /// The ranges tile the image, in order. `data` is empty for a hole.

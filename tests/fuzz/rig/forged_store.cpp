@@ -35,19 +35,19 @@ Superblock sample_superblock() {
 }
 
 std::vector<Blob> sample_pages() {
-  std::vector<Blob> sectors;
+  std::vector<Blob> blocks;
   for (std::deque<PageRef> refs{sample_superblock().checkpoint.root}; !refs.empty();
        refs.pop_front()) {
-    sample_disk().peek(raw(refs.front().address), sectors.emplace_back(kPageBytes));
-    const Page page = decode_page(sectors.back()).value();
+    sample_disk().peek(raw(refs.front().address), blocks.emplace_back(kPageBytes));
+    const Page page = decode_page(blocks.back()).value();
     for (const Child& child : page.children) refs.push_back(child.stored);
   }
-  return sectors;
+  return blocks;
 }
 
 void forge_superblock(sim::SimDisk& disk, const Superblock& superblock) {
   for (const DeviceOffset place : kSuperblockPlaces) {
-    for (const DeviceOffset at : {place, place + kSectorBytes}) {
+    for (const DeviceOffset at : {place, place + kBlockBytes}) {
       if (raw(at) < disk.size()) disk.poke(raw(at), encode_superblock(superblock, at).bytes());
     }
   }

@@ -7,7 +7,7 @@
 namespace varve::sim {
 namespace {
 
-/// One sector holds parts of a few chunks at most, however well they compress.
+/// One block holds parts of a few chunks at most, however well they compress.
 constexpr std::uint64_t kMaxHurtBytes = 256 * kKiB;
 
 /// Records the blocks that calls of one kind touch, for as long as it lives.
@@ -107,7 +107,7 @@ void verify_findings(Rig& rig, const Model& model, const std::vector<FailedRead>
 void survive_damage(Simulation& sim, std::uint64_t block) {
   Rig victim(sim.rig(), {kFirstDisk});
   damage_block(victim, block);
-  must(victim.open(), "opening a store with one damaged sector");
+  must(victim.open(), "opening a store with one damaged block");
   if (sim.random().percent(70)) must(victim.run(victim.store().start()), "starting it");
   Model expected = sim.model();
   const std::vector<FailedRead> failed_reads = verify_store(victim, expected, {.damaged = true});
@@ -115,11 +115,11 @@ void survive_damage(Simulation& sim, std::uint64_t block) {
   std::map<std::string, std::uint64_t> hurt_bytes;
   for (const auto& [name, range] : failed_reads) {
     require((hurt_bytes[to_string(name)] += range.length) <= kMaxHurtBytes,
-            "one damaged sector takes too much of {} along", to_string(name));
+            "one damaged block takes too much of {} along", to_string(name));
   }
   verify_findings(victim, expected, failed_reads);
-  sim.tally().count(failed_reads.empty() ? "damaged sectors that hurt nothing"
-                                         : "damaged sectors that gave errors");
+  sim.tally().count(failed_reads.empty() ? "damaged blocks that hurt nothing"
+                                         : "damaged blocks that gave errors");
 }
 
 /// The store goes on working around damage, cleaning included, and can be rid of it.

@@ -19,7 +19,7 @@ void run_deep(const Trial& trial);
 void run_mirror(const Trial& trial);
 /// Two halves that each run without the other.
 void run_split(const Trial& trial);
-/// One damaged sector at a time, on a store at rest.
+/// One damaged block at a time, on a store at rest.
 void run_damage(const Trial& trial);
 /// Damaged record headers, which scrub and the cleaner get rid of under load and power cuts.
 void run_headers(const Trial& trial);
