@@ -21,8 +21,9 @@ class Signal {
     return Wait(*this);
   }
 
-  /// Like wait(), but at `deadline` the signal notifies itself.
+  /// Like wait(), but at `deadline` the signal notifies itself. Instant::max() never comes.
   Task<> wait_until(Instant deadline) {
+    if (deadline == Instant::max()) co_return co_await wait();
     Executor& executor = executor_;
     const Executor::TimerId timer = executor.start_timer(deadline, [this] { notify_all(); });
     co_await wait();

@@ -31,7 +31,7 @@ Disk::Disk(Engine& engine, std::unique_ptr<Attachment> attachment)
 
 Disk::~Disk() {
   engine_.attachments.remove(*attachment_);
-  if (!engine_.catalog.recyclable.empty()) engine_.maintenance.wake();
+  if (!engine_.catalog.recyclable.empty()) engine_.wake();
 }
 
 std::uint64_t Disk::size() const { return attachment_->size_bytes; }

@@ -64,13 +64,15 @@ Task<Result<>> Store::start() { return start_engine(*engine_); }
 void Store::refuse_writes(const std::string& cause) { engine_->media.stop_writes(cause); }
 Task<Result<>> Store::close() { return stop_engine(*engine_); }
 
-bool Store::is_idle() const { return engine_->maintenance.is_idle(); }
+bool Store::is_idle() const {
+  return engine_->schedule.is_all_saved() && !engine_->is_reclaiming();
+}
 
 Task<Result<>> Store::await_idle(Duration timeout) {
   if (!engine_->is_started) co_return Result<>();
   constexpr Duration kLongest = std::chrono::years(1);
   const Instant deadline = engine_->executor.now() + std::min(timeout, kLongest);
-  co_return co_await engine_->maintenance.await_idle(deadline);
+  co_return co_await engine_->await_idle(deadline);
 }
 
 Result<std::unique_ptr<Disk>> Store::attach(const ExportName& name) {
@@ -254,8 +256,8 @@ Task<Result<>> Store::attach_mirror(std::unique_ptr<Device> device) {
   const std::string path = device->name();
   Media& media = engine_->media;
   VARVE_CO_TRY(co_await media.add_half(std::move(device)));
-  engine_->maintenance.wake();
-  while (media.stale_half() && media.writable()) co_await engine_->maintenance.progress().wait();
+  engine_->wake();
+  while (media.stale_half() && media.writable()) co_await engine_->progress.wait();
   VARVE_CO_TRY(co_await media.sync());
   if (media.trusted().size() == kMaxHalves) co_return Result<>();
   co_return fail(Errc::io, "{} failed or was detached before it was a whole copy; the log says why",

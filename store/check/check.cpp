@@ -68,7 +68,7 @@ std::optional<Damage> locate(const Catalog& catalog, OwnerId owner, Range range,
 Task<Result<CheckReport>> check_store(Engine& engine, CheckOptions options) {
   if (options.repair) VARVE_CO_TRY(engine.takes_writes());
   // A store that has failed can still be checked, as far as its last checkpoint goes.
-  if (engine.takes_writes()) std::ignore = co_await engine.maintenance.checkpoint_now(std::nullopt);
+  if (engine.takes_writes()) std::ignore = co_await engine.await_checkpoint(Instant::max());
 
   Findings findings(std::move(options), engine.budget().used_bytes());
   if (!engine.replay.loss.empty()) findings.add({.what = engine.replay.loss});

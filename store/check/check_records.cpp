@@ -90,11 +90,11 @@ Task<Result<>> RecordCheck::evacuate_unhealed() {
   for (const auto& [id, damage] : unhealed_) {
     if (is_in_same_use(id)) engine_.evacuator.request(id);
   }
-  engine_.maintenance.wake();
+  engine_.wake();
   while (engine_.evacuator.has_work() && engine_.takes_writes()) {
     VARVE_CO_TRY(findings_.advance(0));
     const Instant next_look = engine_.executor.now() + std::chrono::milliseconds(200);
-    co_await engine_.maintenance.progress().wait_until(next_look);
+    co_await engine_.progress.wait_until(next_look);
   }
   for (auto& [id, found] : std::exchange(unhealed_, {})) {
     for (Damage& damage : found) {

@@ -1,7 +1,6 @@
 #include "store/engine/checkpointer.h"
 
 #include "store/api/limits.h"
-#include "store/engine/engine.h"
 #include "store/epoch/catalog_codec.h"
 #include "store/epoch/merge.h"
 
@@ -16,8 +15,8 @@ constexpr std::uint64_t kZeroingAllowance = 256;
 
 std::vector<Checkpointer::Job> Checkpointer::freeze_layers() {
   std::vector<Job> jobs;
-  for (const VolumeId id : engine_.catalog.busy) {
-    const Volume& volume = engine_.catalog.volumes.at(id);
+  for (const VolumeId id : parts_.catalog.busy) {
+    const Volume& volume = parts_.catalog.volumes.at(id);
     bool is_next = true;
     for (const std::shared_ptr<Step>& step : volume.steps) {
       is_next = is_next && step->kind == Step::Kind::write && !step->layer.has_rows &&
@@ -37,9 +36,9 @@ Task<Result<std::uint64_t>> Checkpointer::prefetch(const Volume& volume, const E
     const Key key = version_key(owner_of(volume.id), window_at(extent.range.offset), kForever);
     if (keys.empty() || keys.back() != key) keys.push_back(key);
     offset = extent.range.end();
-    return keys.size() < engine_.index.prefetch_rows();
+    return keys.size() < parts_.index.prefetch_rows();
   });
-  VARVE_CO_TRY(co_await engine_.index.prefetch(keys));
+  VARVE_CO_TRY(co_await parts_.index.prefetch(keys));
   co_return offset;
 }
 
@@ -49,67 +48,66 @@ Task<Result<bool>> Checkpointer::move_layer(const Job& job, bool may_merge) {
   std::optional<std::uint64_t> reached;
   std::uint64_t prefetched = 0;
   const auto attempt = [&](Transaction& transaction) {
-    reached = may_merge
-                  ? merge_frozen(transaction, engine_.catalog, *job.volume, *job.step, *offset)
-                  : spill_frozen(transaction, engine_.catalog, layer, *offset);
+    reached = may_merge ? merge_frozen(transaction, parts_.catalog, *job.volume, *job.step, *offset)
+                        : spill_frozen(transaction, parts_.catalog, layer, *offset);
   };
   for (; offset; offset = reached) {
     // Merging can rewrite much of the index. Spilling needs little space, and is always possible.
-    may_merge = may_merge && merge_allowance_ > 0 && engine_.budget().allows(Tier::background);
+    may_merge = may_merge && merge_allowance_ > 0 && parts_.budget().allows(Tier::background);
     if (may_merge) --merge_allowance_;
     if (!may_merge) layer.has_rows = true;
     if (may_merge && *offset >= prefetched) {
       const Result<std::uint64_t> end = co_await prefetch(*job.volume, layer.frozen, *offset);
       prefetched = end.value_or(0);
     }
-    VARVE_CO_TRY(co_await engine_.index.run(attempt));
-    VARVE_CO_TRY(co_await engine_.index.throttle());
+    VARVE_CO_TRY(co_await parts_.index.run(attempt));
+    VARVE_CO_TRY(co_await parts_.index.throttle());
   }
   layer.frozen = {};
   co_return may_merge;
 }
 
 Task<Result<std::vector<PageCount>>> Checkpointer::write_index(Blob catalog) {
-  Index& index = engine_.index;
+  Index& index = parts_.index;
   const auto put_catalog = [&](Transaction& transaction) { transaction.put(kCatalogKey, catalog); };
   VARVE_CO_TRY(co_await index.run(put_catalog));
-  if (index.dirty_bytes() > engine_.media.geometry().segment_bytes * kMaxLateSegments / 8) {
+  if (index.dirty_bytes() > parts_.media.geometry().segment_bytes * kMaxLateSegments / 8) {
     VARVE_CO_TRY(co_await index.flush());
   }
   // Storing the segment table frees the pages that held it, which changes the table again.
-  for (auto groups = engine_.segments.take_changed_groups(); !groups.empty();
-       groups = engine_.segments.take_changed_groups()) {
+  for (auto groups = parts_.segments.take_changed_groups(); !groups.empty();
+       groups = parts_.segments.take_changed_groups()) {
     const auto put_groups = [&](Transaction& transaction) {
       for (const std::uint32_t group : groups) {
         transaction.put(key_in(IndexTable::segments, OwnerId{}, group),
-                        engine_.segments.encode_group(group));
+                        parts_.segments.encode_group(group));
       }
     };
     VARVE_CO_TRY(co_await index.run(put_groups));
-    if (index.dirty_bytes() > engine_.media.geometry().segment_bytes * kMaxLateSegments / 4) {
+    if (index.dirty_bytes() > parts_.media.geometry().segment_bytes * kMaxLateSegments / 4) {
       VARVE_CO_TRY(co_await index.flush());
     }
   }
   co_return co_await index.flush();
 }
 
-Task<Result<>> Checkpointer::run(Phase phase) {
-  VARVE_CO_TRY(engine_.media.writable());
+Task<Result<>> Checkpointer::run(Phase phase, std::uint64_t incarnation, std::uint64_t crashes) {
+  VARVE_CO_TRY(parts_.media.writable());
   // Everything up to the first suspension is one instant: the state that the checkpoint holds.
-  Checkpoint checkpoint{.incarnation = engine_.incarnation,
+  const std::uint64_t entries = parts_.schedule.recent().entries;
+  parts_.schedule.begin(parts_.log.bytes_sealed());
+  Checkpoint checkpoint{.incarnation = incarnation,
                         .is_final = phase == Phase::last,
-                        .crashes = engine_.crashes,
-                        .log = engine_.log.seal()};
-  std::vector<SegmentId> filled = engine_.log.take_filled();
+                        .crashes = crashes,
+                        .log = parts_.log.seal()};
+  std::vector<SegmentId> filled = parts_.log.take_filled();
   filled.insert(filled.end(), replayed.begin(), replayed.end());
   replayed.clear();
   const std::vector<Job> jobs = freeze_layers();
-  Blob catalog = encode_catalog(engine_.catalog);
+  Blob catalog = encode_catalog(parts_.catalog);
   catalog_bytes = catalog.size();
-  frozen = std::exchange(recent, {});
 
-  merge_allowance_ =
-      kZeroingAllowance + jobs.size() + (2 * frozen.entries / kWindowsPerTransaction);
+  merge_allowance_ = kZeroingAllowance + jobs.size() + (2 * entries / kWindowsPerTransaction);
   if (phase == Phase::first) merge_allowance_ = 0;
   const Volume* spilled = nullptr;
   for (const Job& job : jobs) {
@@ -117,24 +115,25 @@ Task<Result<>> Checkpointer::run(Phase phase) {
     if (!merged) co_return failure_of(merged);
     if (!*merged) spilled = job.volume;
   }
-  frozen = {};
-  engine_.reclaimer.drop_empty_layers();
+  parts_.schedule.forget_frozen();
+  parts_.reclaimer.drop_empty_layers();
 
-  VARVE_CO_TRY(co_await engine_.cleaned.drain());
-  for (const SegmentId id : engine_.cleaned.take_filled()) filled.push_back(id);
-  for (const SegmentId id : filled) engine_.segments.close(id);
+  VARVE_CO_TRY(co_await parts_.cleaned.drain());
+  for (const SegmentId id : parts_.cleaned.take_filled()) filled.push_back(id);
+  for (const SegmentId id : filled) parts_.segments.close(id);
   Result<std::vector<PageCount>> late_pages = co_await write_index(std::move(catalog));
   if (!late_pages) co_return failure_of(late_pages);
-  checkpoint.root = engine_.index.root();
-  checkpoint.next_page = engine_.index.writer().next_page();
+  checkpoint.root = parts_.index.root();
+  checkpoint.next_page = parts_.index.writer().next_page();
   checkpoint.late_pages = std::move(*late_pages);
-  std::vector<SegmentId> retired = engine_.segments.retire_empty();
+  std::vector<SegmentId> retired = parts_.segments.retire_empty();
 
   // Merging has heeded the commands that came meanwhile, so those must be durable too.
-  VARVE_CO_TRY(co_await engine_.log.drain());
-  VARVE_CO_TRY(co_await engine_.media.sync());
-  VARVE_CO_TRY(co_await engine_.media.publish(std::move(checkpoint)));
-  engine_.segments.release(std::move(retired));
+  VARVE_CO_TRY(co_await parts_.log.drain());
+  VARVE_CO_TRY(co_await parts_.media.sync());
+  VARVE_CO_TRY(co_await parts_.media.publish(std::move(checkpoint)));
+  parts_.segments.release(std::move(retired));
+  parts_.schedule.end();
   co_return Result<>();
 }
 

@@ -1,19 +1,32 @@
 // Moves the backlog into the index and publishes the result, so that the log before it can go.
 // Writes and commands go on meanwhile; other background work must not.
+//
+// Invariants:
+// - A superblock is published only when all that it points to is durable.
+// - An empty segment is released only when a superblock that does not point into it is published.
 #pragma once
 
-#include "store/epoch/catalog.h"
-#include "store/index/index.h"
+#include "store/engine/checkpoint_schedule.h"
+#include "store/epoch/reclaimer.h"
 #include "store/log/record_stream.h"
-#include "store/space/budget.h"
 
 namespace varve {
 
-struct Engine;
-
 class Checkpointer {
  public:
-  explicit Checkpointer(Engine& engine) : engine_(engine) {}
+  struct Parts {
+    Media& media;
+    Segments& segments;
+    Index& index;
+    Catalog& catalog;
+    RecordStream& log;
+    RecordStream& cleaned;
+    Reclaimer& reclaimer;
+    CheckpointSchedule& schedule;
+    BudgetSource budget;
+  };
+
+  explicit Checkpointer(Parts parts) : parts_(std::move(parts)) {}
 
   enum class Phase : std::uint8_t {
     first,  ///< Clients are waiting for the store to start, so tables only spill.
@@ -21,11 +34,8 @@ class Checkpointer {
     last,  ///< Nothing more will be logged.
   };
 
-  Task<Result<>> run(Phase phase);
+  Task<Result<>> run(Phase phase, std::uint64_t incarnation, std::uint64_t crashes);
 
-  /// What has been logged since the last checkpoint began, and what that one is still moving.
-  Backlog recent;
-  Backlog frozen;
   std::uint64_t catalog_bytes = 0;
   /// Segments of the log that recovery found filled, which the next checkpoint closes.
   std::vector<SegmentId> replayed;
@@ -46,7 +56,7 @@ class Checkpointer {
   Task<Result<bool>> move_layer(const Job& job, bool may_merge);
   Task<Result<std::vector<PageCount>>> write_index(Blob catalog);
 
-  Engine& engine_;
+  Parts parts_;
   /// How many more transactions this checkpoint may spend on merging before it spills.
   std::uint64_t merge_allowance_ = 0;
 };

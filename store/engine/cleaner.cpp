@@ -8,29 +8,18 @@ constexpr std::size_t kPagesPerRead = 64;
 
 }  // namespace
 
-Cleaner::Cleaner(Executor& executor, Media& media, Segments& segments, Index& index,
-                 const Catalog& catalog, RecordStream& output,
-                 std::function<bool(std::uint64_t)> has_space, std::function<bool()> has_time)
-    : executor_(executor),
-      media_(media),
-      segments_(segments),
-      index_(index),
-      catalog_(catalog),
-      output_(output),
-      has_space_(std::move(has_space)),
-      has_time_(std::move(has_time)) {}
-
 Task<Result<bool>> Cleaner::clean(SegmentId segment) {
-  const bool holds_pages = segments_[segment].kind == Segment::Kind::pages;
+  const bool holds_pages = parts_.segments[segment].kind == Segment::Kind::pages;
   has_left_overwritten_ = false;
   Task<Result<bool>> cleaning = holds_pages ? clean_pages(segment) : clean_chunks(segment);
-  const std::uint64_t live = segments_[segment].live_bytes;
+  const std::uint64_t live = parts_.segments[segment].live_bytes;
   Result<bool> finished = co_await cleaning;
   ++cleaned_segments_;
-  cleaned_bytes_ += live - std::min<std::uint64_t>(live, segments_[segment].live_bytes);
+  cleaned_bytes_ += live - std::min<std::uint64_t>(live, parts_.segments[segment].live_bytes);
   if (!finished && finished.error().code == Errc::corrupt) finished = true;
-  if (finished.value_or(false) && segments_[segment].live_bytes > 0 && !has_left_overwritten_) {
-    segments_.mark_stuck(segment);
+  if (finished.value_or(false) && parts_.segments[segment].live_bytes > 0 &&
+      !has_left_overwritten_) {
+    parts_.segments.mark_stuck(segment);
   }
   co_return finished;
 }
@@ -41,32 +30,32 @@ Task<Result<bool>> Cleaner::move_chunk(Write write, Bytes stored) {
 }
 
 Task<Result<bool>> Cleaner::clean_pages(SegmentId segment) {
-  const Geometry geometry = media_.geometry();
+  const Geometry geometry = parts_.media.geometry();
   const std::uint64_t half = geometry.segment_bytes / 2;
   const Buffer buffer(std::min<std::uint64_t>(half, kPagesPerRead * kPageBytes));
   // A page read here only says where in the tree to look. The segment's second half, and the
   // mirror, are needed only if damage has hidden one.
-  for (const std::shared_ptr<Device>& device : media_.trusted()) {
-    for (std::uint64_t done = 0; done < 2 * half && segments_[segment].live_bytes > 0;
+  for (const std::shared_ptr<Device>& device : parts_.media.trusted()) {
+    for (std::uint64_t done = 0; done < 2 * half && parts_.segments[segment].live_bytes > 0;
          done += buffer.size()) {
       const DeviceOffset start = geometry.start_of(segment);
       std::ignore = co_await read_what_is_left(*device, start + done, buffer.bytes());
       for (std::size_t at = 0; at < buffer.size(); at += kPageBytes) {
         const std::optional<Page> page = decode_page(buffer.bytes().subspan(at, kPageBytes));
         if (!page) continue;
-        if (!has_space_(0)) co_return false;
-        VARVE_CO_TRY(co_await index_.relocate(start + ((done + at) % half), *page));
+        if (!parts_.budget().allows(Tier::cleaner)) co_return false;
+        VARVE_CO_TRY(co_await parts_.index.relocate(start + ((done + at) % half), *page));
       }
-      VARVE_CO_TRY(co_await index_.throttle());
+      VARVE_CO_TRY(co_await parts_.index.throttle());
     }
   }
   co_return true;
 }
 
 Task<Result<bool>> Cleaner::clean_chunks(SegmentId segment) {
-  RecordScanner scanner(media_, segment, 0);
-  DeviceOffset expected = media_.geometry().start_of(segment);
-  while (segments_[segment].live_bytes > 0) {
+  RecordScanner scanner(parts_.media, segment, 0);
+  DeviceOffset expected = parts_.media.geometry().start_of(segment);
+  while (parts_.segments[segment].live_bytes > 0) {
     std::optional<Record> record = co_await scanner.next(std::nullopt);
     if (!record) break;
     const RecordHeader& header = record->header;
@@ -94,8 +83,9 @@ Task<Result<bool>> Cleaner::move_entries(const RecordScanner& scanner,
     // One step stays well below the smallest segment, so that it needs little free space.
     std::size_t count = 0;
     for (std::size_t bytes = 0; count < std::min(rest.size(), kChunksPerTransaction) &&
-                                bytes < media_.geometry().segment_bytes / 4;) {
-      bytes += rest[count++].extent.chunk.stored_bytes + (media_.geometry().segment_bytes / 256);
+                                bytes < parts_.media.geometry().segment_bytes / 4;) {
+      bytes +=
+          rest[count++].extent.chunk.stored_bytes + (parts_.media.geometry().segment_bytes / 256);
     }
     const Result<bool> moved = co_await move_writes(source, rest.first(count));
     if (!moved.value_or(false)) co_return moved;
@@ -107,11 +97,11 @@ Task<Result<bool>> Cleaner::move_entries(const RecordScanner& scanner,
 std::vector<Extent*> Cleaner::users_of(Transaction& transaction, Windows& windows,
                                        const Write& write) const {
   std::vector<OwnerId> owners{owner_of(write.volume)};
-  if (const Volume* volume = catalog_.find(write.volume)) {
+  if (const Volume* volume = parts_.catalog.find(write.volume)) {
     const Step* step = volume->write_step(write.extent.birth);
     if (step != nullptr && step->layer.has_rows) owners.push_back(step->layer.id);
   }
-  for (const Garbage& garbage : catalog_.garbage) {
+  for (const Garbage& garbage : parts_.catalog.garbage) {
     if (garbage.volume == write.volume && garbage.owner >= kFirstLayerId) {
       owners.push_back(garbage.owner);
     }
@@ -141,7 +131,7 @@ std::vector<Extent*> Cleaner::users_of(Transaction& transaction, Windows& window
 }
 
 bool Cleaner::is_overwritten(VolumeId id, const Extent& extent) const {
-  const Volume* volume = catalog_.find(id);
+  const Volume* volume = parts_.catalog.find(id);
   if (volume == nullptr || volume->steps.size() != 1) return false;
   const Step& step = *volume->steps.front();
   const Extent* cover = step.layer.recent.first_from(extent.range.offset);
@@ -153,21 +143,21 @@ bool Cleaner::is_overwritten(VolumeId id, const Extent& extent) const {
 Task<std::vector<ColdChunk>> Cleaner::chunks_to_move(const ChunkSource& source,
                                                      std::span<const Write> writes,
                                                      const std::vector<std::vector<Extent>>& used) {
-  const SegmentId segment = media_.geometry().segment_at(writes.front().extent.chunk.address);
-  const bool packs_harder = is_cold(segments_, segment) && has_time_();
+  const SegmentId segment = parts_.media.geometry().segment_at(writes.front().extent.chunk.address);
+  const bool packs_harder = is_cold(parts_.segments, segment) && parts_.has_time();
   std::vector<ColdChunk> chunks(writes.size());
   bool has_work = false;
   for (std::size_t i = 0; i < writes.size(); ++i) {
     if (used[i].empty()) continue;
     const Chunk& chunk = writes[i].extent.chunk;
     chunks[i].packed = {chunk, source(chunk)};
-    const Volume* volume = packs_harder ? catalog_.find(writes[i].volume) : nullptr;
+    const Volume* volume = packs_harder ? parts_.catalog.find(writes[i].volume) : nullptr;
     if (volume == nullptr || chunks[i].packed.stored.empty()) continue;
     chunks[i].settings = cold_settings(volume->packing, chunk);
     has_work = has_work || chunks[i].settings;
   }
   const std::function<void()> work = [&chunks] { pack_harder(chunks); };
-  if (has_work) co_await executor_.offload(work);
+  if (has_work) co_await parts_.executor.offload(work);
   co_return chunks;
 }
 
@@ -194,7 +184,7 @@ void Cleaner::copy_out(const Write& write, const PackedChunk& whole,
     Write moved = write;
     moved.extent.range = range;
     moved.extent.chunk = packed.chunk;
-    moved.extent.chunk.address = output_.append(moved, packed.stored);
+    moved.extent.chunk.address = parts_.output.append(moved, packed.stored);
     moves.push_back({write, moved});
   };
   if (pieces.empty()) add(write.extent.range, whole);
@@ -210,7 +200,7 @@ Task<Result<bool>> Cleaner::move_writes(const ChunkSource& source, std::span<con
       for (const Extent* user : users_of(transaction, windows, writes[i])) used[i].push_back(*user);
     }
   };
-  VARVE_CO_TRY(co_await index_.run(look_up));
+  VARVE_CO_TRY(co_await parts_.index.run(look_up));
 
   std::uint64_t bytes = 2 * kBlockBytes + kMaxEntriesBytes;
   for (std::size_t i = 0; i < writes.size(); ++i) {
@@ -221,11 +211,12 @@ Task<Result<bool>> Cleaner::move_writes(const ChunkSource& source, std::span<con
     if (!used[i].empty()) bytes += writes[i].extent.charge();
   }
   const std::vector<ColdChunk> chunks = co_await chunks_to_move(source, writes, used);
-  while (!output_.has_room() && media_.writable()) co_await output_.progress().wait();
-  VARVE_CO_TRY(media_.writable());
-  if (!has_space_(bytes > output_.room_in_segment() ? media_.geometry().segment_bytes : 0)) {
-    co_return false;
-  }
+  while (!parts_.output.has_room() && parts_.media.writable())
+    co_await parts_.output.progress().wait();
+  VARVE_CO_TRY(parts_.media.writable());
+  const std::uint64_t needed =
+      bytes > parts_.output.room_in_segment() ? parts_.media.geometry().segment_bytes : 0;
+  if (!parts_.budget().allows(Tier::cleaner, needed)) co_return false;
 
   std::vector<Move> moves;
   for (std::size_t i = 0; i < writes.size(); ++i) {
@@ -245,8 +236,8 @@ Task<Result<bool>> Cleaner::move_writes(const ChunkSource& source, std::span<con
     }
     for (auto& [id, window] : windows) window.save();
   };
-  VARVE_CO_TRY(co_await index_.run(repoint));
-  VARVE_CO_TRY(co_await index_.throttle());
+  VARVE_CO_TRY(co_await parts_.index.run(repoint));
+  VARVE_CO_TRY(co_await parts_.index.throttle());
   co_return true;
 }
 

@@ -4,24 +4,31 @@
 // The segment must be closed, so that no table of recent writes points into it.
 #pragma once
 
-#include <functional>
-
 #include "store/engine/cold_packing.h"
 #include "store/epoch/catalog.h"
 #include "store/index/index.h"
 #include "store/index/window.h"
 #include "store/log/record_scanner.h"
 #include "store/log/record_stream.h"
+#include "store/space/budget.h"
 
 namespace varve {
 
 class Cleaner {
  public:
-  /// `has_space(bytes)` says whether the cleaner may use that much more, and `has_time()`
-  /// whether it may stop to pack cold data harder.
-  Cleaner(Executor& executor, Media& media, Segments& segments, Index& index,
-          const Catalog& catalog, RecordStream& output,
-          std::function<bool(std::uint64_t)> has_space, std::function<bool()> has_time);
+  struct Parts {
+    Executor& executor;
+    Media& media;
+    Segments& segments;
+    Index& index;
+    const Catalog& catalog;
+    RecordStream& output;
+    BudgetSource budget;
+    /// Whether the cleaner may stop to pack cold data harder.
+    std::function<bool()> has_time;
+  };
+
+  explicit Cleaner(Parts parts) : parts_(std::move(parts)) {}
 
   /// Both return false if they stopped for want of space. A segment that damage keeps from emptying
   /// is marked as stuck.
@@ -59,14 +66,7 @@ class Cleaner {
   void copy_out(const Write& write, const PackedChunk& whole, const std::vector<Extent>& used,
                 std::vector<Move>& moves);
 
-  Executor& executor_;
-  Media& media_;
-  Segments& segments_;
-  Index& index_;
-  const Catalog& catalog_;
-  RecordStream& output_;
-  std::function<bool(std::uint64_t)> has_space_;
-  std::function<bool()> has_time_;
+  Parts parts_;
   /// The segment at hand still has overwritten extents.
   bool has_left_overwritten_ = false;
   std::uint64_t cleaned_segments_ = 0;

@@ -57,8 +57,8 @@ Task<Failure> durable_refusal(Engine& engine, Error cause) {
 
 Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan) {
   Result<Plan> vetted = vetted_plan(engine, plan);
-  if (vetted && !engine.maintenance.admits(Tier::freeing, 0)) {
-    VARVE_CO_TRY(co_await engine.maintenance.admit(Tier::freeing, 0));
+  if (vetted && !engine.admission.admits(Tier::freeing, 0)) {
+    VARVE_CO_TRY(co_await engine.admission.admit(Tier::freeing, 0));
     vetted = vetted_plan(engine, plan);
   }
   if (!vetted) co_return co_await durable_refusal(engine, vetted.error());
@@ -71,7 +71,7 @@ Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan
   // A command can add an entry to a table of each volume of its shard.
   const Backlog added{.entries = engine.catalog.shards.at(command.shard).volumes.size(),
                       .commands = 1};
-  engine.maintenance.add_backlog(added);
+  engine.schedule.add(added);
   VARVE_CO_TRY(co_await engine.log.flush());
   engine.commanded.notify_all();
   co_return command;

@@ -22,8 +22,7 @@ std::string name_of_origin(const Catalog& catalog, const Origin& origin) {
 StoreInfo describe_store(const Engine& engine) {
   const Superblock& superblock = engine.media.superblock();
   const SpaceBudget budget = engine.budget();
-  const std::uint64_t used =
-      budget.used_bytes() + engine.checkpointer.recent.bytes + engine.checkpointer.frozen.bytes;
+  const std::uint64_t used = budget.used_bytes() + engine.schedule.backlog().bytes;
   return {.id = fmt::format("{:016x}{:016x}", superblock.id[0], superblock.id[1]),
           .size_bytes = superblock.geometry.size_bytes,
           .segment_bytes = superblock.geometry.segment_bytes,
@@ -35,7 +34,7 @@ StoreInfo describe_store(const Engine& engine) {
           .cleaned_segments = engine.cleaner.cleaned_segments(),
           .cleaned_bytes = engine.cleaner.cleaned_bytes(),
           .garbage_bytes = budget.garbage_bytes(),
-          .reclaiming = engine.maintenance.is_reclaiming(),
+          .reclaiming = engine.is_reclaiming(),
           .failure = engine.media.failure(),
           .halves = engine.media.describe_halves(),
           .parent = superblock.parent};

@@ -2,56 +2,89 @@
 // other.
 #pragma once
 
+#include "store/engine/admission.h"
 #include "store/engine/attachment.h"
 #include "store/engine/checkpointer.h"
 #include "store/engine/chunk_reader.h"
-#include "store/engine/cleaner.h"
+#include "store/engine/cleaning_policy.h"
 #include "store/engine/evacuator.h"
-#include "store/engine/maintenance.h"
 #include "store/engine/pauses.h"
 #include "store/engine/resilver.h"
-#include "store/epoch/reclaimer.h"
 #include "store/log/replay.h"
 
 namespace varve {
 
-/// A longer write is logged in slices of this size, each of which is atomic.
-inline constexpr std::uint64_t kMaxWriteSliceBytes = kMiB;
+/// How the memory that the segment table leaves is shared out.
+struct MemoryPlan {
+  std::uint64_t index_bytes = 0;
+  std::uint64_t recent_entries = 0;
+  std::uint64_t stream_bytes = 0;
+};
 
 struct Engine {
   Engine(Executor& loop, Assembly assembly, const OpenOptions& options);
 
-  [[nodiscard]] SpaceBudget budget() const;
   /// An error unless the store has started and not failed.
   [[nodiscard]] Result<> takes_writes() const;
+  /// Call after anything that may have made background work.
+  void wake() { segments.changed().notify_all(); }
+  Task<Result<>> checkpoint(Checkpointer::Phase phase) {
+    return checkpointer.run(phase, incarnation, crashes);
+  }
+
+  [[nodiscard]] bool is_reclaiming() const;
+  /// Waits for a checkpoint that holds everything up to now, unless a full host keeps it waiting.
+  Task<Result<>> await_checkpoint(Instant deadline);
+  Task<Result<>> await_idle(Instant deadline);
 
   Executor& executor;
   EventSink report;
-  Media media;
-  Verifier verifier;
-  Segments segments;
-  Provisioner provisioner;
-  Index index;
-  RecordStream log;
-  RecordStream cleaned;
-  Catalog catalog;
-  Attachments attachments;
-  ChunkReader reader;
-  Reclaimer reclaimer;
-  Cleaner cleaner;
-  Evacuator evacuator{*this};
-  Checkpointer checkpointer;
-  Resilver resilver;
-  Maintenance maintenance;
-  TaskGroup background;
+  MemoryPlan memory;
+  /// Notified after each checkpoint, and when background work runs out.
+  Signal progress{executor};
   /// Notified when a command has become durable.
   Signal commanded{executor};
+  BudgetSource budget = [this] {
+    return SpaceBudget(segments, provisioner,
+                       {schedule.backlog(), index.dirty_bytes(), checkpointer.catalog_bytes});
+  };
+
+  Media media;
+  Verifier verifier{executor, media, report};
+  Segments segments{executor, media.geometry()};
+  Provisioner provisioner{
+      executor,
+      media,
+      segments,
+      [this] { return budget().floor(Tier::write) + (3 * kMaxWriteSliceBytes); },
+      memory.stream_bytes,
+      report};
+  Index index{executor,          media, verifier, segments, media.superblock().checkpoint.root,
+              memory.index_bytes};
+  RecordStream log{executor, media, segments, Stream::log, memory.stream_bytes};
+  RecordStream cleaned{executor, media, segments, Stream::cleaned, memory.stream_bytes / 2};
+  Catalog catalog;
+  Attachments attachments{catalog};
+  ChunkReader reader{executor, media, verifier, segments, {&log, &cleaned}};
+  Reclaimer reclaimer{catalog, index};
+  CheckpointSchedule schedule{executor, segments, memory.recent_entries};
+  Checkpointer checkpointer{
+      {media, segments, index, catalog, log, cleaned, reclaimer, schedule, budget}};
+  Admission admission{{media, segments, provisioner, log, schedule, budget, progress, report}};
+  Cleaner cleaner{{executor, media, segments, index, catalog, cleaned, budget,
+                   [this] { return !is_stopping && admission.has_slack(); }}};
+  Evacuator evacuator{{executor, segments, provisioner, verifier, index, catalog, log, cleaned,
+                       cleaner, budget, report}};
+  CleaningPolicy cleaning{
+      {media, segments, provisioner, budget, [this](SegmentId id) { return cleaner.clean(id); },
+       [this](SegmentId id) { evacuator.request(id); },
+       [this] { return cleaned.room_in_segment() + index.writer().room_in_segment(); }}};
+  Resilver resilver{media, segments, log, report};
+  TaskGroup background{executor};
   Pauses pauses{executor};
   PackingPace pace{executor.worker_count()};
 
-  /// How many entries may wait for one checkpoint.
-  std::uint64_t max_recent_entries;
-  std::uint64_t incarnation;
+  std::uint64_t incarnation = media.superblock().checkpoint.incarnation;
   /// As in Checkpoint, with the one that this open has found.
   std::uint64_t crashes = 0;
   /// What open found in the log, until start has dealt with it.
@@ -59,6 +92,7 @@ struct Engine {
   /// The writes with which a store starts are under way, or wait for room on the host.
   bool is_starting = false;
   bool is_started = false;
+  bool is_stopping = false;
 };
 
 }  // namespace varve

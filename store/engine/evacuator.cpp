@@ -1,7 +1,5 @@
 #include "store/engine/evacuator.h"
 
-#include "store/engine/engine.h"
-
 namespace varve {
 namespace {
 
@@ -33,23 +31,23 @@ Write entry_for(const Catalog& catalog, const DataVersion& version) {
 
 }  // namespace
 
-void Evacuator::request(SegmentId id) { queue_[id] = engine_.segments[id].stamp; }
+void Evacuator::request(SegmentId id) { queue_[id] = parts_.segments[id].stamp; }
 
 bool Evacuator::holds_data(const Victims::value_type& victim) const {
-  const Segment& segment = engine_.segments[victim.first];
+  const Segment& segment = parts_.segments[victim.first];
   return segment.stamp == victim.second &&
          (segment.live_bytes > 0 || segment.state == Segment::State::open);
 }
 
 // The rest of the cleaner's segment may be too small, and the log may need a new one.
 std::uint64_t Evacuator::space_for(SegmentId id) const {
-  return engine_.segments[id].live_bytes + (2 * engine_.media.geometry().segment_bytes);
+  return parts_.segments[id].live_bytes + (2 * parts_.segments.geometry().segment_bytes);
 }
 
 bool Evacuator::has_work() const {
   return phase_ != Phase::idle ||
          (!queue_.empty() &&
-          engine_.budget().allows(Tier::cleaner, space_for(queue_.begin()->first)));
+          parts_.budget().allows(Tier::cleaner, space_for(queue_.begin()->first)));
 }
 
 bool Evacuator::begin_pass() {
@@ -58,16 +56,16 @@ bool Evacuator::begin_pass() {
     const auto victim = *queue_.begin();
     bytes += space_for(victim.first);
     // No segment is free before the pass ends, so only the first may use the cleaner's reserve.
-    if (!victims_.empty() && !engine_.budget().allows(Tier::background, bytes)) break;
+    if (!victims_.empty() && !parts_.budget().allows(Tier::background, bytes)) break;
     queue_.erase(queue_.begin());
     if (!holds_data(victim)) continue;
     victims_.insert(victim);
-    if (engine_.segments[victim.first].state != Segment::State::open) continue;
+    if (parts_.segments[victim.first].state != Segment::State::open) continue;
     has_open = true;
-    if (engine_.log.seal().segment == victim.first) {
-      engine_.log.enter_segment();
+    if (parts_.log.seal().segment == victim.first) {
+      parts_.log.enter_segment();
     } else {
-      engine_.cleaned.leave_segment();
+      parts_.cleaned.leave_segment();
     }
   }
   phase_ = Phase::cleaning;
@@ -82,25 +80,25 @@ Task<Result<bool>> Evacuator::clean_one() {
     co_return true;
   }
   next_to_clean_ = SegmentId{raw(victim->first) + 1};
-  if (!holds_data(*victim) || engine_.segments[victim->first].is_stuck) co_return true;
-  VARVE_ASSERT(engine_.segments[victim->first].state == Segment::State::closed);
-  co_await engine_.provisioner.fill();
-  co_return co_await engine_.cleaner.clean(victim->first);
+  if (!holds_data(*victim) || parts_.segments[victim->first].is_stuck) co_return true;
+  VARVE_ASSERT(parts_.segments[victim->first].state == Segment::State::closed);
+  co_await parts_.provisioner.fill();
+  co_return co_await parts_.cleaner.clean(victim->first);
 }
 
 void Evacuator::begin_scanning() {
-  scan_.emplace(engine_.index);
+  scan_.emplace(parts_.index);
   scans_left_ = kScansPerPass;
   phase_ = Phase::scanning;
   if (!has_chunks_left()) return;
-  engine_.report(Severity::info,
-                 "damage keeps the cleaner from finding all the data in a segment, so it searches "
-                 "the index");
+  parts_.report(Severity::info,
+                "damage keeps the cleaner from finding all the data in a segment, so it searches "
+                "the index");
 }
 
 bool Evacuator::has_chunks_left() const {
   return std::ranges::any_of(victims_, [this](const Victims::value_type& victim) {
-    return holds_data(victim) && engine_.segments[victim.first].kind == Segment::Kind::chunks;
+    return holds_data(victim) && parts_.segments[victim.first].kind == Segment::Kind::chunks;
   });
 }
 
@@ -111,19 +109,19 @@ Task<Result<bool>> Evacuator::scan_some() {
   }
   const std::optional<std::vector<DataVersion>> versions = co_await scan_->next();
   if (!versions) {
-    scan_.emplace(engine_.index);
+    scan_.emplace(parts_.index);
     --scans_left_;
     co_return true;
   }
   for (const DataVersion& version : *versions) {
     const Chunk& chunk = version.extent.chunk;
-    const auto victim = victims_.find(engine_.media.geometry().segment_at(chunk.address));
+    const auto victim = victims_.find(parts_.segments.geometry().segment_at(chunk.address));
     if (victim == victims_.end() || !holds_data(*victim)) continue;
-    const Verifier::Verdict verdict = co_await engine_.verifier.examine(stored_at(chunk), false);
+    const Verifier::Verdict verdict = co_await parts_.verifier.examine(stored_at(chunk), false);
     if (!verdict.bytes) continue;
-    co_await engine_.provisioner.fill();
-    const Write entry = entry_for(engine_.catalog, version);
-    const Result<bool> moved = co_await engine_.cleaner.move_chunk(entry, *verdict.bytes);
+    co_await parts_.provisioner.fill();
+    const Write entry = entry_for(parts_.catalog, version);
+    const Result<bool> moved = co_await parts_.cleaner.move_chunk(entry, *verdict.bytes);
     if (!moved && moved.error().code == Errc::corrupt) continue;
     if (!moved.value_or(false)) co_return moved;
   }
@@ -134,15 +132,15 @@ void Evacuator::finish_pass() {
   std::size_t stuck = 0;
   for (const auto& victim : std::exchange(victims_, {})) {
     if (!holds_data(victim)) continue;
-    engine_.segments.mark_stuck(victim.first);
+    parts_.segments.mark_stuck(victim.first);
     ++stuck;
   }
   phase_ = Phase::idle;
   if (stuck == 0) return;
-  engine_.report(Severity::warning,
-                 fmt::format("damage keeps the cleaner from emptying {} of the store's "
-                             "segments; `varve check` says whether data is hurt",
-                             stuck));
+  parts_.report(Severity::warning,
+                fmt::format("damage keeps the cleaner from emptying {} of the store's "
+                            "segments; `varve check` says whether data is hurt",
+                            stuck));
 }
 
 Task<Result<bool>> Evacuator::advance() {
@@ -161,8 +159,8 @@ Task<Result<bool>> Evacuator::advance() {
     co_return true;
   }
   // A stale half may be brought up to date next, and must not get a partly written segment.
-  VARVE_CO_TRY(co_await engine_.cleaned.drain());
-  co_await engine_.executor.yield();
+  VARVE_CO_TRY(co_await parts_.cleaned.drain());
+  co_await parts_.executor.yield();
   co_return phase_ == Phase::finishing;
 }
 

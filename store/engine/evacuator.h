@@ -4,17 +4,30 @@
 
 #include <map>
 
+#include "store/engine/cleaner.h"
 #include "store/index/version_scan.h"
 
 namespace varve {
 
-struct Engine;
-
 class Evacuator {
  public:
-  explicit Evacuator(Engine& engine) : engine_(engine) {}
+  struct Parts {
+    Executor& executor;
+    Segments& segments;
+    Provisioner& provisioner;
+    Verifier& verifier;
+    Index& index;
+    const Catalog& catalog;
+    RecordStream& log;
+    RecordStream& cleaned;
+    Cleaner& cleaner;
+    BudgetSource budget;
+    EventSink report;
+  };
 
-  /// Queues a segment that is in use. The caller wakes Maintenance.
+  explicit Evacuator(Parts parts) : parts_(std::move(parts)) {}
+
+  /// Queues a segment that is in use. The caller wakes the background work.
   void request(SegmentId id);
   /// False also while there is no room for what must be moved.
   [[nodiscard]] bool has_work() const;
@@ -38,7 +51,7 @@ class Evacuator {
   void begin_scanning();
   void finish_pass();
 
-  Engine& engine_;
+  Parts parts_;
   Victims queue_;
   /// What the pass at hand empties.
   Victims victims_;

@@ -3,6 +3,7 @@
 #include <fmt/chrono.h>
 
 #include "store/api/limits.h"
+#include "store/engine/maintenance.h"
 #include "store/epoch/catalog_codec.h"
 #include "store/epoch/recycle.h"
 #include "store/epoch/rules.h"
@@ -31,13 +32,12 @@ Result<Geometry> plan_geometry(const Device& device, const FormatOptions& option
 
 Result<> replay_entry(Engine& engine, const Entry& entry) {
   Catalog& catalog = engine.catalog;
-  Backlog& backlog = engine.checkpointer.recent;
-  ++backlog.entries;
   if (const auto* command = std::get_if<Command>(&entry)) {
     if (const Result<> allowed = check_command(catalog, *command); !allowed) {
       return fail(Errc::corrupt, "the log cannot be replayed: {}", allowed.error().message);
     }
     apply_command(catalog, *command);
+    engine.schedule.add({.entries = 1});
     return {};
   }
   const auto& write = std::get<Write>(entry);
@@ -46,7 +46,7 @@ Result<> replay_entry(Engine& engine, const Entry& entry) {
     return fail(Errc::corrupt, "the log cannot be replayed: a write makes no sense");
   }
   catalog.record_write(*volume, write.extent);
-  backlog.bytes += write.extent.charge();
+  engine.schedule.add({.entries = 1, .bytes = write.extent.charge()});
   return {};
 }
 
@@ -121,21 +121,21 @@ Task<Result<>> make_recovery_durable(Engine& engine) {
   engine.log.begin(engine.incarnation, engine.replay.end);
   engine.cleaned.begin(engine.incarnation, std::nullopt);
   engine.replay = {};
-  co_return co_await engine.checkpointer.run(Checkpointer::Phase::first);
+  co_return co_await engine.checkpoint(Checkpointer::Phase::first);
 }
 
 /// On a full host this may take any time, and the store is read meanwhile.
 Task<> finish_starting(Engine& engine) {
   const Result<> recovered = co_await make_recovery_durable(engine);
   engine.is_starting = false;
-  engine.maintenance.progress().notify_all();
+  engine.progress.notify_all();
   if (!recovered) {
     engine.media.stop_writes(recovered.error().message);
     co_return;
   }
   engine.is_started = true;
   engine.background.spawn(engine.provisioner.run());
-  engine.background.spawn(engine.maintenance.run());
+  engine.background.spawn(run_maintenance(engine));
 }
 
 /// Only at a store's first start, and no refusal: zvols and many SSDs report large physical
@@ -177,7 +177,7 @@ Task<Result<>> format_store(Executor& executor, Device& device, FormatOptions op
     *id = engine.segments.open(Segment::Kind::chunks).value();
   }
   engine.log.begin(0, start);
-  co_return co_await engine.checkpointer.run(Checkpointer::Phase::last);
+  co_return co_await engine.checkpoint(Checkpointer::Phase::last);
 }
 
 Task<Result<>> load_segments(Index& index, const Checkpoint& checkpoint, Segments& segments) {
@@ -239,7 +239,7 @@ Task<Result<>> start_engine(Engine& engine) {
   engine.is_starting = true;
   engine.background.spawn(finish_starting(engine));
   while (engine.is_starting && !engine.media.full_host().is_overdue()) {
-    co_await engine.maintenance.progress().wait();
+    co_await engine.progress.wait();
   }
   if (engine.is_starting) engine.report(Severity::error, FullHost::refusal().value().message);
   co_return engine.media.writable();
@@ -247,16 +247,17 @@ Task<Result<>> start_engine(Engine& engine) {
 
 Task<Result<>> stop_engine(Engine& engine) {
   engine.media.set_waits_for_room(false);
-  while (engine.is_starting) co_await engine.maintenance.progress().wait();
+  while (engine.is_starting) co_await engine.progress.wait();
   if (!std::exchange(engine.is_started, false)) co_return Result<>();
   // Writes become durable first, so that nothing that goes wrong later can cost them.
   Result<> outcome = co_await engine.log.flush();
-  engine.maintenance.stop();
+  engine.is_stopping = true;
+  engine.wake();
   engine.provisioner.stop();
   co_await engine.background.join();
   if (outcome) {
     co_await engine.provisioner.fill();
-    outcome = co_await engine.checkpointer.run(Checkpointer::Phase::last);
+    outcome = co_await engine.checkpoint(Checkpointer::Phase::last);
   }
   co_await engine.log.stop();
   co_await engine.cleaned.stop();

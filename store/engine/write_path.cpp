@@ -91,8 +91,8 @@ Task<Result<>> log_pieces(Engine& engine, const Attachment& attachment, Range ra
   const Tier tier = std::ranges::all_of(pieces, frees_space) ? Tier::freeing : Tier::write;
   do {
     if (engine.pauses.holds(attachment.shard)) co_await engine.pauses.await_end(attachment.shard);
-    if (!engine.maintenance.admits(tier, added.bytes)) {
-      VARVE_CO_TRY(co_await engine.maintenance.admit(tier, added.bytes));
+    if (!engine.admission.admits(tier, added.bytes)) {
+      VARVE_CO_TRY(co_await engine.admission.admit(tier, added.bytes));
     }
   } while (engine.pauses.holds(attachment.shard));
   const Result<VolumeAt> target = write_target(engine, attachment, range);
@@ -109,7 +109,7 @@ Task<Result<>> log_pieces(Engine& engine, const Attachment& attachment, Range ra
     engine.catalog.record_write(*target->volume, write.extent);
   }
   engine.log.end_write();
-  engine.maintenance.add_backlog(added);
+  engine.schedule.add(added);
   co_return engine.media.writable();
 }
 

@@ -111,9 +111,8 @@ std::size_t TreeWriter::repack(Page& parent, std::size_t begin, std::size_t end)
     items.append(child, 0, child.keys.size());
   }
   const std::vector<std::size_t> ends = page_ends(items, end - begin);
-  const std::uint64_t room =
-      room_in_segment() + (segments_.ready().size() * media_.geometry().segment_bytes);
-  if (ends.size() * 2 * kPageBytes > room) {
+  if (ends.size() * 2 * kPageBytes >
+      room_in_segment() + segments_.bytes_in(Segment::State::ready)) {
     media_.stop_writes("the reserve of free space ran out; open the store again");
     return end - begin;
   }

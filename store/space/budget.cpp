@@ -41,7 +41,7 @@ std::uint64_t SpaceBudget::floor(Tier tier) const {
 }
 
 bool SpaceBudget::allows(Tier tier, std::uint64_t bytes) const {
-  return segments_.ready().size() * segment_bytes() > floor(tier) + bytes;
+  return segments_.bytes_in(State::ready) > floor(tier) + bytes;
 }
 
 std::uint64_t SpaceBudget::used_bytes() const {
@@ -49,18 +49,17 @@ std::uint64_t SpaceBudget::used_bytes() const {
 }
 
 std::uint64_t SpaceBudget::available_bytes() const {
-  return (segments_.ready().size() * segment_bytes()) + provisioner_.obtainable_bytes();
+  return segments_.bytes_in(State::ready) + provisioner_.obtainable_bytes();
 }
 
 std::uint64_t SpaceBudget::limit_bytes() const {
-  const std::uint64_t in_use = segments_.count(State::open) + segments_.count(State::closed) +
-                               segments_.count(State::retiring);
+  const std::uint64_t in_use = segments_.bytes_in(State::open) + segments_.bytes_in(State::closed) +
+                               segments_.bytes_in(State::retiring);
   // Trimming what snapshots hold adds history to the index, so that much room stays free too.
   const std::uint64_t set_aside = standing_floor(Tier::write) +
                                   ((kOpenSegments + 2) * segment_bytes()) +
                                   segments_.live_bytes(Segment::Kind::pages);
-  const std::uint64_t space =
-      less_or_zero(available_bytes() + (in_use * segment_bytes()), set_aside);
+  const std::uint64_t space = less_or_zero(available_bytes() + in_use, set_aside);
   const std::uint64_t packed = space - (space / segment_bytes() * kSegmentWasteBytes);
   return packed - (packed / kGarbageDivisor);
 }
@@ -82,7 +81,7 @@ std::uint64_t SpaceBudget::cushion_bytes() const {
 }
 
 std::uint64_t SpaceBudget::garbage_bytes() const {
-  return less_or_zero(segments_.count(State::closed) * segment_bytes(), used_bytes());
+  return less_or_zero(segments_.bytes_in(State::closed), used_bytes());
 }
 
 bool SpaceBudget::is_bloated() const {

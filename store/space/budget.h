@@ -9,6 +9,11 @@
 
 namespace varve {
 
+/// A longer write is logged in slices of this size, each of which is atomic.
+inline constexpr std::uint64_t kMaxWriteSliceBytes = kMiB;
+/// What such a slice needs above the floor.
+inline constexpr std::uint64_t kWriteHeadroomBytes = kMaxWriteSliceBytes + (64 * kKiB);
+
 /// What has been logged, but is not in the index yet.
 struct Backlog {
   std::uint64_t entries = 0;
@@ -64,5 +69,8 @@ class SpaceBudget {
   const Provisioner& provisioner_;
   PendingWork pending_;
 };
+
+/// Gives the budget of this instant.
+using BudgetSource = std::function<SpaceBudget()>;
 
 }  // namespace varve

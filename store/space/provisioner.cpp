@@ -28,8 +28,8 @@ Provisioner::Provisioner(Executor& executor, Media& media, Segments& segments,
       filling_(executor) {}
 
 std::uint64_t Provisioner::obtainable_bytes() const {
-  const std::uint64_t unbacked = is_host_full_ ? 0 : segments_.count(State::unbacked);
-  return (unbacked + segments_.count(State::preparing)) * segments_.geometry().segment_bytes;
+  return (is_host_full_ ? 0 : segments_.bytes_in(State::unbacked)) +
+         segments_.bytes_in(State::preparing);
 }
 
 std::uint64_t Provisioner::wanted_segments() const {
@@ -194,8 +194,7 @@ Task<> Provisioner::fill() {
 }
 
 void Provisioner::warn_if_host_fills() {
-  const std::uint64_t segment_bytes = segments_.geometry().segment_bytes;
-  const std::uint64_t unbacked = segments_.count(State::unbacked) * segment_bytes;
+  const std::uint64_t unbacked = segments_.bytes_in(State::unbacked);
   const std::uint64_t backed = segments_.geometry().size_bytes - unbacked;
   std::uint64_t left = unbacked;
   for (const std::shared_ptr<Device>& device : media_.trusted()) {

@@ -69,6 +69,9 @@ class Segments {
   [[nodiscard]] const std::vector<Segment>& table() const { return table_; }
   [[nodiscard]] const Segment& operator[](SegmentId id) const { return table_[raw(id)]; }
   [[nodiscard]] std::uint64_t count(Segment::State state) const { return counts_.at(raw(state)); }
+  [[nodiscard]] std::uint64_t bytes_in(Segment::State state) const {
+    return count(state) * geometry_.segment_bytes;
+  }
   [[nodiscard]] std::uint64_t live_bytes(Segment::Kind kind) const { return live_.at(raw(kind)); }
   [[nodiscard]] std::uint32_t clock() const { return clock_; }
   /// Notified when a segment is taken or becomes ready.
