@@ -188,8 +188,9 @@ Task<Result<>> Store::grow(std::uint64_t store_bytes) {
   co_return Result<>();
 }
 
-Task<Result<>> Store::set(std::string name, SetOptions options) {
-  return carry_out(*engine_, [=, this] { return plan_set(engine_->catalog, name, options); });
+Task<Result<>> Store::set(std::string name, Settings settings, bool marks_complete) {
+  return carry_out(
+      *engine_, [=, this] { return plan_set(engine_->catalog, name, settings, marks_complete); });
 }
 
 Task<Result<Epoch>> Store::commit(std::string name, CommitOptions options) {

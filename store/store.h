@@ -78,7 +78,10 @@ class Store {
   /// Shrinking discards the tail and disconnects writers, and needs `force`.
   Task<Result<>> resize(std::string volume, std::uint64_t size_bytes, bool force);
   Task<Result<>> grow(std::uint64_t store_bytes);
-  Task<Result<>> set(std::string name, SetOptions options);
+  /// Changes the settings that `settings` has values for. Those of a volume go to the named one, or
+  /// to every volume of the named shard. `marks_complete` takes away a volume's mark of an import
+  /// that did not finish.
+  Task<Result<>> set(std::string name, Settings settings, bool marks_complete = false);
 
   /// Returns the epoch that was closed.
   Task<Result<Epoch>> commit(std::string name, CommitOptions options);

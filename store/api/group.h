@@ -21,6 +21,7 @@ struct GroupMember {
   MemberId id{};
   /// Where the member was found, for people.
   std::string address;
+  UnknownFields unknown;
 
   bool operator==(const GroupMember&) const = default;
 };
@@ -46,6 +47,7 @@ struct Round {
   bool is_transient = false;
   /// The members are only some of a larger group, so thinning need not spare the snapshot.
   bool is_partial = false;
+  UnknownFields unknown;
 
   [[nodiscard]] bool is_batch() const { return writer != BatchWriterId{}; }
   bool operator==(const Round&) const = default;
@@ -60,6 +62,7 @@ struct Group {
   /// The newest epoch that every member is known to have committed.
   Epoch shared{};
   bool is_partial = false;
+  UnknownFields unknown;
 };
 
 struct GroupState {

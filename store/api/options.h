@@ -8,7 +8,7 @@
 #include <vector>
 
 #include "iouring/device.h"
-#include "store/api/types.h"
+#include "store/api/settings.h"
 
 namespace varve {
 
@@ -48,10 +48,7 @@ struct CreateOptions {
   std::uint64_t size_bytes = 0;
   /// Empty means a shard of the volume's name. A missing shard is made.
   std::string shard;
-  Compression compression = Compression::automatic;
-  /// As in Packing.
-  std::uint8_t compression_level = 0;
-  std::uint8_t min_saving_percent = Packing{}.min_saving_percent;
+  Settings settings;
   /// Marks the volume from its start, for an import that is to fill it.
   bool is_incomplete = false;
 };
@@ -61,18 +58,6 @@ struct CommitOptions {
   std::optional<Epoch> epoch;
   std::string label;
   bool flush_only = false;
-};
-
-struct SetOptions {
-  /// For the named volume, or for every volume of the named shard.
-  std::optional<Compression> compression;
-  std::optional<std::chrono::milliseconds> commit_every;
-  std::optional<KeepRule> keep;
-  /// As in Packing, and for the same volumes. The level counts only beside `compression`.
-  std::uint8_t compression_level = 0;
-  std::optional<std::uint8_t> min_saving_percent;
-  /// Takes away the mark of an import that did not finish. The name must be a volume's.
-  bool marks_complete = false;
 };
 
 struct CheckOptions {

@@ -8,7 +8,7 @@
 
 #include "iouring/executor.h"
 #include "store/api/parent.h"
-#include "store/api/types.h"
+#include "store/api/settings.h"
 
 namespace varve {
 
@@ -42,16 +42,15 @@ struct StoreInfo {
   std::string failure;
   std::vector<HalfInfo> halves;
   std::optional<Parent> parent;
+  /// The version of the format that the store has on disk now.
+  std::uint32_t format = 0;
 };
 
 struct VolumeInfo {
   std::string name;
   std::string shard;
   std::uint64_t size_bytes = 0;
-  Compression compression = Compression::automatic;
-  /// As in Packing.
-  std::uint8_t compression_level = 0;
-  std::uint8_t min_saving_percent = 0;
+  Settings settings;
   /// `volume@epoch` for a clone, else empty. It ends with ` (removed)` if another volume has taken
   /// that name.
   std::string origin;
@@ -101,7 +100,7 @@ struct ShardInfo {
   Epoch staging{};
   /// True if anything was written, created, resized or rolled back since the HCE.
   bool changed = false;
-  Schedule schedule;
+  Settings settings;
   std::vector<std::string> volumes;
   std::vector<Epoch> intent_logs;       ///< Ascending.
   std::vector<SnapshotInfo> snapshots;  ///< Ascending.

@@ -5,6 +5,7 @@
 #include <array>
 #include <chrono>
 #include <cstdint>
+#include <map>
 #include <string>
 #include <string_view>
 #include <type_traits>
@@ -19,6 +20,11 @@ enum class DeviceOffset : std::uint64_t {};
 enum class LeaseId : std::uint64_t {};
 /// Names the client that may write a batch (store/rounds.h). Zero is nobody.
 enum class BatchWriterId : std::uint64_t {};
+
+/// Names a field of a record on disk (store/format/fields.h).
+using Tag = std::uint32_t;
+/// The fields of a record that only a later release knows, as they were stored.
+using UnknownFields = std::map<Tag, std::string>;
 
 template <typename Enum>
 [[nodiscard]] constexpr std::underlying_type_t<Enum> raw(Enum value) {
@@ -52,6 +58,14 @@ struct Range {
 }
 
 enum class Compression : std::uint8_t { automatic, none, lz4, lz4hc, zstd };
+
+/// A mode and its level, as in `zstd:9`.
+struct CompressionChoice {
+  Compression mode = Compression::automatic;
+  std::uint8_t level = 0;
+
+  bool operator==(const CompressionChoice&) const = default;
+};
 
 /// How a volume compresses new writes.
 struct Packing {
@@ -101,17 +115,9 @@ inline constexpr std::array<KeepTerm, 6> kKeepTerms{{{"last", &KeepRule::last},
 struct Note {
   Epoch snapshot{};
   std::string text;
+  UnknownFields unknown;
 
   bool operator==(const Note&) const = default;
-};
-
-/// What a server does for a shard by itself.
-struct Schedule {
-  /// Zero means never.
-  std::chrono::milliseconds commit_every{};
-  KeepRule keep;
-
-  bool operator==(const Schedule&) const = default;
 };
 
 }  // namespace varve

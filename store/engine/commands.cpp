@@ -78,15 +78,15 @@ Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan
 }
 
 Result<Plan> plan_create(const Catalog& catalog, const CreateOptions& options) {
-  Command command{
-      .kind = Kind::create,
-      .shard = ShardId{catalog.next_id},
-      .volume = VolumeId{catalog.next_id},
-      .size_bytes = options.size_bytes,
-      .packing = {options.compression, options.compression_level, options.min_saving_percent},
-      .name = options.name,
-      .shard_name = options.shard.empty() ? options.name : options.shard,
-      .text = std::string(options.is_incomplete ? kIncompleteMark : "")};
+  VARVE_TRY(options.settings.check());
+  Command command{.kind = Kind::create,
+                  .shard = ShardId{catalog.next_id},
+                  .volume = VolumeId{catalog.next_id},
+                  .size_bytes = options.size_bytes,
+                  .packing = options.settings.packing(),
+                  .name = options.name,
+                  .shard_name = options.shard.empty() ? options.name : options.shard,
+                  .text = std::string(options.is_incomplete ? kIncompleteMark : "")};
   const auto shard = catalog.live_shards.find(command.shard_name);
   if (shard != catalog.live_shards.end()) command.shard = shard->second->id;
   return Plan{std::move(command)};
@@ -139,25 +139,22 @@ Result<Plan> plan_resize(const Catalog& catalog, const std::string& name, std::u
   return plan;
 }
 
-Result<Plan> plan_set(const Catalog& catalog, const std::string& name, const SetOptions& options) {
-  const auto interval = options.commit_every.value_or(std::chrono::milliseconds{});
-  if (interval.count() < 0 || interval > kMaxCommitInterval) {
-    return fail(Errc::invalid, "the time between commits may be at most ten years");
-  }
+Result<Plan> plan_set(const Catalog& catalog, const std::string& name, const Settings& settings,
+                      bool marks_complete) {
+  VARVE_TRY(settings.check());
   const Result<Volume*> volume = find_volume(catalog, name);
-  if (options.marks_complete && !volume) return failure_of(volume);
+  if (marks_complete && !volume) return failure_of(volume);
   return find_shard(catalog, name).map([&](const Shard* shard) {
     return Plan{{.kind = Kind::set,
                  .shard = shard->id,
                  .volume = volume ? (*volume)->id : VolumeId{},
-                 .packing = {options.compression.value_or(Compression::automatic),
-                             options.compression ? options.compression_level : std::uint8_t{},
-                             options.min_saving_percent.value_or(0)},
-                 .sets_mode = options.compression.has_value(),
-                 .sets_saving = options.min_saving_percent.has_value(),
-                 .schedule = {options.commit_every.value_or(shard->schedule.commit_every),
-                              options.keep.value_or(shard->schedule.keep)},
-                 .text = std::string(options.marks_complete ? kCompleteMark : "")}};
+                 .packing = settings.packing(),
+                 .sets_mode = settings.has(kCompress),
+                 .sets_saving = settings.has(kMinSaving),
+                 .schedule = {settings.has(kCommitEvery) ? settings.get(kCommitEvery)
+                                                         : shard->schedule.commit_every,
+                              settings.has(kKeep) ? settings.get(kKeep) : shard->schedule.keep},
+                 .text = std::string(marks_complete ? kCompleteMark : "")}};
   });
 }
 

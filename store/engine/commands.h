@@ -34,7 +34,7 @@ Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan
 [[nodiscard]] Result<Plan> plan_resize(const Catalog& catalog, const std::string& name,
                                        std::uint64_t size_bytes, bool force);
 [[nodiscard]] Result<Plan> plan_set(const Catalog& catalog, const std::string& name,
-                                    const SetOptions& options);
+                                    const Settings& settings, bool marks_complete);
 [[nodiscard]] Result<Plan> plan_commit(const Catalog& catalog, const std::string& name,
                                        const CommitOptions& options, Executor& executor);
 [[nodiscard]] Result<Plan> plan_abort(const Catalog& catalog, const std::string& name,

@@ -37,18 +37,21 @@ StoreInfo describe_store(const Engine& engine) {
           .reclaiming = engine.is_reclaiming(),
           .failure = engine.media.failure(),
           .halves = engine.media.describe_halves(),
-          .parent = superblock.parent};
+          .parent = superblock.parent,
+          .format = kFormatVersion};
 }
 
 ShardInfo summarize_shard(const Shard& shard) {
-  ShardInfo info{.name = shard.name,
-                 .hce = shard.hce,
-                 .staging = shard.staging,
-                 .changed = shard.last_change > shard.hce && !shard.lease,
-                 .schedule = shard.schedule,
-                 .is_leased = shard.lease.has_value(),
-                 .round_epoch = shard.group.round ? shard.group.round->epoch : Epoch{},
-                 .has_batch = shard.has_batch_up_to(kForever)};
+  ShardInfo info{
+      .name = shard.name,
+      .hce = shard.hce,
+      .staging = shard.staging,
+      .changed = shard.last_change > shard.hce && !shard.lease,
+      .settings =
+          Settings(kCommitEvery, shard.schedule.commit_every).set(kKeep, shard.schedule.keep),
+      .is_leased = shard.lease.has_value(),
+      .round_epoch = shard.group.round ? shard.group.round->epoch : Epoch{},
+      .has_batch = shard.has_batch_up_to(kForever)};
   for (const Volume* volume : shard.live_volumes()) {
     // Callers address a shard by one of its volumes, so there is always one.
     if (volume->exists_at(shard.shown()) || shard.hce == Epoch{}) {
@@ -76,9 +79,8 @@ VolumeInfo describe_volume(const Engine& engine, const Volume& volume, Epoch epo
   VolumeInfo info{.name = volume.name,
                   .shard = volume.shard->name,
                   .size_bytes = volume.size_at(epoch),
-                  .compression = volume.packing.mode,
-                  .compression_level = volume.packing.level,
-                  .min_saving_percent = volume.packing.min_saving_percent,
+                  .settings = Settings(kCompress, {volume.packing.mode, volume.packing.level})
+                                  .set(kMinSaving, volume.packing.min_saving_percent),
                   .clients = engine.attachments.count(
                       [&](const Attachment& open) { return open.volume == volume.id; })};
   if (volume.origin) info.origin = name_of_origin(engine.catalog, *volume.origin);

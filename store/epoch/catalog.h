@@ -15,6 +15,7 @@
 
 #include "iouring/executor.h"
 #include "store/api/group.h"
+#include "store/format/command.h"
 #include "store/format/geometry.h"
 #include "store/index/extent_table.h"
 

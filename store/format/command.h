@@ -10,6 +10,13 @@
 
 namespace varve {
 
+struct Schedule {
+  std::chrono::milliseconds commit_every{};
+  KeepRule keep;
+
+  bool operator==(const Schedule&) const = default;
+};
+
 struct Command {
   enum class Kind : std::uint8_t {
     create,    ///< volume, name, shard, shard_name, size, packing; origin, epoch.

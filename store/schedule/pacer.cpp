@@ -129,10 +129,10 @@ Task<> Pacer::cover_waiters() {
 Task<> Pacer::follow_up() {
   const Result<ShardInfo> shard = store_.shard_summary(shard_);
   decide_outcomes(shard);
-  set_period(shard ? shard->schedule.commit_every : Duration{});
+  set_period(shard ? shard->settings.get(kCommitEvery) : Duration{});
   if (!shard) {
     next_snapshot_ = Instant::min();
-  } else if (shard->schedule.keep != KeepRule{}) {
+  } else if (shard->settings.get(kKeep) != KeepRule{}) {
     const ShardInfo whole = store_.shard(shard_).value();
     co_await thin(whole);
   }
@@ -152,7 +152,7 @@ void Pacer::decide_outcomes(const Result<ShardInfo>& shard) {
 }
 
 Task<> Pacer::thin(const ShardInfo& shard) {
-  for (const Epoch epoch : expired_snapshots(shard.snapshots, shard.schedule.keep)) {
+  for (const Epoch epoch : expired_snapshots(shard.snapshots, shard.settings.get(kKeep))) {
     if (stopping_) break;
     ExportName snapshot{.name = shard_, .kind = ExportName::Kind::snapshot, .epoch = epoch};
     const Result<> dropped = co_await store_.drop(std::move(snapshot));
@@ -167,7 +167,7 @@ void Pacer::start_timer() {
   timed_ = true;
   const Result<ShardInfo> shard = store_.shard(shard_);
   if (!shard) return;
-  set_period(shard->schedule.commit_every);
+  set_period(shard->settings.get(kCommitEvery));
   if (period_ == Duration{} || shard->snapshots.empty()) return;
   const std::chrono::seconds age =
       std::clamp(executor_.wall_time() - shard->snapshots.back().time, std::chrono::seconds{},

@@ -36,7 +36,7 @@ void Scheduler::start_timers() {
   timed_ = true;
   for (const std::string& name : store_.shard_names()) {
     const Result<ShardInfo> shard = store_.shard_summary(name);
-    if (shard && shard->schedule.commit_every != Duration{}) std::ignore = pacer_of(name);
+    if (shard && shard->settings.get(kCommitEvery) != Duration{}) std::ignore = pacer_of(name);
     if (shard && shard->has_batch) clear_up_after_claim(name);
   }
 }

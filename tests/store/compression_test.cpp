@@ -109,7 +109,7 @@ TEST_F(CompressionTest, BundlesCopyAnyPatchwork) {
   must(store->create({.name = "copy", .size_bytes = kSpan}));
   std::mt19937_64 chance(1);
   for (std::uint64_t round = 0; round < 20; ++round) {
-    must(store->set("disk", {.compression = static_cast<Compression>(round % 5)}));
+    must(store->set("disk", {kCompress, {static_cast<Compression>(round % 5)}}));
     for (int i = 0; i < 40; ++i) {
       const std::uint64_t length = 1 + (chance() % (std::uint64_t{2} << (chance() % 16)));
       const Range range{chance() % (kSpan - length), length};
@@ -125,7 +125,7 @@ TEST_F(CompressionTest, BundlesCopyAnyPatchwork) {
 }
 
 TEST_F(CompressionTest, ScatteredChangesTravelAtAboutTheirStoredSize) {
-  must(store->set("disk", {.compression = Compression::zstd}));
+  must(store->set("disk", {kCompress, {Compression::zstd}}));
   write("disk", 0, prose(4 * kMiB, 1));
   commit();
   const std::uint64_t before = data_bytes();
@@ -161,25 +161,25 @@ TEST_F(CompressionTest, ADamagedChunkIsNotHandedOut) {
 
 TEST_F(CompressionTest, TheLevelAndTheLeastSavingLastAndTakeEffect) {
   const std::string data = noise(48 * kKiB, 1) + std::string(16 * kKiB, 'x');
-  must(store->set("disk", {.compression = Compression::zstd, .compression_level = 9}));
-  must(store->set("disk", {.min_saving_percent = 30}));
+  must(store->set("disk", {kCompress, {Compression::zstd, 9}}));
+  must(store->set("disk", {kMinSaving, 30}));
   crash();
   ASSERT_TRUE(open());
   close();
   ASSERT_TRUE(open());
-  EXPECT_EQ(store->volumes().at(0).compression_level, 9);
+  EXPECT_EQ(store->volumes().at(0).settings.get(kCompress).level, 9);
   write("disk", 0, data);
   EXPECT_EQ(codecs_in("disk", {0, data.size()}), std::set{Codec::none});
-  must(store->set("disk", {.min_saving_percent = 20}));
+  must(store->set("disk", {kMinSaving, 20}));
   write("disk", 0, data);
   EXPECT_EQ(codecs_in("disk", {0, data.size()}), std::set{Codec::zstd});
-  EXPECT_FALSE(executor.run(store->set("disk", {.min_saving_percent = 100})));
+  EXPECT_FALSE(executor.run(store->set("disk", {kMinSaving, 100})));
 }
 
 TEST_F(CompressionTest, TheCleanerPacksColdDataHarderOnlyUnderAuto) {
   constexpr std::uint64_t kColdBytes = 256 * kKiB;
-  must(store->create({"fixed", kColdBytes, "", Compression::lz4}));
-  must(store->create({"hot", 32 * kMiB, "", Compression::none}));
+  must(store->create({"fixed", kColdBytes, "", {kCompress, {Compression::lz4}}}));
+  must(store->create({"hot", 32 * kMiB, "", {kCompress, {Compression::none}}}));
   const std::string cold = prose(kColdBytes, 1);
   const std::string hot = noise(64 * kKiB, 2);
   for (std::uint64_t at = 0; at < kColdBytes; at += 32 * kKiB) {

@@ -150,7 +150,7 @@ TEST_F(DamagedRecordTest, CleanerEmptiesTheSegmentByItself) {
   ASSERT_TRUE(open({.report = [log](Severity, const std::string& line) { *log += line; }}));
   ASSERT_EQ(found(), 1U);
 
-  must(store->create({"hot", 32 * kMiB, "", Compression::none}));
+  must(store->create({"hot", 32 * kMiB, "", {kCompress, {Compression::none}}}));
   std::mt19937_64 chance(1);
   const std::string hot = noise(64 * kKiB, kWrites);
   for (int i = 0; i < 2000; ++i) write("hot", chance() % 512 * hot.size(), hot);

@@ -82,7 +82,7 @@ TEST_F(DamagedLogTest, AbandonedTailDoesNotComeBack) {
 
 TEST_F(StoreTest, CleanerSaysOnceThatItMetDamage) {
   stays_sound = false;
-  must(store->create({"hot", 32 * kMiB, "", Compression::none}));
+  must(store->create({"hot", 32 * kMiB, "", {kCompress, {Compression::none}}}));
   const std::string cold = noise(32 * kKiB, 1);
   write("disk", 0, cold);
   close();

@@ -141,7 +141,7 @@ TEST_F(ScheduleTest, StoppingMakesTheSnapshotThatCommitsWaitFor) {
 }
 
 TEST_F(ScheduleTest, TheTimerCommitsOnlyWhatChangedAndUntilItIsTurnedOff) {
-  apply(store->set("disk", {.commit_every = 5min}));
+  apply(store->set("disk", {kCommitEvery, 5min}));
   put("disk", 0, std::byte{1});
   pass(299s);
   EXPECT_EQ(snapshots(), Epochs{});
@@ -151,7 +151,7 @@ TEST_F(ScheduleTest, TheTimerCommitsOnlyWhatChangedAndUntilItIsTurnedOff) {
   pass(301s);
   EXPECT_EQ(snapshots(), (Epochs{1, 2}));
 
-  apply(store->set("disk", {.commit_every = 0s}));
+  apply(store->set("disk", {kCommitEvery, 0s}));
   put("disk", 0, std::byte{3});
   pass(1h);
   EXPECT_EQ(snapshots(), (Epochs{1, 2}));
@@ -159,7 +159,7 @@ TEST_F(ScheduleTest, TheTimerCommitsOnlyWhatChangedAndUntilItIsTurnedOff) {
 
 TEST_F(ScheduleTest, ARestartDoesNotPutOffTheNextTimedCommit) {
   commit();
-  apply(store->set("disk", {.commit_every = 1h}));
+  apply(store->set("disk", {kCommitEvery, 1h}));
   put("disk", 0, std::byte{1});
   pass(50min);
   restart_scheduler({});
@@ -172,7 +172,7 @@ TEST_F(ScheduleTest, ARestartDoesNotPutOffTheNextTimedCommit) {
 TEST_F(ScheduleTest, TheTimerBelongsToTheShardAndOutlivesTheVolumeThatSetIt) {
   ASSERT_TRUE(executor.run(store->create({.name = "a", .size_bytes = 1, .shard = "pair"})));
   ASSERT_TRUE(executor.run(store->create({.name = "b", .size_bytes = 1, .shard = "pair"})));
-  apply(store->set("a", {.commit_every = 1min}), "a");
+  apply(store->set("a", {kCommitEvery, 1min}), "a");
   apply(store->remove("a", false), "a");
   pass(61s);
   EXPECT_EQ(snapshots("b"), (Epochs{1}));
@@ -182,11 +182,11 @@ TEST_F(ScheduleTest, TheTimerBelongsToTheShardAndOutlivesTheVolumeThatSetIt) {
 TEST_F(ScheduleTest, AKeepRuleThinsAtOnceAndAtEveryCommit) {
   commit({.label = "first"});
   for (int count = 0; count < 4; ++count) commit();
-  apply(store->set("disk", {.keep = KeepRule{.last = 2}}));
+  apply(store->set("disk", {kKeep, KeepRule{.last = 2}}));
   EXPECT_EQ(snapshots(), (Epochs{1, 4, 5}));
   commit();
   EXPECT_EQ(snapshots(), (Epochs{1, 5, 6}));
-  apply(store->set("disk", {.keep = KeepRule{}}));
+  apply(store->set("disk", {kKeep, KeepRule{}}));
   commit();
   EXPECT_EQ(snapshots(), (Epochs{1, 5, 6, 7}));
 }

@@ -65,11 +65,12 @@ Json describe(const StoreInfo& store) {
 }
 
 Json describe(const VolumeInfo& volume) {
+  const Packing packing = volume.settings.packing();
   return {{"name", volume.name},
           {"shard", volume.shard},
           {"size_bytes", volume.size_bytes},
-          {"compress", name_for(volume.compression, volume.compression_level)},
-          {"min_saving_percent", volume.min_saving_percent},
+          {"compress", name_for(packing.mode, packing.level)},
+          {"min_saving_percent", packing.min_saving_percent},
           {"origin", volume.origin},
           {"clients", volume.clients},
           {"incomplete", volume.is_incomplete},
@@ -84,8 +85,9 @@ Json describe(const KeepRule& rule) {
   return counts;
 }
 
-Json describe(const Schedule& schedule) {
-  return {{"commit_every_ms", schedule.commit_every.count()}, {"keep", describe(schedule.keep)}};
+Json describe(const Settings& of_shard) {
+  return {{"commit_every_ms", of_shard.get(kCommitEvery).count()},
+          {"keep", describe(of_shard.get(kKeep))}};
 }
 
 Json describe(const Usage& usage) {

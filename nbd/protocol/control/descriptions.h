@@ -24,7 +24,7 @@ using Json = nlohmann::json;
 [[nodiscard]] Json describe(const StoreInfo& store);
 [[nodiscard]] Json describe(const VolumeInfo& volume);
 [[nodiscard]] Json describe(const KeepRule& rule);
-[[nodiscard]] Json describe(const Schedule& schedule);
+[[nodiscard]] Json describe(const Settings& of_shard);
 [[nodiscard]] Json describe(const Usage& usage);
 [[nodiscard]] Json describe(const SnapshotInfo& snapshot);
 [[nodiscard]] Json describe(const Run& run);

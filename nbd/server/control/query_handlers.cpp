@@ -50,7 +50,7 @@ void add_volumes(Json& reply, const std::string& name, const ShardInfo& shard,
 
 void add_timeline(Json& reply, const ShardInfo& shard, const UsageReport& report, Epoch from) {
   reply.update(describe(report.staging));
-  reply.update(describe(shard.schedule));
+  reply.update(describe(shard.settings));
   reply["changed"] = shard.changed;
   reply["unfinished_group_epoch"] = shard.round_epoch;
   reply["receiving"] = shard.is_leased;

@@ -21,10 +21,10 @@ CreateOptions take_volume(Request& request) {
   return {.name = request.name("name"),
           .size_bytes = request.number("size_bytes"),
           .shard = request.name("shard"),
-          .compression = packing.mode,
-          .compression_level = packing.level,
-          .min_saving_percent =
-              request.saving("min_saving_percent").value_or(packing.min_saving_percent)};
+          .settings =
+              Settings(kCompress, {packing.mode, packing.level})
+                  .set(kMinSaving,
+                       request.saving("min_saving_percent").value_or(packing.min_saving_percent))};
 }
 
 Reply empty_reply(Task<Result<>> command) {

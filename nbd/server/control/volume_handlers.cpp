@@ -26,10 +26,10 @@ Reply handle_create(Job& job) {
       .name = request.name("volume"),
       .size_bytes = request.number("size_bytes"),
       .shard = request.has("shard") ? request.name("shard") : "",
-      .compression = packing.mode,
-      .compression_level = packing.level,
-      .min_saving_percent =
-          request.saving("min_saving_percent").value_or(packing.min_saving_percent),
+      .settings =
+          Settings(kCompress, {packing.mode, packing.level})
+              .set(kMinSaving,
+                   request.saving("min_saving_percent").value_or(packing.min_saving_percent)),
       .is_incomplete = request.flag("incomplete")};
   VARVE_CO_TRY(request.finish());
   VARVE_CO_TRY(co_await job.store.create(options));
@@ -74,25 +74,25 @@ Reply handle_set(Job& job) {
   Request& request = job.request;
   const std::string name = request.name("name");
   const std::optional<Packing> packing = request.compression("compress");
-  const SetOptions options{.compression = packing ? std::optional(packing->mode) : std::nullopt,
-                           .commit_every = request.period("commit_every_ms"),
-                           .keep = request.keep_rule("keep"),
-                           .compression_level = packing.value_or(Packing{}).level,
-                           .min_saving_percent = request.saving("min_saving_percent"),
-                           .marks_complete = request.flag("mark_complete")};
+  Settings settings;
+  if (packing) settings.set(kCompress, {packing->mode, packing->level});
+  if (const auto period = request.period("commit_every_ms")) settings.set(kCommitEvery, *period);
+  if (const auto rule = request.keep_rule("keep")) settings.set(kKeep, *rule);
+  if (const auto saving = request.saving("min_saving_percent")) settings.set(kMinSaving, *saving);
+  const bool marks_complete = request.flag("mark_complete");
   VARVE_CO_TRY(request.finish());
   const Result<ShardInfo> before = job.store.shard(name);
   VARVE_CO_TRY(before);
-  VARVE_CO_TRY(co_await job.scheduler.apply(name, job.store.set(name, options)));
+  VARVE_CO_TRY(co_await job.scheduler.apply(name, job.store.set(name, settings, marks_complete)));
 
   const Result<ShardInfo> after = job.store.shard(name);
   VARVE_CO_TRY(after);
-  Json reply = describe(after->schedule);
+  Json reply = describe(after->settings);
   reply["name"] = name;
   reply["shard"] = after->name;
   reply["dropped"] = dropped_since(*before, job.store, name);
   if (packing) reply["compress"] = name_for(packing->mode, packing->level);
-  if (options.min_saving_percent) reply["min_saving_percent"] = *options.min_saving_percent;
+  if (settings.has(kMinSaving)) reply["min_saving_percent"] = settings.get(kMinSaving);
   co_return reply;
 }
 

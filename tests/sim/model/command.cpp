@@ -16,8 +16,7 @@ Task<Result<>> begin_command(Store& store, const Command& command) {
   const std::string& name = command.name;
   switch (command.verb) {
     case Verb::create:
-      return store.create({name, command.size_bytes, command.shard,
-                           command.settings.compression.value_or(Compression::automatic)});
+      return store.create({name, command.size_bytes, command.shard, command.settings});
     case Verb::clone:
       return store.clone(snapshot_named_by(command), command.clone_name, command.shard);
     case Verb::remove:

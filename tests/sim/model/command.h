@@ -53,7 +53,7 @@ struct Command {
   /// Where a new volume goes, or the shard of a lease.
   std::string shard;
   std::uint64_t size_bytes = 0;
-  SetOptions settings;
+  Settings settings;
   bool flush_only = false;
   /// For begin: the epoch may be closed already.
   bool force = false;

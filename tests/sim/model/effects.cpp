@@ -9,21 +9,15 @@ void apply_clone(Model& model, const Command& command) {
   const Model::Version& origin =
       model.shard(command.name).snapshots.at(epoch).image.at(command.name);
   add_volume(model, command.clone_name,
-             {command.shard, model.volumes.at(command.name).packing, epoch, origin.data, origin});
+             {command.shard, model.volumes.at(command.name).settings, epoch, origin.data, origin});
 }
 
 void apply_set(Model& model, Model::Shard& shard, const Command& command) {
-  const SetOptions& settings = command.settings;
-  shard.schedule = {settings.commit_every.value_or(shard.schedule.commit_every),
-                    settings.keep.value_or(shard.schedule.keep)};
+  shard.settings.update(command.settings.only(Setting::Scope::shard));
   const bool names_shard = !model.volumes.contains(command.name);
   for (auto& [name, volume] : model.volumes) {
     if ((names_shard ? volume.shard : name) != command.name) continue;
-    Packing& packing = volume.packing;
-    packing.min_saving_percent = settings.min_saving_percent.value_or(packing.min_saving_percent);
-    if (!settings.compression) continue;
-    packing.mode = *settings.compression;
-    packing.level = settings.compression_level;
+    volume.settings.update(command.settings.only(Setting::Scope::volume));
   }
 }
 
@@ -104,10 +98,9 @@ void apply_to_shard(Model& model, const std::string& name, const Command& comman
 void apply_to_store(Model& model, const Command& command) {
   switch (command.verb) {
     case Verb::create:
-      add_volume(model, command.name,
-                 {.shard = command.shard,
-                  .packing = {command.settings.compression.value_or(Compression::automatic)},
-                  .staging = {command.size_bytes}});
+      add_volume(
+          model, command.name,
+          {.shard = command.shard, .settings = command.settings, .staging = {command.size_bytes}});
       break;
     case Verb::clone:
       apply_clone(model, command);

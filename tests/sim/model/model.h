@@ -44,7 +44,7 @@ struct Model {
 
   struct Volume {
     std::string shard;
-    Packing packing;
+    Settings settings;
     std::optional<Epoch> origin;
     /// What an abort returns to before the first commit.
     Layer initial;
@@ -78,7 +78,7 @@ struct Model {
     Image closed;
     /// Logs that only a removed volume wrote to. They may still be listed.
     std::set<Epoch> orphan_logs;
-    Schedule schedule;
+    Settings settings;
     /// True if nothing at all was done to the shard since it was committed.
     bool is_untouched = false;
     std::optional<MemoryPermit> lease;

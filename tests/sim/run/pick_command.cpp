@@ -88,7 +88,7 @@ class CommandPicker {
             .name = new_name(),
             .shard = new_shard(),
             .size_bytes = volume_size(),
-            .settings = {.compression = codec()}};
+            .settings = {kCompress, {codec()}}};
   }
 
   Command lease_step(Command command, const std::string& shard) {
@@ -134,14 +134,15 @@ class CommandPicker {
     }
   }
 
-  void fill_in_settings(SetOptions& settings) {
-    if (random_.percent(80)) settings.compression = codec();
-    if (settings.compression == Compression::zstd) {
-      settings.compression_level = random_.one_of<std::uint8_t>({0, 1, 7});
+  void fill_in_settings(Settings& settings) {
+    if (random_.percent(80)) {
+      CompressionChoice choice{codec()};
+      if (choice.mode == Compression::zstd) choice.level = random_.one_of<std::uint8_t>({0, 1, 7});
+      settings.set(kCompress, choice);
     }
-    if (random_.percent(30)) settings.min_saving_percent = random_.one_of<std::uint8_t>({0, 6, 90});
-    if (random_.percent(30)) settings.commit_every = std::chrono::minutes(random_.below(5));
-    if (random_.percent(30)) settings.keep = {.last = static_cast<std::uint32_t>(random_.below(9))};
+    if (random_.percent(30)) settings.set(kMinSaving, random_.one_of<std::uint8_t>({0, 6, 90}));
+    if (random_.percent(30)) settings.set(kCommitEvery, std::chrono::minutes(random_.below(5)));
+    if (random_.percent(30)) settings.set(kKeep, {static_cast<std::uint32_t>(random_.below(9))});
   }
 
   void fill_in(Command& command, const Model::Shard& shard) {

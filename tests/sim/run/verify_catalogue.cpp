@@ -14,16 +14,15 @@ void require_same_text(std::string_view what, const std::string& actual,
 
 std::string volume_entry(const VolumeInfo& volume) {
   const std::size_t at = volume.origin.find('@');
+  const Packing packing = volume.settings.packing();
   return fmt::format(" ({} in {}, {} bytes, codec {}:{} saving {}, origin {})", volume.name,
-                     volume.shard, volume.size_bytes, raw(volume.compression),
-                     volume.compression_level, volume.min_saving_percent,
+                     volume.shard, volume.size_bytes, raw(packing.mode), packing.level,
+                     packing.min_saving_percent,
                      at == std::string::npos ? "0" : volume.origin.substr(at + 1));
 }
 
 std::string volume_entry(const std::string& name, const Model::Volume& volume, std::uint64_t size) {
-  const Packing& packing = volume.packing;
-  return volume_entry({name, volume.shard, size, packing.mode, packing.level,
-                       packing.min_saving_percent,
+  return volume_entry({name, volume.shard, size, volume.settings,
                        fmt::format("@{}", raw(volume.origin.value_or(Epoch{})))});
 }
 
@@ -161,7 +160,12 @@ void verify_catalogue(Store& store, const Model& model) {
             raw(shard.hce), raw(shard.staging));
     verify_members(store, info, model);
     verify_groups(store, info, shard);
-    require(info.schedule == shard.schedule, "{} has the wrong schedule", name);
+    require(std::ranges::all_of(kSettings,
+                                [&](const Setting* setting) {
+                                  return info.settings.value(*setting) ==
+                                         shard.settings.value(*setting);
+                                }),
+            "{} has the wrong schedule", name);
     verify_snapshots(store, info, shard);
     verify_log_list(info, model);
   }

@@ -23,7 +23,7 @@ class Sample {
 
   /// An index of several pages, and chunks that the cleaner has moved and cut.
   void add_wear() {
-    must(store_->create({"worn", 4 * kMiB, "", Compression::none}));
+    must(store_->create({"worn", 4 * kMiB, "", {kCompress, {Compression::none}}}));
     for (std::uint64_t i = 0; store_->info().cleaned_bytes < kMiB; ++i) {
       write("worn", i * 1'234'577 % ((4 * kMiB) - 30'000),
             std::string(30'000, static_cast<char>('a' + (i % 26))));
@@ -35,13 +35,11 @@ class Sample {
          {std::pair{"auto", Compression::automatic}, std::pair{"none", Compression::none},
           std::pair{"lz4", Compression::lz4}, std::pair{"lz4hc", Compression::lz4hc},
           std::pair{"zstd", Compression::zstd}}) {
-      must(store_->create({name, 100'001, "codecs", mode}));
+      must(store_->create({name, 100'001, "codecs", {kCompress, {mode}}}));
       write(name, 60'000, compressible(10'000, raw(mode)));
     }
-    must(store_->set(
-        "zstd",
-        {.compression = Compression::zstd, .compression_level = 9, .min_saving_percent = 20}));
-    must(store_->set("codecs", {.keep = KeepRule{9, 8, 7, 6, 5, 4}}));
+    must(store_->set("zstd", Settings(kCompress, {Compression::zstd, 9}).set(kMinSaving, 20)));
+    must(store_->set("codecs", {kKeep, KeepRule{9, 8, 7, 6, 5, 4}}));
     must(store_->commit("codecs", {.label = "all-five"}));
     must(store_->note("codecs", "a destination", {Epoch{1}, "a note"}));
     must(store_->remove("none", false));
@@ -61,7 +59,7 @@ class Sample {
     write("clone", 2000, "a clone");
     must(store_->commit("clone", {}));
     // On a shard that does not change, so that no server adds a snapshot.
-    must(store_->set("clone", {.commit_every = std::chrono::hours(24)}));
+    must(store_->set("clone", {kCommitEvery, std::chrono::hours(24)}));
     must(store_->clone(parse_export_name("clone@1").value(), "clöne of a clone", ""));
     must(store_->drop(parse_export_name("disk@2").value()));
     write("disk+9", 100, compressible(5000, 9));

@@ -1,0 +1,121 @@
+// Every setting of a volume or a shard. The format, the command line and the JSON all follow
+// kSettings, so a new setting needs only its declaration here and the code that obeys it.
+#pragma once
+
+#include <map>
+#include <variant>
+
+#include "iouring/result.h"
+#include "store/api/limits.h"
+#include "store/api/types.h"
+
+namespace varve {
+
+using SettingValue =
+    std::variant<std::uint64_t, std::chrono::milliseconds, CompressionChoice, KeepRule>;
+
+struct Setting {
+  enum class Scope : std::uint8_t { volume, shard };
+  /// How people write the value. Several types may share one alternative of SettingValue.
+  enum class Type : std::uint8_t { compression, percent, interval, keep_rule };
+
+  /// Names the setting on disk, and is never used for another (docs/format.md).
+  Tag tag = 0;
+  Scope scope = Scope::volume;
+  Type type = Type::percent;
+  SettingValue initial;
+  /// The limits of a number, or of an interval in milliseconds. Zero is allowed besides.
+  std::uint64_t min = 0;
+  std::uint64_t max = 0;
+  std::string_view flag;
+  std::string_view json_name;
+  std::string_view help;
+
+  /// Fails if the value has another type, or is past the limits.
+  [[nodiscard]] Result<> check(const SettingValue& value) const;
+};
+
+/// A setting whose values have the type T.
+template <typename T>
+struct SettingOf : Setting {};
+
+inline constexpr SettingOf<CompressionChoice> kCompress{
+    {.tag = 1,
+     .scope = Setting::Scope::volume,
+     .type = Setting::Type::compression,
+     .initial = CompressionChoice{},
+     .flag = "--compress",
+     .json_name = "compress",
+     .help = "For new writes: auto, none, lz4, lz4hc, zstd or zstd:LEVEL (1 to 19)"}};
+
+inline constexpr SettingOf<std::uint64_t> kMinSaving{
+    {.tag = 2,
+     .scope = Setting::Scope::volume,
+     .type = Setting::Type::percent,
+     .initial = std::uint64_t{Packing{}.min_saving_percent},
+     .max = Packing::kMaxSavingPercent,
+     .flag = "--min-saving",
+     .json_name = "min_saving_percent",
+     .help = "Keep a chunk raw unless compression saves more (at first: 6)"}};
+
+inline constexpr SettingOf<std::chrono::milliseconds> kCommitEvery{
+    {.tag = 3,
+     .scope = Setting::Scope::shard,
+     .type = Setting::Type::interval,
+     .initial = std::chrono::milliseconds{},
+     .min = kMinCommitEvery.count(),
+     .max = std::chrono::milliseconds(kMaxInterval).count(),
+     .flag = "--commit-every",
+     .json_name = "commit_every_ms",
+     .help = "A server commits the shard this often, if it has changed; 'off' ends that"}};
+
+inline constexpr SettingOf<KeepRule> kKeep{
+    {.tag = 4,
+     .scope = Setting::Scope::shard,
+     .type = Setting::Type::keep_rule,
+     .initial = KeepRule{},
+     .flag = "--keep",
+     .json_name = "keep",
+     .help = "Counts for last, hourly, daily, weekly, monthly and yearly; or 'all'"}};
+
+inline constexpr auto kSettings =
+    std::to_array<const Setting*>({&kCompress, &kMinSaving, &kCommitEvery, &kKeep});
+
+/// Values for some of the settings: `Settings(kMinSaving, 10).set(kKeep, {.last = 3})`.
+class Settings {
+ public:
+  Settings() = default;
+  template <typename T>
+  Settings(const SettingOf<T>& setting, std::type_identity_t<T> value) {
+    set(setting, value);
+  }
+
+  [[nodiscard]] bool has(const Setting& setting) const { return values_.contains(setting.tag); }
+  /// Both give the initial value of a setting that has none here.
+  [[nodiscard]] const SettingValue& value(const Setting& setting) const;
+  template <typename T>
+  [[nodiscard]] T get(const SettingOf<T>& setting) const {
+    return std::get<T>(value(setting));
+  }
+
+  Settings& set_value(const Setting& setting, const SettingValue& value);
+  template <typename T>
+  Settings& set(const SettingOf<T>& setting, std::type_identity_t<T> value) {
+    return set_value(setting, value);
+  }
+  /// Takes over every value that `changes` has, the unknown ones included.
+  void update(const Settings& changes);
+
+  /// The known settings of that scope.
+  [[nodiscard]] Settings only(Setting::Scope scope) const;
+  [[nodiscard]] Result<> check() const;
+  [[nodiscard]] Packing packing() const;
+  bool operator==(const Settings&) const = default;
+
+  UnknownFields unknown;
+
+ private:
+  std::map<Tag, SettingValue> values_;
+};
+
+}  // namespace varve
