@@ -43,6 +43,17 @@ std::set<Epoch> Shard::held_snapshots() const {
   for (const Group& known : group.groups) {
     if (!known.is_partial) held.insert({known.epoch, known.shared});
   }
+  // While a volume holds only a part of an image, its last whole snapshot is the way back.
+  for (const Volume* volume : live_volumes()) {
+    if (volume->import_marks.empty() || !volume->import_marks.rbegin()->second) continue;
+    const Epoch began = volume->import_marks.rbegin()->first;
+    for (auto before = std::make_reverse_iterator(snapshots.lower_bound(began));
+         before != snapshots.rend() && volume->exists_at(before->first); ++before) {
+      if (before->second.state != Snapshot::State::kept) continue;
+      held.insert(before->first);
+      break;
+    }
+  }
   return held;
 }
 

@@ -200,6 +200,9 @@ void Pacer::arm(Instant deadline) {
 Task<> Pacer::tick() {
   const Result<ShardInfo> shard = store_.shard_summary(shard_);
   if (!shard || !shard->changed) co_return;
+  // Snapshots of a part of an image would be useless, and thinning would keep them over good ones.
+  const std::vector<VolumeInfo> volumes = store_.volumes_at({.name = shard_}).value();
+  if (std::ranges::any_of(volumes, &VolumeInfo::is_importing)) co_return;
   CommitOptions options;
   const Result<CommitOutcome> outcome = co_await commit(std::move(options), false);
   if (!outcome) {

@@ -157,6 +157,21 @@ TEST_F(ScheduleTest, TheTimerCommitsOnlyWhatChangedAndUntilItIsTurnedOff) {
   EXPECT_EQ(snapshots(), (Epochs{1, 2}));
 }
 
+TEST_F(ScheduleTest, TheTimerWaitsForAnImportToFinish) {
+  const auto importer = store->attach({.name = "disk"});
+  ASSERT_TRUE(importer);
+  ASSERT_TRUE((*importer)->claim_for_import(false));
+  ASSERT_TRUE(executor.run((*importer)->begin_import()));
+  const std::byte value{1};
+  ASSERT_TRUE(executor.run((*importer)->write(0, {&value, 1})));
+  apply(store->set("disk", {kCommitEvery, 5min}));
+  pass(1h);
+  EXPECT_EQ(snapshots(), Epochs{});
+  ASSERT_TRUE(executor.run((*importer)->finish_import()));
+  pass(301s);
+  EXPECT_EQ(snapshots(), (Epochs{1}));
+}
+
 TEST_F(ScheduleTest, ARestartDoesNotPutOffTheNextTimedCommit) {
   commit();
   apply(store->set("disk", {kCommitEvery, 1h}));

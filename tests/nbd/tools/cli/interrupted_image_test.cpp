@@ -86,6 +86,23 @@ TEST_P(InterruptedImageTest, AKilledImportIsListedAsIncompleteUntilItIsRepeatedO
   EXPECT_FALSE(is_incomplete("clone"));
 }
 
+TEST_P(InterruptedImageTest, ThinningSparesTheLastSnapshotFromBeforeAnUnfinishedImport) {
+  text("commit", {"disk"});
+  write("disk", 0, "mine");
+  text("commit", {"disk"});
+  text("set", {"disk", "--keep", "last=1"});
+  start_import({"disk", "--force"});
+  end_import(SIGKILL);
+  text("commit", {"disk"});
+  text("commit", {"disk"});
+  EXPECT_EQ(snapshots(), (Json{2, 4}));
+
+  text("rollback", {"disk", "--to", "2", "--force"});
+  text("commit", {"disk"});
+  EXPECT_EQ(snapshots(), Json::array({5}));
+  EXPECT_EQ(read("disk", 0, 4), "mine");
+}
+
 class ImportBesideClientsTest : public InterruptedImageTest {};
 
 INSTANTIATE_TEST_SUITE_P(, ImportBesideClientsTest, ::testing::Values(Way::served),
