@@ -5,8 +5,10 @@
 
 #include <cerrno>
 
+#include "iouring/file_lock.h"
 #include "nbd/server/host/contents.h"
 #include "nbd/server/host/identity.h"
+#include "store/format/superblock.h"
 #include "store/store.h"
 
 namespace varve {
@@ -22,6 +24,13 @@ Result<> check_is_under_no_loop_device(const std::string& path) {
   if (loop.empty()) return {};
   return fail(Errc::not_permitted, "{} is in use as {}; unmount and detach that first",
               quote_path(path), loop);
+}
+
+bool holds_store(const std::string& path) {
+  const Result<LockedFile> target = open_unlocked(path);
+  const Buffer head = Buffer::zeroed(kBlockBytes);
+  return target && ::pread(target->file.get(), head.bytes().data(), head.size(), 0) > 0 &&
+         has_superblock_magic(head.bytes());
 }
 
 Result<std::unique_ptr<Target>> Target::lock(Ring& ring, const std::string& path, bool direct) {

@@ -148,6 +148,10 @@ bool is_standard_output(const std::string& path) {
 OpenedSink open_file_sink(const std::string& path, std::uint64_t size_bytes, bool force,
                           const EventSink& report) {
   if (is_standard_output(path)) {
+    // The shell takes no lock, and does not empty a device or a file that it appends to.
+    if (holds_store("/proc/self/fd/1")) {
+      return fail(Errc::exists, "standard output leads to a Varve store; redirect it elsewhere");
+    }
     return open_stream(path, Descriptor(::fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, 0)));
   }
   struct stat status{};
@@ -161,6 +165,11 @@ OpenedSink open_file_sink(const std::string& path, std::uint64_t size_bytes, boo
                            : system_failure(errno, "open", path);
   }
   Result<LockedFile> target = open_and_lock(path, /*read_only=*/false, /*create=*/false);
+  // The process that has it may be this one, if it is the mirror of the store.
+  if (!target && target.error().code == Errc::busy && holds_store(path)) {
+    return fail(Errc::busy, "{} holds a Varve store that is in use; name another image",
+                quote_path(path));
+  }
   if (!target) return failure_of(target);
   VARVE_TRY(check_is_under_no_loop_device(path));
 
@@ -174,8 +183,8 @@ OpenedSink open_file_sink(const std::string& path, std::uint64_t size_bytes, boo
                 old_size, size_bytes);
   }
   if (old_size > 0 && !force) {
-    return fail(Errc::exists, "{} may hold data; name a new file, or pass --force to overwrite it",
-                quote_path(path));
+    return fail(Errc::exists, "{} {}; name a new file, or pass --force to overwrite it",
+                quote_path(path), holds_store(path) ? "holds a Varve store" : "may hold data");
   }
   if (!target->is_block_device) return open_regular_file(path, std::move(*target), report);
   return std::make_unique<FileSink>(path, std::move(*target), FileSink::Holes::punched);

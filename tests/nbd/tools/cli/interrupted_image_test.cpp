@@ -205,6 +205,17 @@ TEST_F(InterruptedExportTest, ASignalEndsAnExportThatWaitsForItsPipe) {
   EXPECT_TRUE(refused(exporter.wait(), "only a part of the image", 128 + SIGTERM));
 }
 
+TEST_F(ImageTest, AnExportDoesNotTakeAStoreForAnImage) {
+  text("import", {"new", image});
+  text("mirror attach", {scratch.path("mirror")});
+  for (const std::string redirection : {"1<>store", ">>store", "1<>mirror"}) {
+    EXPECT_TRUE(refused(shell("varve export store new - " + redirection), "a Varve store"));
+  }
+  EXPECT_TRUE(refused(shell("varve export store new mirror --force"), "name another image"));
+  EXPECT_TRUE(refused(shell("cp store old; varve export store new old"), "holds a Varve store"));
+  EXPECT_EQ(json("check").at("damage_found"), 0);
+}
+
 TEST_F(ImageTest, AnExportWarnsOfANameThatPromisesAnotherFormat) {
   const Outcome outcome = attempt("export", {"disk", scratch.path("x.QCOW2")});
   EXPECT_EQ(outcome.status, 0);
