@@ -261,8 +261,8 @@ Task<Result<>> Store::attach_mirror(std::unique_ptr<Device> device) {
   while (media.stale_half() && media.writable()) co_await engine_->progress.wait();
   VARVE_CO_TRY(co_await media.sync());
   if (media.trusted().size() == kMaxHalves) co_return Result<>();
-  co_return fail(Errc::io, "{} failed or was detached before it was a whole copy; the log says why",
-                 quote(path));
+  co_return fail(Errc::io, "{} did not become a whole copy: {}", quote(path),
+                 media.half_failure().empty() ? "it was detached" : media.half_failure());
 }
 
 Task<Result<>> Store::detach_mirror(std::string path) {

@@ -43,6 +43,8 @@ Task<> Server::accept_from(Listener& listener, Access access) {
     if (stream) {
       tasks_.spawn(serve(std::move(*stream), access));
       co_await executor_.yield();
+    } else if (stream.error().code == Errc::closed) {
+      co_return;  // A half that leaves the store closes its listener.
     } else if (!stopping_) {
       warn(stream.error().message);
       co_await executor_.sleep(kAcceptRetryInterval);

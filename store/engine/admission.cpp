@@ -68,13 +68,16 @@ void Admission::warn_if_filling() {
   const std::uint64_t percent = budget.used_bytes() / one_percent;
   warning_due_bytes_ =
       percent >= 80 ? ~std::uint64_t{0} : std::max(80 - percent, 4UL) * one_percent;
-  if (percent >= 80 && !has_warned_) {
+  // A full host lowers the limit. It has its own warning, and growing the store would not help.
+  const bool is_filling =
+      percent >= (has_warned_ ? 75U : 80U) && !parts_.provisioner.is_host_full();
+  if (is_filling && !has_warned_) {
     parts_.report(Severity::warning,
                   fmt::format("the store is {}% full; grow it before writes fail, or else trim or "
                               "drop snapshots",
                               std::min<std::uint64_t>(percent, 100)));
   }
-  has_warned_ = percent >= (has_warned_ ? 75U : 80U);
+  has_warned_ = is_filling;
   has_refused_ = has_refused_ && percent >= 95;
 }
 

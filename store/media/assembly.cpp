@@ -70,10 +70,12 @@ std::vector<std::string> names_of_partner(const Found& first, const OpenOptions&
   return names;
 }
 
+Failure holds_something_else() { return fail(Errc::not_found, "it holds something else now"); }
+
 Result<> check_is_partner(const Found& first, const Found& second) {
   if (second.superblock.store != first.superblock.store ||
       second.superblock.self != first.partner().id) {
-    return fail(Errc::not_found, "it holds something else now");
+    return holds_something_else();
   }
   if (second.superblock.id != first.superblock.id) {
     return fail(Errc::not_found, "it has become a store of its own");
@@ -92,7 +94,9 @@ Task<Result<Found>> peek_at_partner(const Found& first, const OpenOptions& optio
   for (const std::string& name : names_of_partner(first, options)) {
     if (!peek || first.half.device->is_named(name)) continue;
     Result<Found> second = co_await examine(peek(name), options);
-    const Result<> matches = second ? check_is_partner(first, *second) : failure_of(second);
+    Result<> matches = second ? check_is_partner(first, *second) : failure_of(second);
+    // That error advises formatting, which does not bring a half back.
+    if (!second && second.error().code == Errc::invalid) matches = holds_something_else();
     if (matches) co_return second;
     if (!first_error) first_error = matches.error();
   }

@@ -29,6 +29,7 @@ Task<Result<>> Media::add_half(std::unique_ptr<Device> device) {
   VARVE_CO_TRY(co_await write_superblocks(executor_, *added.device, first, added.spare_slot));
   std::erase_if(halves_, [](const Half& half) { return !half.is_trusted(); });
   halves_.push_back(std::move(added));
+  half_failure_.clear();
   co_return co_await write_superblock(superblock_);
 }
 

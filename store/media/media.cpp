@@ -115,6 +115,7 @@ void Media::give_up_on(const Device& device, const Error& cause) {
   }
   report_(Severity::error,
           fmt::format("going on without the half {}: {}", quote(half->record.path), cause.message));
+  half_failure_ = cause.message;
   half->record.is_current = false;
   half->has_failed = cause.code != Errc::not_found;
   half->device.reset();

@@ -46,6 +46,8 @@ class Media {
   /// An error unless the store was started and has not failed.
   [[nodiscard]] const Result<>& writable() const { return writable_; }
   [[nodiscard]] const std::string& failure() const { return failure_; }
+  /// Why the store last went on without a half. Empty if it has not since one was added.
+  [[nodiscard]] const std::string& half_failure() const { return half_failure_; }
   void allow_writes();
   /// Makes the store read-only for good.
   void stop_writes(const std::string& cause);
@@ -105,6 +107,7 @@ class Media {
   bool waits_for_room_ = false;
   Result<> writable_;
   std::string failure_;
+  std::string half_failure_;
   std::uint64_t bytes_written_ = 0;
 };
 

@@ -26,8 +26,9 @@ class SlowHostTest : public StoreTest, public ::testing::WithParamInterface<int>
 TEST_P(SlowHostTest, WriterThatKeepsPaceIsWarnedEarly) {
   must(store->create({"big", 2 * kHostBytes}));
   close();
-  const auto listen = [this](Severity severity, const std::string&) {
+  const auto listen = [this](Severity severity, const std::string& line) {
     if (severity == Severity::warning && !warned_at) warned_at = written;
+    EXPECT_EQ(line.find("grow it"), std::string::npos) << "growing the store would not help";
   };
   ASSERT_TRUE(open({.report = listen}));
 

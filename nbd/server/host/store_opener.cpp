@@ -3,6 +3,7 @@
 #include "nbd/server/host/contents.h"
 #include "nbd/server/host/control_socket.h"
 #include "nbd/server/host/identity.h"
+#include "nbd/server/host/store_location.h"
 
 namespace varve {
 namespace {
@@ -46,7 +47,7 @@ Task<Result<std::unique_ptr<Store>>> open_store(Ring& ring, std::string path, Ho
   }
   Result<std::unique_ptr<FileDevice>> file = open_half_file(ring, path, options.files);
   if (!file && file.error().code == Errc::not_found) co_return no_store_there(file.error());
-  if (!file && file.error().code == Errc::not_permitted) {
+  if (!file && file.error().code == Errc::not_permitted && !is_on_read_only_mount(path)) {
     co_return fail(Errc::not_permitted, "{}; this needs a user who may {} it", file.error().message,
                    options.files.read_only ? "read" : "write");
   }

@@ -77,6 +77,9 @@ TEST_P(MediaTest, EitherCopyNamesTheStoreUntilOneIsDetached) {
   std::filesystem::create_symlink(mirror, scratch.path("link"));
   text("mirror detach", {scratch.path("link")});
   EXPECT_EQ(half_states(), (Json{{store, "current"}}));
+  if (server) {
+    EXPECT_FALSE(has_words(server->log(), "listener"));
+  }
   EXPECT_TRUE(refused(attempt("mirror detach", {store}), ""));
   varve_ok({"format", mirror, "--force"});
   EXPECT_EQ(varve_json({"list", mirror}).at("volumes"), Json::array());
@@ -114,6 +117,12 @@ TEST_P(MediaTest, AStaleCopyIsAttachedAgainWithoutForceButAnotherStoreIsNot) {
   server.reset();
   std::filesystem::remove(std::exchange(store, mirror));
   EXPECT_TRUE(same_bytes(read("disk@1", kMiB, data.size()), data));
+}
+
+TEST_P(MediaTest, TheWarningOfAWipedHalfDoesNotAdviseFormatting) {
+  text("mirror attach", {mirror});
+  behind_its_back([&] { write_file(mirror, ""); });
+  EXPECT_TRUE(has_words(server ? server->log() : attempt("list").err, "holds something else"));
 }
 
 INSTANTIATE_TEST_SUITE_P(, MediaTest, ::testing::Values(Way::offline, Way::served),
