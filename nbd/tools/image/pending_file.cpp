@@ -91,30 +91,36 @@ Result<> PendingFile::open() {
   return {};
 }
 
-Result<> PendingFile::give_name() {
-  if (hidden_path_.empty()) {
-    // A link cannot replace a file, so that takes a second step.
-    const std::string name = replaces_ ? hidden_path_beside(path_) : path_;
-    if (::linkat(AT_FDCWD, link_to(get()).c_str(), AT_FDCWD, name.c_str(), AT_SYMLINK_FOLLOW) !=
-        0) {
-      return system_failure(errno, "create", path_);
-    }
-    if (!replaces_) return {};
-    hidden_path_ = name;
+Result<> PendingFile::give_hidden_name() {
+  if (!hidden_path_.empty()) return {};
+  const std::string hidden = hidden_path_beside(path_);
+  if (::linkat(AT_FDCWD, link_to(get()).c_str(), AT_FDCWD, hidden.c_str(), AT_SYMLINK_FOLLOW) !=
+      0) {
+    return system_failure(errno, "create", path_);
   }
-  // NFS, which is where files need a hidden name, has no RENAME_NOREPLACE.
-  if (!replaces_ && ::access(path_.c_str(), F_OK) == 0) {
-    return system_failure(EEXIST, "create", path_);
+  hidden_path_ = hidden;
+  // On Linux 6.1, btrfs skips the sync of a file without a name, and a power cut then empties it.
+  if (::fsync(get()) != 0) return system_failure(errno, "sync", path_);
+  return {};
+}
+
+Result<> PendingFile::give_final_name() {
+  const char* const from = hidden_path_.c_str();
+  int result =
+      ::renameat2(AT_FDCWD, from, AT_FDCWD, path_.c_str(), replaces_ ? 0 : RENAME_NOREPLACE);
+  // NFS has no RENAME_NOREPLACE.
+  if (result != 0 && errno == EINVAL && !replaces_) {
+    if (::access(path_.c_str(), F_OK) == 0) return system_failure(EEXIST, "create", path_);
+    result = std::rename(from, path_.c_str());
   }
-  if (std::rename(hidden_path_.c_str(), path_.c_str()) != 0) {
-    return system_failure(errno, "replace", path_);
-  }
+  if (result != 0) return system_failure(errno, replaces_ ? "replace" : "create", path_);
   hidden_path_.clear();
   return {};
 }
 
 Result<> PendingFile::publish() {
-  VARVE_TRY(give_name());
+  VARVE_TRY(give_hidden_name());
+  VARVE_TRY(give_final_name());
   return sync_folder_of(path_, file_);
 }
 

@@ -27,7 +27,8 @@ class PendingFile {
 
  private:
   [[nodiscard]] Result<> open();
-  [[nodiscard]] Result<> give_name();
+  [[nodiscard]] Result<> give_hidden_name();
+  [[nodiscard]] Result<> give_final_name();
 
   std::string path_;
   bool replaces_;

@@ -1,6 +1,6 @@
 # shellcheck shell=dash
 # A file system of the given type is made, filled, committed while mounted, and changed. Its
-# snapshot shows the old files, and both pass fsck.
+# snapshot shows the old files, and both pass fsck. An image that is exported to it is durable.
 . ./server.sh
 type=$1
 
@@ -71,6 +71,20 @@ nbd-client -unix $socket /dev/nbd0 -N disk -block-size 512
 check_file_system /dev/nbd0
 mount -t "$type" /dev/nbd0 live
 list_files live | cmp - new.list
+
+# A commit without a freeze shows what a power cut would leave of the files that `export` made.
+head -c 300000 /dev/urandom >image
+varve import /dev/vda small image
+varve export /dev/vda small live/exported
+varve export /dev/vda small live/new --force
+varve commit /dev/vda disk --label cut
+umount live
+nbd-client -d /dev/nbd0
+varve clone /dev/vda disk@cut cut
+nbd-client -unix $socket /dev/nbd0 -N cut
+mount -t "$type" /dev/nbd0 live
+cmp image live/exported
+cmp image live/new
 umount live
 nbd-client -d /dev/nbd0
 stop_server
