@@ -37,6 +37,15 @@ bool connect_pair(const Descriptor& listener, const Descriptor& client) {
          ::connect(client.get(), name, size) == 0;
 }
 
+std::vector<std::string> command_for(const std::string& path, std::string_view driver) {
+  if (driver != "vpc") return {"qemu-nbd", "--read-only", fmt::format("--format={}", driver), path};
+  // qemu 7.2 would cut a VHD of VirtualBox, Azure or any other maker that it does not know down to
+  // its cylinders, heads and sectors.
+  std::string options = "driver=vpc,force_size_calc=current_size,file.filename=";
+  for (const char letter : path) options.append(letter == ',' ? 2 : 1, letter);
+  return {"qemu-nbd", "--read-only", "--image-opts", options};
+}
+
 }  // namespace
 
 QemuNbd::~QemuNbd() {
@@ -89,8 +98,7 @@ Result<Link> QemuNbd::open(const std::string& path, std::string_view driver) {
   {
     const Descriptor listener(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
     if (!log_ || !connect_pair(listener, client)) return system_failure(errno, "start qemu-nbd");
-    VARVE_TRY(
-        spawn({"qemu-nbd", "--read-only", fmt::format("--format={}", driver), absolute}, listener));
+    VARVE_TRY(spawn(command_for(absolute, driver), listener));
   }
   Result<Link> link = Link::adopt(client, "");
   if (link || complaint().empty()) return link;

@@ -71,6 +71,30 @@ TEST_F(ImageTest, DiskImagesAreReadThroughQemu) {
   EXPECT_TRUE(same_bytes(exported("fixed"), data));
 }
 
+/// As VirtualBox and Azure write it: the geometry is rounded down, and the size is exact.
+void give_vhd_footer_a_short_geometry(std::string& vhd, std::size_t at) {
+  vhd.replace(at + 28, 4, "vbox");
+  vhd.replace(at + 56, 4, std::string("\0\x70\4\x11", 4));
+  vhd.replace(at + 64, 4, zeroes(4));
+  std::uint32_t sum = 0;
+  for (const char byte : vhd.substr(at, 512)) sum += static_cast<unsigned char>(byte);
+  for (std::size_t i = 0; i < 4; ++i) vhd[at + 67 - i] = static_cast<char>(~sum >> (8 * i));
+}
+
+TEST_F(ImageTest, AVhdKeepsWhatLiesBeyondItsLastCylinder) {
+  for (const std::string kind : {"fixed", "dynamic"}) {
+    const std::string path = scratch.path(kind);
+    must_run(
+        {"qemu-img", "convert", "-O", "vpc", "-o", "force_size,subformat=" + kind, image, path});
+    std::string vhd = read_file(path);
+    give_vhd_footer_a_short_geometry(vhd, vhd.size() - 512);
+    if (kind == "dynamic") give_vhd_footer_a_short_geometry(vhd, 0);
+    write_file(path, vhd);
+    text("import", {kind, path});
+    EXPECT_TRUE(same_bytes(exported(kind), data)) << kind;
+  }
+}
+
 TEST_F(ImageTest, AnImageThatNamesOtherFilesNeedsTrust) {
   for (const std::string options :
        {"qcow2 -b image -F raw made", "qed -b image -F raw made", "qcow2 -o data_file=side made 1M",
