@@ -12,6 +12,7 @@
 #include <cstring>
 #include <filesystem>
 #include <fstream>
+#include <optional>
 
 #include "iouring/descriptor.h"
 
@@ -38,6 +39,20 @@ std::string sysfs_line(const std::string& folder, const char* attribute) {
   return line;
 }
 
+/// Not from f_fsid, which changes with the file system's UUID, is random while a clone of it is
+/// mounted, and on some kernels depends on the device's number.
+std::optional<std::uint64_t> btrfs_subvolume_of(int file) {
+  alignas(file_handle) std::array<unsigned char, sizeof(file_handle) + MAX_HANDLE_SZ> room{};
+  auto* handle = reinterpret_cast<file_handle*>(room.data());
+  handle->handle_bytes = MAX_HANDLE_SZ;
+  int mount = 0;
+  if (::name_to_handle_at(file, "", handle, &mount, AT_EMPTY_PATH) != 0) return std::nullopt;
+  // The handle starts with the numbers of the inode and of its subvolume.
+  std::array<std::uint64_t, 2> numbers{};
+  std::memcpy(numbers.data(), &room[sizeof(file_handle)], sizeof numbers);
+  return numbers[1];
+}
+
 Fingerprint fingerprint_of_regular(int file, const struct statx& status) {
   struct statfs host{};
   if (::fstatfs(file, &host) != 0) return {};
@@ -45,12 +60,13 @@ Fingerprint fingerprint_of_regular(int file, const struct statx& status) {
   if (std::ranges::count(kHostsWithLastingInodes, type) == 0) {
     return fingerprint_of_serial(fmt::format("a file on {:x}", type));
   }
-  // A btrfs snapshot keeps its inodes, but has an fsid of its own. That of XFS changes at reboots.
-  std::uint64_t subvolume = 0;
-  if (type == BTRFS_SUPER_MAGIC) std::memcpy(&subvolume, &host.f_fsid, sizeof subvolume);
+  // A btrfs snapshot keeps its inodes, but is a subvolume of its own.
+  const std::optional<std::uint64_t> subvolume =
+      type == BTRFS_SUPER_MAGIC ? btrfs_subvolume_of(file) : std::optional<std::uint64_t>(0);
+  if (!subvolume) return {};
   // Overlayfs may put the number of a layer into the upper bits.
   const auto inode = static_cast<std::uint32_t>(status.stx_ino);
-  Fingerprint print = fingerprint_of_serial(fmt::format("inode {} in {:x}", inode, subvolume));
+  Fingerprint print = fingerprint_of_serial(fmt::format("inode {} in {:x}", inode, *subvolume));
   if ((status.stx_mask & STATX_BTIME) != 0) {
     print.birth =
         nonzero_hash(fmt::format("{}.{}", status.stx_btime.tv_sec, status.stx_btime.tv_nsec));
@@ -71,23 +87,16 @@ Fingerprint fingerprint_of_part(Fingerprint whole, const std::string& start) {
   return whole;
 }
 
-Fingerprint fingerprint_of_disk(const std::string& sysfs) {
-  if (sysfs_line(sysfs, "dev").empty()) return {};
-  // A partition's number, unlike its start, stays when it is moved.
-  if (const std::string partition = sysfs_line(sysfs, "partition"); !partition.empty()) {
-    return fingerprint_of_part(fingerprint_of_disk(sysfs + "/.."), "partition " + partition);
-  }
-  if (const std::string file = sysfs_line(sysfs, "loop/backing_file"); !file.empty()) {
-    // A path from another mount namespace could lead back to this very device.
-    std::error_code error;
-    if (!std::filesystem::is_regular_file(file, error)) return {};
-    return fingerprint_of_part(fingerprint_of_path(file), sysfs_line(sysfs, "loop/offset"));
-  }
-  for (const char* attribute : kSerialAttributes) {
-    const std::string serial = sysfs_line(sysfs, attribute);
-    if (!serial.empty()) return fingerprint_of_serial(serial);
-  }
-  return fingerprint_of_serial("a disk without a serial number");
+/// cryptsetup gives a device the UUID CRYPT-TYPE-[UUID-]NAME, with the name that it was opened as.
+std::string without_mapping_name(const std::string& serial) {
+  constexpr std::string_view kMark = "CRYPT-";
+  constexpr std::size_t kUuidDigits = 32;
+  const std::size_t mark = serial.find(kMark);
+  if (mark == std::string::npos) return serial;
+  const std::size_t start = serial.find('-', mark + kMark.size()) + 1;
+  const bool has_uuid = serial.find_first_not_of("0123456789abcdef", start) == start + kUuidDigits;
+  // kpartx puts the number of a partition before the mark.
+  return serial.substr(0, mark + kMark.size()) + serial.substr(start, has_uuid ? kUuidDigits : 0);
 }
 
 std::vector<std::filesystem::path> entries_of(const std::string& folder) {
@@ -104,6 +113,25 @@ std::vector<std::filesystem::path> entries_of(const std::string& folder) {
 }  // namespace
 
 Fingerprint fingerprint_of_serial(std::string_view serial) { return {nonzero_hash(serial)}; }
+
+Fingerprint fingerprint_of_disk(const std::string& sysfs) {
+  if (sysfs_line(sysfs, "dev").empty()) return {};
+  // A partition's number, unlike its start, stays when it is moved.
+  if (const std::string partition = sysfs_line(sysfs, "partition"); !partition.empty()) {
+    return fingerprint_of_part(fingerprint_of_disk(sysfs + "/.."), "partition " + partition);
+  }
+  if (const std::string file = sysfs_line(sysfs, "loop/backing_file"); !file.empty()) {
+    // A path from another mount namespace could lead back to this very device.
+    std::error_code error;
+    if (!std::filesystem::is_regular_file(file, error)) return {};
+    return fingerprint_of_part(fingerprint_of_path(file), sysfs_line(sysfs, "loop/offset"));
+  }
+  for (const char* attribute : kSerialAttributes) {
+    const std::string serial = sysfs_line(sysfs, attribute);
+    if (!serial.empty()) return fingerprint_of_serial(without_mapping_name(serial));
+  }
+  return fingerprint_of_serial("a disk without a serial number");
+}
 
 Fingerprint fingerprint_of(int file) {
   struct statx status{};

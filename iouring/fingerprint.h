@@ -28,6 +28,8 @@ struct Fingerprint {
 
 /// For something that has a lasting, unique name, such as a serial number.
 [[nodiscard]] Fingerprint fingerprint_of_serial(std::string_view serial);
+/// Of the block device that has this folder in sysfs.
+[[nodiscard]] Fingerprint fingerprint_of_disk(const std::string& sysfs);
 /// Of an open file or block device. A loop device has that of the file beneath it.
 [[nodiscard]] Fingerprint fingerprint_of(int file);
 
