@@ -12,8 +12,8 @@
 namespace varve {
 namespace {
 
-constexpr std::array<std::string_view, 4> kTlsParameters{"tls-psk-file", "tls-certificates",
-                                                         "tls-hostname", "tls-verify-peer"};
+constexpr std::array<std::string_view, 5> kTlsParameters{
+    "tls-psk-file", "tls-certificates", "tls-hostname", "tls-verify-peer", "tls-type"};
 
 using UriParameters = std::map<std::string, std::string>;
 
@@ -40,7 +40,7 @@ Result<> add_tls_parameter(UriParameters& parameters, const std::string& name, s
   if (std::ranges::count(kTlsParameters, name) == 0) {
     return fail(Errc::invalid,
                 "the URI has the unknown parameter {}; TLS takes tls-psk-file, tls-certificates, "
-                "tls-hostname and tls-verify-peer",
+                "tls-hostname, tls-verify-peer and tls-type",
                 quote(name));
   }
   if (value.empty() || value.find('\0') != std::string::npos) {
@@ -93,6 +93,11 @@ Result<TlsClientSettings> settings_for(std::string_view uri, UriParameters param
                              .verifies_server = *verifies};
   if (!settings.key_file.empty() && !settings.certificates.empty()) {
     return fail(Errc::invalid, "the URI has both tls-psk-file and tls-certificates; give one");
+  }
+  const std::string& type = parameters["tls-type"];
+  if (!type.empty() && type != (settings.key_file.empty() ? "x509" : "psk")) {
+    return fail(Errc::invalid,
+                "tls-type is {}, but must be psk with tls-psk-file, and x509 without", quote(type));
   }
   std::string_view authority = uri.substr(std::min(uri.find("//"), uri.size() - 2) + 2);
   authority = authority.substr(0, authority.find('/'));

@@ -67,6 +67,7 @@ class TlsTest : public ::testing::Test {
 TEST_F(TlsTest, KeysWorkWithLibnbdAndQemu) {
   serve("--tls-psk", keys);
   expect_round_trip(by_key("disk"), "tls-creds-psk,username=alice,dir=" + site.scratch.path());
+  varve_ok({"list", by_key("") + "&tls-type=psk"});
 }
 
 TEST_F(TlsTest, CertificatesWorkWithLibnbdQemuNbdClientAndCommands) {
@@ -74,6 +75,7 @@ TEST_F(TlsTest, CertificatesWorkWithLibnbdQemuNbdClientAndCommands) {
   const std::string client = authority.add_client("client");
   serve("--tls-certificates", authority.folder());
   expect_round_trip(by_certificate("disk", client), "tls-creds-x509,dir=" + client);
+  varve_ok({"list", by_certificate("", client) + "&tls-type=x509"});
   const std::string listed =
       must_run({"/usr/sbin/nbd-client", "-l", "127.0.0.1", site.port(), "-cacertfile",
                 client + "/ca-cert.pem", "-certfile", client + "/client-cert.pem", "-keyfile",
@@ -183,6 +185,9 @@ TEST_F(TlsTest, AParameterThatMakesNoSenseIsRefusedBeforeConnecting) {
       {"%74ls-verify=false", "unknown parameter"},
       {"tls-verify-peer=flase", "true or false"},
       {"tls-verify-peer", "needs a value"},
+      {"tls-type=anon", "x509 without"},
+      {"tls-type=psk", "psk with tls-psk-file"},
+      {"tls-type=x509&tls-psk-file=" + keys, "psk with tls-psk-file"},
       {"tls-hostname=", "needs a value"},
       {"tls-hostname=a%00b", "needs a value"},
       {"tls-verify-peer=true;tls-verify-peer=false", "twice"},
