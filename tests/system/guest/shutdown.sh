@@ -31,6 +31,7 @@ if [ "$1" = verify ]; then
   verify $store plain
   verify "$(cat /tmp/store-of-attached)" attached
   [ "$(cat /mnt/plain/farewell)" = late ]
+  [ ! -s /tmp/left-without-disk ]
   # The attached device has no server, and must not wait for one.
   if dmesg | grep 'I/O error' || dd if=/dev/nbd0 of=/dev/null bs=4k count=1 iflag=direct; then exit 1; fi
   dmesg -c >/dev/null
@@ -58,12 +59,19 @@ Type=oneshot
 RemainAfterExit=yes
 ExecStop=sh -c 'sleep 4 && echo late >/mnt/plain/farewell'
 UNIT
+# It stands for what provides the store's disk, and must not stop before the unit's server.
+cat >$units/open-iscsi.service <<'UNIT'
+[Service]
+Type=oneshot
+RemainAfterExit=yes
+ExecStop=-sh -c 'ps | grep "varve serv[e]" >/tmp/left-without-disk'
+UNIT
 systemctl daemon-reload
 systemctl start slow
 
 if [ "$1" = unit ]; then
   echo 'OPTIONS=--create plain:32M --create attached:32M' >/etc/varve/main.conf
-  systemctl start varve@main
+  systemctl start open-iscsi varve@main
   socket=/run/varve/main.sock
   echo $store >/tmp/store-of-attached
 else
