@@ -5,6 +5,7 @@
 #include "nbd/server/host/ceph_store.h"
 #include "nbd/server/host/contents.h"
 #include "nbd/server/host/identity.h"
+#include "nbd/server/host/store_location.h"
 #include "nbd/server/host/target.h"
 
 namespace varve {
@@ -41,7 +42,7 @@ Result<> check_can_take_mirror(const StoreInfo& store, const std::string& path) 
   if (has_two_halves(store)) {
     return fail(Errc::exists, "the store has a mirror already; use 'varve mirror detach' first");
   }
-  return {};
+  return check_outlasts_unit(path);
 }
 
 Task<bool> holds_stale_half(Ring& ring, Store& store, std::string path) {

@@ -1,5 +1,6 @@
 #include "nbd/server/host/mount_table.h"
 
+#include <fcntl.h>
 #include <fmt/core.h>
 #include <mntent.h>
 #include <sys/stat.h>
@@ -9,6 +10,7 @@
 #include <filesystem>
 #include <fstream>
 #include <memory>
+#include <sstream>
 
 namespace varve {
 namespace {
@@ -47,6 +49,21 @@ std::vector<MountEntry> read_mount_table(const char* path) {
 std::vector<MountEntry> system_mounts() {
   std::vector<MountEntry> mounts = read_mount_table("/proc/1/mounts");
   return mounts.empty() ? read_mount_table("/proc/self/mounts") : mounts;
+}
+
+std::string root_of_mount_holding(const std::string& path) {
+  struct statx status{};
+  if (::statx(AT_FDCWD, path.c_str(), 0, STATX_MNT_ID, &status) != 0) return "";
+  std::ifstream table("/proc/self/mountinfo");
+  for (std::string line; std::getline(table, line);) {
+    std::uint64_t id = 0;
+    std::string parent;
+    std::string device;
+    std::string root;
+    std::istringstream(line) >> id >> parent >> device >> root;
+    if (id == status.stx_mnt_id) return root;
+  }
+  return "";
 }
 
 bool is_within(const std::string& path, const std::string& folder) {

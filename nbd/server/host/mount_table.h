@@ -17,6 +17,10 @@ struct MountEntry {
 /// What is mounted outside any sandbox that this process is in, in the order of mounting.
 [[nodiscard]] std::vector<MountEntry> system_mounts();
 
+/// The folder of its file system that is mounted at or above `path`: "/", unless that is a bind
+/// mount. Empty if it is not known.
+[[nodiscard]] std::string root_of_mount_holding(const std::string& path);
+
 /// True if the absolute `path` is `folder`, or is below it.
 [[nodiscard]] bool is_within(const std::string& path, const std::string& folder);
 

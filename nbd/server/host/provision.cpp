@@ -35,6 +35,7 @@ FormatOptions layout_for(const FileDevice& device, const ServePlan& plan) {
 Result<std::unique_ptr<FileDevice>> make_store(Ring& ring, const ServePlan& plan,
                                                const EventSink& report) {
   VARVE_TRY(plan.may_make_store);
+  VARVE_TRY(check_outlasts_unit(plan.path));
   VARVE_TRY(check_location_is_present(plan.path));
   const Result<std::unique_ptr<Target>> locked = Target::lock(ring, plan.path, plan.direct);
   if (!locked) return failure_of(locked);

@@ -150,7 +150,8 @@ class Service {
 
   Result<std::unique_ptr<Store>> open_when_free() {
     constexpr std::chrono::minutes kLimit{10};
-    host_.files.read_only = is_on_read_only_mount(plan_.path);
+    writable_ = check_is_not_write_protected(plan_.path);
+    host_.files.read_only = !writable_;
     bool has_said_so = false;
     for (const RetryTimer retry; !stop_.is_pending();) {
       if (!plan_.take_over && find_server(plan_.path)) {
@@ -179,12 +180,9 @@ class Service {
   }
 
   Result<> start(Store& store) {
-    if (!host_.files.read_only) return ring_.run(store.start());
-    const std::string cause =
-        fmt::format("{} is on a read-only mount{}", quote_path(plan_.path),
-                    is_supervised() ? ", or the unit lacks ReadWritePaths= for it" : "");
-    store.refuse_writes(cause);
-    return fail(Errc::not_permitted, "{}", cause);
+    if (writable_) return ring_.run(store.start());
+    store.refuse_writes(writable_.error().message);
+    return writable_;
   }
 
   std::unique_ptr<Device> adopt(std::unique_ptr<FileDevice> file) {
@@ -216,6 +214,7 @@ class Service {
   const EventSink& report_;
   ControlListeners control_listeners_;
   HostOptions host_;
+  Result<> writable_;
 };
 
 }  // namespace

@@ -1,6 +1,9 @@
 #include "nbd/server/host/store_location.h"
 
+#include <fcntl.h>
 #include <linux/magic.h>
+#include <sys/ioctl.h>
+#include <sys/mount.h>
 #include <sys/stat.h>
 #include <sys/statfs.h>
 #include <sys/statvfs.h>
@@ -65,10 +68,23 @@ std::string absent_mount_above(const std::string& path) {
 
 }  // namespace
 
-bool is_on_read_only_mount(const std::string& path) {
+Result<> check_is_not_write_protected(const std::string& path) {
+  struct statx status{};
+  if (::statx(AT_FDCWD, path.c_str(), 0, STATX_TYPE, &status) != 0) return {};
+  if (S_ISBLK(status.stx_mode)) {
+    const Descriptor device(::open(path.c_str(), O_RDONLY | O_CLOEXEC));
+    int is_read_only = 0;
+    if (::ioctl(device.get(), BLKROGET, &is_read_only) != 0 || is_read_only == 0) return {};
+    return fail(Errc::not_permitted, "{} is a read-only device", quote_path(path));
+  }
+  if (!S_ISREG(status.stx_mode)) return {};
+  if ((status.stx_attributes & STATX_ATTR_IMMUTABLE) != 0) {
+    return fail(Errc::not_permitted, "{} is immutable, which 'chattr -i' undoes", quote_path(path));
+  }
   struct statvfs mount{};
-  return is_plain_file(path) && ::statvfs(path.c_str(), &mount) == 0 &&
-         (mount.f_flag & ST_RDONLY) != 0;
+  if (::statvfs(path.c_str(), &mount) != 0 || (mount.f_flag & ST_RDONLY) == 0) return {};
+  return fail(Errc::not_permitted, "{} is on a read-only mount{}", quote_path(path),
+              is_supervised() ? ", or the unit lacks ReadWritePaths= for it" : "");
 }
 
 Result<> check_outlasts_reboot(const std::string& path) {
@@ -79,6 +95,16 @@ Result<> check_outlasts_reboot(const std::string& path) {
   return fail(Errc::unsupported,
               "{} is on {}, which keeps it in memory only; it will be gone after a reboot",
               quote_path(path), type == TMPFS_MAGIC ? "tmpfs" : "ramfs");
+}
+
+Result<> check_outlasts_unit(const std::string& path) {
+  if (!is_supervised()) return {};
+  const std::string root = root_of_mount_holding(without_links(path).parent_path());
+  if (root.find("/systemd-private-") == std::string::npos) return {};
+  return fail(Errc::invalid,
+              "{} is in a temporary folder of the server's unit, which systemd deletes when that "
+              "stops; choose a path outside /tmp and /var/tmp",
+              quote_path(path));
 }
 
 void remember_location(const std::string& path) {

@@ -7,10 +7,14 @@
 
 namespace varve {
 
-[[nodiscard]] bool is_on_read_only_mount(const std::string& path);
+/// Fails, with the cause, if the kernel lets nobody write this file or device.
+[[nodiscard]] Result<> check_is_not_write_protected(const std::string& path);
 
 /// Fails for a file that is kept in memory only.
 [[nodiscard]] Result<> check_outlasts_reboot(const std::string& path);
+
+/// Fails for a path in the private /tmp or /var/tmp of a unit, which systemd deletes at each stop.
+[[nodiscard]] Result<> check_outlasts_unit(const std::string& path);
 
 /// Under a service manager, notes in the cache directory which folder or device holds the store.
 void remember_location(const std::string& path);

@@ -31,6 +31,11 @@ printf '%s\nexport STORE=%s\n' "$options" $real | refused 'line 2.*export'
 printf '# see C:\\\nSTORE=%s\n%s\n' $real "$options" | refused 'line 2.*backslash'
 printf 'STORE=%s\351\n%s\n' $real "$options" | refused 'UTF-8'
 
+printf 'STORE=/var/tmp/a.varve\n%s\n' "$options" >$conf
+if systemctl start varve@main; then exit 1; fi
+grep 'systemd deletes' $log
+stop
+
 # The disk of the store, mounted by hand on a folder that the server could write.
 truncate -s 256M /var/lib/varve/image
 mkfs.ext4 -q /var/lib/varve/image

@@ -99,6 +99,28 @@ TEST_F(ServeConditionsTest, AStoreOnAReadOnlyMountIsServedReadOnlyWithWhatACrash
   EXPECT_EQ(served.wait().status, 0);
 }
 
+TEST_F(ServeConditionsTest, AnImmutableFileAndAReadOnlyDeviceAreServedReadOnly) {
+  VARVE_NEED_LOOP_DEVICES();
+  const std::string image = scratch.path("image");
+  make_sparse_file(image, 64 * kMiB);
+  must_run({"mkfs.ext4", "-q", image});
+  const LoopDevice host_device(image);
+  const Mount host(host_device.path(), scratch.path("host"));
+  store = host.path("store");
+  make_store();
+  write("disk", 0, "kept");
+  must_run({"chattr", "+i", store});
+  const LoopDevice device(store);
+
+  for (const auto& [path, cause] :
+       {std::pair{store, "is immutable"}, std::pair{device.path(), "is a read-only device"}}) {
+    const ServerProcess served(path, socket);
+    EXPECT_TRUE(has_words(served.log(), cause));
+    EXPECT_EQ(NbdClient(uri).read(0, 4), "kept");
+    must_run({"nbdinfo", "--is", "read-only", uri});
+  }
+}
+
 TEST_F(ServeConditionsTest, FormatAndServeWarnOfAStoreInMemory) {
   VARVE_NEED_LOOP_DEVICES();
   enter_private_mount_namespace();
@@ -110,6 +132,24 @@ TEST_F(ServeConditionsTest, FormatAndServeWarnOfAStoreInMemory) {
   EXPECT_TRUE(has_words(server->log(), "is on tmpfs"));
   server.reset();
   must_run({"umount", "--lazy", scratch.path("memory")});
+}
+
+TEST_F(ServeConditionsTest, AUnitPutsNoStoreOrMirrorInItsPrivateTemporaryFolder) {
+  VARVE_NEED_LOOP_DEVICES();
+  const std::string hidden = scratch.path("systemd-private-0-varve@main.service-x/tmp");
+  std::filesystem::create_directories(hidden);
+  const Mount temporary(hidden, scratch.path("tmp"), "bind");
+  const Arguments unit{"env", "NOTIFY_SOCKET=" + scratch.path("notify")};
+  const Arguments create{varve_program(), "serve",  temporary.path("store"), "--unix", socket,
+                         "--create",      "disk:1M"};
+  EXPECT_TRUE(refused(run(unit + create), "systemd deletes"));
+
+  make_store();
+  const Process served(unit + serve_line());
+  ASSERT_TRUE(becomes_ready(served));
+  EXPECT_TRUE(refused(attempt("mirror attach", {temporary.path("mirror")}), "systemd deletes"));
+  EXPECT_TRUE(std::filesystem::is_empty(hidden));
+  text("mirror attach", {scratch.path("mirror")});
 }
 
 TEST_F(ServeConditionsTest, CreateMakesNoStoreOnAMountPointWhoseFileSystemIsAbsent) {
