@@ -47,7 +47,7 @@ Task<Result<std::unique_ptr<Store>>> open_store(Ring& ring, std::string path, Ho
   }
   Result<std::unique_ptr<FileDevice>> file = open_half_file(ring, path, options.files);
   if (!file && file.error().code == Errc::not_found) co_return no_store_there(file.error());
-  if (!file && file.error().code == Errc::not_permitted && !is_on_read_only_mount(path)) {
+  if (!file && file.error().code == Errc::not_permitted && check_is_not_write_protected(path)) {
     co_return fail(Errc::not_permitted, "{}; this needs a user who may {} it", file.error().message,
                    options.files.read_only ? "read" : "write");
   }
