@@ -22,8 +22,6 @@ class Listener {
   [[nodiscard]] static Result<std::unique_ptr<Listener>> open(Ring& ring, const Address& address);
   /// Takes a stream socket that listens already, as from socket activation.
   [[nodiscard]] static Result<std::unique_ptr<Listener>> adopt(Ring& ring, Descriptor socket);
-  Listener(const Listener&) = delete;
-  Listener& operator=(const Listener&) = delete;
   /// Removes the socket file, if it is still ours.
   ~Listener();
 

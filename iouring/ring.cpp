@@ -150,16 +150,13 @@ void Ring::resume_completed() {
   for (unsigned left = io_uring_cq_ready(ring_.get()); left > 0; --left) {
     io_uring_cqe* completion = nullptr;
     VARVE_ASSERT(io_uring_peek_cqe(ring_.get(), &completion) == 0);
-    if (completion->user_data == kDoorbellTag) {
-      watching_workers_ = (completion->flags & IORING_CQE_F_MORE) != 0;
-    }
-    if (completion->user_data == kDoorbellTag || completion->user_data == kUnawaitedTag) {
-      io_uring_cqe_seen(ring_.get(), completion);
-      continue;
-    }
+    const std::uint64_t tag = completion->user_data;
+    if (tag == kDoorbellTag) watching_workers_ = (completion->flags & IORING_CQE_F_MORE) != 0;
     auto* operation = static_cast<Operation*>(io_uring_cqe_get_data(completion));
-    operation->result_ = completion->res;
+    const int result = completion->res;
     io_uring_cqe_seen(ring_.get(), completion);
+    if (tag == kDoorbellTag || tag == kUnawaitedTag) continue;
+    operation->result_ = result;
     std::exchange(operation->waiter_, {}).resume();
   }
 }

@@ -18,8 +18,6 @@ namespace varve {
 class Workers {
  public:
   explicit Workers(Descriptor eventfd);
-  Workers(const Workers&) = delete;
-  Workers& operator=(const Workers&) = delete;
   ~Workers();
 
   /// Starts another thread if all are busy and there is a core for it.

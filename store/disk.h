@@ -23,8 +23,6 @@ struct Attachment;
 class Disk {
  public:
   Disk(Engine& engine, std::unique_ptr<Attachment> attachment);
-  Disk(const Disk&) = delete;
-  Disk& operator=(const Disk&) = delete;
   ~Disk();
 
   /// The size when the export was opened, or at the latest follow_growth().

@@ -6,10 +6,7 @@ namespace {
 
 constexpr std::size_t kMaxChunksInFlight = 32;
 
-struct Version {
-  OwnerId owner{};
-  Epoch death{};
-  Extent extent;
+struct Version : DataVersion {
   Verifier::Verdict verdict;
 };
 
@@ -116,7 +113,7 @@ Task<Result<>> check_recent(Engine& engine, Findings& findings, RecordCheck& rec
     for (const std::shared_ptr<Step>& step : engine.catalog.volumes.at(id).steps) {
       for (const ExtentTable* table : {&step->layer.frozen, &step->layer.recent}) {
         table->visit({0, range_of(kEndWindow).offset}, [&](const Extent& extent) {
-          if (extent.is_data()) versions.push_back({step->layer.id, kForever, extent});
+          if (extent.is_data()) versions.push_back({{step->layer.id, kForever, extent}});
           return true;
         });
       }
@@ -135,7 +132,7 @@ Task<Result<>> check_data(Engine& engine, Findings& findings) {
     const std::optional<std::vector<DataVersion>> found = co_await scan.next();
     if (!found) break;
     std::vector<Version> versions;
-    for (const auto& [owner, death, extent] : *found) versions.push_back({owner, death, extent});
+    for (const DataVersion& version : *found) versions.push_back({version});
     VARVE_CO_TRY(co_await check_versions(engine, findings, records, std::move(versions)));
     co_await engine.executor.yield();
   }

@@ -15,6 +15,7 @@ void Attachments::hold(Attachment& attachment, Epoch snapshot) {
 void Attachments::let_go(Attachment& attachment) {
   for (const Epoch epoch : std::exchange(attachment.held_snapshots, {})) {
     Snapshot& snapshot = catalog_.shards.at(attachment.shard).snapshots.at(epoch);
+    VARVE_ASSERT(snapshot.readers > 0);
     --snapshot.readers;
     if (snapshot.state == Snapshot::State::released) catalog_.recyclable.insert(attachment.shard);
   }

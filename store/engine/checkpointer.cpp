@@ -22,6 +22,7 @@ std::vector<Checkpointer::Job> Checkpointer::freeze_layers() {
       is_next = is_next && step->kind == Step::Kind::write && !step->layer.has_rows &&
                 step->epoch <= volume.shard->staging;
       if (step->layer.recent.empty()) continue;
+      VARVE_ASSERT(step->layer.frozen.empty());
       step->layer.frozen = std::exchange(step->layer.recent, {});
       jobs.push_back({&volume, step, is_next});
     }
@@ -123,6 +124,7 @@ Task<Result<>> Checkpointer::run(Phase phase, std::uint64_t incarnation, std::ui
   for (const SegmentId id : filled) parts_.segments.close(id);
   Result<std::vector<PageCount>> late_pages = co_await write_index(std::move(catalog));
   if (!late_pages) co_return failure_of(late_pages);
+  VARVE_ASSERT(late_pages->size() <= kMaxLateSegments);
   checkpoint.root = parts_.index.root();
   checkpoint.next_page = parts_.index.writer().next_page();
   checkpoint.late_pages = std::move(*late_pages);

@@ -23,6 +23,8 @@ Failure undecodable(const Chunk& chunk) {
 void zero_between(const Extents& extents, std::uint64_t offset, MutableBytes into) {
   std::size_t done = 0;
   for (const Extent& extent : extents) {
+    VARVE_ASSERT(extent.range.offset >= offset + done &&
+                 extent.range.end() <= offset + into.size());
     std::memset(into.data() + done, 0, extent.range.offset - offset - done);
     done = extent.range.end() - offset;
   }
@@ -30,15 +32,6 @@ void zero_between(const Extents& extents, std::uint64_t offset, MutableBytes int
 }
 
 }  // namespace
-
-ChunkReader::ChunkReader(Executor& executor, Media& media, Verifier& verifier, Segments& segments,
-                         std::array<const RecordStream*, 2> streams)
-    : executor_(executor),
-      media_(media),
-      verifier_(verifier),
-      segments_(segments),
-      streams_(streams),
-      buffer_freed_(executor) {}
 
 Task<Result<>> ChunkReader::read_carefully(const Extent& extent, MutableBytes into) {
   const Result<Blob> stored = co_await verifier_.read(stored_at(extent.chunk));

@@ -9,7 +9,12 @@ namespace varve {
 class ChunkReader {
  public:
   ChunkReader(Executor& executor, Media& media, Verifier& verifier, Segments& segments,
-              std::array<const RecordStream*, 2> streams);
+              std::array<const RecordStream*, 2> streams)
+      : executor_(executor),
+        media_(media),
+        verifier_(verifier),
+        segments_(segments),
+        streams_(streams) {}
 
   /// Fills `into`, which stands for the bytes from `offset` on, with the extents' data and with
   /// zeroes between them. Await this in the same instant in which the extents were resolved.
@@ -33,7 +38,7 @@ class ChunkReader {
   std::array<const RecordStream*, 2> streams_;
   /// A tiny read may need a whole chunk, so the buffers of all reads together have a bound.
   std::size_t buffered_bytes_ = 0;
-  Signal buffer_freed_;
+  Signal buffer_freed_{executor_};
 };
 
 }  // namespace varve

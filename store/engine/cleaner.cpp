@@ -1,5 +1,7 @@
 #include "store/engine/cleaner.h"
 
+#include "store/index/overlay.h"
+
 namespace varve {
 namespace {
 
@@ -9,6 +11,7 @@ constexpr std::size_t kPagesPerRead = 64;
 }  // namespace
 
 Task<Result<bool>> Cleaner::clean(SegmentId segment) {
+  VARVE_ASSERT(parts_.segments[segment].state == Segment::State::closed);
   const bool holds_pages = parts_.segments[segment].kind == Segment::Kind::pages;
   has_left_overwritten_ = false;
   Task<Result<bool>> cleaning = holds_pages ? clean_pages(segment) : clean_chunks(segment);
@@ -112,7 +115,7 @@ std::vector<Extent*> Cleaner::users_of(Transaction& transaction, Windows& window
   std::uint64_t unshared_bytes = 0;
   const auto look_in = [&](Extents& row) {
     for (Extent& extent : row) {
-      if (!extent.is_data() || extent.chunk != write.extent.chunk) continue;
+      if (!maps_alike(&extent, &write.extent)) continue;
       users.push_back(&extent);
       if (!extent.shared) unshared_bytes += extent.range.length;
     }
@@ -164,6 +167,7 @@ Task<std::vector<ColdChunk>> Cleaner::chunks_to_move(const ChunkSource& source,
 void Cleaner::copy_out(const Write& write, const PackedChunk& whole,
                        const std::vector<Extent>& used, std::vector<Move>& moves) {
   const auto& [chunk, stored] = whole;
+  VARVE_ASSERT(!used.empty() && stored.size() == chunk.stored_bytes);
   std::vector<PackedChunk> pieces;
   Buffer plain;
   Buffer scratch;

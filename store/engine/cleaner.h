@@ -1,7 +1,9 @@
 // Empties a segment by moving what is live in it. The segment's own records, or pages, say what it
-// held; the index says what of that is still used. Nothing is moved without being verified.
+// held; the index says what of that is still used.
 //
-// The segment must be closed, so that no table of recent writes points into it.
+// Invariants:
+// - The segment is closed, so no table of recent writes points into it.
+// - Nothing is moved without being verified.
 #pragma once
 
 #include "store/engine/cold_packing.h"

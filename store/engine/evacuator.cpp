@@ -51,6 +51,7 @@ bool Evacuator::has_work() const {
 }
 
 bool Evacuator::begin_pass() {
+  VARVE_ASSERT(victims_.empty());
   bool has_open = false;
   for (std::uint64_t bytes = 0; !queue_.empty();) {
     const auto victim = *queue_.begin();
@@ -80,8 +81,10 @@ Task<Result<bool>> Evacuator::clean_one() {
     co_return true;
   }
   next_to_clean_ = SegmentId{raw(victim->first) + 1};
-  if (!holds_data(*victim) || parts_.segments[victim->first].is_stuck) co_return true;
-  VARVE_ASSERT(parts_.segments[victim->first].state == Segment::State::closed);
+  const Segment& segment = parts_.segments[victim->first];
+  // A forged segment table can make it take the index's open segment for one of chunks.
+  if (!holds_data(*victim) || segment.is_stuck || segment.state != Segment::State::closed)
+    co_return true;
   co_await parts_.provisioner.fill();
   co_return co_await parts_.cleaner.clean(victim->first);
 }

@@ -54,6 +54,7 @@ Task<Result<>> Resilver::copy_piece(Device& target) {
 
 Task<Result<>> Resilver::advance() {
   const std::shared_ptr<Device> target = media_.stale_half();
+  VARVE_ASSERT(target);
   if (target != target_.lock()) co_return co_await begin(target);
 
   const std::vector<Segment>& table = segments_.table();

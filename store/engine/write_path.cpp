@@ -97,6 +97,7 @@ Task<Result<>> log_pieces(Engine& engine, const Attachment& attachment, Range ra
   } while (engine.pauses.holds(attachment.shard));
   const Result<VolumeAt> target = write_target(engine, attachment, range);
   if (!target) co_return failure_of(target);
+  VARVE_ASSERT(target->epoch >= target->volume->shard->staging);
 
   for (const Piece& piece : pieces) {
     Write write{target->volume->id, {.range = piece.range, .birth = target->epoch}};

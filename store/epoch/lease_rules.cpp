@@ -39,8 +39,11 @@ Result<> check_is_holder(const Shard& shard, LeaseId lease) {
 Result<> check_against_lease(const Shard& shard, const Command& command) {
   if (command.kind == Command::Kind::lease) {
     if (shard.group.round) return round_in_doubt(shard);
-    if (command.lease != LeaseId{} && command.text.size() <= kMaxNoteBytes &&
-        shard.staging == next(shard.hce) && shard.intent_logs().empty()) {
+    if (command.text.size() > kMaxNoteBytes) {
+      return fail(Errc::invalid, "a resume token may have at most {} bytes", kMaxNoteBytes);
+    }
+    if (command.lease != LeaseId{} && shard.staging == next(shard.hce) &&
+        shard.intent_logs().empty()) {
       return {};
     }
     return fail(Errc::invalid, "{} cannot be leased like this", quote(shard.name));

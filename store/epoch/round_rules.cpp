@@ -24,8 +24,10 @@ Result<> check_members(const GroupMembers& members) {
       std::ranges::adjacent_find(members, is_out_of_order) == members.end()) {
     return {};
   }
-  return fail(Errc::invalid, "a group has at most {} members, each named once and in order",
-              kMaxGroupMembers);
+  return fail(Errc::invalid,
+              "a group has at most {} members, each named once and in order, with an address of at "
+              "most {} bytes",
+              kMaxGroupMembers, kMaxAddressBytes);
 }
 
 Result<> check_has_room_for_group(const Shard& shard, const GroupMembers& members) {

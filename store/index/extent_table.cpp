@@ -1,9 +1,12 @@
 #include "store/index/extent_table.h"
 
+#include "iouring/result.h"
+
 namespace varve {
 
 void ExtentTable::insert(const Extent& extent) {
   const Range range = extent.range;
+  VARVE_ASSERT(range.offset < range.end());
   auto it = by_end_.upper_bound(range.offset);
   if (it != by_end_.end() && it->second.range.offset < range.offset) {
     const Extent before = it->second.slice(between(0, range.offset));

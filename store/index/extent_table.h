@@ -1,4 +1,6 @@
 // Recent writes to one epoch of one volume, in memory, by offset. A later write covers an earlier.
+//
+// Invariant: the extents are disjoint, and none is empty.
 #pragma once
 
 #include <absl/container/btree_map.h>

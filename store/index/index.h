@@ -1,6 +1,6 @@
 // The paged index: runs transactions on the tree, loading the pages that they need.
 //
-// Any number of coroutines may read. Only one may change rows or flush, one thing at a time.
+// Invariant: any number of coroutines may read, but only one changes rows or flushes, never both.
 #pragma once
 
 #include <absl/container/flat_hash_map.h>
@@ -42,8 +42,10 @@ class Index {
   [[nodiscard]] bool is_dirty() const { return tree_.is_dirty(); }
   /// Roughly the space that a flush would take.
   [[nodiscard]] std::uint64_t dirty_bytes() const { return tree_.dirty_pages() * 2 * kPageBytes; }
-  /// Valid after a flush.
-  [[nodiscard]] PageRef root() { return tree_.root().stored; }
+  [[nodiscard]] PageRef root() {
+    VARVE_ASSERT(!is_dirty());
+    return tree_.root().stored;
+  }
   [[nodiscard]] TreeWriter& writer() { return writer_; }
 
  private:

@@ -1,5 +1,7 @@
 #include "store/index/page_cache.h"
 
+#include "iouring/result.h"
+
 namespace varve {
 
 const std::shared_ptr<Page>& PageCache::find(const PageRef& ref) {
@@ -20,6 +22,7 @@ void PageCache::erase(DeviceOffset address) {
 
 void PageCache::insert(const PageRef& ref, std::shared_ptr<Page> page) {
   constexpr int kMaxVisits = 64;
+  VARVE_ASSERT(page && ref.address != DeviceOffset{});
   erase(ref.address);
   const std::size_t bytes = page->memory_bytes();
   bytes_ += bytes;

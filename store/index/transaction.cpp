@@ -93,6 +93,7 @@ std::vector<Row> Transaction::rows(const KeyRange& range, std::size_t most) {
 }
 
 void Transaction::put(const Key& key, Blob value) {
+  VARVE_ASSERT(key.part == 0);
   const Bytes bytes = values_.emplace_back(std::move(value));
   const auto part_of = [&](std::uint64_t part) {
     if (part > bytes.size() / kMaxPartBytes) return Bytes();
@@ -115,8 +116,6 @@ void Transaction::tally(OwnerId owner, Epoch death, const Extent& extent, std::i
   tallies_[key_in(IndexTable::ledger, owner, raw(death), raw(extent.birth))].add(extent, sign);
 }
 
-void Transaction::reject(const Key& key) { rejected_ = key; }
-
 Result<> Transaction::finish(Segments& segments) {
   for (const auto& [key, change] : tallies_) {
     if (change == Tally{}) continue;
@@ -130,11 +129,13 @@ Result<> Transaction::finish(Segments& segments) {
                            old->shared_bytes + change.shared_bytes}));
   }
   if (!is_complete()) return {};
+  for (const Put& put : puts_) {
+    if (!rejected_ && !tree_.put(put.key, put.value)) reject(put.key);
+  }
   if (rejected_) {
     return fail(Errc::corrupt, "row {:x}/{}/{} of the index makes no sense; run `varve check`",
                 rejected_->space, rejected_->major, rejected_->minor);
   }
-  for (const Put& put : puts_) tree_.put(put.key, put.value);
   for (const auto& [at, bytes] : charges_) segments.charge(at, bytes);
   return {};
 }

@@ -53,7 +53,7 @@ class Transaction {
   void charge(DeviceOffset at, std::int64_t bytes) { charges_.emplace_back(at, bytes); }
 
   /// Ends the attempt with an error: a row passed its checksum, but makes no sense.
-  void reject(const Key& key);
+  void reject(const Key& key) { rejected_ = key; }
 
   [[nodiscard]] bool is_complete() const { return missing_.empty(); }
   [[nodiscard]] std::vector<MissingPage>& missing() { return missing_; }

@@ -1,16 +1,13 @@
 #include "store/index/tree.h"
 
-#include "iouring/result.h"
-
 namespace varve {
 namespace {
 
 /// A changed leaf is halved in memory at this size, to keep insertion cheap.
 constexpr std::size_t kMaxDirtyLeafBytes = 2 * kPageBytes;
 
-bool is_overgrown(const Page& leaf) {
-  return leaf.values.size() + (leaf.keys.size() * 8) > kMaxDirtyLeafBytes;
-}
+std::size_t leaf_bytes(const Page& leaf) { return leaf.values.size() + (leaf.keys.size() * 8); }
+bool is_overgrown(const Page& leaf) { return leaf_bytes(leaf) > kMaxDirtyLeafBytes; }
 
 }  // namespace
 
@@ -32,20 +29,22 @@ void Tree::add_missing(const Page& parent, std::size_t first, const Key& last,
   }
 }
 
-Page& Tree::make_dirty(Child& child) {
+Page* Tree::make_dirty(Child& child) {
+  VARVE_ASSERT(!is_being_written_);
   if (!child.dirty) {
     child.dirty = cache_.find(child.stored);
-    VARVE_ASSERT(child.dirty != nullptr);
+    if (!child.dirty) return nullptr;
     cache_.erase(child.stored.address);
     segments_.charge(child.stored.address, -static_cast<std::int64_t>(2 * kPageBytes));
     child.stored = {};
     ++dirty_pages_;
   }
-  return *child.dirty;
+  return child.dirty.get();
 }
 
-void Tree::put(const Key& key, Bytes value) {
-  Page* page = &make_dirty(root_);
+bool Tree::put(const Key& key, Bytes value) {
+  Page* page = make_dirty(root_);
+  VARVE_ASSERT(page != nullptr && value.size() <= kMaxPartBytes);
   if (page->is_leaf() && is_overgrown(*page)) {
     root_.dirty =
         std::make_shared<Page>(Page{.level = 1, .keys = {page->keys.front()}, .children = {root_}});
@@ -58,12 +57,14 @@ void Tree::put(const Key& key, Bytes value) {
     parent = page;
     slot = route(*parent, key);
     parent->keys[slot] = std::min(parent->keys[slot], key);
-    page = &make_dirty(parent->children[slot]);
+    page = make_dirty(parent->children[slot]);
+    if (page == nullptr) return false;
   }
-  const std::size_t before = page->values.size() + (page->keys.size() * 8);
+  const std::size_t before = leaf_bytes(*page);
   page->put(key, value);
-  growth_ += std::max(page->values.size() + (page->keys.size() * 8), before) - before;
+  growth_ += std::max(leaf_bytes(*page), before) - before;
   if (parent != nullptr) rebalance(*parent, slot);
+  return true;
 }
 
 void Tree::rebalance(Page& parent, std::size_t i) {
@@ -103,8 +104,8 @@ void Tree::touch(DeviceOffset address, const Page& contents, std::vector<Missing
     child = &page->children[path.back()];
     level = static_cast<std::uint8_t>(page->level - 1);
   }
-  Page* page = &make_dirty(root_);
-  for (const std::size_t slot : path) page = &make_dirty(page->children[slot]);
+  Page* page = make_dirty(root_);
+  for (const std::size_t slot : path) page = make_dirty(page->children[slot]);
 }
 
 }  // namespace varve

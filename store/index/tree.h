@@ -1,10 +1,15 @@
 // A copy-on-write B+tree over the pages that are in memory. No call waits or does I/O: one that
 // needs a page which is not there says so, and its caller loads the page and tries again.
+//
+// Invariants:
+// - A page is either stored and in the cache, or changed and held by its parent, which is too.
+// - The tree does not change while it is being written.
 #pragma once
 
 #include <algorithm>
 #include <vector>
 
+#include "iouring/result.h"
 #include "store/index/keys.h"
 #include "store/index/page_cache.h"
 #include "store/space/segments.h"
@@ -35,8 +40,9 @@ class Tree {
     }
   }
 
-  /// An empty value removes the item. The pages on the way to `key` must be in memory.
-  void put(const Key& key, Bytes value);
+  /// An empty value removes the item. The pages on the way to `key` must be in memory. False if
+  /// one is gone, as happens when a forged tree has two ways to one page.
+  [[nodiscard]] bool put(const Key& key, Bytes value);
 
   /// Marks the page at `address` as changed, so that it moves, if the tree still uses it.
   void touch(DeviceOffset address, const Page& contents, std::vector<MissingPage>& missing);
@@ -45,7 +51,11 @@ class Tree {
   [[nodiscard]] bool is_dirty() const { return root_.dirty != nullptr; }
   /// Roughly how many pages the changes since the last flush will take.
   [[nodiscard]] std::size_t dirty_pages() const { return dirty_pages_ + (growth_ / kPageBytes); }
-  void forget_changes() { dirty_pages_ = growth_ = 0; }
+  void begin_writing() { VARVE_ASSERT(!std::exchange(is_being_written_, true)); }
+  void end_writing() {
+    is_being_written_ = false;
+    dirty_pages_ = growth_ = 0;
+  }
 
  private:
   [[nodiscard]] const Page* resident(const Child& child) {
@@ -89,7 +99,8 @@ class Tree {
 
   void add_missing(const Page& parent, std::size_t first, const Key& last, std::size_t read_ahead,
                    std::vector<MissingPage>& missing);
-  Page& make_dirty(Child& child);
+  /// Null if the page is not in memory.
+  Page* make_dirty(Child& child);
   void rebalance(Page& parent, std::size_t i);
 
   PageCache& cache_;
@@ -97,6 +108,7 @@ class Tree {
   Child root_;
   std::size_t dirty_pages_ = 0;
   std::size_t growth_ = 0;
+  bool is_being_written_ = false;
 };
 
 }  // namespace varve

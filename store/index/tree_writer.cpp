@@ -58,12 +58,6 @@ std::uint64_t TreeWriter::room_in_segment() const {
   return next_page_ == DeviceOffset{} ? 0 : segment_bytes - (2 * (raw(next_page_) % segment_bytes));
 }
 
-void TreeWriter::leave_segment() {
-  if (next_page_ == DeviceOffset{}) return;
-  submit_run();
-  segments_.close(media_.geometry().segment_at(std::exchange(next_page_, {})));
-}
-
 Task<> TreeWriter::write_run(DeviceOffset at, Buffer buffer,
                              std::vector<std::shared_ptr<Page>> pages) {
   const Bytes blocks = buffer.bytes().first(pages.size() * kPageBytes);
@@ -83,7 +77,9 @@ void TreeWriter::submit_run() {
 PageRef TreeWriter::store(std::shared_ptr<Page> page) {
   const Geometry& geometry = media_.geometry();
   if (next_page_ == DeviceOffset{}) {
-    next_page_ = geometry.start_of(*segments_.open(Segment::Kind::pages));
+    const std::optional<SegmentId> fresh = segments_.open(Segment::Kind::pages);
+    VARVE_ASSERT(fresh);
+    next_page_ = geometry.start_of(*fresh);
   }
   if (run_pages_.empty()) run_ = Buffer(kRunPages * kPageBytes);
   const MutableBytes block = run_.bytes().subspan(run_pages_.size() * kPageBytes, kPageBytes);
@@ -98,8 +94,9 @@ PageRef TreeWriter::store(std::shared_ptr<Page> page) {
   ++counts_.back().pages;
 
   next_page_ = next_page_ + kPageBytes;
-  if (room_in_segment() == 0) leave_segment();
-  if (run_pages_.size() == kRunPages) submit_run();
+  const bool is_full = room_in_segment() == 0;
+  if (is_full || run_pages_.size() == kRunPages) submit_run();
+  if (is_full) segments_.close(geometry.segment_at(std::exchange(next_page_, {})));
   return ref;
 }
 
@@ -107,8 +104,9 @@ std::size_t TreeWriter::repack(Page& parent, std::size_t begin, std::size_t end)
   Page items{.level = static_cast<std::uint8_t>(parent.level - 1)};
   if (items.is_leaf()) items.values.reserve((end - begin) * kPageBytes);
   for (std::size_t i = begin; i < end; ++i) {
-    const Page& child = *parent.children[i].dirty;
-    items.append(child, 0, child.keys.size());
+    const Page* child = parent.children[i].dirty.get();
+    VARVE_ASSERT(child != nullptr);
+    items.append(*child, 0, child->keys.size());
   }
   const std::vector<std::size_t> ends = page_ends(items, end - begin);
   if (ends.size() * 2 * kPageBytes >
@@ -152,6 +150,7 @@ Task<> TreeWriter::write_children(Page& parent) {
 }
 
 Task<Result<std::vector<PageCount>>> TreeWriter::write(Tree& tree) {
+  tree.begin_writing();
   Child& root = tree.root();
   while (root.dirty && media_.writable()) {
     if (!root.dirty->is_leaf()) co_await write_children(*root.dirty);
@@ -170,7 +169,7 @@ Task<Result<std::vector<PageCount>>> TreeWriter::write(Tree& tree) {
   }
   submit_run();
   co_await writes_.join();
-  tree.forget_changes();
+  tree.end_writing();
   VARVE_CO_TRY(media_.writable());
   co_return std::exchange(counts_, {});
 }

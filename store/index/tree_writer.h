@@ -22,8 +22,6 @@ class TreeWriter {
 
   [[nodiscard]] DeviceOffset next_page() const { return next_page_; }
   [[nodiscard]] std::uint64_t room_in_segment() const;
-  /// Lets the cleaner have the current segment.
-  void leave_segment();
 
  private:
   Task<> write_children(Page& parent);

@@ -21,6 +21,7 @@ RecordStream::RecordStream(Executor& executor, Media& media, Segments& segments,
       writes_(executor) {}
 
 void RecordStream::begin(std::uint64_t incarnation, std::optional<LogPosition> position) {
+  VARVE_ASSERT(entries_.empty() && unwritten_.empty());
   header_.incarnation = incarnation;
   if (!position) return;
   header_.address = media_.geometry().start_of(position->segment) + position->offset;
@@ -51,6 +52,7 @@ void RecordStream::enter_segment() {
   }
   const SegmentId entered =
       header_.stream == Stream::log ? std::exchange(header_.next_segment, *fresh) : *fresh;
+  VARVE_ASSERT(!media_.geometry().holds_superblock(entered));
   header_.address = media_.geometry().start_of(entered);
   segment_end_ = media_.geometry().end_of(entered);
   const bool is_recycled =
@@ -67,8 +69,11 @@ void RecordStream::make_room(std::size_t chunk_bytes) {
                                                         entries_bytes + previous_entries_.size() <=
                                                     limit;
   };
-  if (!fits()) seal();
-  if (!fits()) enter_segment();
+  if (!fits()) {
+    seal();
+    if (!fits()) enter_segment();
+    VARVE_ASSERT(fits());
+  }
   if (buffer_.size() == 0) buffer_ = Buffer(media_.geometry().max_record_bytes());
   if (!seal_timer_) {
     seal_timer_ = executor_.start_timer(executor_.now() + kMaxLinger, [this] { seal(); });
@@ -78,6 +83,7 @@ void RecordStream::make_room(std::size_t chunk_bytes) {
 }
 
 DeviceOffset RecordStream::append(const Write& write, Bytes stored) {
+  VARVE_ASSERT(stored.size() == write.extent.chunk.stored_bytes && write.extent.range.length > 0);
   Encoder out(entry_);
   encode_entry(out, write);
   make_room(stored.size());
@@ -116,6 +122,7 @@ Durability RecordStream::send_record(Durability wanted) {
   if (entries_.empty()) return Durability::at_next_sync;
   header_.synced = synced_;
   seal_record(header_, entries_, previous_entries_, buffer_.bytes());
+  VARVE_ASSERT(header_.address + header_.record_bytes() <= segment_end_);
   Unwritten& record = unwritten_.emplace_back(Unwritten{header_, std::move(buffer_)});
   // The index has the descriptors of moved chunks before anything depends on them.
   if (header_.stream == Stream::log) previous_entries_.swap(entries_);
@@ -173,6 +180,7 @@ Task<> RecordStream::write_out(Unwritten* record) {
   // A record that failed stays in memory, so that the read-only store still shows its writes.
   record->is_done = written.has_value();
   while (!unwritten_.empty() && unwritten_.front().is_done) {
+    VARVE_ASSERT(unwritten_.front().header.sequence == next(written_));
     written_ = unwritten_.front().header.sequence;
     unsynced_bytes_ += unwritten_.front().header.record_bytes();
     unwritten_.pop_front();
@@ -197,6 +205,7 @@ Task<> RecordStream::sync_all() {
 }
 
 Task<> RecordStream::sync_through(Sequence covered, Durability durability) {
+  VARVE_ASSERT(!is_syncing_);
   is_syncing_ = true;
   co_await wait_until_written(covered);
   unsynced_bytes_ = 0;

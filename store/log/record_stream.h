@@ -1,7 +1,11 @@
 // Packs chunks and entries into records, and writes them in order through a series of segments.
 //
-// Appending never waits: the caller has made sure of space and of has_room(). What is appended can
-// be read back at once, because a record stays in memory until it and all before it are written.
+// Appending never waits: the caller has made sure of space and of has_room().
+//
+// Invariants:
+// - Records follow each other without a gap, each inside one segment. None is ever rewritten.
+// - A record stays in memory, and readable, until it and all before it are written.
+// - At most one sync is under way, and it covers only records that were written before it began.
 #pragma once
 
 #include <deque>

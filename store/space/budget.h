@@ -1,7 +1,7 @@
 // How much of the store may be spent, and by whom. Pure arithmetic on the segment table.
 //
-// Free space is refused in tiers, so that a full store always has a way out. From the bottom: the
-// next checkpoint, the cleaner, other background work, trims and commands, and last of all writes.
+// Invariant: each tier leaves room for those below it, so a full store has a way out. From the
+// bottom: the next checkpoint, the cleaner, other background work, trims and commands, and writes.
 #pragma once
 
 #include "store/space/provisioner.h"

@@ -13,6 +13,7 @@ constexpr Duration kBusyTimeout = std::chrono::minutes(2);
 constexpr Duration kStopTimeout = std::chrono::seconds(10);
 constexpr Duration kSpareRetryInterval = std::chrono::seconds(5);
 constexpr std::size_t kSegmentsPerDiscard = 64;
+constexpr std::uint64_t kNeedsNoSpare = std::numeric_limits<std::uint64_t>::max();
 
 }  // namespace
 
@@ -158,9 +159,32 @@ void Provisioner::pad_pool(std::uint64_t size) {
   }
 }
 
+std::uint64_t Provisioner::spare_bytes() const {
+  std::uint64_t least = kNeedsNoSpare;
+  for (const Half& half : media_.halves()) {
+    const SpareSpace* spare = half.device ? half.device->spare() : nullptr;
+    if (spare != nullptr) least = std::min(least, spare->bytes());
+  }
+  return least;
+}
+
+Task<bool> Provisioner::resize_spares(std::uint64_t wanted) {
+  const std::vector<Half> halves = media_.halves();
+  bool is_whole = true;
+  for (const Half& half : halves) {
+    SpareSpace* spare = half.device ? half.device->spare() : nullptr;
+    // What a refused write has released is for that write.
+    if (spare == nullptr || media_.full_host().is_waiting_on(*half.device)) continue;
+    if (spare->bytes() < wanted + (wanted / 8)) co_await spare->grow_to(wanted + (wanted / 4));
+    if (spare->bytes() > 4 * wanted) co_await spare->release(spare->bytes() - (2 * wanted));
+    is_whole = is_whole && spare->bytes() >= wanted;
+  }
+  co_return is_whole;
+}
+
 Task<Result<>> Provisioner::recover_spare() {
   while (!media_.full_host().is_waiting() && media_.writable()) {
-    const bool is_whole = co_await resize_spares(media_, wanted_spare_bytes());
+    const bool is_whole = co_await resize_spares(wanted_spare_bytes());
     if (is_whole) co_return Result<>();
     // Segments that were allocated and never written go last, because they outlast the process.
     const bool is_dire = spare_bytes() < wanted_bytes_();
@@ -234,6 +258,7 @@ std::vector<SegmentId> Provisioner::take_surplus() {
 }
 
 Task<> Provisioner::give_back(std::vector<SegmentId> taken) {
+  VARVE_ASSERT(!taken.empty());
   const Geometry geometry = segments_.geometry();
   for (std::size_t first = 0, end = 1; first < taken.size(); first = end++) {
     while (end < taken.size() && raw(taken[end]) == raw(taken[end - 1]) + 1) ++end;

@@ -9,7 +9,6 @@
 
 #include "store/media/media.h"
 #include "store/space/segments.h"
-#include "store/space/spare.h"
 
 namespace varve {
 
@@ -33,7 +32,8 @@ class Provisioner {
   [[nodiscard]] bool is_host_full() const { return is_host_full_; }
   /// The unbacked segments that can be counted on.
   [[nodiscard]] std::uint64_t obtainable_bytes() const;
-  [[nodiscard]] std::uint64_t spare_bytes() const { return least_spare_bytes(media_); }
+  /// Of the half that has the least, or the largest number if no half needs any.
+  [[nodiscard]] std::uint64_t spare_bytes() const;
   /// True if more writes could use up the way out.
   [[nodiscard]] bool is_short_of_spare() const { return spare_bytes() < wanted_spare_bytes(); }
 
@@ -52,6 +52,8 @@ class Provisioner {
   void trust_leftovers();
   /// Brings the pool to this size with segments that the host has not allocated.
   void pad_pool(std::uint64_t size);
+  /// Gives each half somewhat more than is wanted. False if some half is left with less.
+  Task<bool> resize_spares(std::uint64_t wanted);
   /// Makes the spare space whole, if need be with host space from free segments.
   Task<Result<>> recover_spare();
   void warn_if_host_fills();

@@ -6,6 +6,8 @@
 namespace varve {
 namespace {
 
+using State = Segment::State;
+
 constexpr std::uint32_t kMaxLiveBytes = std::numeric_limits<std::uint32_t>::max();
 
 }  // namespace
@@ -25,16 +27,18 @@ Segments::Segments(Executor& executor, const Geometry& geometry) : changed_(exec
 }
 
 void Segments::grow(const Geometry& geometry) {
+  VARVE_ASSERT(geometry.segment_count() >= table_.size());
   geometry_ = geometry;
-  counts_.at(raw(Segment::State::unbacked)) += geometry.segment_count() - table_.size();
+  counts_.at(raw(State::unbacked)) += geometry.segment_count() - table_.size();
   table_.resize(geometry.segment_count());
   for (const DeviceOffset place : kSuperblockPlaces) {
-    if (geometry.contains(place)) set_state(geometry.segment_at(place), Segment::State::reserved);
+    if (geometry.contains(place)) set_state(geometry.segment_at(place), State::reserved);
   }
   changed_.notify_all();
 }
 
-void Segments::set_state(SegmentId id, Segment::State state) {
+void Segments::set_state(SegmentId id, State state) {
+  VARVE_ASSERT(raw(id) < table_.size());
   Segment& segment = table_[raw(id)];
   --counts_.at(raw(segment.state));
   ++counts_.at(raw(state));
@@ -51,6 +55,7 @@ std::optional<SegmentId> Segments::open(Segment::Kind kind) {
   if (ready_.empty()) return std::nullopt;
   const SegmentId id = ready_.back();
   ready_.pop_back();
+  VARVE_ASSERT(table_[raw(id)].state == State::ready);
   table_[raw(id)].is_recycled = table_[raw(id)].stamp > Segment::kNeverWritten;
   reopen(id, kind);
   changed_.notify_all();
@@ -59,17 +64,19 @@ std::optional<SegmentId> Segments::open(Segment::Kind kind) {
 
 void Segments::reopen(SegmentId id, Segment::Kind kind) {
   Segment& segment = table_[raw(id)];
+  VARVE_ASSERT(segment.state != State::reserved);
+  emptied_.erase(id);
   if (segment.live_bytes == 0) segment.kind = kind;
   clock_ = std::max(clock_ + 1, Segment::kNeverWritten + 1);
   segment.stamp = clock_;
   segment.is_stuck = false;
-  set_state(id, Segment::State::open);
+  set_state(id, State::open);
   changed_groups_.insert(raw(id) / kGroupSize);
 }
 
 void Segments::close(SegmentId id) {
-  VARVE_ASSERT(table_[raw(id)].state == Segment::State::open);
-  set_state(id, Segment::State::closed);
+  VARVE_ASSERT(table_[raw(id)].state == State::open);
+  set_state(id, State::closed);
   if (table_[raw(id)].live_bytes == 0) emptied_.insert(id);
 }
 
@@ -85,15 +92,16 @@ void Segments::charge(DeviceOffset at, std::int64_t bytes) {
   segment.live_bytes =
       static_cast<std::uint32_t>(std::clamp<std::int64_t>(before + bytes, 0, kMaxLiveBytes));
   live_.at(raw(segment.kind)) += std::uint64_t{segment.live_bytes} - before;
-  if (segment.live_bytes == 0 && segment.state == Segment::State::closed) emptied_.insert(id);
+  if (segment.live_bytes == 0 && segment.state == State::closed) emptied_.insert(id);
   changed_groups_.insert(raw(id) / kGroupSize);
 }
 
 std::vector<SegmentId> Segments::retire_empty() {
   std::vector<SegmentId> retired;
   for (const SegmentId id : std::exchange(emptied_, {})) {
+    VARVE_ASSERT(table_[raw(id)].state == State::closed);
     if (table_[raw(id)].live_bytes != 0) continue;
-    set_state(id, Segment::State::retiring);
+    set_state(id, State::retiring);
     retired.push_back(id);
   }
   return retired;
@@ -108,7 +116,10 @@ void Segments::release(std::vector<SegmentId> retired) {
 void Segments::free_unread() {
   for (; periods_.size() > 1 && periods_.front().readers == 0; ++first_period_) {
     const std::vector<SegmentId>& released = periods_.front().released;
-    for (const SegmentId id : released) set_state(id, Segment::State::ready);
+    for (const SegmentId id : released) {
+      VARVE_ASSERT(table_[raw(id)].state == State::retiring);
+      set_state(id, State::ready);
+    }
     ready_.insert(ready_.end(), released.rbegin(), released.rend());
     periods_.pop_front();
     changed_.notify_all();
@@ -116,35 +127,25 @@ void Segments::free_unread() {
 }
 
 void Segments::begin_preparing(SegmentId id) {
-  if (table_[raw(id)].state == Segment::State::ready) {
-    if (ready_.front() == id) {
-      ready_.pop_front();
-    } else {
-      ready_.erase(std::find(ready_.rbegin(), ready_.rend(), id).base() - 1);
-    }
-  }
-  set_state(id, Segment::State::preparing);
+  const State state = table_[raw(id)].state;
+  VARVE_ASSERT(state == State::ready || state == State::unbacked);
+  if (state == State::ready) ready_.erase(std::ranges::find(ready_, id));
+  set_state(id, State::preparing);
 }
 
 void Segments::end_preparing(SegmentId id, std::uint32_t stamp) {
+  VARVE_ASSERT(table_[raw(id)].state == State::preparing);
   set_stamp(id, stamp);
-  if (stamp == Segment::kNeverBacked) {
-    set_state(id, Segment::State::unbacked);
-    return;
-  }
-  set_state(id, Segment::State::ready);
-  if (stamp == Segment::kNeverWritten) {
-    ready_.push_front(id);
-  } else {
-    ready_.push_back(id);
-  }
+  set_state(id, stamp == Segment::kNeverBacked ? State::unbacked : State::ready);
+  if (stamp == Segment::kNeverBacked) return;
+  ready_.insert(stamp == Segment::kNeverWritten ? ready_.begin() : ready_.end(), id);
   changed_.notify_all();
 }
 
 void Segments::make_ready(SegmentId id, std::uint32_t stamp) {
-  VARVE_ASSERT(table_[raw(id)].state == Segment::State::unbacked);
   set_stamp(id, stamp);
-  set_state(id, Segment::State::ready);
+  VARVE_ASSERT(table_[raw(id)].state == State::unbacked);
+  set_state(id, State::ready);
   ready_.push_back(id);
   changed_.notify_all();
 }
@@ -173,14 +174,14 @@ bool Segments::load_group(std::uint64_t group, Bytes row) {
     const std::uint64_t packed = in.up_to((std::uint64_t{kMaxLiveBytes} << 1U) | 1U);
     const std::uint32_t stamp = in.up_to(std::numeric_limits<std::uint32_t>::max());
     in.require(i < table_.size() && i / kGroupSize == group);
-    if (!in.ok() || table_[i].state != Segment::State::unbacked) continue;
+    if (!in.ok() || table_[i].state != State::unbacked) continue;
     Segment& segment = table_[i];
     segment.live_bytes = static_cast<std::uint32_t>(packed >> 1U);
     segment.kind = static_cast<Segment::Kind>(packed & 1U);
     segment.stamp = stamp;
     clock_ = std::max(clock_, stamp);
     live_.at(raw(segment.kind)) += segment.live_bytes;
-    if (segment.live_bytes > 0) set_state(static_cast<SegmentId>(i), Segment::State::closed);
+    if (segment.live_bytes > 0) set_state(static_cast<SegmentId>(i), State::closed);
   }
   return in.ok();
 }

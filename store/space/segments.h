@@ -1,8 +1,12 @@
 // What every segment holds, and which are free. No I/O.
 //
 // A segment's states form a cycle: unbacked -> ready -> open -> closed -> retiring -> ready.
-// Invariant: it becomes ready only when neither the published checkpoint nor a read in flight
-// points into it.
+//
+// Invariants:
+// - It becomes ready only when neither the published checkpoint nor a read in flight points into
+// it.
+// - The ready list holds exactly the ready segments, and only closed ones wait to retire.
+// Live bytes come from the disk, so nothing is asserted of them.
 #pragma once
 
 #include <deque>
