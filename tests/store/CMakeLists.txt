@@ -1,2 +1,6 @@
 varve_test(store_tests varve_store varve_sim)
+add_subdirectory(engine)
 add_subdirectory(format)
+add_subdirectory(index)
+add_subdirectory(log)
+add_subdirectory(space)

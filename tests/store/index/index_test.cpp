@@ -1,28 +1,17 @@
 #include "store/index/index.h"
 
-#include <gtest/gtest.h>
-
 #include <map>
 
 #include "store/index/extent_table.h"
-#include "tests/sim/machine/sim_device.h"
+#include "tests/store/parts_fixture.h"
 
 namespace varve::test {
 namespace {
 
-/// The index alone, with a cache of a few pages, over a disk that holds nothing else.
-class IndexTest : public ::testing::Test {
+/// The index alone, with a cache of a few pages.
+class IndexTest : public PartsTest {
  protected:
-  static constexpr Geometry kGeometry{256 * kMiB, kMinSegmentBytes};
-
-  void SetUp() override {
-    media.allow_writes();
-    for (std::uint32_t i = 0; i < kGeometry.segment_count(); ++i) {
-      if (kGeometry.holds_superblock(SegmentId{i})) continue;
-      segments.begin_preparing(SegmentId{i});
-      segments.end_preparing(SegmentId{i}, Segment::kNeverWritten);
-    }
-  }
+  IndexTest() { make_all_ready(); }
 
   void put(const Key& key, const Blob& value) {
     const auto attempt = [&](Transaction& transaction) { transaction.put(key, value); };
@@ -44,16 +33,7 @@ class IndexTest : public ::testing::Test {
     EXPECT_TRUE(rows == model);
   }
 
-  static void ignore(Severity /*severity*/, const std::string& /*text*/) {}
-
-  sim::SimExecutor executor{1};
-  sim::SimDisk disk{{.size_bytes = kGeometry.size_bytes}};
-  Media media{executor,
-              {.superblock = {.geometry = kGeometry},
-               .halves = {{.device = std::make_shared<sim::SimDevice>(executor, disk)}}},
-              ignore};
-  Verifier verifier{executor, media, ignore};
-  Segments segments{executor, kGeometry};
+  Verifier verifier{executor, media, report};
   Index index{executor, media, verifier, segments, {}, 64 * kKiB};
   std::map<Key, Blob> model;
 };
@@ -97,15 +77,24 @@ TEST_F(IndexTest, RemovingRowsGivesTheirPagesBack) {
   expect_model(index);
 }
 
-TEST_F(IndexTest, ReleasedSegmentWaitsForReadsInFlight) {
-  const SegmentId id = segments.open(Segment::Kind::chunks).value();
-  segments.close(id);
-  std::optional<Segments::ReadGuard> earlier(segments);
-  segments.release(segments.retire_empty());
-  const Segments::ReadGuard later(segments);
-  EXPECT_EQ(segments[id].state, Segment::State::retiring);
-  earlier.reset();
-  EXPECT_EQ(segments[id].state, Segment::State::ready);
+TEST_F(IndexTest, ATreeWithTwoWaysToOnePageIsDamage) {
+  const Key low = key_in(IndexTable::head, OwnerId{1}, 1);
+  const Key high = key_in(IndexTable::head, OwnerId{1}, 9);
+  put(low, Blob(1));
+  ASSERT_TRUE(executor.run(index.flush()));
+  Blob block(kPageBytes);
+  encode_page({.level = 1, .keys = {low, high}, .children = {{index.root()}, {index.root()}}},
+              block);
+  const DeviceOffset at = kGeometry.start_of(segments.open(Segment::Kind::pages).value());
+  disk.poke(raw(at), block);
+
+  Index forged(executor, media, verifier, segments, {at, checksum_of(block)}, 64 * kKiB);
+  const auto change_both = [&](Transaction& transaction) {
+    for (const Key& key : {low, high}) transaction.put(key, Blob(2));
+  };
+  const Result<> changed = executor.run(forged.run(change_both));
+  ASSERT_FALSE(changed);
+  EXPECT_EQ(changed.error().code, Errc::corrupt);
 }
 
 TEST(ExtentTableTest, LaterWritesCoverEarlierOnesToTheByte) {

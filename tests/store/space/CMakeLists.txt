@@ -1,0 +1,1 @@
+varve_test(space_tests varve_store varve_sim)
