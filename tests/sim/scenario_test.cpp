@@ -6,36 +6,34 @@
 namespace varve::sim {
 namespace {
 
-/// Runs seeds from `first_seed` on until `goal` has happened `times` times.
-Tally run_until(std::string_view name, const std::string& goal, std::uint64_t times,
-                std::uint64_t first_seed = 1) {
+/// Runs seeds from `first_seed` on until `goal` has happened `times` times, and each of the events
+/// once. Any change of the engine's timing moves a rare event to another seed.
+void run_until(std::string_view name, const std::string& goal, std::uint64_t times,
+               std::initializer_list<std::string> events = {}, std::uint64_t first_seed = 1) {
   const auto scenario = std::ranges::find(all_scenarios(), name, &Scenario::name);
   Tally tally;
-  for (std::uint64_t seed = first_seed; tally[goal] < times; ++seed) {
-    if (const auto violation = attempt(*scenario, {seed, tally})) {
-      ADD_FAILURE() << *violation;
-      break;
-    }
+  const auto is_missing = [&](const std::string& event) { return tally[event] == 0; };
+  for (std::uint64_t seed = first_seed;
+       tally[goal] < (std::ranges::any_of(events, is_missing) ? 8 * times : times); ++seed) {
+    const auto violation = attempt(*scenario, {seed, tally});
+    ASSERT_FALSE(violation) << violation.value_or("");
   }
-  return tally;
-}
-
-void expect_reached(const Tally& tally, std::initializer_list<std::string> events) {
-  for (const std::string& event : events) EXPECT_GT(tally[event], 0U) << event;
+  for (const std::string& event : events) EXPECT_FALSE(is_missing(event)) << event;
 }
 
 TEST(SimulationTest, EveryExportAndDiffFollowsTheEpochRules) {
-  const Tally tally = run_until("epochs", "seeds of epochs", 16);
-  expect_reached(tally, {"commands refused", "commits under load", "pairs of commands at once",
-                         "clean restarts"});
+  run_until(
+      "epochs", "seeds of epochs", 16,
+      {"commands refused", "commits under load", "pairs of commands at once", "clean restarts"});
 }
 
 class PowerCutTest : public testing::TestWithParam<std::uint64_t> {};
 
 TEST_P(PowerCutTest, FiveHundredCutsLoseNothingThatWasPromised) {
-  expect_reached(run_until("power", Tally::kPowerCuts, 500, GetParam()),
-                 {"kills", "crashes in a command", "crashes in recovery", "second opens",
-                  "crashes while reclaiming or flattening"});
+  run_until("power", Tally::kPowerCuts, 500,
+            {"kills", "crashes in a command", "crashes in recovery", "second opens",
+             "crashes while reclaiming or flattening"},
+            GetParam());
 }
 
 INSTANTIATE_TEST_SUITE_P(Seeds, PowerCutTest, testing::Values(1000, 2000, 3000, 4000));
@@ -43,8 +41,7 @@ INSTANTIATE_TEST_SUITE_P(Seeds, PowerCutTest, testing::Values(1000, 2000, 3000, 
 TEST(SimulationTest, DeepIndexSurvivesPowerCuts) { run_until("deep", "seeds of deep", 1); }
 
 TEST(SimulationTest, MirrorCopiesAgreeAfterPowerCuts) {
-  expect_reached(run_until("mirror", Tally::kPowerCuts, 200),
-                 {"mirrors compared", "stale copies plugged in"});
+  run_until("mirror", Tally::kPowerCuts, 200, {"mirrors compared", "stale copies plugged in"});
 }
 
 TEST(SimulationTest, StaleCopyCatchesUpWithAGrowthThatItMissed) {
@@ -65,29 +62,28 @@ TEST(SimulationTest, CopiesThatWereEachWrittenAloneAreRefused) {
 }
 
 TEST(SimulationTest, MirrorHidesAndRepairsABadCopy) {
-  expect_reached(run_until("healing", "seeds of healing", 12),
-                 {"bad reads healed", "repairs by scrub", "copies that failed"});
+  run_until("healing", "seeds of healing", 12,
+            {"bad reads healed", "repairs by scrub", "copies that failed"});
 }
 
 TEST(SimulationTest, OneDamagedBlockHurtsOnlyWhatCheckNames) {
-  expect_reached(run_until("damage", "seeds of damage", 12),
-                 {"damaged blocks that hurt nothing", "damaged blocks that gave errors"});
+  run_until("damage", "seeds of damage", 12,
+            {"damaged blocks that hurt nothing", "damaged blocks that gave errors"});
 }
 
 TEST(SimulationTest, DamagedRecordHeadersCostNeitherDataNorSpace) {
-  expect_reached(run_until("headers", "seeds of headers", 6), {"segments that scrub emptied"});
+  run_until("headers", "seeds of headers", 6, {"segments that scrub emptied"});
 }
 
 TEST(SimulationTest, SilentFaultsNeverGiveWrongData) { run_until("flaky", "silent faults", 20); }
 
 TEST(SimulationTest, FailedWriteOrSyncMakesTheStoreReadOnly) {
-  expect_reached(run_until("failure", "seeds of failure", 8), {"failed writes", "failed syncs"});
+  run_until("failure", "seeds of failure", 8, {"failed writes", "failed syncs"});
 }
 
 TEST(SimulationTest, FullStoreAndFullHostHaveAWayOut) {
-  expect_reached(
-      run_until("full", "seeds of full", 8),
-      {"ways out of a full store", "ways out of a full host", "crashes of a full store"});
+  run_until("full", "seeds of full", 8,
+            {"ways out of a full store", "ways out of a full host", "crashes of a full store"});
 }
 
 TEST(SimulationTest, SeedReplaysExactly) {
