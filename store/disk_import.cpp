@@ -2,13 +2,13 @@
 
 #include "store/disk.h"
 #include "store/engine/commands.h"
-#include "store/epoch/import_marks.h"
 #include "store/epoch/lease_rules.h"
 
 namespace varve {
 namespace {
 
-Task<Result<>> log_import_mark(Engine& engine, const Attachment& importer, std::string_view mark) {
+Task<Result<>> log_import_mark(Engine& engine, const Attachment& importer,
+                               Command::ImportMark mark) {
   const std::function plan = [&]() -> Result<Plan> {
     const Result<View> view = engine.attachments.view(importer);
     if (!view) return failure_of(view);
@@ -16,8 +16,7 @@ Task<Result<>> log_import_mark(Engine& engine, const Attachment& importer, std::
     return Plan{{.kind = Command::Kind::set,
                  .shard = importer.shard,
                  .volume = importer.volume,
-                 .schedule = view->volume->shard->schedule,
-                 .text = std::string(mark)}};
+                 .import_mark = mark}};
   };
   VARVE_CO_TRY(co_await execute(engine, plan));
   co_return Result<>();
@@ -53,11 +52,11 @@ Result<> Disk::claim_for_import(bool force) {
 }
 
 Task<Result<>> Disk::begin_import() {
-  return log_import_mark(engine_, *attachment_, kIncompleteMark);
+  return log_import_mark(engine_, *attachment_, Command::ImportMark::incomplete);
 }
 
 Task<Result<>> Disk::finish_import() {
-  VARVE_CO_TRY(co_await log_import_mark(engine_, *attachment_, kCompleteMark));
+  VARVE_CO_TRY(co_await log_import_mark(engine_, *attachment_, Command::ImportMark::complete));
   attachment_->is_importer = false;
   co_return Result<>();
 }

@@ -9,7 +9,7 @@
 
 namespace varve {
 
-inline constexpr std::uint32_t kFormatVersion = 1;
+inline constexpr std::uint32_t kFormatVersion = 2;
 
 inline constexpr std::uint64_t kMinStoreBytes = 16 * kMiB;
 inline constexpr std::uint64_t kMaxVolumeBytes = std::uint64_t{1} << 62U;

@@ -193,7 +193,7 @@ Task<Result<BundleRead>> read_stored(Engine& engine, const Attachment& attachmen
   const auto resolve = [&](Transaction& transaction) {
     view = engine.attachments.view(attachment);
     if (!view) return;
-    outcome.packing = view->volume->packing;
+    outcome.packing = view->volume->settings.packing();
     Resolver resolver(transaction, engine.catalog);
     for (Cell& cell : *cells) {
       cell.extents.clear();

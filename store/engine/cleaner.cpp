@@ -156,7 +156,7 @@ Task<std::vector<ColdChunk>> Cleaner::chunks_to_move(const ChunkSource& source,
     chunks[i].packed = {chunk, source(chunk)};
     const Volume* volume = packs_harder ? parts_.catalog.find(writes[i].volume) : nullptr;
     if (volume == nullptr || chunks[i].packed.stored.empty()) continue;
-    chunks[i].settings = cold_settings(volume->packing, chunk);
+    chunks[i].settings = cold_settings(volume->settings.packing(), chunk);
     has_work = has_work || chunks[i].settings;
   }
   const std::function<void()> work = [&chunks] { pack_harder(chunks); };

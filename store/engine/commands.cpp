@@ -1,7 +1,6 @@
 #include "store/engine/commands.h"
 
 #include "store/engine/lookup.h"
-#include "store/epoch/import_marks.h"
 #include "store/epoch/round_rules.h"
 #include "store/epoch/rules.h"
 
@@ -9,6 +8,7 @@ namespace varve {
 namespace {
 
 using Kind = Command::Kind;
+using ImportMark = Command::ImportMark;
 
 Result<Plan> vetted_plan(Engine& engine, const std::function<Result<Plan>()>& make_plan) {
   Result<Plan> plan = make_plan();
@@ -78,15 +78,16 @@ Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan
 }
 
 Result<Plan> plan_create(const Catalog& catalog, const CreateOptions& options) {
-  VARVE_TRY(options.settings.check());
-  Command command{.kind = Kind::create,
-                  .shard = ShardId{catalog.next_id},
-                  .volume = VolumeId{catalog.next_id},
-                  .size_bytes = options.size_bytes,
-                  .packing = options.settings.packing(),
-                  .name = options.name,
-                  .shard_name = options.shard.empty() ? options.name : options.shard,
-                  .text = std::string(options.is_incomplete ? kIncompleteMark : "")};
+  Command command{
+      .kind = Kind::create,
+      .shard = ShardId{catalog.next_id},
+      .volume = VolumeId{catalog.next_id},
+      .size_bytes = options.size_bytes,
+      .name = options.name,
+      .shard_name = options.shard.empty() ? options.name : options.shard,
+      .volume_settings = options.settings.only(Setting::Scope::volume),
+      .shard_settings = options.settings.only(Setting::Scope::shard),
+      .import_mark = options.is_incomplete ? ImportMark::incomplete : ImportMark::unchanged};
   const auto shard = catalog.live_shards.find(command.shard_name);
   if (shard != catalog.live_shards.end()) command.shard = shard->second->id;
   return Plan{std::move(command)};
@@ -98,7 +99,7 @@ Result<Plan> plan_clone(Catalog& catalog, const ExportName& snapshot, const std:
   if (!origin) return failure_of(origin);
   const Volume& volume = *origin->volume;
   Result<Plan> plan = plan_create(catalog, {name, volume.size_at(origin->epoch), shard});
-  plan->command.packing = volume.packing;
+  plan->command.volume_settings = volume.settings.only(Setting::Scope::volume);
   plan->command.origin = volume.id;
   plan->command.epoch = origin->epoch;
   return plan;
@@ -141,20 +142,15 @@ Result<Plan> plan_resize(const Catalog& catalog, const std::string& name, std::u
 
 Result<Plan> plan_set(const Catalog& catalog, const std::string& name, const Settings& settings,
                       bool marks_complete) {
-  VARVE_TRY(settings.check());
   const Result<Volume*> volume = find_volume(catalog, name);
   if (marks_complete && !volume) return failure_of(volume);
   return find_shard(catalog, name).map([&](const Shard* shard) {
     return Plan{{.kind = Kind::set,
                  .shard = shard->id,
                  .volume = volume ? (*volume)->id : VolumeId{},
-                 .packing = settings.packing(),
-                 .sets_mode = settings.has(kCompress),
-                 .sets_saving = settings.has(kMinSaving),
-                 .schedule = {settings.has(kCommitEvery) ? settings.get(kCommitEvery)
-                                                         : shard->schedule.commit_every,
-                              settings.has(kKeep) ? settings.get(kKeep) : shard->schedule.keep},
-                 .text = std::string(marks_complete ? kCompleteMark : "")}};
+                 .volume_settings = settings.only(Setting::Scope::volume),
+                 .shard_settings = settings.only(Setting::Scope::shard),
+                 .import_mark = marks_complete ? ImportMark::complete : ImportMark::unchanged}};
   });
 }
 

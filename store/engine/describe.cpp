@@ -38,20 +38,18 @@ StoreInfo describe_store(const Engine& engine) {
           .failure = engine.media.failure(),
           .halves = engine.media.describe_halves(),
           .parent = superblock.parent,
-          .format = kFormatVersion};
+          .format = superblock.format};
 }
 
 ShardInfo summarize_shard(const Shard& shard) {
-  ShardInfo info{
-      .name = shard.name,
-      .hce = shard.hce,
-      .staging = shard.staging,
-      .changed = shard.last_change > shard.hce && !shard.lease,
-      .settings =
-          Settings(kCommitEvery, shard.schedule.commit_every).set(kKeep, shard.schedule.keep),
-      .is_leased = shard.lease.has_value(),
-      .round_epoch = shard.group.round ? shard.group.round->epoch : Epoch{},
-      .has_batch = shard.has_batch_up_to(kForever)};
+  ShardInfo info{.name = shard.name,
+                 .hce = shard.hce,
+                 .staging = shard.staging,
+                 .changed = shard.last_change > shard.hce && !shard.lease,
+                 .settings = shard.settings,
+                 .is_leased = shard.lease.has_value(),
+                 .round_epoch = shard.group.round ? shard.group.round->epoch : Epoch{},
+                 .has_batch = shard.has_batch_up_to(kForever)};
   for (const Volume* volume : shard.live_volumes()) {
     // Callers address a shard by one of its volumes, so there is always one.
     if (volume->exists_at(shard.shown()) || shard.hce == Epoch{}) {
@@ -79,8 +77,7 @@ VolumeInfo describe_volume(const Engine& engine, const Volume& volume, Epoch epo
   VolumeInfo info{.name = volume.name,
                   .shard = volume.shard->name,
                   .size_bytes = volume.size_at(epoch),
-                  .settings = Settings(kCompress, {volume.packing.mode, volume.packing.level})
-                                  .set(kMinSaving, volume.packing.min_saving_percent),
+                  .settings = volume.settings,
                   .clients = engine.attachments.count(
                       [&](const Attachment& open) { return open.volume == volume.id; })};
   if (volume.origin) info.origin = name_of_origin(engine.catalog, *volume.origin);

@@ -34,7 +34,9 @@ Result<> replay_entry(Engine& engine, const Entry& entry) {
   Catalog& catalog = engine.catalog;
   if (const auto* command = std::get_if<Command>(&entry)) {
     if (const Result<> allowed = check_command(catalog, *command); !allowed) {
-      return fail(Errc::corrupt, "the log cannot be replayed: {}", allowed.error().message);
+      const bool is_later = allowed.error().code == Errc::unsupported;
+      return fail(is_later ? Errc::unsupported : Errc::corrupt, "the log cannot be replayed: {}",
+                  allowed.error().message);
     }
     apply_command(catalog, *command);
     engine.schedule.add({.entries = 1});
@@ -115,7 +117,16 @@ Task<Result<>> make_recovery_durable(Engine& engine) {
     VARVE_CO_TRY(co_await reconcile_record(engine.media, header));
   }
   // Some superblock may still name the checkpoint before, whose segments are about to be reused.
+  // This also upgrades a store. The first checkpoint then overwrites the other slot at each place,
+  // so no superblock of the old format is left by the time that it would be out of date.
+  const std::uint32_t old_format = engine.media.superblock().format;
   VARVE_CO_TRY(co_await engine.media.republish());
+  if (old_format != kFormatVersion) {
+    engine.report(Severity::warning,
+                  fmt::format("upgraded the store from format {} to format {}; earlier releases of "
+                              "Varve cannot open it any more",
+                              old_format, kFormatVersion));
+  }
   co_await engine.provisioner.fill();
   engine.incarnation += 1 + (engine.executor.random() % std::numeric_limits<std::uint32_t>::max());
   engine.log.begin(engine.incarnation, engine.replay.end);

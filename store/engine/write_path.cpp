@@ -121,7 +121,7 @@ Task<Result<>> write_data(Engine& engine, Attachment& attachment, std::uint64_t 
   const Range whole{offset, data.size()};
   const Result<VolumeAt> target = write_target(engine, attachment, whole);
   if (!target) co_return failure_of(target);
-  CodecSettings settings = codec_settings_for(target->volume->packing);
+  CodecSettings settings = codec_settings_for(target->volume->settings.packing());
 
   for (std::uint64_t at = offset; at < whole.end();) {
     const bool is_last = whole.end() - at <= kMaxWriteSliceBytes;

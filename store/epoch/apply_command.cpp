@@ -15,6 +15,8 @@ void zero_in_staging(Catalog& catalog, Volume& volume, Range range) {
 }
 
 void add_step(Catalog& catalog, Volume& volume, Step::Kind kind, Epoch target) {
+  VARVE_ASSERT(target < volume.shard->staging);
+  VARVE_ASSERT(volume.steps.empty() || volume.steps.back()->epoch <= volume.shard->staging);
   volume.steps.push_back(std::make_shared<Step>(Step{
       .kind = kind, .epoch = volume.shard->staging, .target = target, .next_death = next(target)}));
   catalog.busy.insert(volume.id);
@@ -26,20 +28,22 @@ void release_before(Catalog& catalog, Shard& shard, Epoch end) {
   }
 }
 
-void set_packing(Shard& shard, const Command& command) {
+void apply_settings(const Catalog& catalog, Shard& shard, const Command& command) {
+  shard.settings.update(command.shard_settings);
+  const bool is_incomplete = command.import_mark == Command::ImportMark::incomplete;
   for (Volume* volume : shard.volumes) {
     if (command.volume != VolumeId{} && command.volume != volume->id) continue;
-    if (command.sets_saving) {
-      volume->packing.min_saving_percent = command.packing.min_saving_percent;
-    }
-    if (command.sets_mode) {
-      volume->packing.mode = command.packing.mode;
-      volume->packing.level = command.packing.level;
-    }
+    volume->settings.update(command.volume_settings);
+    if (command.import_mark == Command::ImportMark::unchanged || command.lease != LeaseId{})
+      continue;
+    mark_staging(catalog, *volume, is_incomplete);
+    // A client that comes back must not go on with what it has cached.
+    if (is_incomplete) ++volume->resets;
   }
 }
 
 void create_volume(Catalog& catalog, const Command& command) {
+  VARVE_ASSERT(!catalog.volumes.contains(command.volume));
   Shard& shard = catalog.shards[command.shard];
   shard.id = command.shard;
   shard.name = command.shard_name;
@@ -49,8 +53,7 @@ void create_volume(Catalog& catalog, const Command& command) {
             .shard = &shard,
             .name = command.name,
             .created = shard.staging,
-            .sizes = {{shard.staging, command.size_bytes}},
-            .packing = command.packing};
+            .sizes = {{shard.staging, command.size_bytes}}};
   if (command.origin != VolumeId{}) volume.origin = Origin{command.origin, command.epoch};
   shard.volumes.push_back(&volume);
   catalog.live_shards[shard.name] = &shard;
@@ -60,6 +63,7 @@ void create_volume(Catalog& catalog, const Command& command) {
 }
 
 void remove_volume(Catalog& catalog, Volume& volume) {
+  VARVE_ASSERT(volume.is_live());
   Shard& shard = *volume.shard;
   catalog.drop_steps(volume, next(shard.staging));
   zero_in_staging(catalog, volume, kWholeVolume);
@@ -132,6 +136,7 @@ void undo_volume(Catalog& catalog, Volume& volume) {
 }
 
 void abort_from(Catalog& catalog, Shard& shard, Epoch epoch) {
+  VARVE_ASSERT(epoch > shard.hce);
   if (abort_takes_round(shard, epoch)) discard_round(catalog, shard);
   for (Volume* volume : shard.volumes) ++volume->resets;
   if (epoch > shard.staging) {
@@ -173,7 +178,8 @@ void apply_command(Catalog& catalog, const Command& command) {
   Shard& shard = catalog.shards.at(command.shard);
   switch (command.kind) {
     case Command::Kind::create:
-      apply_import_mark(catalog, command);
+    case Command::Kind::set:
+      apply_settings(catalog, shard, command);
       break;
     case Command::Kind::remove:
       if (shard.lease) {
@@ -184,11 +190,6 @@ void apply_command(Catalog& catalog, const Command& command) {
       break;
     case Command::Kind::resize:
       resize_volume(catalog, catalog.volumes.at(command.volume), command.size_bytes);
-      break;
-    case Command::Kind::set:
-      set_packing(shard, command);
-      shard.schedule = command.schedule;
-      apply_import_mark(catalog, command);
       break;
     case Command::Kind::commit:
       commit_epoch(catalog, shard, command);
@@ -220,7 +221,12 @@ void apply_command(Catalog& catalog, const Command& command) {
     case Command::Kind::settle:
       apply_round_command(catalog, shard, command);
       break;
+    case Command::Kind::unsupported:
+      VARVE_ASSERT(false);
   }
+  VARVE_ASSERT(shard.hce < shard.staging);
+  VARVE_ASSERT(shard.snapshots.empty() || shard.snapshots.rbegin()->first < shard.staging);
+  VARVE_ASSERT(!shard.lease || (shard.staging == next(shard.hce) && !shard.group.round));
   std::erase_if(shard.notes,
                 [&](const auto& entry) { return shard.kept(entry.second.snapshot) == nullptr; });
 }

@@ -1,5 +1,7 @@
 #include "store/epoch/catalog.h"
 
+#include "iouring/result.h"
+
 namespace varve {
 namespace {
 
@@ -58,6 +60,7 @@ std::set<Epoch> Shard::held_snapshots() const {
 }
 
 std::uint64_t Volume::size_at(Epoch epoch) const {
+  VARVE_ASSERT(!sizes.empty());
   const auto later = sizes.upper_bound(epoch);
   return later == sizes.begin() ? later->second : std::prev(later)->second;
 }
@@ -80,6 +83,7 @@ Shard* Catalog::find(ShardId id) { return value_or_null(shards, id); }
 const Shard* Catalog::find(ShardId id) const { return value_or_null(shards, id); }
 
 void Catalog::record_write(Volume& volume, const Extent& extent) {
+  VARVE_ASSERT(extent.birth >= volume.shard->staging);
   Step* step = volume.write_step(extent.birth);
   if (step == nullptr) {
     auto added = std::make_shared<Step>(Step{.epoch = extent.birth, .layer = {.id = next_layer}});

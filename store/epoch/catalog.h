@@ -3,6 +3,11 @@
 // A command changes only the catalog, so it costs the same whatever a volume holds. What it means
 // for the index waits in the volume's queue of steps. Reads see through that queue, and background
 // work carries the steps out in order.
+//
+// Invariants, which decode_catalog() checks and apply_command() keeps:
+// - A shard's HCE and all its snapshots lie before staging, and the kept ones at or before the HCE.
+// - A volume has a size, and its steps ascend by epoch.
+// - The origin of a clone is older than the clone, and stays for as long as the clone does.
 #pragma once
 
 #include <deque>
@@ -15,7 +20,7 @@
 
 #include "iouring/executor.h"
 #include "store/api/group.h"
-#include "store/format/command.h"
+#include "store/api/settings.h"
 #include "store/format/geometry.h"
 #include "store/index/extent_table.h"
 
@@ -48,6 +53,7 @@ struct Step {
   /// How far a revert has come through the dead table.
   Epoch next_death{};
   WindowId next_window{};
+  UnknownFields unknown;
 };
 
 /// A stretch of the dead table that may hold versions which no snapshot needs any more.
@@ -76,6 +82,7 @@ struct Snapshot {
   /// As in Round.
   bool is_transient = false;
   std::size_t readers = 0;
+  UnknownFields unknown;
 };
 
 /// See store/leases.h.
@@ -85,6 +92,7 @@ struct EpochLease {
   std::string resume_token;
   /// The volumes that the commit removes.
   std::set<VolumeId> leaving;
+  UnknownFields unknown;
 };
 
 struct Volume;
@@ -96,7 +104,7 @@ struct Shard {
   Epoch staging{1};
   /// The newest epoch up to staging that has changed anything; at most the HCE if none has since.
   Epoch last_change{};
-  Schedule schedule;
+  Settings settings;
   std::map<Epoch, Snapshot> snapshots;
   std::map<std::string, Epoch, std::less<>> labels;
   /// Holds every released snapshot, and maybe some that have gone or been committed since.
@@ -106,6 +114,7 @@ struct Shard {
   std::optional<EpochLease> lease;
   std::map<std::string, Note> notes;
   GroupState group;
+  UnknownFields unknown;
 
   /// What stands for staging in the eyes of all but the holder of a lease.
   [[nodiscard]] Epoch shown() const { return lease ? hce : staging; }
@@ -131,7 +140,7 @@ struct Volume {
   std::map<Epoch, std::uint64_t> sizes;
   /// So does each of these. True means incomplete; see store/epoch/import_marks.h.
   std::map<Epoch, bool> import_marks;
-  Packing packing;
+  Settings settings;
   std::optional<Origin> origin;
   /// Ascending by epoch. Shared with the work in progress, which an abort may overtake.
   std::deque<std::shared_ptr<Step>> steps;
@@ -140,6 +149,7 @@ struct Volume {
   std::uint64_t resets = 0;
   /// Raised whenever what staging or a future epoch shows may have changed.
   std::uint64_t revision = 0;
+  UnknownFields unknown;
 
   [[nodiscard]] bool is_live() const { return removed == kForever; }
   [[nodiscard]] bool exists_at(Epoch epoch) const { return created <= epoch && epoch < removed; }
@@ -164,6 +174,7 @@ struct Catalog {
   /// Volumes and shards take their ids from one count, layers from another.
   std::uint64_t next_id = 1;
   OwnerId next_layer = kFirstLayerId;
+  UnknownFields unknown;
 
   /// The rest follows from the above.
   std::map<std::string, Volume*, std::less<>> live_volumes;

@@ -1,157 +1,186 @@
 #include "store/epoch/catalog_codec.h"
 
-#include "store/api/limits.h"
 #include "store/api/names.h"
-#include "store/epoch/import_marks.h"
-#include "store/epoch/lease_rules.h"
 #include "store/epoch/round_rules.h"
-#include "store/format/command.h"
-#include "store/format/round.h"
+#include "store/format/format_1.h"
 
 namespace varve {
 namespace {
 
-void encode_shard(Encoder& out, const Shard& shard) {
-  out.varint(shard.id);
-  out.text(shard.name);
-  out.varint(shard.hce);
-  out.varint(shard.staging);
-  out.varint(shard.last_change);
-  encode_schedule(out, shard.schedule);
-  out.varint(shard.snapshots.size());
-  for (const auto& [epoch, snapshot] : shard.snapshots) {
-    out.varint(epoch);
-    out.varint(snapshot.state);
-    out.text(snapshot.label);
-    encode_time(out, snapshot.time);
-    out.fixed(snapshot.nonce);
-    out.varint(snapshot.is_transient);
-  }
-  encode_lease_and_notes(out, shard);
-  encode_group_state(out, shard.group);
+/// Starts the row. Format 1 has its next id there, which is never zero.
+constexpr std::uint64_t kTaggedRowMark = 0;
+
+void snapshot_fields(Fields& f, Epoch& epoch, Snapshot& snapshot) {
+  f.keep_unknown(snapshot.unknown);
+  f.number(1, epoch, kMaxEpoch);
+  f.number(2, snapshot.state, Snapshot::State::released);
+  f.text(3, snapshot.label, kMaxNameBytes);
+  f.time(4, snapshot.time);
+  f.number(5, snapshot.nonce);
+  f.number(6, snapshot.is_transient);
 }
 
-void decode_shard(Decoder& in, Catalog& catalog) {
-  const ShardId id = in.up_to(ShardId{catalog.next_id - 1});
-  in.require(!catalog.shards.contains(id));
-  Shard& shard = catalog.shards[id];
+void lease_fields(Fields& f, EpochLease& lease) {
+  f.keep_unknown(lease.unknown);
+  f.number(1, lease.id);
+  f.number(2, lease.goal);
+  f.text(3, lease.resume_token, kMaxNoteBytes);
+  f.rows(4, lease.leaving, [](Fields& row, VolumeId& id) { row.value(id, kMaxVolumeId); });
+}
+
+void note_fields(Fields& f, std::string& key, Note& note) {
+  f.keep_unknown(note.unknown);
+  f.text(1, key, kMaxNameBytes);
+  f.number(2, note.snapshot, kMaxEpoch);
+  f.text(3, note.text, kMaxNoteBytes);
+}
+
+void group_fields(Fields& f, Group& group) {
+  f.keep_unknown(group.unknown);
+  members_field(f, 1, group.members);
+  f.number(2, group.round);
+  f.number(3, group.epoch, kMaxEpoch);
+  f.number(4, group.shared, kMaxEpoch);
+  f.number(5, group.is_partial);
+}
+
+void shard_fields(Fields& f, ShardId& id, Shard& shard) {
+  f.keep_unknown(shard.unknown);
+  f.number(1, id);
+  f.text(2, shard.name, kMaxNameBytes);
+  f.number(3, shard.hce, kMaxEpoch);
+  f.number(4, shard.staging, kMaxEpoch);
+  f.number(5, shard.last_change, kMaxEpoch);
+  f.nested(6, shard.settings, settings_fields);
+  f.records(7, shard.snapshots, snapshot_fields);
+  f.nested(8, shard.lease, lease_fields);
+  f.records(9, shard.notes, note_fields);
+  f.nested(10, shard.group.round, round_fields);
+  f.records(11, shard.group.groups, group_fields);
+  f.number(12, shard.group.last_batch);
+}
+
+void step_fields(Fields& f, std::shared_ptr<Step>& step) {
+  if (f.is_reading()) step = std::make_shared<Step>();
+  f.keep_unknown(step->unknown);
+  f.number(1, step->kind, Step::Kind::revert);
+  f.number(2, step->epoch, kMaxEpoch);
+  f.number(3, step->layer.id, kMaxOwnerId);
+  f.number(4, step->target, kMaxEpoch);
+  f.number(5, step->next_death, kMaxEpoch);
+  f.number(6, step->next_window, kEndWindow);
+}
+
+void volume_fields(Fields& f, Catalog& catalog, VolumeId& id, Volume& volume) {
+  ShardId shard = f.is_reading() ? ShardId{} : volume.shard->id;
+  Epoch removed = volume.is_live() ? Epoch{} : volume.removed;
+  f.keep_unknown(volume.unknown);
+  f.number(1, id);
+  f.number(2, shard);
+  f.text(3, volume.name, kMaxNameBytes);
+  f.number(4, volume.created);
+  f.number(5, removed, kMaxEpoch);
+  f.nested(6, volume.settings, settings_fields);
+  f.nested(7, volume.origin, [](Fields& row, Origin& origin) {
+    row.value(origin.volume);
+    row.value(origin.epoch);
+  });
+  f.rows(8, volume.sizes, [](Fields& row, Epoch& from, std::uint64_t& size) {
+    row.value(from);
+    row.value(size, kMaxVolumeBytes);
+  });
+  f.number(9, volume.resets);
+  f.records(10, volume.steps, step_fields);
+  f.rows(11, volume.sweeps, [](Fields& row, Sweep& sweep) {
+    row.value(sweep.next_death, kMaxEpoch);
+    row.value(sweep.next_window, kEndWindow);
+    row.value(sweep.last_death, kMaxEpoch);
+  });
+  f.rows(12, volume.import_marks, [](Fields& row, Epoch& from, bool& is_incomplete) {
+    row.value(from);
+    row.value(is_incomplete);
+  });
+  if (!f.is_reading()) return;
+  volume.shard = catalog.find(shard);
+  if (removed != Epoch{}) volume.removed = removed;
+}
+
+void catalog_fields(Fields& f, Catalog& catalog) {
+  f.keep_unknown(catalog.unknown);
+  f.records(1, catalog.shards, shard_fields);
+  f.records(2, catalog.volumes, [&](Fields& record, VolumeId& id, Volume& volume) {
+    volume_fields(record, catalog, id, volume);
+  });
+  f.rows(3, catalog.garbage, [](Fields& row, Garbage& garbage) {
+    row.value(garbage.owner, kMaxOwnerId);
+    row.value(garbage.volume, kMaxVolumeId);
+  });
+  // These two change all the time. At the end they shift no other part of the row.
+  f.number(4, catalog.next_id, (raw(kMaxVolumeId) / 2) - 1);
+  f.number(5, catalog.next_layer, OwnerId{raw(kMaxOwnerId) - 1});
+}
+
+// The next three fill in what follows from the stored fields, and are false if those break an
+// invariant of the catalog.
+
+bool link_shard(Catalog& catalog, ShardId id, Shard& shard) {
   shard.id = id;
-  shard.name = in.text(kMaxNameBytes);
-  shard.hce = in.up_to(kMaxEpoch);
-  shard.staging = in.up_to(kMaxEpoch);
-  shard.last_change = in.up_to(kMaxEpoch);
-  shard.schedule = decode_schedule(in);
-  in.require(shard.hce < shard.staging && check_name(shard.name));
-  for (std::size_t left = in.count(); left > 0 && in.ok(); --left) {
-    const Epoch epoch = in.up_to(kMaxEpoch);
-    const Snapshot snapshot{in.up_to(Snapshot::State::released), in.text(kMaxNameBytes),
-                            decode_time(in), in.fixed<std::uint64_t>(), in.flag()};
+  catalog.recyclable.insert(id);
+  for (const auto& [epoch, snapshot] : shard.snapshots) {
     const bool is_kept = snapshot.state == Snapshot::State::kept;
-    in.require(epoch < shard.staging && (!is_kept || epoch <= shard.hce) &&
-               shard.snapshots.emplace(epoch, snapshot).second);
+    if (epoch >= shard.staging || (is_kept && epoch > shard.hce)) return false;
     if (is_kept) ++catalog.kept_snapshots;
     if (snapshot.state == Snapshot::State::released) shard.released.insert(epoch);
     if (snapshot.label.empty()) continue;
-    in.require(is_kept && check_label(snapshot.label) &&
-               shard.labels.emplace(snapshot.label, epoch).second);
+    if (!is_kept || !check_label(snapshot.label)) return false;
+    if (!shard.labels.emplace(snapshot.label, epoch).second) return false;
   }
-  decode_lease_and_notes(in, shard);
-  shard.group = decode_group_state(in);
-  in.require(has_sound_round(shard));
-  catalog.recyclable.insert(id);
+  return raw(id) < catalog.next_id && shard.hce < shard.staging && check_name(shard.name) &&
+         (!shard.lease || (shard.lease->id != LeaseId{} && shard.staging == next(shard.hce))) &&
+         shard.notes.size() <= kMaxNotes && shard.group.groups.size() <= kMaxGroups &&
+         has_sound_round(shard);
 }
 
-void encode_work(Encoder& out, const Volume& volume) {
-  out.varint(volume.steps.size());
+bool link_steps(const Catalog& catalog, Volume& volume) {
+  Epoch earliest{};
   for (const std::shared_ptr<Step>& step : volume.steps) {
-    out.varint(step->kind);
-    out.varint(step->epoch);
-    if (step->kind == Step::Kind::write) {
-      out.varint(step->layer.id);
-    } else {
-      out.varint(step->target);
-      out.varint(step->next_death);
-      out.varint(step->next_window);
+    Layer& layer = step->layer;
+    layer.has_rows = step->kind == Step::Kind::write;
+    if (layer.has_rows != (kFirstLayerId <= layer.id && layer.id < catalog.next_layer) ||
+        step->target >= step->epoch || step->epoch < earliest) {
+      return false;
     }
+    earliest = step->epoch;
   }
-  out.varint(volume.sweeps.size());
-  for (const Sweep& sweep : volume.sweeps) {
-    out.varint(sweep.next_death);
-    out.varint(sweep.next_window);
-    out.varint(sweep.last_death);
-  }
+  return true;
 }
 
-void decode_work(Decoder& in, const Catalog& catalog, Volume& volume) {
-  for (std::size_t left = in.count(); left > 0 && in.ok(); --left) {
-    Step step{.kind = in.up_to(Step::Kind::revert), .epoch = in.up_to(kMaxEpoch)};
-    if (step.kind == Step::Kind::write) {
-      step.layer = {.id = in.up_to(kMaxOwnerId), .has_rows = true};
-      in.require(step.layer.id >= kFirstLayerId && step.layer.id < catalog.next_layer);
-    } else {
-      step.target = in.up_to(kMaxEpoch);
-      step.next_death = in.up_to(kMaxEpoch);
-      step.next_window = in.up_to(kEndWindow);
-    }
-    in.require(step.target < step.epoch &&
-               (volume.steps.empty() || volume.steps.back()->epoch <= step.epoch));
-    volume.steps.push_back(std::make_shared<Step>(std::move(step)));
-  }
-  for (std::size_t left = in.count(); left > 0 && in.ok(); --left) {
-    volume.sweeps.push_back({in.up_to(kMaxEpoch), in.up_to(kEndWindow), in.up_to(kMaxEpoch)});
-  }
-}
-
-void encode_volume(Encoder& out, const Volume& volume) {
-  out.varint(volume.id);
-  out.varint(volume.shard->id);
-  out.text(volume.name);
-  out.varint(volume.created);
-  out.varint(volume.is_live() ? Epoch{} : volume.removed);
-  encode_packing(out, volume.packing);
-  out.varint(volume.origin.value_or(Origin{}).volume);
-  out.varint(volume.origin.value_or(Origin{}).epoch);
-  out.varint(volume.sizes.size());
-  for (const auto& [epoch, size] : volume.sizes) {
-    out.varint(epoch);
-    out.varint(size);
-  }
-  out.varint(volume.resets);
-  encode_work(out, volume);
-}
-
-void decode_volume(Decoder& in, Catalog& catalog) {
-  const VolumeId id = in.up_to(VolumeId{catalog.next_id - 1});
-  Shard* shard = catalog.find(ShardId{in.varint()});
-  in.require(id != VolumeId{} && shard != nullptr && !catalog.volumes.contains(id));
-  if (!in.ok()) return;
-  Volume volume{.id = id, .shard = shard, .name = in.text(kMaxNameBytes)};
-  volume.created = in.up_to(shard->staging);
-  if (const Epoch removed = in.up_to(shard->staging); removed != Epoch{}) volume.removed = removed;
-  volume.packing = decode_packing(in);
-  // An origin comes before its clones, so there can be no cycle.
-  if (const Origin origin{VolumeId{in.varint()}, Epoch{in.varint()}}; origin.volume != VolumeId{}) {
-    const Volume* source = catalog.find(origin.volume);
-    // Only that snapshot keeps the origin from being recycled.
-    in.require(source != nullptr && source->exists_at(origin.epoch) &&
-               origin.epoch <= source->shard->hce &&
-               source->shard->snapshots.contains(origin.epoch));
-    volume.origin = origin;
-  }
-  for (std::size_t left = in.count(); left > 0 && in.ok(); --left) {
-    const Epoch epoch = in.up_to(shard->staging);
-    volume.sizes[epoch] = in.up_to(kMaxVolumeBytes);
-  }
-  in.require(!volume.sizes.empty() && volume.created != Epoch{} && check_name(volume.name));
-  volume.resets = in.varint();
-  decode_work(in, catalog, volume);
-
-  Volume& added = catalog.volumes.emplace(id, std::move(volume)).first->second;
-  shard->volumes.push_back(&added);
+bool link_volume(Catalog& catalog, VolumeId id, Volume& volume) {
+  Shard* shard = volume.shard;
+  if (id == VolumeId{} || raw(id) >= catalog.next_id || shard == nullptr) return false;
+  volume.id = id;
+  shard->volumes.push_back(&volume);
   catalog.busy.insert(id);
-  if (!added.is_live()) return;
-  in.require(catalog.live_volumes.emplace(added.name, &added).second &&
-             catalog.live_shards.emplace(shard->name, shard).first->second == shard);
+  if (const std::optional<Origin>& origin = volume.origin) {
+    // An origin comes before its clones, so there can be no cycle. Only that snapshot keeps it from
+    // being recycled.
+    const Volume* source = origin->volume < id ? catalog.find(origin->volume) : nullptr;
+    if (source == nullptr || !source->exists_at(origin->epoch) ||
+        origin->epoch > source->shard->hce || !source->shard->snapshots.contains(origin->epoch)) {
+      return false;
+    }
+  }
+  const auto ends_by_staging = [&](const auto& by_epoch) {
+    return by_epoch.upper_bound(shard->staging) == by_epoch.end();
+  };
+  if (volume.created == Epoch{} || volume.created > shard->staging || volume.sizes.empty() ||
+      !ends_by_staging(volume.sizes) || !ends_by_staging(volume.import_marks) ||
+      !check_name(volume.name) || !link_steps(catalog, volume)) {
+    return false;
+  }
+  if (!volume.is_live()) return volume.removed <= shard->staging;
+  return catalog.live_volumes.emplace(volume.name, &volume).second &&
+         catalog.live_shards.emplace(shard->name, shard).first->second == shard;
 }
 
 }  // namespace
@@ -159,34 +188,30 @@ void decode_volume(Decoder& in, Catalog& catalog) {
 Blob encode_catalog(const Catalog& catalog) {
   Blob row;
   Encoder out(row);
-  // These two change all the time. At a fixed width they do not shift the parts after them.
-  out.fixed(catalog.next_id);
-  out.fixed(catalog.next_layer);
-  out.varint(catalog.shards.size());
-  for (const auto& [id, shard] : catalog.shards) encode_shard(out, shard);
-  out.varint(catalog.volumes.size());
-  for (const auto& [id, volume] : catalog.volumes) encode_volume(out, volume);
-  out.varint(catalog.garbage.size());
-  for (const Garbage& garbage : catalog.garbage) {
-    out.varint(garbage.owner);
-    out.varint(garbage.volume);
-  }
+  out.fixed(kTaggedRowMark);
+  encode_fields(out, catalog, catalog_fields);
   return row;
 }
 
 Result<> decode_catalog(Bytes row, Catalog& catalog) {
   Decoder in(row);
-  catalog.next_id = in.fixed<std::uint64_t>();
-  catalog.next_layer = in.fixed<OwnerId>();
-  in.require(catalog.next_id > 0 && catalog.next_id < raw(kMaxVolumeId) / 2 &&
-             catalog.next_layer >= kFirstLayerId && catalog.next_layer < kMaxOwnerId);
-  for (std::size_t left = in.count(); left > 0 && in.ok(); --left) decode_shard(in, catalog);
-  for (std::size_t left = in.count(); left > 0 && in.ok(); --left) decode_volume(in, catalog);
-  for (std::size_t left = in.count(); left > 0 && in.ok(); --left) {
-    catalog.garbage.push_back({in.up_to(kMaxOwnerId), in.up_to(kMaxVolumeId)});
+  Blob converted;
+  if (in.fixed<std::uint64_t>() != kTaggedRowMark) {
+    Decoder old(row);
+    converted = format_1::convert_catalog(old);
+    in = Decoder(converted);
+    in.require(old.is_complete());
   }
-  for (auto& [id, shard] : catalog.shards) in.require(take_marks_from_notes(shard));
-  if (!in.is_complete()) return fail(Errc::corrupt, "the store's list of volumes makes no sense");
+  const Decoded outcome = decode_fields(in, catalog, catalog_fields);
+  if (outcome == Decoded::unsupported) {
+    return fail(Errc::unsupported, "the store uses features that this Varve lacks; upgrade Varve");
+  }
+  bool is_sound = outcome == Decoded::sound && in.is_complete() && catalog.next_id > 0 &&
+                  catalog.next_layer >= kFirstLayerId;
+  for (auto& [id, shard] : catalog.shards) is_sound = is_sound && link_shard(catalog, id, shard);
+  for (auto& [id, volume] : catalog.volumes)
+    is_sound = is_sound && link_volume(catalog, id, volume);
+  if (!is_sound) return fail(Errc::corrupt, "the store's list of volumes makes no sense");
   return {};
 }
 

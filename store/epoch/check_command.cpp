@@ -184,11 +184,11 @@ Result<> check_writable(const Volume& volume, Epoch epoch) {
 }
 
 Result<> check_command(const Catalog& catalog, const Command& command) {
-  if (!command.packing.is_valid()) {
-    return fail(Errc::invalid,
-                "only zstd takes a level, of at most {}, and a saving is at most {}%",
-                Packing::kMaxZstdLevel, Packing::kMaxSavingPercent);
+  if (command.kind == Command::Kind::unsupported) {
+    return fail(Errc::unsupported, "it has a command that this Varve lacks; upgrade Varve");
   }
+  VARVE_TRY(command.volume_settings.check());
+  VARVE_TRY(command.shard_settings.check());
   if (command.kind == Command::Kind::create) return check_create(catalog, command);
   const Shard* shard = catalog.find(command.shard);
   const Volume* volume = catalog.find(command.volume);

@@ -2,7 +2,6 @@
 
 #include "store/api/limits.h"
 #include "store/api/names.h"
-#include "store/epoch/import_marks.h"
 #include "store/epoch/round_rules.h"
 #include "store/epoch/rules.h"
 
@@ -80,38 +79,6 @@ void apply_lease(Shard& shard, const Command& command) {
   lease.id = command.lease;
   lease.goal = command.nonce;
   lease.resume_token = command.text;
-}
-
-void encode_lease_and_notes(Encoder& out, const Shard& shard) {
-  out.varint(shard.lease ? shard.lease->id : LeaseId{});
-  if (shard.lease) {
-    out.varint(shard.lease->goal);
-    out.text(shard.lease->resume_token);
-    out.varint(shard.lease->leaving.size());
-    for (const VolumeId volume : shard.lease->leaving) out.varint(volume);
-  }
-  const std::map<std::string, Note> notes = notes_with_marks(shard);
-  out.varint(notes.size());
-  for (const auto& [key, note] : notes) {
-    out.text(key);
-    out.varint(note.snapshot);
-    out.text(note.text);
-  }
-}
-
-void decode_lease_and_notes(Decoder& in, Shard& shard) {
-  if (const LeaseId id{in.varint()}; id != LeaseId{}) {
-    EpochLease lease{.id = id, .goal = in.varint(), .resume_token = in.text(kMaxNoteBytes)};
-    for (std::size_t left = in.count(); left > 0; --left) {
-      lease.leaving.insert(in.up_to(kMaxVolumeId));
-    }
-    in.require(shard.staging == next(shard.hce));
-    shard.lease = std::move(lease);
-  }
-  for (std::size_t left = in.up_to(kMaxNotes); left > 0; --left) {
-    const std::string key = in.text(kMaxNameBytes);
-    shard.notes[key] = {in.up_to(kMaxEpoch), in.text(kMaxNoteBytes)};
-  }
 }
 
 }  // namespace varve

@@ -19,7 +19,4 @@ namespace varve {
 /// Takes the lease, takes it over, or changes its resume token.
 void apply_lease(Shard& shard, const Command& command);
 
-void encode_lease_and_notes(Encoder& out, const Shard& shard);
-void decode_lease_and_notes(Decoder& in, Shard& shard);
-
 }  // namespace varve

@@ -101,6 +101,7 @@ std::optional<std::uint64_t> spill_frozen(Transaction& transaction, const Catalo
 
 bool flatten_rows(Transaction& transaction, const Catalog& catalog, const Volume& volume,
                   const Step& step) {
+  VARVE_ASSERT(step.kind == Step::Kind::write);
   Resolver resolver(transaction, catalog);
   const OwnerId layer = step.layer.id;
   if (std::optional<WindowRange> zeroed = resolver.next_zeroed(layer, WindowId{})) {

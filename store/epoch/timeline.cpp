@@ -1,10 +1,15 @@
 #include "store/epoch/timeline.h"
 
+#include "iouring/result.h"
+
 namespace varve {
 
 void release_snapshot(Catalog& catalog, Shard& shard, Epoch epoch) {
   Snapshot& snapshot = shard.snapshots.at(epoch);
-  if (snapshot.state == Snapshot::State::kept) --catalog.kept_snapshots;
+  if (snapshot.state == Snapshot::State::kept) {
+    VARVE_ASSERT(catalog.kept_snapshots > 0);
+    --catalog.kept_snapshots;
+  }
   shard.labels.erase(std::exchange(snapshot.label, {}));
   snapshot.state = Snapshot::State::released;
   shard.released.insert(epoch);
@@ -12,6 +17,7 @@ void release_snapshot(Catalog& catalog, Shard& shard, Epoch epoch) {
 }
 
 void close_through(Catalog& catalog, Shard& shard, Epoch epoch) {
+  VARVE_ASSERT(epoch >= shard.staging);
   if (shard.has_batch_up_to(next(epoch))) discard_round(catalog, shard);
   if (!shard.snapshots.empty() && shard.snapshots.rbegin()->first > shard.hce) {
     release_snapshot(catalog, shard, shard.snapshots.rbegin()->first);

@@ -57,7 +57,9 @@ WindowId next_data_in(const ExtentTable& table, WindowRange windows) {
 
 View Resolver::origin_of(const Volume& volume) const {
   if (!volume.origin) return {};
-  return {catalog_.find(volume.origin->volume), volume.origin->epoch};
+  const Volume* origin = catalog_.find(volume.origin->volume);
+  VARVE_ASSERT(origin != nullptr && origin->id < volume.id);
+  return {origin, volume.origin->epoch};
 }
 
 void Resolver::fill_from_layer(const Layer& layer, Gaps& gaps) {

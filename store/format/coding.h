@@ -48,6 +48,14 @@ class Encoder {
     bytes(std::as_bytes(std::span(value)));
   }
 
+  [[nodiscard]] std::size_t size() const { return out_.size(); }
+  /// Makes a text of all that was added since size() was `start`.
+  void insert_length_at(std::size_t start) {
+    const std::size_t end = size();
+    varint(end - start);
+    std::rotate(out_.data() + start, out_.data() + end, out_.data() + size());
+  }
+
  private:
   Blob& out_;
 };
@@ -58,6 +66,7 @@ class Decoder {
   explicit Decoder(Bytes in) : rest_(in) {}
 
   [[nodiscard]] bool ok() const { return ok_; }
+  [[nodiscard]] std::size_t left() const { return rest_.size(); }
   [[nodiscard]] bool has_more() const { return !rest_.empty(); }
   [[nodiscard]] bool is_complete() const { return ok_ && rest_.empty(); }
 

@@ -1,93 +1,100 @@
 #include "store/format/command.h"
 
-#include "store/api/limits.h"
 #include "store/format/geometry.h"
-#include "store/format/round.h"
 
 namespace varve {
 namespace {
 
-constexpr std::array kKeepCounts{&KeepRule::last,   &KeepRule::hourly,  &KeepRule::daily,
-                                 &KeepRule::weekly, &KeepRule::monthly, &KeepRule::yearly};
+/// A round from the catalog is logged again when it is prepared, and must fit into one entry.
+constexpr std::size_t kMaxUnknownOfRound = 512;
+constexpr std::size_t kMaxUnknownOfMember = 16;
+
+void setting_values(Fields& f, std::uint64_t& number) { f.value(number); }
+
+void setting_values(Fields& f, std::chrono::milliseconds& interval) {
+  auto count = interval.count();
+  f.value(count);
+  interval = std::chrono::milliseconds(count);
+}
+
+void setting_values(Fields& f, CompressionChoice& choice) {
+  f.value(choice.mode);
+  f.value(choice.level);
+}
+
+void setting_values(Fields& f, KeepRule& rule) {
+  for (const KeepTerm& term : kKeepTerms) f.value(rule.*term.count);
+}
+
+void command_fields(Fields& f, Command& command) {
+  f.keep_unknown(command.unknown);
+  f.number(1, command.kind);
+  f.number(2, command.shard, ShardId{raw(kMaxVolumeId)});
+  f.number(3, command.volume, kMaxVolumeId);
+  f.number(4, command.origin, kMaxVolumeId);
+  f.number(5, command.epoch, kMaxEpoch);
+  f.number(6, command.size_bytes, kMaxVolumeBytes);
+  f.text(7, command.name, kMaxNameBytes);
+  f.text(8, command.shard_name, kMaxNameBytes);
+  f.time(9, command.time);
+  f.number(10, command.nonce);
+  f.number(11, command.lease);
+  f.text(12, command.text, kMaxNoteBytes);
+  f.nested(13, command.round, round_fields);
+  f.nested(14, command.volume_settings, settings_fields);
+  f.nested(15, command.shard_settings, settings_fields);
+  f.number(16, command.import_mark, Command::ImportMark::complete);
+}
 
 }  // namespace
 
-void encode_packing(Encoder& out, const Packing& packing) {
-  out.varint(packing.mode);
-  out.varint(packing.level);
-  out.varint(packing.min_saving_percent);
-}
-
-Packing decode_packing(Decoder& in) {
-  const Packing packing{.mode = in.up_to(Compression::zstd),
-                        .level = in.up_to(Packing::kMaxZstdLevel),
-                        .min_saving_percent = in.up_to(Packing::kMaxSavingPercent)};
-  in.require(packing.is_valid());
-  return packing;
-}
-
-void encode_schedule(Encoder& out, const Schedule& schedule) {
-  out.varint(schedule.commit_every.count());
-  for (const auto count : kKeepCounts) out.varint(schedule.keep.*count);
-}
-
-Schedule decode_schedule(Decoder& in) {
-  Schedule schedule{.commit_every =
-                        std::chrono::milliseconds(in.up_to(kMaxCommitInterval.count()))};
-  for (const auto count : kKeepCounts) {
-    schedule.keep.*count = in.up_to(std::numeric_limits<std::uint32_t>::max());
+void settings_fields(Fields& f, Settings& settings) {
+  f.keep_unknown(settings.unknown);
+  for (const Setting* setting : kSettings) {
+    SettingValue value = settings.value(*setting);
+    const auto values = [&](Fields& inner) {
+      std::visit([&](auto& typed) { setting_values(inner, typed); }, value);
+    };
+    if (!f.field(setting->tag, settings.has(*setting), values) || !f.is_reading()) continue;
+    f.require(setting->check(value).has_value());
+    settings.set_value(*setting, value);
   }
-  return schedule;
 }
 
-void encode_time(Encoder& out, WallTime time) {
-  out.varint(std::clamp(time.time_since_epoch(), std::chrono::seconds{}, kLatestTime).count());
+void members_field(Fields& f, Tag tag, GroupMembers& members) {
+  f.records(tag, members, [](Fields& record, GroupMember& member) {
+    record.keep_unknown(member.unknown, kMaxUnknownOfMember);
+    record.number(1, member.id);
+    record.text(2, member.address, kMaxAddressBytes);
+  });
+  f.require(members.size() <= kMaxGroupMembers);
 }
 
-WallTime decode_time(Decoder& in) {
-  return WallTime(std::chrono::seconds(in.up_to(kLatestTime.count())));
+void round_fields(Fields& f, Round& round) {
+  f.keep_unknown(round.unknown, kMaxUnknownOfRound);
+  f.number(1, round.id);
+  f.number(2, round.epoch, kMaxEpoch);
+  members_field(f, 3, round.members);
+  f.text(4, round.label, kMaxNameBytes);
+  f.time(5, round.time);
+  f.number(6, round.writer);
+  f.number(7, round.is_prepared);
+  f.number(8, round.is_transient);
+  f.number(9, round.is_partial);
 }
 
 void encode_command(Encoder& out, const Command& command) {
-  out.varint(command.kind);
-  out.varint(command.shard);
-  out.varint(command.volume);
-  out.varint(command.origin);
-  out.varint(command.epoch);
-  out.varint(command.size_bytes);
-  encode_packing(out, command.packing);
-  out.varint(command.sets_mode);
-  out.varint(command.sets_saving);
-  out.text(command.name);
-  out.text(command.shard_name);
-  encode_schedule(out, command.schedule);
-  encode_time(out, command.time);
-  out.varint(command.nonce);
-  out.varint(command.lease);
-  out.text(command.text);
-  if (command.is_group_command()) encode_round(out, command.round);
+  encode_fields(out, command, command_fields);
 }
 
+// Were a later release's command called damaged, recovery would take it for the end of the log.
 Command decode_command(Decoder& in) {
-  Command command{
-      .kind = in.up_to(Command::Kind::settle),
-      .shard = in.up_to(ShardId{raw(kMaxVolumeId)}),
-      .volume = in.up_to(kMaxVolumeId),
-      .origin = in.up_to(kMaxVolumeId),
-      .epoch = in.up_to(kMaxEpoch),
-      .size_bytes = in.up_to(kMaxVolumeBytes),
-      .packing = decode_packing(in),
-      .sets_mode = in.flag(),
-      .sets_saving = in.flag(),
-      .name = in.text(kMaxNameBytes),
-      .shard_name = in.text(kMaxNameBytes),
-      .schedule = decode_schedule(in),
-      .time = decode_time(in),
-      .nonce = in.varint(),
-      .lease = LeaseId{in.varint()},
-      .text = in.text(kMaxNoteBytes),
-  };
-  if (command.is_group_command()) command.round = decode_round(in);
+  Command command;
+  const Decoded outcome = decode_fields(in, command, command_fields);
+  if (outcome == Decoded::unsupported || std::ranges::count(kCommandKinds, command.kind) == 0) {
+    return {.kind = Command::Kind::unsupported};
+  }
+  in.require(outcome == Decoded::sound);
   return command;
 }
 

@@ -1,41 +1,36 @@
 // A change to the catalog, as the log stores it. Each kind uses only some of the fields.
 #pragma once
 
-#include <cstdint>
-#include <string>
-
-#include "iouring/executor.h"
 #include "store/api/group.h"
-#include "store/format/coding.h"
+#include "store/api/settings.h"
+#include "store/format/fields.h"
 
 namespace varve {
 
-struct Schedule {
-  std::chrono::milliseconds commit_every{};
-  KeepRule keep;
-
-  bool operator==(const Schedule&) const = default;
-};
-
 struct Command {
+  /// The values are on disk, and their order means nothing. kCommandKinds lists them again.
   enum class Kind : std::uint8_t {
-    create,    ///< volume, name, shard, shard_name, size, packing; origin, epoch.
-    remove,    ///< volume.
-    resize,    ///< volume, size.
-    set,       ///< shard, schedule; volume, or 0 for all of shard, packing, sets_mode, sets_saving.
-    commit,    ///< shard, epoch, name (the label), time, nonce.
-    close,     ///< shard, epoch: a flush-only commit.
-    abort,     ///< shard, epoch.
-    rollback,  ///< shard, epoch: the snapshot whose contents staging takes.
-    slip,      ///< shard, epoch.
-    drop,      ///< shard, epoch.
-    lease,     ///< shard, lease, nonce (the goal), text (the resume token).
-    note,      ///< shard, name (the key), epoch, text.
-    round,     ///< shard, round: begins it, or prepares a batch.
-    decide,    ///< shard, round's id: commits it.
-    cancel,    ///< shard, round's id.
-    settle,    ///< shard, round's id and members.
+    create = 0,    ///< volume, name, shard, shard_name, size, settings, mark; origin, epoch.
+    remove = 1,    ///< volume.
+    resize = 2,    ///< volume, size.
+    set = 3,       ///< shard, settings; volume, or 0 for all of the shard; mark.
+    commit = 4,    ///< shard, epoch, name (the label), time, nonce.
+    close = 5,     ///< shard, epoch: a flush-only commit.
+    abort = 6,     ///< shard, epoch.
+    rollback = 7,  ///< shard, epoch: the snapshot whose contents staging takes.
+    slip = 8,      ///< shard, epoch.
+    drop = 9,      ///< shard, epoch.
+    lease = 10,    ///< shard, lease, nonce (the goal), text (the resume token).
+    note = 11,     ///< shard, name (the key), epoch, text.
+    round = 12,    ///< shard, round: begins it, or prepares a batch.
+    decide = 13,   ///< shard, round's id: commits it.
+    cancel = 14,   ///< shard, round's id.
+    settle = 15,   ///< shard, round's id and members.
+    /// Never stored. It is what a command with an unknown kind or critical field decodes to.
+    unsupported = 255,
   };
+  /// See store/epoch/import_marks.h.
+  enum class ImportMark : std::uint8_t { unchanged = 0, incomplete = 1, complete = 2 };
 
   Kind kind = Kind::create;
   ShardId shard{};
@@ -43,39 +38,42 @@ struct Command {
   VolumeId origin{};
   Epoch epoch{};
   std::uint64_t size_bytes = 0;
-  Packing packing;
-  /// Which parts of `packing` count: its mode and level, and its least saving.
-  bool sets_mode = false;
-  bool sets_saving = false;
   std::string name;
   std::string shard_name;
-  Schedule schedule;
   WallTime time{};
   /// Tells a snapshot from any other that has the same number.
   std::uint64_t nonce = 0;
   /// Set in the commands of a lease's holder. A create that founds a shard takes the lease.
   LeaseId lease{};
-  /// In a create or a set, this may be a mark (store/epoch/import_marks.h).
   std::string text;
   Round round;
+  /// They are apart so that a release can apply a setting that it does not know.
+  Settings volume_settings;
+  Settings shard_settings;
+  ImportMark import_mark = ImportMark::unchanged;
+  UnknownFields unknown;
 
-  [[nodiscard]] bool is_group_command() const { return kind >= Kind::round; }
+  [[nodiscard]] bool is_group_command() const {
+    return kind == Kind::round || kind == Kind::decide || kind == Kind::cancel ||
+           kind == Kind::settle;
+  }
   bool operator==(const Command&) const = default;
 };
+
+inline constexpr auto kCommandKinds = [] {
+  using Kind = Command::Kind;
+  return std::array{Kind::create, Kind::remove, Kind::resize, Kind::set,
+                    Kind::commit, Kind::close,  Kind::abort,  Kind::rollback,
+                    Kind::slip,   Kind::drop,   Kind::lease,  Kind::note,
+                    Kind::round,  Kind::decide, Kind::cancel, Kind::settle};
+}();
 
 void encode_command(Encoder& out, const Command& command);
 [[nodiscard]] Command decode_command(Decoder& in);
 
-void encode_packing(Encoder& out, const Packing& packing);
-[[nodiscard]] Packing decode_packing(Decoder& in);
-
-void encode_schedule(Encoder& out, const Schedule& schedule);
-[[nodiscard]] Schedule decode_schedule(Decoder& in);
-
-/// Times before 1970 or after 2200 are stored as those years.
-void encode_time(Encoder& out, WallTime time);
-[[nodiscard]] WallTime decode_time(Decoder& in);
-
-inline constexpr std::chrono::milliseconds kMaxCommitInterval = std::chrono::years(10);
+// The catalog has these too.
+void settings_fields(Fields& f, Settings& settings);
+void round_fields(Fields& f, Round& round);
+void members_field(Fields& f, Tag tag, GroupMembers& members);
 
 }  // namespace varve

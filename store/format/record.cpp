@@ -1,11 +1,12 @@
 #include "store/format/record.h"
 
-#include "store/api/limits.h"
+#include "store/format/format_1.h"
 
 namespace varve {
 namespace {
 
-enum class EntryTag : std::uint8_t { data, zero, command };
+/// Records of format 1 stay in an upgraded store until their segments are cleaned.
+enum class EntryTag : std::uint8_t { data = 0, zero = 1, format_1_command = 2, command = 3 };
 
 Checksum record_checksum(RecordHeader header, Bytes all_entries) {
   header.checksum = checksum_of(all_entries);
@@ -107,6 +108,8 @@ std::optional<std::vector<Entry>> decode_entries(Bytes entries, DeviceOffset rec
     const EntryTag tag = in.up_to(EntryTag::command);
     if (tag == EntryTag::command) {
       decoded.emplace_back(decode_command(in));
+    } else if (tag == EntryTag::format_1_command) {
+      decoded.emplace_back(format_1::decode_command(in));
     } else {
       const Write write = decode_write(in, tag, chunk_address);
       chunk_address = chunk_address + write.extent.chunk.stored_bytes;

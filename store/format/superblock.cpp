@@ -1,6 +1,6 @@
 #include "store/format/superblock.h"
 
-#include "store/api/limits.h"
+#include "store/format/format_1.h"
 
 namespace varve {
 namespace {
@@ -9,101 +9,89 @@ constexpr std::array<char, 8> kSuperblockMagic{'V', 'A', 'R', 'V', 'E', '\r', '\
 /// The checksum follows the magic, and covers the rest of the block.
 constexpr std::size_t kCheckedFrom = sizeof kSuperblockMagic + sizeof(Checksum);
 
-/// A reader must refuse a store that has a required feature it does not know.
-constexpr std::uint64_t kKnownRequiredFeatures = 0;
+/// The feature flags that this build understands.
+constexpr std::uint64_t kKnownFeatures = 0;
 
-void encode_checkpoint(Encoder& out, const Checkpoint& checkpoint) {
-  out.varint(checkpoint.incarnation);
-  out.varint(checkpoint.is_final);
-  out.varint(checkpoint.crashes);
-  out.varint(checkpoint.log.segment);
-  out.varint(checkpoint.log.offset);
-  out.varint(checkpoint.log.next_segment);
-  out.varint(checkpoint.log.last);
-  out.varint(checkpoint.root.address);
-  out.fixed(checkpoint.root.checksum);
-  out.varint(checkpoint.next_page);
-  out.varint(checkpoint.late_pages.size());
-  for (const PageCount& late : checkpoint.late_pages) {
-    out.varint(late.segment);
-    out.varint(late.pages);
-  }
+/// At most. With kMaxUnknownOfSuperblock it is what the block has left when all else is longest.
+constexpr std::size_t kLatePagesBytes = kMaxLateSegments * 7;
+
+void half_fields(Fields& f, HalfRecord& half) {
+  f.keep_unknown(half.unknown, kMaxUnknownOfHalf);
+  f.number(1, half.id);
+  f.number(2, half.is_current);
+  f.text(3, half.path, kMaxPathBytes);
+  f.tuple(4, half.fingerprint.number, half.fingerprint.birth);
 }
 
-Checkpoint decode_checkpoint(Decoder& in, const Geometry& geometry) {
-  const auto segment = [&] {
-    const SegmentId id = in.up_to(static_cast<SegmentId>(geometry.segment_count() - 1));
-    in.require(!geometry.holds_superblock(id));
-    return id;
+void superblock_fields(Fields& f, Superblock& superblock) {
+  Checkpoint& checkpoint = superblock.checkpoint;
+  LogPosition& log = checkpoint.log;
+  f.keep_unknown(superblock.unknown);
+  f.tuple(1, superblock.store[0], superblock.store[1]);
+  f.number(2, superblock.address);
+  f.number(3, superblock.generation);
+  f.tuple(4, superblock.geometry.size_bytes, superblock.geometry.segment_bytes);
+  f.number(5, checkpoint.incarnation);
+  f.number(6, checkpoint.is_final);
+  f.number(7, checkpoint.crashes);
+  f.tuple(8, log.segment, log.offset, log.next_segment, log.last);
+  f.tuple(9, checkpoint.root.address, checkpoint.root.checksum);
+  f.number(10, checkpoint.next_page);
+  f.rows(11, checkpoint.late_pages, [](Fields& row, PageCount& late) {
+    row.value(late.segment);
+    row.value(late.pages);
+  });
+  f.number(12, superblock.self);
+  f.records(13, superblock.halves, half_fields);
+  f.tuple(14, superblock.id[0], superblock.id[1]);
+  f.time(15, superblock.time);
+  f.tuple(16, superblock.sent.generation, superblock.sent.incarnation);
+  f.tuple(17, superblock.confirmed.generation, superblock.confirmed.incarnation);
+  f.rows(18, superblock.incarnation_steps, [](Fields& row, auto& step) { row.value(step); });
+  f.nested(19, superblock.parent, [](Fields& record, Parent& parent) {
+    record.number(1, parent.relation, Parent::Relation::detached);
+    record.text(2, parent.path, kMaxParentPathBytes);
+    record.time(3, parent.since);
+  });
+}
+
+bool is_sound(const Checkpoint& checkpoint, const Geometry& geometry) {
+  const auto is_segment = [&](SegmentId id) {
+    return raw(id) < geometry.segment_count() && !geometry.holds_superblock(id);
   };
-  const auto page = [&] {
-    const DeviceOffset at{in.varint()};
-    in.require(at == DeviceOffset{} ||
-               (geometry.contains(at) && !geometry.holds_superblock(geometry.segment_at(at)) &&
-                raw(at) % kPageBytes == 0 &&
-                raw(at) % geometry.segment_bytes < geometry.segment_bytes / 2));
-    return at;
+  const auto is_page = [&](DeviceOffset at) {
+    return at == DeviceOffset{} || (geometry.contains(at) && is_segment(geometry.segment_at(at)) &&
+                                    raw(at) % kPageBytes == 0 &&
+                                    raw(at) % geometry.segment_bytes < geometry.segment_bytes / 2);
   };
-  Checkpoint checkpoint{
-      .incarnation = in.varint(),
-      .is_final = in.up_to(true),
-      .crashes = in.varint(),
-      .log = {segment(), in.up_to(geometry.segment_bytes), segment(), Sequence{in.varint()}},
-      .root = {page(), in.fixed<Checksum>()},
-      .next_page = page(),
-  };
-  in.require(checkpoint.log.offset % kBlockBytes == 0 &&
-             checkpoint.log.segment != checkpoint.log.next_segment);
-  checkpoint.late_pages.resize(in.up_to(kMaxLateSegments));
-  for (PageCount& late : checkpoint.late_pages) {
-    late = {segment(), in.up_to(static_cast<std::uint32_t>(geometry.segment_bytes / kPageBytes))};
-  }
-  return checkpoint;
+  const LogPosition& log = checkpoint.log;
+  return is_segment(log.segment) && is_segment(log.next_segment) &&
+         log.segment != log.next_segment && log.offset <= geometry.segment_bytes &&
+         log.offset % kBlockBytes == 0 && is_page(checkpoint.root.address) &&
+         is_page(checkpoint.next_page) &&
+         std::ranges::all_of(checkpoint.late_pages, [&](const PageCount& late) {
+           return is_segment(late.segment) && late.pages <= geometry.segment_bytes / kPageBytes;
+         });
 }
 
-void encode_identity(Encoder& out, const Superblock& superblock) {
-  out.varint(true);
-  out.fixed(superblock.id);
-  out.varint(superblock.time.time_since_epoch().count());
-  out.fixed(superblock.sent);
-  out.fixed(superblock.confirmed);
-  for (const HalfRecord& record : superblock.halves) out.fixed(record.fingerprint);
-  out.varint(superblock.incarnation_steps.size());
-  for (const std::uint32_t step : superblock.incarnation_steps) out.fixed(step);
-  out.varint(superblock.parent.has_value());
-  if (!superblock.parent) return;
-  out.varint(superblock.parent->relation);
-  out.varint(superblock.parent->since.time_since_epoch().count());
-  out.text(superblock.parent->path);
+/// True if it can be written again, however its paths and its checkpoint change. A checkpoint of
+/// format 1 may have more late segments than kMaxLateSegments, but has no unknown fields.
+bool stays_within_block(const Superblock& superblock) {
+  std::size_t bytes = 0;
+  for (const PageCount& late : superblock.checkpoint.late_pages) {
+    bytes += varint_size(raw(late.segment)) + varint_size(late.pages);
+  }
+  bytes = std::max(bytes, kLatePagesBytes);
+  for (const auto& [tag, field] : superblock.unknown) bytes += field.size();
+  return bytes <= kLatePagesBytes + kMaxUnknownOfSuperblock &&
+         superblock.incarnation_steps.size() <= kMaxIncarnationSteps;
 }
 
-/// The first release wrote zeroes here. What it did write bounds what its mirror can have seen.
-void infer_identity(Superblock& superblock) {
-  superblock.id = superblock.store;
-  superblock.sent.generation = superblock.generation;
-  if (superblock.generation > 0 && superblock.halves.size() == kMaxHalves &&
-      std::ranges::all_of(superblock.halves, &HalfRecord::is_current)) {
-    superblock.confirmed.generation = superblock.generation - 1;
-  }
-}
-
-void decode_identity(Decoder& in, Superblock& superblock) {
-  if (!in.flag()) {
-    infer_identity(superblock);
-    return;
-  }
-  const auto time = [&in] { return WallTime(std::chrono::seconds(in.up_to(kMaxSuperblockTime))); };
-  superblock.id = in.fixed<StoreId>();
-  superblock.time = time();
-  superblock.sent = in.fixed<Revision>();
-  superblock.confirmed = in.fixed<Revision>();
-  for (HalfRecord& record : superblock.halves) record.fingerprint = in.fixed<Fingerprint>();
-  superblock.incarnation_steps.resize(in.up_to(kMaxIncarnationSteps));
-  for (std::uint32_t& step : superblock.incarnation_steps) step = in.fixed<std::uint32_t>();
-  if (!in.flag()) return;
-  superblock.parent = Parent{.relation = in.up_to(Parent::Relation::detached)};
-  superblock.parent->since = time();
-  superblock.parent->path = in.text(kMaxParentPathBytes);
+bool is_sound(const Superblock& superblock) {
+  const std::vector<HalfRecord>& halves = superblock.halves;
+  return superblock.geometry.is_valid() && is_sound(superblock.checkpoint, superblock.geometry) &&
+         stays_within_block(superblock) && superblock.record_of(superblock.self) != nullptr &&
+         (halves.size() == 1 || (halves.size() == kMaxHalves && halves[0].id != halves[1].id));
 }
 
 Failure damaged_superblock() { return fail(Errc::corrupt, "the superblock is damaged"); }
@@ -119,24 +107,13 @@ bool has_superblock_magic(Bytes block) {
   return Decoder(block).fixed<std::array<char, 8>>() == kSuperblockMagic;
 }
 
-Buffer encode_superblock(const Superblock& superblock, DeviceOffset address) {
+Buffer encode_superblock(Superblock superblock, DeviceOffset address) {
+  superblock.address = address;
   Blob body;
   Encoder out(body);
   out.fixed(kFormatVersion);
-  out.fixed(kKnownRequiredFeatures);
-  out.fixed(superblock.store);
-  out.fixed(address);
-  out.fixed(superblock.generation);
-  out.fixed(superblock.geometry);
-  encode_checkpoint(out, superblock.checkpoint);
-  out.fixed(superblock.self);
-  out.varint(superblock.halves.size());
-  for (const HalfRecord& record : superblock.halves) {
-    out.fixed(record.id);
-    out.varint(record.is_current);
-    out.text(record.path);
-  }
-  encode_identity(out, superblock);
+  out.fixed(superblock.features);
+  encode_fields(out, superblock, superblock_fields);
   VARVE_ASSERT(body.size() <= kBlockBytes - kCheckedFrom);
   body.resize(kBlockBytes - kCheckedFrom);
 
@@ -151,33 +128,30 @@ Buffer encode_superblock(const Superblock& superblock, DeviceOffset address) {
 Result<Superblock> decode_superblock(Bytes block, DeviceOffset address) {
   if (block.size() != kBlockBytes || !has_superblock_magic(block)) return damaged_superblock();
   Decoder in(block.subspan(sizeof kSuperblockMagic));
-  if (in.fixed<Checksum>() != checksum_of(block.subspan(kCheckedFrom))) {
-    return damaged_superblock();
+  if (in.fixed<Checksum>() != checksum_of(block.subspan(kCheckedFrom))) return damaged_superblock();
+  Superblock superblock{.format = in.fixed<std::uint32_t>(), .features = in.fixed<std::uint64_t>()};
+  if (superblock.format != 1 && superblock.format != kFormatVersion) {
+    return fail(Errc::unsupported,
+                "has format {}, but this Varve reads formats 1 to {}; upgrade Varve",
+                superblock.format, kFormatVersion);
   }
-  if (const auto version = in.fixed<std::uint32_t>(); version != kFormatVersion) {
-    return fail(Errc::unsupported, "has format {}, but this Varve reads format {}; upgrade Varve",
-                version, kFormatVersion);
-  }
-  if (const auto unknown = in.fixed<std::uint64_t>() & ~kKnownRequiredFeatures; unknown != 0) {
+  if (const std::uint64_t unknown = superblock.features & ~kKnownFeatures; unknown != 0) {
     return fail(Errc::unsupported, "uses features ({:#x}) that this Varve lacks; upgrade Varve",
                 unknown);
   }
-
-  Superblock superblock{.store = in.fixed<StoreId>()};
-  in.require(in.fixed<DeviceOffset>() == address);
-  superblock.generation = in.fixed<std::uint64_t>();
-  superblock.geometry = in.fixed<Geometry>();
-  if (!superblock.geometry.is_valid()) return damaged_superblock();
-  superblock.checkpoint = decode_checkpoint(in, superblock.geometry);
-  superblock.self = in.fixed<std::uint64_t>();
-  superblock.halves.resize(in.up_to(kMaxHalves));
-  for (HalfRecord& record : superblock.halves) {
-    record = {in.fixed<std::uint64_t>(), in.up_to(true), in.text(kMaxPathBytes)};
+  Decoded outcome = Decoded::sound;
+  if (superblock.format == 1) {
+    superblock = format_1::decode_superblock(in);
+  } else {
+    outcome = decode_fields(in, superblock, superblock_fields);
   }
-  decode_identity(in, superblock);
-  in.require(superblock.record_of(superblock.self) != nullptr);
-  in.require(superblock.halves.size() < 2 || superblock.halves[0].id != superblock.halves[1].id);
-  if (!in.ok()) return damaged_superblock();
+  if (outcome == Decoded::unsupported) {
+    return fail(Errc::unsupported, "uses features that this Varve lacks; upgrade Varve");
+  }
+  if (outcome != Decoded::sound || !in.ok() || superblock.address != address ||
+      !is_sound(superblock)) {
+    return damaged_superblock();
+  }
   return superblock;
 }
 

@@ -16,11 +16,12 @@ namespace varve {
 
 inline constexpr std::size_t kMaxHalves = 2;
 inline constexpr std::size_t kMaxPathBytes = 1024;
-inline constexpr std::size_t kMaxLateSegments = 200;
+inline constexpr std::size_t kMaxLateSegments = 64;
 inline constexpr std::size_t kMaxParentPathBytes = 200;
 inline constexpr std::size_t kMaxIncarnationSteps = 32;
-/// In seconds since 1970.
-inline constexpr std::int64_t kMaxSuperblockTime = (std::int64_t{1} << 35) - 1;
+/// The room that is left for the fields of later releases, in bytes.
+inline constexpr std::size_t kMaxUnknownOfSuperblock = 768;
+inline constexpr std::size_t kMaxUnknownOfHalf = 32;
 
 /// Where the next record of the log goes.
 struct LogPosition {
@@ -64,6 +65,7 @@ struct HalfRecord {
   bool is_current = true;
   std::string path;
   Fingerprint fingerprint;
+  UnknownFields unknown;
 
   bool operator==(const HalfRecord&) const = default;
 };
@@ -78,6 +80,10 @@ struct Revision {
 };
 
 struct Superblock {
+  /// As it was read. Encoding always gives kFormatVersion.
+  std::uint32_t format = kFormatVersion;
+  /// A bit for each feature that this store uses, and that no build may open it without.
+  std::uint64_t features = 0;
   /// Marks the records. It never changes, so copies of the store share it.
   StoreId store{};
   /// Raised by each write of the superblock.
@@ -87,6 +93,8 @@ struct Superblock {
   std::vector<HalfRecord> halves;
   /// The id of the half that this block was written to.
   std::uint64_t self = 0;
+  /// Of the slot that it was read from.
+  DeviceOffset address{};
 
   /// What users and other stores know this store by. A copy gets a new one.
   StoreId id{};
@@ -98,14 +106,15 @@ struct Superblock {
   /// By how much the latest starts raised the incarnation, newest first.
   std::vector<std::uint32_t> incarnation_steps;
   std::optional<Parent> parent;
+  UnknownFields unknown;
 
   bool operator==(const Superblock&) const = default;
   [[nodiscard]] const HalfRecord* record_of(std::uint64_t half_id) const;
 };
 
 [[nodiscard]] bool has_superblock_magic(Bytes block);
-[[nodiscard]] Buffer encode_superblock(const Superblock& superblock, DeviceOffset address);
-/// Fails with Errc::unsupported for a sound superblock of a later format, else Errc::corrupt.
+[[nodiscard]] Buffer encode_superblock(Superblock superblock, DeviceOffset address);
+/// Fails with Errc::unsupported for a sound superblock of a later release, else Errc::corrupt.
 [[nodiscard]] Result<Superblock> decode_superblock(Bytes block, DeviceOffset address);
 
 }  // namespace varve

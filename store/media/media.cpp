@@ -223,7 +223,8 @@ Task<Result<>> Media::write_superblock(Superblock superblock) {
     const bool goes_to_both = std::ranges::count_if(halves_, is_present) == kMaxHalves;
     ++superblock.generation;
     superblock.halves = half_records();
-    superblock.time = now();
+    superblock.format = kFormatVersion;
+    superblock.time = executor_.wall_time();
     superblock.confirmed = confirmed_;
     if (goes_to_both) superblock.sent = {superblock.generation, superblock.checkpoint.incarnation};
     bytes_written_ += kSuperblockPlaces.size() * kBlockBytes;
@@ -232,11 +233,6 @@ Task<Result<>> Media::write_superblock(Superblock superblock) {
   } while (superblock.halves != half_records());
   superblock_ = std::move(superblock);
   co_return Result<>();
-}
-
-WallTime Media::now() const {
-  return std::clamp(executor_.wall_time(), WallTime(),
-                    WallTime(std::chrono::seconds(kMaxSuperblockTime)));
 }
 
 Task<Result<>> Media::publish(Checkpoint checkpoint) {

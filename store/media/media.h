@@ -92,7 +92,6 @@ class Media {
   /// The caller holds `publishing_`.
   Task<Result<>> write_superblock(Superblock superblock);
   Task<> make_own_store(Half half);
-  [[nodiscard]] WallTime now() const;
   [[nodiscard]] std::vector<HalfRecord> half_records() const;
   [[nodiscard]] Half* half_of(const Device& device);
 

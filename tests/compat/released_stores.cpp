@@ -1,6 +1,7 @@
 #include "tests/compat/released_stores.h"
 
 #include <algorithm>
+#include <cerrno>
 #include <stdexcept>
 #include <utility>
 
@@ -127,6 +128,21 @@ ReleasedStore make_mirrored_store(const std::string& program) {
   ReleasedStore store = view_and_stop(std::move(site));
   store.mirror = mirror;
   return store;
+}
+
+ReleasedStore make_full_store(const std::string& program) {
+  auto site = served_site(program, "16M");
+  site->ok("create", {"disk", "--size", "16M"});
+  {
+    NbdClient client(site->server->uri("disk"));
+    std::uint64_t end = 0;
+    for (const std::uint64_t bytes : {256 * kKiB, 4 * kKiB}) {
+      while (client.try_write(end, noise(bytes, end)) == 0) end += bytes;
+    }
+    EXPECT_EQ(client.try_write(end, "more"), ENOSPC);
+  }
+  site->ok("commit", {"disk"});
+  return view_and_stop(std::move(site));
 }
 
 // The destination runs out of space, which stops the send at the same point on any machine.

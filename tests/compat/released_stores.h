@@ -42,6 +42,9 @@ struct ReleasedStore {
 [[nodiscard]] ReleasedStore make_crashed_store(const std::string& program);
 [[nodiscard]] ReleasedStore make_mirrored_store(const std::string& program);
 
+/// Has 16 MiB, and refuses writes to its volume "disk" of that size, which has a snapshot.
+[[nodiscard]] ReleasedStore make_full_store(const std::string& program);
+
 struct InterruptedSend {
   ReleasedStore source;
   /// Has epoch 1 of the shard "db" and a part of epoch 2, and room for the rest.

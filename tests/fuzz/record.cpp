@@ -36,7 +36,7 @@ bool build_record(RecordHeader& header, std::vector<Entry> entries, MutableBytes
 
 std::vector<Input> seeds() {
   std::vector<Input> inputs;
-  for (std::uint8_t kind = 0; kind <= raw(Command::Kind::settle); ++kind) {
+  for (const Command::Kind kind : kCommandKinds) {
     Encoder out(inputs.emplace_back());
     const Extent data{.range = {100, 50},
                       .birth = Epoch{4},
@@ -44,18 +44,30 @@ std::vector<Input> seeds() {
                       .chunk = {.logical_bytes = 50, .stored_bytes = 50}};
     encode_entry(out, Write{VolumeId{1}, data});
     encode_entry(out, Write{VolumeId{1}, {.range = {5000, kMiB}, .birth = Epoch{3}}});
-    const bool creates = kind == raw(Command::Kind::create);
-    encode_entry(out, Command{.kind = static_cast<Command::Kind>(kind),
-                              .shard = ShardId{1},
-                              .volume = VolumeId{creates ? 3U : 1U},
-                              .epoch = Epoch{kind < raw(Command::Kind::rollback) ? 3U : 1U},
-                              .size_bytes = 9 * kMiB,
-                              .name = "new",
-                              .shard_name = "disk",
-                              .round = {.id = RoundId{7},
-                                        .epoch = Epoch{4},
-                                        .members = {{MemberId{1}, "a"}},
-                                        .is_prepared = true}});
+    const bool creates = kind == Command::Kind::create;
+    const bool needs_snapshot = kind == Command::Kind::rollback || kind == Command::Kind::drop ||
+                                kind == Command::Kind::note;
+    encode_entry(
+        out,
+        Command{.kind = kind,
+                .shard = ShardId{1},
+                .volume = VolumeId{creates ? 3U : 1U},
+                .epoch = Epoch{needs_snapshot ? 1U : 3U},
+                .size_bytes = 9 * kMiB,
+                .name = "new",
+                .shard_name = "disk",
+                .round = {.id = RoundId{7},
+                          .epoch = Epoch{4},
+                          .members = {{MemberId{1}, "a"}},
+                          .is_prepared = true},
+                .volume_settings = Settings(kCompress, {Compression::zstd, 3}).set(kMinSaving, 9),
+                .shard_settings = Settings(kCommitEvery, std::chrono::hours(1)).set(kKeep, {2}),
+                .import_mark = Command::ImportMark::incomplete,
+                .unknown = {{17, "\x22\x05"}}});
+    // In format 1: the entry's type, the kind, the shard and the volume, and then only zeroes.
+    Input& old =
+        inputs.emplace_back(Input{std::byte{2}, std::byte{raw(kind)}, std::byte{1}, std::byte{1}});
+    old.resize(Command{.kind = kind}.is_group_command() ? 33 : 24);
   }
   return inputs;
 }
@@ -64,6 +76,15 @@ void run_input(Bytes input) {
   decode_as_record(input);
   std::optional<std::vector<Entry>> entries = decode_entries(input, DeviceOffset{});
   if (!entries) return;
+  for (const Entry& entry : *entries) {
+    const auto* command = std::get_if<Command>(&entry);
+    if (command == nullptr || !command->volume_settings.check() || !command->shard_settings.check())
+      continue;
+    Blob encoded;
+    Encoder out(encoded);
+    encode_entry(out, *command);
+    VARVE_ASSERT(decode_entries(encoded, DeviceOffset{}) == std::vector{entry});
+  }
 
   Superblock superblock = sample_superblock();
   Checkpoint& checkpoint = superblock.checkpoint;

@@ -2,7 +2,6 @@
 // What decodes must survive a round trip.
 #include "store/chunk/codec.h"
 #include "store/epoch/catalog_codec.h"
-#include "store/epoch/import_marks.h"
 #include "store/epoch/recycle.h"
 #include "store/epoch/rules.h"
 #include "store/index/transaction.h"
@@ -41,8 +40,27 @@ Blob catalog_with_import_mark() {
                           .size_bytes = 1,
                           .name = "disk",
                           .shard_name = "disk",
-                          .text = std::string(kIncompleteMark)});
+                          .import_mark = Command::ImportMark::incomplete});
   return encode_catalog(catalog);
+}
+
+/// A shard with a snapshot, a note and a group, and its volume with a step and a sweep.
+Blob catalog_of_format_1() {
+  Blob row;
+  Encoder out(row);
+  const auto numbers = [&](std::initializer_list<std::uint64_t> list) {
+    for (const std::uint64_t number : list) out.varint(number);
+  };
+  out.fixed(std::uint64_t{2});
+  out.fixed(raw(kFirstLayerId) + 1);
+  numbers({1, 1, 1, 'd', 1, 2, 1, 100, 1, 0, 0, 0, 0, 0, 1, 1, 0, 1, 'l', 9});
+  out.fixed(std::uint64_t{7});
+  numbers({0, 0, 1, 1, 'k', 1, 1, 't', 0, 1, 1, 5, 1, 'm', 7, 1, 0, 0, 0});
+  numbers({1, 1, 1, 1, 'd', 1, 0, 4, 3, 6, 0, 0, 1, 1, kMiB, 0});
+  numbers({1, 0, 2, raw(kFirstLayerId), 1, 1, 0, 2, 0});
+  Catalog catalog;
+  VARVE_ASSERT(decode_catalog(row, catalog));
+  return row;
 }
 
 std::vector<Input> seeds() {
@@ -54,6 +72,7 @@ std::vector<Input> seeds() {
     }
   }
   inputs.push_back(catalog_with_import_mark());
+  inputs.push_back(catalog_of_format_1());
   const Blob plain(kLogicalBytes, std::byte{7});
   Blob scratch(kLogicalBytes);
   for (const Codec codec : {Codec::lz4, Codec::zstd}) {

@@ -52,8 +52,8 @@ class DamagedRecordTest : public StoreTest {
     EXPECT_EQ(found(), 0U);
   }
   static std::string sector_of(const sim::SimDisk& copy, std::uint64_t at) {
-    std::string sector(kSectorBytes, '\0');
-    copy.peek(round_down(at, kSectorBytes), std::as_writable_bytes(std::span(sector)));
+    std::string sector(kBlockBytes, '\0');
+    copy.peek(round_down(at, kBlockBytes), std::as_writable_bytes(std::span(sector)));
     return sector;
   }
 

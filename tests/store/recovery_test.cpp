@@ -106,7 +106,7 @@ class SuperblockTest : public StoreTest {
  protected:
   /// Changes a byte of the first slot, and makes its checksum right again.
   void forge(std::size_t offset, std::uint8_t value) {
-    const Buffer sector(kSectorBytes);
+    const Buffer sector(kBlockBytes);
     disk.peek(0, sector.bytes());
     sector.bytes()[offset] = std::byte{value};
     const Checksum checksum = checksum_of(sector.bytes().subspan(16));

@@ -30,6 +30,7 @@ class LocalStore {
   [[nodiscard]] Controller& controller() { return controller_; }
 
   [[nodiscard]] bool is_idle() const { return store_->is_idle(); }
+  [[nodiscard]] bool has_old_format() const { return store_->info().format < kFormatVersion; }
   /// Waits until all that can be reclaimed has been.
   [[nodiscard]] Result<> await_idle();
   [[nodiscard]] Result<> close();

@@ -87,7 +87,8 @@ Result<> Session::open_here() {
   }
   if (need_ == Need::change || need_ == Need::reclaim) return open_as(Mode::write);
   VARVE_TRY(open_as(Mode::read));
-  if (need_ == Need::inspect || local_->is_idle()) return {};
+  // A query must not upgrade a store, since there is no way back.
+  if (need_ == Need::inspect || local_->is_idle() || local_->has_old_format()) return {};
 
   std::ignore = std::exchange(local_, nullptr)->close();
   Result<> started = open_as(Mode::write);

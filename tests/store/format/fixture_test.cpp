@@ -1,5 +1,5 @@
 // Every released format has a store in fixtures/, and what that store showed when it was made.
-// Neither file may ever change.
+// Neither file may change once that format is released.
 
 #include <fmt/core.h>
 
@@ -58,6 +58,7 @@ class FixtureTest : public ::testing::Test {
       const Json stat = varve_json({"stat", "store", name});
       Json& live = add(name);
       copy_fields(live, volume, {"shard", "compress", "min_saving_percent", "origin"});
+      if (volume.at("incomplete") == true) live["incomplete"] = true;
       copy_fields(
           live, stat,
           {"hce", "staging", "commit_every_ms", "keep", "receiving", "unfinished_group_epoch"});
@@ -110,12 +111,13 @@ TEST_F(FixtureTest, TheSampleOfThisBuildIsSound) {
             "sample.tar", "store", "mirror"});
   const Json shown = scan();
   EXPECT_EQ(shown.at("member").at("unfinished_group_epoch"), 3);
+  EXPECT_EQ(shown.at("imported").at("incomplete"), true);
   EXPECT_EQ(shown.at("replica").at("receiving"), true);
   expect_sound();
 
   // NOLINTNEXTLINE(concurrency-mt-unsafe): the test has one thread.
   if (std::getenv("VARVE_WRITE_FIXTURE") == nullptr) return;
-  ASSERT_FALSE(file_exists(fixture_path(kFormatVersion, "json"))) << "raise kFormatVersion first";
+  ASSERT_FALSE(file_exists(fixture_path(kFormatVersion, "json"))) << "this format has a fixture";
   must_run(
       {"zstd", "-19", "--long=26", "sample.tar", "-o", fixture_path(kFormatVersion, "tar.zst")});
   write_file(fixture_path(kFormatVersion, "json"), shown.dump(1) + '\n');

@@ -45,6 +45,7 @@ class Sample {
     must(store_->remove("none", false));
     must(store_->resize("lz4", 65'000, true));
     must(store_->commit("codecs", {}));
+    must(store_->create({.name = "imported", .size_bytes = kMiB, .is_incomplete = true}));
   }
 
   void add_history() {
@@ -101,6 +102,7 @@ class Sample {
     write("worn", 5, "closed");
     must(store_->commit("worn", {.flush_only = true}));
     must(store_->rollback("codecs", Epoch{1}, false));
+    must(store_->create({"late", kMiB, "", Settings(kMinSaving, 50).set(kKeep, {3}), true}));
     write("worn", 8, "flushed");
     must(store_->flush("worn", std::nullopt));
     for (sim::SimDisk* copy : {&disk_, &mirror_}) copy->cut_power(executor_.chance());
