@@ -105,6 +105,9 @@ void warn_if_detached(const Engine& engine) {
 
 /// Makes what recovery found the only thing that a later recovery can find.
 Task<Result<>> make_recovery_durable(Engine& engine) {
+  // The first superblock that is written here upgrades a store. The checkpoint at the end
+  // overwrites the other slot at each place, before one of the old format could be out of date.
+  const std::uint32_t old_format = engine.media.superblock().format;
   // A stale half may have missed a growth, and it takes every write from here on.
   if (const std::shared_ptr<Device> stale = engine.media.stale_half();
       stale && engine.media.writable()) {
@@ -117,9 +120,6 @@ Task<Result<>> make_recovery_durable(Engine& engine) {
     VARVE_CO_TRY(co_await reconcile_record(engine.media, header));
   }
   // Some superblock may still name the checkpoint before, whose segments are about to be reused.
-  // This also upgrades a store. The first checkpoint then overwrites the other slot at each place,
-  // so no superblock of the old format is left by the time that it would be out of date.
-  const std::uint32_t old_format = engine.media.superblock().format;
   VARVE_CO_TRY(co_await engine.media.republish());
   if (old_format != kFormatVersion) {
     engine.report(Severity::warning,

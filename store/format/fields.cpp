@@ -22,7 +22,8 @@ void Fields::pass_unknown_before(Tag end) {
     const std::uint64_t key = ahead.varint();
     if (key / 2 >= end) return;
     const auto tag = static_cast<Tag>(key / 2);
-    key % 2 == 1 ? void(ahead.bytes(ahead.count())) : void(ahead.varint());
+    const std::uint64_t number_or_length = ahead.varint();
+    if (key % 2 == 1) ahead.bytes(number_or_length);
     const Bytes whole = in_.bytes(in_.left() - ahead.left());
     const bool is_field = ahead.ok() && tag > last_;
     is_unsupported_ = is_field && tag >= kFirstCriticalTag;
@@ -64,7 +65,8 @@ void Fields::time(Tag tag, WallTime& time) {
 
 void Fields::text(Tag tag, std::string& text, std::size_t max_bytes) {
   if (!begin(tag, true, !text.empty())) return;
-  is_reading() ? void(text = in_.text(max_bytes)) : out_->text(text);
+  if (is_reading()) text = in_.text(max_bytes);
+  if (!is_reading()) out_->text(text);
 }
 
 }  // namespace varve

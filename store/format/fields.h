@@ -93,7 +93,8 @@ class Fields {
   // Values have no tags, so a later release cannot add to them.
   template <typename T>
   void value(T& number, std::type_identity_t<T> max = kLargest<T>) {
-    is_reading() ? void(number = in_.up_to(max)) : out_->varint(number);
+    if (is_reading()) number = in_.up_to(max);
+    if (!is_reading()) out_->varint(number);
   }
   template <typename Body>
   void enclose(const Body& body) {
