@@ -31,17 +31,13 @@ constexpr int kMaxShortageRetries = 600;
 unsigned transfer_length(std::size_t size) { return static_cast<unsigned>(std::min(size, kGiB)); }
 
 /// What direct I/O asks of offsets, lengths and memory, or 0 if the file cannot do it.
-std::uint32_t direct_alignment(int file, bool is_block_device) {
+std::uint32_t direct_alignment(int file, std::uint32_t sector_bytes) {
   struct statx status{};
   if (statx(file, "", AT_EMPTY_PATH, STATX_DIOALIGN, &status) == 0 &&
       (status.stx_mask & STATX_DIOALIGN) != 0) {
     return std::max(status.stx_dio_offset_align, status.stx_dio_mem_align);
   }
-  int sector_bytes = 0;
-  if (is_block_device && ioctl(file, BLKSSZGET, &sector_bytes) == 0) {
-    return static_cast<std::uint32_t>(sector_bytes);
-  }
-  return kMaxDirectAlignment;
+  return sector_bytes != 0 ? sector_bytes : kMaxDirectAlignment;
 }
 
 /// io_uring hands what would block to a kernel thread. When it cannot start one, as under a limit
@@ -61,7 +57,7 @@ Result<std::unique_ptr<FileDevice>> FileDevice::open(Ring& ring, const std::stri
   Result<LockedFile> locked =
       options.peek ? open_unlocked(path) : open_and_lock(path, options.read_only, options.create);
   if (!locked) return failure_of(locked);
-  // Passing 'ulimit -f' must be a full host, not the end of the process.
+  // Passing 'ulimit -f' must be an error, not the end of the process.
   static_cast<void>(std::signal(SIGXFSZ, SIG_IGN));
 
   std::unique_ptr<FileDevice> device(new FileDevice(ring, std::move(name)));
@@ -81,7 +77,8 @@ Result<std::unique_ptr<FileDevice>> FileDevice::open(Ring& ring, const std::stri
 FileDevice::~FileDevice() { flock(file_.get(), LOCK_UN); }
 
 void FileDevice::try_direct_io() {
-  const std::uint32_t alignment = direct_alignment(file_.get(), is_block_device_);
+  const std::uint32_t alignment =
+      direct_alignment(file_.get(), is_block_device_ ? host_.logical_sector_bytes : 0);
   if (alignment == 0 || alignment > kMaxDirectAlignment) return;
   is_direct_ = fcntl(file_.get(), F_SETFL, fcntl(file_.get(), F_GETFL) | O_DIRECT) == 0;
   if (is_direct_) read_alignment_ = alignment;
@@ -201,6 +198,12 @@ Task<Result<std::size_t>> FileDevice::write_with(int flags, std::uint64_t offset
       };
       result = co_await call_directly(result, call);
       if (flags == RWF_DSYNC) VARVE_CO_TRY(co_await sync_owner_lock());
+    }
+    // No space that is freed would help, so this write must not wait as on a full host.
+    if (result == -EFBIG) {
+      co_return fail(Errc::unsupported,
+                     "cannot write {} beyond the file size limit of the process or the file system",
+                     quote_path(name_));
     }
     if (result < 0) co_return system_failure(-result, "write", name_);
     if (result == 0) break;

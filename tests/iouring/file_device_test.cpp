@@ -179,14 +179,14 @@ TEST_F(FileDeviceTest, GrowNeverShrinks) {
   EXPECT_TRUE(fails_with(ring->run(device->grow(~std::uint64_t{0})), Errc::no_space));
 }
 
-TEST_F(FileDeviceTest, FileSizeLimitIsNoSpace) {
+TEST_F(FileDeviceTest, AWritePastTheFileSizeLimitDoesNotCountAsAFullHost) {
   const auto device = must(open(path, {.direct = false}));
   rlimit before{};
   getrlimit(RLIMIT_FSIZE, &before);
   const rlimit limit{20 * kMiB + 100, before.rlim_max};
   setrlimit(RLIMIT_FSIZE, &limit);
   EXPECT_TRUE(fails_with(ring->run(device->grow(kGiB)), Errc::no_space));
-  EXPECT_TRUE(fails_with(write(*device, 20 * kMiB, noise(4096, 3)), Errc::no_space));
+  EXPECT_TRUE(fails_with(write(*device, 20 * kMiB, noise(4096, 3)), Errc::unsupported));
   setrlimit(RLIMIT_FSIZE, &before);
 }
 
