@@ -15,10 +15,11 @@ void require_same_text(std::string_view what, const std::string& actual,
 std::string volume_entry(const VolumeInfo& volume) {
   const std::size_t at = volume.origin.find('@');
   const Packing packing = volume.settings.packing();
-  return fmt::format(" ({} in {}, {} bytes, codec {}:{} saving {}, origin {})", volume.name,
-                     volume.shard, volume.size_bytes, raw(packing.mode), packing.level,
-                     packing.min_saving_percent,
-                     at == std::string::npos ? "0" : volume.origin.substr(at + 1));
+  return fmt::format(
+      " ({} in {}, {} bytes, codec {}:{} saving {}, origin {})", volume.name, volume.shard,
+      volume.size_bytes, raw(packing.mode), packing.level, packing.min_saving_percent,
+      at == std::string::npos ? "0"
+                              : volume.origin.substr(at + 1, volume.origin.find(' ', at) - at - 1));
 }
 
 std::string volume_entry(const std::string& name, const Model::Volume& volume, std::uint64_t size) {
