@@ -2,6 +2,7 @@
 // refused with the cause.
 #include "store/api/limits.h"
 
+#include "store/chunk/bundle.h"
 #include "store/engine/commands.h"
 #include "store/epoch/catalog_codec.h"
 #include "store/epoch/rules.h"
@@ -184,6 +185,56 @@ TEST_F(LimitsTest, AShardIsIn64Groups) {
   const Rounds rounds = store->rounds("disk");
   EXPECT_TRUE(refuses(rounds.begin(round_of(65, 2, 1), false), "is in 64 groups"));
   EXPECT_TRUE(executor.run(rounds.begin(round_of(1, 2, 1), false)));
+}
+
+TEST_F(LimitsTest, TimedCommitsComeFromEveryTenthOfASecondToEvery3650Days) {
+  const auto set = [this](std::chrono::milliseconds period) {
+    return store->set("disk", Settings(kCommitEvery, period));
+  };
+  const std::chrono::milliseconds longest = std::chrono::days(3650);
+  must(set(std::chrono::milliseconds(100)));
+  must(set(longest));
+  for (const auto period :
+       {std::chrono::milliseconds(99), longest + std::chrono::milliseconds(1)}) {
+    EXPECT_TRUE(refuses(set(period), "from 100ms to 3650 days"));
+  }
+}
+
+TEST_F(LimitsTest, ABundleHas16384PiecesInTwoMebibytesThatUnpackToFour) {
+  const auto store_bundle = [this](const Blob& bundle) {
+    return executor.run(attach("disk")->write_bundle(bundle));
+  };
+  const auto holes = [](std::uint64_t count) {
+    BundleEncoder bundle;
+    for (std::uint64_t i = 0; i < count; ++i) bundle.add({.range = {2 * i, 1}});
+    return bundle.take();
+  };
+  const auto data = [](Codec codec, std::size_t bytes) {
+    BundleEncoder bundle;
+    bundle.add_data({codec}, 0, Blob(bytes, std::byte{1}));
+    return bundle.take();
+  };
+  EXPECT_TRUE(store_bundle(holes(16'384)));
+  EXPECT_TRUE(is_past_limit(store_bundle(holes(16'385)), "16384 pieces"));
+  EXPECT_TRUE(store_bundle(data(Codec::lz4, 4 * kMiB)));
+  EXPECT_TRUE(is_past_limit(store_bundle(data(Codec::lz4, (4 * kMiB) + 1)), "unpack to 4 MiB"));
+  const std::size_t fitting = (4 * kMiB) - data(Codec::none, (2 * kMiB) - kKiB).size() - kKiB;
+  ASSERT_EQ(data(Codec::none, fitting).size(), 2 * kMiB);
+  EXPECT_TRUE(store_bundle(data(Codec::none, fitting)));
+  EXPECT_TRUE(is_past_limit(store_bundle(data(Codec::none, fitting + 1)), "in 2 MiB"));
+}
+
+TEST_F(LimitsTest, AReadOfChunksHas512RangesOfOneMebibyteInAll) {
+  const auto read_ranges = [this](std::uint64_t count, std::uint64_t bytes, std::uint64_t extra) {
+    std::vector<Range> ranges;
+    for (std::uint64_t i = 0; i < count; ++i) ranges.push_back({i * 4 * kKiB, bytes});
+    ranges.back().length += extra;
+    const Buffer into(max_bundle_bytes(ranges));
+    return executor.run(attach("disk")->read_bundle(ranges, into.bytes()));
+  };
+  EXPECT_TRUE(read_ranges(512, 2 * kKiB, 0));
+  EXPECT_TRUE(is_past_limit(read_ranges(512, 2 * kKiB, 1), "1048576 bytes"));
+  EXPECT_TRUE(is_past_limit(read_ranges(513, 1, 0), "512 ranges"));
 }
 
 /// So many commands would take too long through a log.
