@@ -34,8 +34,6 @@ class Store {
                                                    std::unique_ptr<Device> device,
                                                    OpenOptions options);
   explicit Store(std::unique_ptr<Engine> engine);
-  Store(const Store&) = delete;
-  Store& operator=(const Store&) = delete;
   ~Store();
 
   /// Makes the recovered state durable, and begins to take writes and to work in the background.

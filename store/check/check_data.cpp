@@ -10,15 +10,6 @@ struct Version : DataVersion {
   Verifier::Verdict verdict;
 };
 
-/// A crash may leave the end of the log whole on one half only. That is no damage: starting the
-/// store makes the halves agree.
-bool awaits_reconciling(const Replay& replay, const Chunk& chunk) {
-  return std::ranges::any_of(replay.disputed, [&](const RecordHeader& record) {
-    return chunk.address >= record.address &&
-           chunk.address < record.address + record.record_bytes();
-  });
-}
-
 Task<> examine_chunk(Engine& engine, RecordCheck& records, Version& version, bool repair) {
   const Chunk& chunk = version.extent.chunk;
   if (!engine.log.buffered(chunk).empty() || !engine.cleaned.buffered(chunk).empty()) co_return;
@@ -26,7 +17,7 @@ Task<> examine_chunk(Engine& engine, RecordCheck& records, Version& version, boo
   Verifier::Verdict& verdict = version.verdict;
   verdict = co_await engine.verifier.examine(stored_at(chunk), repair);
   if (!verdict.bytes) co_return;
-  if (awaits_reconciling(engine.replay, chunk)) verdict.bad_replicas = 0;
+  if (engine.replay.disputes(chunk.address, chunk.address + 1)) verdict.bad_replicas = 0;
   const Buffer plain(chunk.logical_bytes);
   if (unpack_chunk(chunk, *verdict.bytes, 0, plain.bytes())) {
     verdict.bytes.emplace();

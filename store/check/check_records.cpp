@@ -45,20 +45,15 @@ bool RecordCheck::is_in_same_use(SegmentId id) const {
          segment.kind == Segment::Kind::chunks && clock - segment.stamp >= clock - start_clock_;
 }
 
-// A crash may leave the end of the log whole on one half only, until the store starts.
-bool RecordCheck::is_disputed(SegmentId id) const {
-  return std::ranges::any_of(engine_.replay.disputed, [&](const RecordHeader& record) {
-    return engine_.media.geometry().segment_at(record.address) == id;
-  });
-}
-
 Task<RecordChain> RecordCheck::read(Device& device, SegmentId id) const {
   return read_chain(device, engine_.media.superblock(), id, bounds_[raw(id)],
                     engine_.segments[id].state != Segment::State::open);
 }
 
 Task<> RecordCheck::check_segment(SegmentId id) {
-  if (!is_in_same_use(id) || is_disputed(id)) co_return;
+  const Geometry geometry = engine_.media.geometry();
+  if (!is_in_same_use(id) || engine_.replay.disputes(geometry.start_of(id), geometry.end_of(id)))
+    co_return;
   const Segments::ReadGuard guard(engine_.segments);
   const std::vector<std::shared_ptr<Device>> devices = engine_.media.trusted();
   std::vector<RecordChain> chains(devices.size());

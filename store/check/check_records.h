@@ -21,7 +21,6 @@ class RecordCheck {
  private:
   /// False if the segment has been emptied, or opened anew, since the check began.
   [[nodiscard]] bool is_in_same_use(SegmentId id) const;
-  [[nodiscard]] bool is_disputed(SegmentId id) const;
   Task<RecordChain> read(Device& device, SegmentId id) const;
   Task<> check_segment(SegmentId id);
   Task<Result<>> evacuate_unhealed();

@@ -77,12 +77,12 @@ Result<BundleSummary> summarize_bundle(Bytes bundle) {
     if (++count > kMaxBundlePieces || summary.data_bytes > kMaxBundleDataBytes ||
         bundle.size() > kMaxBundleBytes) {
       return fail(Errc::invalid,
-                  "a batch can have {} pieces in {} MiB, which unpack to {} MiB; split it",
+                  "a bundle can have {} pieces in {} MiB, which unpack to {} MiB; split it",
                   kMaxBundlePieces, kMaxBundleBytes / kMiB, kMaxBundleDataBytes / kMiB);
     }
   }
   if (decoder.ok()) return summary;
-  return fail(Errc::invalid, "piece {} of the batch has a false size, place or codec", count + 1);
+  return fail(Errc::invalid, "piece {} of the bundle has a false size, place or codec", count + 1);
 }
 
 Result<> unpack_piece(const BundlePiece& piece, MutableBytes into) {

@@ -28,19 +28,18 @@ std::size_t min_offload_bytes(const CodecSettings& settings) {
 
 void pack_pieces(const CodecSettings& settings, RawStreak& streak, Range range, Bytes data,
                  MutableBytes scratch, Pieces& pieces) {
-  const std::uint64_t step = chunk_bytes_for(settings.codec);
-  for (std::uint64_t at = range.offset; at < range.end(); at = round_down(at + step, step)) {
-    const Range part = intersection({round_down(at, step), step}, range);
-    const Bytes bytes = data.subspan(at - range.offset, part.length);
+  for_each_part(range, chunk_bytes_for(settings.codec), [&](Range part) {
+    const std::uint64_t at = part.offset - range.offset;
+    const Bytes bytes = data.subspan(at, part.length);
     if (!is_all_zero(bytes)) {
-      const MutableBytes room = scratch.subspan(at - range.offset, part.length);
+      const MutableBytes room = scratch.subspan(at, part.length);
       pieces.push_back({part, streak.pack(settings, bytes, room)});
-    } else if (!pieces.empty() && pieces.back().packed.stored.empty()) {
+    } else if (!pieces.empty() && pieces.back().is_hole()) {
       pieces.back().range.length += part.length;
     } else {
       pieces.push_back({.range = part});
     }
-  }
+  });
 }
 
 Result<Epoch> epoch_for_writes(const Attachment& attachment, const Shard& shard) {
@@ -80,9 +79,7 @@ Task<Result<>> log_pieces(Engine& engine, const Attachment& attachment, Range ra
                           std::span<const Piece> pieces) {
   Backlog added{.entries = pieces.size()};
   for (const Piece& piece : pieces) {
-    if (!piece.packed.stored.empty()) {
-      added.bytes += piece.packed.stored.size() + kChunkOverheadBytes;
-    }
+    if (!piece.is_hole()) added.bytes += piece.packed.stored.size() + kChunkOverheadBytes;
   }
   // Zeroing is the way out of a full store, unless it is so small that it only splits extents.
   const auto frees_space = [](const Piece& piece) {
@@ -101,7 +98,7 @@ Task<Result<>> log_pieces(Engine& engine, const Attachment& attachment, Range ra
 
   for (const Piece& piece : pieces) {
     Write write{target->volume->id, {.range = piece.range, .birth = target->epoch}};
-    if (!piece.packed.stored.empty()) {
+    if (!piece.is_hole()) {
       write.extent.kind = Extent::Kind::data;
       write.extent.chunk = piece.packed.chunk;
     }

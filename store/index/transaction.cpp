@@ -7,8 +7,6 @@ constexpr std::size_t kMaxReadAhead = 32;
 
 std::size_t read_ahead_for(std::size_t rows) { return std::min(rows / 64, kMaxReadAhead); }
 
-KeyRange with_all_parts(const KeyRange& range) { return {range.first, after(range.last)}; }
-
 Blob encode_tally(const Tally& tally) {
   Blob row;
   if (tally == Tally{}) return row;
@@ -56,8 +54,6 @@ Extents Transaction::extents_in(const Key& key, Bytes row) {
   return {};
 }
 
-Extents Transaction::get_extents(const Key& key) { return extents_in(key, get(key)); }
-
 std::optional<Key> Transaction::first_key(const KeyRange& range) {
   std::optional<Key> found;
   tree_.scan(range, 0, missing_, [&](const Key& key, Bytes) {
@@ -79,15 +75,13 @@ std::vector<Key> Transaction::keys(const KeyRange& range, std::size_t most) {
 std::vector<Row> Transaction::rows(const KeyRange& range, std::size_t most) {
   std::vector<Row> found;
   const std::size_t was_missing = missing_.size();
-  tree_.scan(with_all_parts(range), read_ahead_for(most), missing_,
-             [&](const Key& key, Bytes part) {
-               if (key.part == 0) {
-                 if (found.size() == most) return false;
-                 found.push_back({.key = key});
-               }
-               if (!found.empty()) Encoder(found.back().value).bytes(part);
-               return true;
-             });
+  const KeyRange all_parts{range.first, after(range.last)};
+  tree_.scan(all_parts, read_ahead_for(most), missing_, [&](const Key& key, Bytes part) {
+    if (key.part == 0 && found.size() == most) return false;
+    if (key.part == 0) found.push_back({.key = key});
+    if (!found.empty()) Encoder(found.back().value).bytes(part);
+    return true;
+  });
   if (missing_.size() > was_missing) found.clear();
   return found;
 }

@@ -40,7 +40,7 @@ class Transaction {
 
   /// Empty if there is no such row.
   [[nodiscard]] Blob get(const Key& key);
-  [[nodiscard]] Extents get_extents(const Key& key);
+  [[nodiscard]] Extents get_extents(const Key& key) { return extents_in(key, get(key)); }
   [[nodiscard]] Extents extents_in(const Key& key, Bytes row);
   [[nodiscard]] std::optional<Key> first_key(const KeyRange& range);
   [[nodiscard]] std::vector<Key> keys(const KeyRange& range, std::size_t most);

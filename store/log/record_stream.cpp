@@ -16,9 +16,7 @@ RecordStream::RecordStream(Executor& executor, Media& media, Segments& segments,
       segments_(segments),
       max_unwritten_(std::max(2UL, max_buffered_bytes / media.geometry().max_record_bytes())),
       max_unsynced_bytes_(std::max<std::uint64_t>(max_buffered_bytes / 4, 256 * kKiB)),
-      header_{.stream = stream, .store = media.superblock().store, .sequence = Sequence{1}},
-      progress_(executor),
-      writes_(executor) {}
+      header_{.stream = stream, .store = media.superblock().store, .sequence = Sequence{1}} {}
 
 void RecordStream::begin(std::uint64_t incarnation, std::optional<LogPosition> position) {
   VARVE_ASSERT(entries_.empty() && unwritten_.empty());
@@ -137,10 +135,10 @@ Durability RecordStream::send_record(Durability wanted) {
   header_.chunk_bytes = 0;
   record.prewrite_bytes = take_prewrite();
   // Zeroes that are not durable yet could land on top of a later record that is.
-  const Durability durability = record.prewrite_bytes == 0 ? wanted : Durability::at_next_sync;
-  record.durability = durability;
+  if (record.prewrite_bytes > 0) wanted = Durability::at_next_sync;
+  record.durability = wanted;
   writes_.spawn(write_out(&record));
-  return durability;
+  return wanted;
 }
 
 LogPosition RecordStream::seal() {

@@ -106,8 +106,8 @@ class RecordStream {
   /// Up to here the segment has been written before, with records or with zeroes.
   DeviceOffset written_end_{};
   Sequence last_prewrite_{};
-  Signal progress_;
-  TaskGroup writes_;
+  Signal progress_{executor_};
+  TaskGroup writes_{executor_};
 };
 
 }  // namespace varve

@@ -22,6 +22,14 @@ struct Replay {
   std::vector<RecordHeader> disputed;
   /// Not empty if synced records may lie past `end`, but cannot be applied.
   std::string loss;
+
+  /// A crash may leave the end of the log whole on one half only. That is no damage: starting the
+  /// store makes the halves agree. True if such a record overlaps [from, to).
+  [[nodiscard]] bool disputes(DeviceOffset from, DeviceOffset to) const {
+    return std::ranges::any_of(disputed, [&](const RecordHeader& record) {
+      return record.address < to && from < record.address + record.record_bytes();
+    });
+  }
 };
 
 /// Gives `apply` the entries in log order.

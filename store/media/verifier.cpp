@@ -34,10 +34,6 @@ Task<Result<Blob>> Verifier::read(Stored stored) {
   co_return std::move(*verdict.bytes);
 }
 
-Task<Verifier::Verdict> Verifier::examine(Stored stored, bool heal) {
-  return judge(stored, true, heal);
-}
-
 Task<Verifier::Verdict> Verifier::judge(Stored stored, bool exhaustive, bool heal) {
   std::vector<Replica> replicas;
   for (const std::shared_ptr<Device>& device : media_.trusted()) {

@@ -40,7 +40,7 @@ class Verifier {
   /// Stops at the first sound replica, and heals those before it where the store is writable.
   Task<Result<Blob>> read(Stored stored);
   /// Looks at every replica.
-  Task<Verdict> examine(Stored stored, bool heal);
+  Task<Verdict> examine(Stored stored, bool heal) { return judge(stored, true, heal); }
 
   [[nodiscard]] std::uint64_t errors() const { return errors_; }
 

@@ -25,8 +25,7 @@ Provisioner::Provisioner(Executor& executor, Media& media, Segments& segments,
       segments_(segments),
       wanted_bytes_(std::move(wanted_bytes)),
       buffered_bytes_(buffered_bytes),
-      report_(std::move(report)),
-      filling_(executor) {}
+      report_(std::move(report)) {}
 
 std::uint64_t Provisioner::obtainable_bytes() const {
   return (is_host_full_ ? 0 : segments_.bytes_in(State::unbacked)) +
@@ -242,10 +241,7 @@ bool Provisioner::has_surplus() const {
 
 std::vector<SegmentId> Provisioner::take_surplus() {
   std::vector<SegmentId> taken;
-  const auto take = [&](SegmentId id) {
-    segments_.begin_preparing(id);
-    taken.push_back(id);
-  };
+  const auto take = [&](SegmentId id) { segments_.begin_preparing(taken.emplace_back(id)); };
   for (; !leftovers_.empty() && taken.size() < kSegmentsPerDiscard; leftovers_.pop_back()) {
     if (segments_[leftovers_.back()].state == State::unbacked) take(leftovers_.back());
   }

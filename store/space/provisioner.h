@@ -71,7 +71,7 @@ class Provisioner {
   std::function<std::uint64_t()> wanted_bytes_;
   std::uint64_t buffered_bytes_;
   EventSink report_;
-  Mutex filling_;
+  Mutex filling_{executor_};
   /// No unbacked segment lies before this one.
   std::uint32_t cursor_ = 0;
   bool is_host_full_ = false;
