@@ -14,7 +14,6 @@ namespace varve {
 /// The unit of every write. It is no smaller than the disk's sectors, even where the disk only
 /// pretends to have small ones, so a torn write cannot hurt a neighbour.
 inline constexpr std::uint64_t kBlockBytes = 4096;
-inline constexpr std::uint64_t kSectorBytes = kBlockBytes;
 /// A volume is indexed in aligned windows of this size. No chunk crosses from one into the next.
 inline constexpr std::uint64_t kWindowBytes = 64 * kKiB;
 

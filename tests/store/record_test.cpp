@@ -51,10 +51,10 @@ class DamagedRecordTest : public StoreTest {
     EXPECT_EQ(report.damage_repaired, count);
     EXPECT_EQ(found(), 0U);
   }
-  static std::string sector_of(const sim::SimDisk& copy, std::uint64_t at) {
-    std::string sector(kBlockBytes, '\0');
-    copy.peek(round_down(at, kBlockBytes), std::as_writable_bytes(std::span(sector)));
-    return sector;
+  static std::string block_of(const sim::SimDisk& copy, std::uint64_t at) {
+    std::string block(kBlockBytes, '\0');
+    copy.peek(round_down(at, kBlockBytes), std::as_writable_bytes(std::span(block)));
+    return block;
   }
 
   sim::SimDisk mirror{{.name = "mirror", .size_bytes = 64 * kMiB}};
@@ -111,7 +111,7 @@ TEST_F(DamagedRecordTest, ScrubMovesAnIntentLogOutOfTheLogsOwnSegment) {
   EXPECT_TRUE(same_bytes(read("disk+5", {0, kWriteBytes + 5}), ahead + "after"));
 }
 
-TEST_F(DamagedRecordTest, LostSectorPinsItsSegmentOnlyUntilTheLostRangeIsTrimmed) {
+TEST_F(DamagedRecordTest, LostBlockPinsItsSegmentOnlyUntilTheLostRangeIsTrimmed) {
   const std::uint64_t next_header = header_of(4);
   disk.make_unreadable(header_of(3));
   disk.flip_bit(next_header, 0);
@@ -131,7 +131,7 @@ TEST_F(DamagedRecordTest, ScrubHealsEitherCopyInPlace) {
   expect_scrub_repairs(2);
   EXPECT_EQ(store->info().cleaned_segments, 0U);
   for (const std::uint64_t at : {header, entries}) {
-    EXPECT_TRUE(same_bytes(sector_of(disk, at), sector_of(mirror, at)));
+    EXPECT_TRUE(same_bytes(block_of(disk, at), block_of(mirror, at)));
   }
 }
 

@@ -106,12 +106,12 @@ class SuperblockTest : public StoreTest {
  protected:
   /// Changes a byte of the first slot, and makes its checksum right again.
   void forge(std::size_t offset, std::uint8_t value) {
-    const Buffer sector(kBlockBytes);
-    disk.peek(0, sector.bytes());
-    sector.bytes()[offset] = std::byte{value};
-    const Checksum checksum = checksum_of(sector.bytes().subspan(16));
-    std::memcpy(sector.data() + 8, &checksum, sizeof checksum);
-    disk.poke(0, sector.bytes());
+    const Buffer block(kBlockBytes);
+    disk.peek(0, block.bytes());
+    block.bytes()[offset] = std::byte{value};
+    const Checksum checksum = checksum_of(block.bytes().subspan(16));
+    std::memcpy(block.data() + 8, &checksum, sizeof checksum);
+    disk.poke(0, block.bytes());
   }
 };
 
@@ -127,7 +127,7 @@ TEST_F(SuperblockTest, UnknownFeatureIsRefused) {
   EXPECT_EQ(open().error().code, Errc::unsupported);
 }
 
-TEST_F(SuperblockTest, StoreSurvivesTheLossOfItsFirstSectors) {
+TEST_F(SuperblockTest, StoreSurvivesTheLossOfItsFirstBlocks) {
   write("disk", 0, "kept");
   close();
   disk.poke(0, Buffer::zeroed(64 * kKiB).bytes());
