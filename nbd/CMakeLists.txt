@@ -21,7 +21,6 @@ endfunction()
 
 varve_wing(protocol PUBLIC varve_store_format nlohmann_json::nlohmann_json
                     PRIVATE PkgConfig::GNUTLS)
-target_compile_definitions(varve_nbd_protocol PUBLIC JSON_DISABLE_ENUM_SERIALIZATION=1)
 
 varve_wing(server PUBLIC varve_nbd_protocol varve_store
                   PRIVATE PkgConfig::BLKID PkgConfig::PROMETHEUS PkgConfig::SYSTEMD)

@@ -34,9 +34,9 @@ std::string bash_completion() {
     const std::string_view first = command.name.substr(0, command.name.find(' '));
     commands.insert(first);
     if (first != command.name) families[first].push_back(command.name.substr(first.size() + 1));
-    std::vector<std::string_view> words{"--help", "--json"};
+    std::vector<std::string> words{"--help", "--json"};
     for (const Parameter& parameter : command.parameters) {
-      if (parameter.is_option()) words.push_back(parameter.word);
+      if (parameter.is_option()) words.push_back(parameter.word());
     }
     options += fmt::format("    '{} '*) choices='{}' ;;\n", command.name, fmt::join(words, " "));
   }

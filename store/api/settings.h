@@ -30,6 +30,10 @@ struct Setting {
   std::string_view flag;
   std::string_view json_name;
   std::string_view help;
+  /// What `set` and `stat` print before the value. If there is an `initial_phrase`, they print only
+  /// that for the initial value.
+  std::string_view phrase;
+  std::string_view initial_phrase;
 
   /// Fails if the value has another type, or is past the limits.
   [[nodiscard]] Result<> check(const SettingValue& value) const;
@@ -46,7 +50,8 @@ inline constexpr SettingOf<CompressionChoice> kCompress{
      .initial = CompressionChoice{},
      .flag = "--compress",
      .json_name = "compress",
-     .help = "For new writes: auto, none, lz4, lz4hc, zstd or zstd:LEVEL (1 to 19)"}};
+     .help = "For new writes: auto, none, lz4, lz4hc, zstd or zstd:LEVEL (1 to 19)",
+     .phrase = "compression"}};
 
 inline constexpr SettingOf<std::uint64_t> kMinSaving{
     {.tag = 2,
@@ -56,7 +61,8 @@ inline constexpr SettingOf<std::uint64_t> kMinSaving{
      .max = Packing::kMaxSavingPercent,
      .flag = "--min-saving",
      .json_name = "min_saving_percent",
-     .help = "Keep a chunk raw unless compression saves more (at first: 6)"}};
+     .help = "Keep a chunk raw unless compression saves more (at first: 6)",
+     .phrase = "chunks stay raw unless they shrink by over"}};
 
 inline constexpr SettingOf<std::chrono::milliseconds> kCommitEvery{
     {.tag = 3,
@@ -67,7 +73,9 @@ inline constexpr SettingOf<std::chrono::milliseconds> kCommitEvery{
      .max = std::chrono::milliseconds(kMaxInterval).count(),
      .flag = "--commit-every",
      .json_name = "commit_every_ms",
-     .help = "A server commits the shard this often, if it has changed; 'off' ends that"}};
+     .help = "A server commits the shard this often, if it has changed; 'off' ends that",
+     .phrase = "commit every",
+     .initial_phrase = "no timed commits"}};
 
 inline constexpr SettingOf<KeepRule> kKeep{
     {.tag = 4,
@@ -76,7 +84,8 @@ inline constexpr SettingOf<KeepRule> kKeep{
      .initial = KeepRule{},
      .flag = "--keep",
      .json_name = "keep",
-     .help = "Counts for last, hourly, daily, weekly, monthly and yearly; or 'all'"}};
+     .help = "Counts for last, hourly, daily, weekly, monthly and yearly; or 'all'",
+     .phrase = "keep"}};
 
 inline constexpr auto kSettings =
     std::to_array<const Setting*>({&kCompress, &kMinSaving, &kCommitEvery, &kKeep});

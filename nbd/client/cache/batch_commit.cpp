@@ -1,14 +1,12 @@
 #include "nbd/client/cache/batch_commit.h"
 
 #include "nbd/client/group/resolve.h"
-#include "nbd/protocol/control/group_messages.h"
 
 namespace varve {
 
 Result<SentBytes> commit_batch(const Members& members, const Round& round,
                                std::span<const BatchPart> parts) {
-  const Json fields = describe(round);
-  VARVE_TRY(on_each(members, [&](Member& member) { return member.order("group begin", fields); }));
+  VARVE_TRY(order_all(members, GroupBeginRequest{.round = round}));
 
   std::vector<SentBytes> sent(parts.size());
   VARVE_TRY(in_parallel(parts.size(), [&](std::size_t i) -> Result<> {
@@ -19,9 +17,8 @@ Result<SentBytes> commit_batch(const Members& members, const Round& round,
   }));
 
   // No member is prepared until all have their data, so a half-sent batch is never in doubt.
-  for (const char* step : {"group seal", "group decide"}) {
-    VARVE_TRY(on_each(members, [&](Member& member) { return member.order(step, round.id); }));
-  }
+  VARVE_TRY(order_all(members, GroupSealRequest{.round = round.id}));
+  VARVE_TRY(order_all(members, GroupDecideRequest{.round = round.id}));
   if (round.is_partial) std::ignore = settle(members, round.id, {});
 
   SentBytes total;

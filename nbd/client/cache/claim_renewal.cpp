@@ -1,7 +1,5 @@
 #include "nbd/client/cache/claim_renewal.h"
 
-#include "nbd/protocol/control/json.h"
-
 namespace varve {
 
 void renew_claims(CacheState& state, std::size_t shard, Member member, const std::string& name) {
@@ -13,16 +11,15 @@ void renew_claims(CacheState& state, std::size_t shard, Member member, const std
     if (state.is_stopping) return;
     const ClaimId claim = kept.claim;
     const bool was_wanted = kept.is_wanted;
-    const nlohmann::json request{
-        {"command", "group watch"}, {"shard", name}, {"claim", claim}, {"wanted", was_wanted}};
+    const GroupWatchRequest request{{name, claim}, was_wanted};
     lock.unlock();
-    Result<nlohmann::json> reply = member.call(request);
+    Result<GroupWatchReply> reply = member.call(request);
     // This connection may be older than the claim, and than the server.
     if (!reply && reply.error().code == Errc::closed) reply = member.call(request);
     lock.lock();
     if (kept.claim != claim) continue;
     kept.is_lost = !reply;
-    kept.is_wanted = reply && (*reply)["wanted"] == true;
+    kept.is_wanted = reply && reply->wanted;
     if (kept.is_lost || kept.is_wanted != was_wanted) state.has_work.notify_one();
   }
 }

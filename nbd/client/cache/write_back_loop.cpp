@@ -1,7 +1,6 @@
 #include "nbd/client/cache/write_back_loop.h"
 
 #include "nbd/client/cache/batch_commit.h"
-#include "nbd/protocol/control/json.h"
 
 namespace varve {
 namespace {

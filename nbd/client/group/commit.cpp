@@ -2,22 +2,17 @@
 
 #include "nbd/client/group/resolve.h"
 #include "nbd/client/group/shared_snapshots.h"
-#include "nbd/protocol/control/group_messages.h"
 
 namespace varve {
 namespace {
 
 Result<> prepare(const Members& members, const Round& round, bool may_be_closed) {
-  Json fields = describe(round);
-  fields["may_be_closed"] = may_be_closed;
   const Result<> closed =
-      on_each(members, [&](Member& member) { return member.order("group begin", fields); });
+      order_all(members, GroupBeginRequest{.round = round, .may_be_closed = may_be_closed});
   // This also proves that every pause lasted, through no restart, until now.
-  const Result<> resumed =
-      on_each(members, [](Member& member) { return member.order("group resume", Json::object()); });
+  const Result<> resumed = order_all(members, GroupResumeRequest{});
   if (closed && resumed) return {};
-  std::ignore =
-      on_each(members, [&](Member& member) { return member.order("group cancel", round.id); });
+  std::ignore = order_all(members, GroupCancelRequest{.round = round.id});
   return closed ? resumed : closed;
 }
 
@@ -50,8 +45,7 @@ Result<Epoch> commit_group(const Members& members, const GroupCommitOptions& opt
   }
   const Result<Round> round = prepare_in_time(members, options);
   VARVE_TRY(round);
-  const Result<> decided =
-      on_each(members, [&](Member& member) { return member.order("group decide", round->id); });
+  const Result<> decided = order_all(members, GroupDecideRequest{.round = round->id});
   if (!decided) {
     return fail(decided.error().code,
                 "{}; epoch {} may be committed on some members, so run 'varve group recover'",

@@ -2,13 +2,12 @@
 // names the member.
 #pragma once
 
-#include <nlohmann/json_fwd.hpp>
 #include <optional>
 #include <string>
 #include <vector>
 
 #include "nbd/client/control_client.h"
-#include "store/api/group.h"
+#include "nbd/protocol/control/group_messages.h"
 
 namespace varve {
 
@@ -16,23 +15,6 @@ namespace varve {
 [[nodiscard]] std::string address_of(const std::string& uri);
 /// Puts the URI before the error's message.
 [[nodiscard]] Failure with_context(const std::string& uri, const Error& error);
-
-struct MemberState {
-  MemberId id{};
-  /// Differs between servers, also if their stores are copies of one another.
-  std::uint64_t server = 0;
-  std::string shard;
-  Epoch hce{};
-  Epoch staging{};
-  bool changed = false;
-  std::vector<Epoch> intent_logs;
-  GroupState group;
-
-  [[nodiscard]] bool has_begun(RoundId round) const {
-    return group.round && group.round->id == round;
-  }
-  [[nodiscard]] bool has_committed(RoundId round) const;
-};
 
 class Member {
  public:
@@ -56,11 +38,23 @@ class Member {
   /// Also ends the claim.
   void disconnect();
 
-  /// One of the holder's commands, such as "group seal".
-  [[nodiscard]] Result<> order(std::string_view command, nlohmann::json fields);
-  [[nodiscard]] Result<> order(std::string_view command, RoundId round);
+  /// Sends a request that needs the claim, and fills in its `holder`.
+  template <typename Request>
+  [[nodiscard]] Result<> order(Request request) {
+    if (claim_ == ClaimId{}) {
+      return with_context({Errc::closed, "the connection to the server was lost"});
+    }
+    request.holder = {state_.shard, claim_};
+    return learn(call(request));
+  }
   /// Any control request.
-  [[nodiscard]] Result<nlohmann::json> call(const nlohmann::json& request);
+  template <typename Request, typename Reply = typename Request::Reply>
+  [[nodiscard]] Result<Reply> call(const Request& request) {
+    VARVE_TRY(connect());
+    Result<Reply> reply = exchange(encode_request(request)).and_then(decode_reply<Reply>);
+    if (!reply) return with_context(reply.error());
+    return reply;
+  }
 
   [[nodiscard]] Failure with_context(const Error& error) const {
     return varve::with_context(uri_, error);
@@ -68,8 +62,8 @@ class Member {
 
  private:
   [[nodiscard]] Result<> connect();
-  /// Makes a request whose answer is the member's state.
-  [[nodiscard]] Result<> learn(const nlohmann::json& request);
+  [[nodiscard]] Result<std::string> exchange(const std::string& request);
+  [[nodiscard]] Result<> learn(Result<MemberState> state);
 
   std::string uri_;
   std::chrono::milliseconds timeout_;

@@ -16,6 +16,10 @@ using Members = std::vector<Member*>;
 [[nodiscard]] Result<> in_parallel(std::size_t count,
                                    const std::function<Result<>(std::size_t)>& job);
 [[nodiscard]] Result<> on_each(const Members& members, const std::function<Result<>(Member&)>& job);
+template <typename Request>
+[[nodiscard]] Result<> order_all(const Members& members, const Request& request) {
+  return on_each(members, [&](Member& member) { return member.order(request); });
+}
 
 /// Reaches all that were `named`. Two names for one shard give one member.
 [[nodiscard]] Result<Members> gather(std::span<const std::unique_ptr<Member>> named);

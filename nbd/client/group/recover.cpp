@@ -5,7 +5,7 @@
 #include <algorithm>
 
 #include "nbd/client/group/shared_snapshots.h"
-#include "nbd/protocol/control/json.h"
+#include "nbd/protocol/control/epoch_messages.h"
 
 namespace varve {
 namespace {
@@ -82,10 +82,8 @@ Result<> go_back(const Members& members, Recovery& recovery, bool force) {
   }
   recovery.discarded.insert(recovery.discarded.end(), losses.begin(), losses.end());
   return on_each(ahead, [&](Member& member) -> Result<> {
-    VARVE_TRY(member.call({{"command", "rollback"},
-                           {"name", member.state().shard},
-                           {"to", std::to_string(raw(recovery.epoch))},
-                           {"force", true}}));
+    const std::string to = std::to_string(raw(recovery.epoch));
+    VARVE_TRY(member.call(RollbackRequest{.name = member.state().shard, .to = to, .force = true}));
     return member.look();
   });
 }

@@ -2,8 +2,6 @@
 
 #include <algorithm>
 
-#include "nbd/protocol/control/group_messages.h"
-
 namespace varve {
 namespace {
 
@@ -53,7 +51,8 @@ Result<Resolution> resolve(const Members& members, std::span<const std::string> 
     if (!commits) VARVE_TRY(check_nobody_can_have_committed(present, *round, excluded));
     VARVE_TRY(on_each(members, [&](Member& member) {
       if (!member.state().has_begun(round->id)) return Result<>();
-      return member.order(commits ? "group decide" : "group cancel", round->id);
+      return commits ? member.order(GroupDecideRequest{.round = round->id})
+                     : member.order(GroupCancelRequest{.round = round->id});
     }));
     if (present.size() == round->members.size() && std::ranges::all_of(present, has_committed)) {
       VARVE_TRY(settle(present, round->id, round->is_partial ? GroupMembers() : round->members));
@@ -64,9 +63,7 @@ Result<Resolution> resolve(const Members& members, std::span<const std::string> 
 }
 
 Result<> settle(const Members& members, RoundId round, const GroupMembers& group) {
-  Json fields = describe(group);
-  fields["round"] = round;
-  return on_each(members, [&](Member& member) { return member.order("group settle", fields); });
+  return order_all(members, GroupSettleRequest{.round = round, .members = group});
 }
 
 }  // namespace varve

@@ -3,23 +3,20 @@
 #include <map>
 #include <mutex>
 
-#include "nbd/protocol/control/json.h"
+#include "nbd/protocol/control/send_messages.h"
 
 namespace varve {
 
 Result<std::set<Epoch>> shared_snapshots(const Members& members) {
   std::mutex counting;
-  std::map<std::pair<Epoch, RoundId>, std::size_t> holders;
+  std::map<std::pair<Epoch, std::uint64_t>, std::size_t> holders;
   const auto count_snapshots = [&](Member& member) -> Result<> {
-    for (nlohmann::json from = 0U; !from.is_null();) {
-      const Result<nlohmann::json> page =
-          member.call({{"command", "history"}, {"name", member.state().shard}, {"from", from}});
+    for (std::optional from = Epoch{}; from;) {
+      const Result<HistoryReply> page = member.call(HistoryRequest{member.state().shard, *from});
       VARVE_TRY(page);
       const std::scoped_lock lock(counting);
-      for (const nlohmann::json& row : page->at("snapshots")) {
-        ++holders[{row.at(0).get<Epoch>(), row.at(1).get<RoundId>()}];
-      }
-      from = page->value("next", nlohmann::json());
+      for (const SnapshotInfo& one : page->snapshots) ++holders[{one.epoch, one.nonce}];
+      from = page->next;
     }
     return {};
   };

@@ -1,7 +1,8 @@
-// The JSON in which a group's leader and its members tell each other of rounds.
+// What the leader of a group commit asks of one member. docs/protocol.md says what each command is
+// for.
 #pragma once
 
-#include "nbd/protocol/control/request.h"
+#include "nbd/protocol/control/field_types.h"
 #include "store/api/group.h"
 
 namespace varve {
@@ -12,13 +13,103 @@ inline constexpr std::chrono::seconds kLongestGroupPause{2};
 inline constexpr std::chrono::milliseconds kShortestGroupTimeout{500};
 inline constexpr std::chrono::minutes kLongestGroupTimeout{30};
 
-/// Both give flat objects, which can be requests.
-[[nodiscard]] Json describe(const GroupMembers& members);
-[[nodiscard]] Json describe(const Round& round);
-[[nodiscard]] Json describe(const GroupState& state);
+void fields(JsonCodec& codec, GroupMembers& members);
+void fields(JsonCodec& codec, Round& round);
+void fields(JsonCodec& codec, Group& group);
+void fields(JsonCodec& codec, GroupState& state);
 
-[[nodiscard]] GroupMembers take_members(Request& request);
-[[nodiscard]] Round take_round(Request& request);
-[[nodiscard]] Result<GroupState> parse_group_state(const Json& described);
+struct MemberState {
+  MemberId id{};
+  /// Differs between servers, also if their stores are copies of one another.
+  std::uint64_t server = 0;
+  std::string shard;
+  Epoch hce{};
+  Epoch staging{};
+  bool changed = false;
+  std::vector<Epoch> intent_logs;
+  GroupState group;
+  /// Only in the reply that grants it.
+  std::optional<ClaimId> claim;
+  VARVE_FIELDS(id, server, shard, hce, staging, changed, intent_logs, group, claim)
+
+  [[nodiscard]] bool has_begun(RoundId round) const {
+    return group.round && group.round->id == round;
+  }
+  [[nodiscard]] bool has_committed(RoundId round) const {
+    return std::ranges::find(group.groups, round, &Group::round) != group.groups.end();
+  }
+};
+
+struct GroupStateRequest {
+  /// Empty means the only volume.
+  std::string name;
+  VARVE_REQUEST("group state", MemberState, name)
+};
+
+struct GroupClaimRequest {
+  Name shard;
+  std::chrono::milliseconds term_ms{};
+  bool wait = false;
+  VARVE_REQUEST("group claim", MemberState, shard, term_ms, wait)
+};
+
+struct ClaimHolder {
+  Name shard;
+  ClaimId claim{};
+  VARVE_FIELDS(shard, claim)
+};
+
+struct GroupWatchReply {
+  bool wanted = false;
+  VARVE_FIELDS(wanted)
+};
+
+struct GroupWatchRequest {
+  ClaimHolder holder;
+  bool wanted = false;
+  VARVE_REQUEST("group watch", GroupWatchReply, holder, wanted)
+};
+
+struct GroupReleaseRequest {
+  ClaimHolder holder;
+  VARVE_REQUEST("group release", NoFields, holder)
+};
+
+struct GroupBeginRequest {
+  ClaimHolder holder;
+  Round round;
+  bool may_be_closed = false;
+  VARVE_REQUEST("group begin", MemberState, holder, round, may_be_closed)
+};
+
+struct GroupResumeRequest {
+  ClaimHolder holder;
+  VARVE_REQUEST("group resume", MemberState, holder)
+};
+
+struct GroupSealRequest {
+  ClaimHolder holder;
+  RoundId round{};
+  VARVE_REQUEST("group seal", MemberState, holder, round)
+};
+
+struct GroupDecideRequest {
+  ClaimHolder holder;
+  RoundId round{};
+  VARVE_REQUEST("group decide", MemberState, holder, round)
+};
+
+struct GroupCancelRequest {
+  ClaimHolder holder;
+  RoundId round{};
+  VARVE_REQUEST("group cancel", MemberState, holder, round)
+};
+
+struct GroupSettleRequest {
+  ClaimHolder holder;
+  RoundId round{};
+  GroupMembers members;
+  VARVE_REQUEST("group settle", MemberState, holder, round, members)
+};
 
 }  // namespace varve

@@ -2,7 +2,7 @@
 // and a command that finds no server calls it directly, so both behave the same.
 //
 // A request is a JSON object with a "command". A reply is the command's result, or "error" and
-// "code". A long result comes in pages: each but the last has the request for the "next" one.
+// "code". nbd/protocol/control declares both.
 #pragma once
 
 #include <functional>
@@ -15,7 +15,7 @@ namespace varve {
 
 /// Whoever waits for a reply.
 struct Caller {
-  /// Takes a JSON object with "done_bytes" and "total_bytes".
+  /// Takes an encoded ProgressMessage.
   std::function<void(std::string)> progress = [](const std::string& /*message*/) {};
   std::function<bool()> is_gone = [] { return false; };
   /// Holds an object until the caller has gone, or the next one takes its place.

@@ -1,99 +1,100 @@
-#include "nbd/protocol/control/descriptions.h"
 #include "nbd/server/control/handlers.h"
-#include "nbd/server/control/shard_replies.h"
 
 namespace varve {
+namespace {
 
-Reply handle_commit(Job& job) {
-  Request& request = job.request;
-  const std::string name = request.name("name");
-  const CommitOptions options{.epoch = request.epoch("epoch"),
-                              .label = request.label("label"),
-                              .flush_only = request.flag("flush_only")};
-  const bool sync = request.flag("sync");
-  VARVE_CO_TRY(request.finish());
-  if (options.flush_only && (sync || !options.label.empty())) {
+Result<ShardEpochs> epochs_now(const Store& store, const std::string& name) {
+  return store.shard_summary(name).map(epochs_of);
+}
+
+Answer<CommitReply> handle_commit(Job& job, const CommitRequest& request) {
+  if (request.flush_only && (request.sync || !request.label.empty())) {
     co_return fail(Errc::invalid, "a flush-only commit makes no snapshot to sync or to label");
   }
-  const Result<CommitOutcome> outcome = co_await job.scheduler.commit(name, options, sync);
+  const CommitOptions options{request.epoch, request.label, request.flush_only};
+  const Result<CommitOutcome> outcome =
+      co_await job.scheduler.commit(request.name, options, request.sync);
   VARVE_CO_TRY(outcome);
-  Result<Json> reply = describe_shard(job.store, name);
-  VARVE_CO_TRY(reply);
-  (*reply)["epoch"] = outcome->snapshot.value_or(outcome->closed);
-  (*reply)["closed_epoch"] = outcome->closed;
+  const Result<ShardEpochs> epochs = epochs_now(job.store, request.name);
+  VARVE_CO_TRY(epochs);
   // An epoch that was committed before may have been dropped since, or never had a snapshot.
-  const ExportName snapshot{.name = name,
+  const ExportName snapshot{.name = request.name,
                             .kind = ExportName::Kind::snapshot,
                             .epoch = outcome->snapshot.value_or(Epoch{})};
-  (*reply)["snapshot"] = job.store.epoch_of(snapshot).has_value();
-  (*reply)["label"] = options.label;
-  co_return reply;
+  co_return CommitReply{.epochs = *epochs,
+                        .epoch = outcome->snapshot.value_or(outcome->closed),
+                        .closed_epoch = outcome->closed,
+                        .snapshot = job.store.epoch_of(snapshot).has_value(),
+                        .label = request.label};
 }
 
-Reply handle_flush(Job& job) {
-  const std::string name = job.request.name("name");
-  const std::optional<Epoch> epoch = job.request.epoch("epoch");
-  VARVE_CO_TRY(job.request.finish());
-  VARVE_CO_TRY(co_await job.store.flush(name, epoch));
-  co_return describe_shard(job.store, name);
+Answer<ShardEpochs> handle_flush(Job& job, const FlushRequest& request) {
+  VARVE_CO_TRY(co_await job.store.flush(request.name, request.epoch));
+  co_return epochs_now(job.store, request.name);
 }
 
-Reply handle_abort(Job& job) {
-  const std::string name = job.request.name("name");
-  const std::optional<Epoch> epoch = job.request.epoch("epoch");
-  const bool force = job.request.flag("force");
-  VARVE_CO_TRY(job.request.finish());
-  VARVE_CO_TRY(co_await job.scheduler.apply(name, job.store.abort(name, epoch, force)));
-  co_return describe_shard(job.store, name);
+Answer<ShardEpochs> handle_abort(Job& job, const AbortRequest& request) {
+  Task<Result<>> command = job.store.abort(request.name, request.epoch, request.force);
+  VARVE_CO_TRY(co_await job.scheduler.apply(request.name, std::move(command)));
+  co_return epochs_now(job.store, request.name);
 }
 
-Reply handle_rollback(Job& job) {
-  const std::string name = job.request.name("name");
-  const bool force = job.request.flag("force");
-  std::optional<ExportName> target;
-  if (job.request.has("to")) {
-    const Result<ExportName> parsed = parse_export_name(name + "@" + job.request.text("to"));
-    VARVE_CO_TRY(parsed);
-    target = *parsed;
-  }
-  VARVE_CO_TRY(job.request.finish());
-
+Answer<RollbackReply> handle_rollback(Job& job, const RollbackRequest& request) {
+  const std::string& name = request.name;
   std::optional<Epoch> to;
-  if (target && target->kind == ExportName::Kind::snapshot) {
-    to = target->epoch;
-  } else if (target) {
-    const Result<Epoch> found = job.store.epoch_of(*target);
+  if (!request.to.empty()) {
+    const Result<Epoch> found =
+        parse_export_name(name + "@" + request.to).and_then([&](const ExportName& target) {
+          const bool is_number = target.kind == ExportName::Kind::snapshot;
+          return is_number ? Result<Epoch>(target.epoch) : job.store.epoch_of(target);
+        });
     VARVE_CO_TRY(found);
     to = *found;
   }
-  VARVE_CO_TRY(co_await job.scheduler.apply(name, job.store.rollback(name, to, force)));
-  Result<Json> reply = describe_shard(job.store, name);
-  VARVE_CO_TRY(reply);
-  (*reply)["to"] = to.value_or(reply->at("hce").get<Epoch>());
-  co_return reply;
+  VARVE_CO_TRY(co_await job.scheduler.apply(name, job.store.rollback(name, to, request.force)));
+  const Result<ShardEpochs> epochs = epochs_now(job.store, name);
+  VARVE_CO_TRY(epochs);
+  co_return RollbackReply{*epochs, to.value_or(epochs->hce)};
 }
 
-Reply handle_slip(Job& job) {
-  const std::string name = job.request.name("name");
-  const Epoch before{job.request.number("epoch")};
-  VARVE_CO_TRY(job.request.finish());
-  const Result<ShardInfo> shard = job.store.shard(name);
+Answer<DropReply> handle_slip(Job& job, const SlipRequest& request) {
+  const Result<ShardInfo> shard = job.store.shard(request.name);
   VARVE_CO_TRY(shard);
-  VARVE_CO_TRY(co_await job.store.slip(name, before));
-  Json reply = describe(*shard);
-  reply["dropped"] = dropped_since(*shard, job.store, name);
+  VARVE_CO_TRY(co_await job.store.slip(request.name, request.epoch));
+  co_return DropReply{epochs_of(*shard), dropped_since(*shard, job.store, request.name)};
+}
+
+Answer<DropReply> handle_drop(Job& job, const DropRequest& request) {
+  const ExportName& snapshot = request.snapshot;
+  const Result<Epoch> kept = job.store.epoch_of(snapshot);
+  const Result<ShardEpochs> epochs = epochs_now(job.store, snapshot.name);
+  VARVE_CO_TRY(epochs);
+  VARVE_CO_TRY(co_await job.store.drop(snapshot));
+  DropReply reply{*epochs};
+  if (kept) reply.dropped.push_back(*kept);
   co_return reply;
 }
 
-Reply handle_drop(Job& job) {
-  const ExportName snapshot = job.request.snapshot("snapshot");
-  VARVE_CO_TRY(job.request.finish());
-  const Result<Epoch> kept = job.store.epoch_of(snapshot);
-  Result<Json> reply = describe_shard(job.store, snapshot.name);
-  VARVE_CO_TRY(reply);
-  VARVE_CO_TRY(co_await job.store.drop(snapshot));
-  (*reply)["dropped"] = kept ? Json::array({*kept}) : Json::array();
-  co_return reply;
+}  // namespace
+
+ShardEpochs epochs_of(const ShardInfo& shard) {
+  return {shard.name, shard.hce, shard.staging, shard.intent_logs};
+}
+
+std::vector<Epoch> dropped_since(const ShardInfo& before, const Store& store,
+                                 const std::string& name) {
+  const ShardInfo after = store.shard(name).value_or(ShardInfo{});
+  std::vector<Epoch> dropped;
+  for (const SnapshotInfo& snapshot : before.snapshots) {
+    if (!std::ranges::binary_search(after.snapshots, snapshot.epoch, {}, &SnapshotInfo::epoch)) {
+      dropped.push_back(snapshot.epoch);
+    }
+  }
+  return dropped;
+}
+
+std::vector<Handler> epoch_handlers() {
+  return {handle_commit, handle_flush, handle_abort, handle_rollback, handle_slip, handle_drop};
 }
 
 }  // namespace varve

@@ -1,7 +1,7 @@
-// The control commands. Each reads its fields from the request, acts, and describes the result.
+// The control commands of a server. A handler takes a typed request, and gives its typed reply.
 #pragma once
 
-#include "nbd/protocol/control/request.h"
+#include "nbd/protocol/control/epoch_messages.h"
 #include "nbd/server/control/controller.h"
 #include "store/store.h"
 
@@ -15,60 +15,44 @@ struct Job {
   /// Tells this opening of the store from any other, also of a copy.
   std::uint64_t instance;
   const Caller& caller;
-  Request request;
 };
 
-using Reply = Task<Result<Json>>;
+template <typename Reply = NoFields>
+using Answer = Task<Result<Reply>>;
 
-// volume_handlers.cpp
-Reply handle_create(Job& job);
-Reply handle_clone(Job& job);
-Reply handle_resize(Job& job);
-Reply handle_remove(Job& job);
-Reply handle_set(Job& job);
+/// Leads from the name of a command to its handler.
+struct Handler {
+  /// The type of the request says which command `handle` serves.
+  template <typename Request>
+  Handler(Answer<typename Request::Reply> (*handle)(Job&, const Request&))
+      : command(Request::kCommand),
+        run([handle](Job& job, JsonCodec& codec) { return read_and_answer(handle, job, codec); }) {}
 
-// epoch_handlers.cpp
-Reply handle_commit(Job& job);
-Reply handle_flush(Job& job);
-Reply handle_abort(Job& job);
-Reply handle_rollback(Job& job);
-Reply handle_slip(Job& job);
-Reply handle_drop(Job& job);
+  std::string_view command;
+  std::function<Answer<std::string>(Job&, JsonCodec&)> run;
 
-// query_handlers.cpp
-Reply handle_list(Job& job);
-Reply handle_stat(Job& job);
-Reply handle_traffic(Job& job);
-Reply handle_diff(Job& job);
+ private:
+  template <typename Request, typename Reply>
+  static Answer<std::string> read_and_answer(Answer<Reply> (*handle)(Job&, const Request&),
+                                             Job& job, JsonCodec& codec) {
+    const Result<Request> request = codec.read<Request>();
+    VARVE_CO_TRY(request);
+    Result<Reply> reply = co_await handle(job, *request);
+    co_return std::move(reply).map(encode_reply<Reply>);
+  }
+};
 
-// media_handlers.cpp
-Reply handle_check(Job& job);
-Reply handle_scrub(Job& job);
-Reply handle_mirror_attach(Job& job);
-Reply handle_mirror_detach(Job& job);
+// Each is at the end of the file of the same name.
+[[nodiscard]] std::vector<Handler> volume_handlers();
+[[nodiscard]] std::vector<Handler> epoch_handlers();
+[[nodiscard]] std::vector<Handler> query_handlers();
+[[nodiscard]] std::vector<Handler> media_handlers();
+[[nodiscard]] std::vector<Handler> send_handlers();
+[[nodiscard]] std::vector<Handler> group_handlers();
 
-// send_handlers.cpp
-Reply handle_history(Job& job);
-Reply handle_await(Job& job);
-Reply handle_members(Job& job);
-Reply handle_delta(Job& job);
-Reply handle_hold(Job& job);
-Reply handle_lease_take(Job& job);
-Reply handle_lease_shape(Job& job);
-Reply handle_lease_remove(Job& job);
-Reply handle_lease_remember(Job& job);
-Reply handle_lease_commit(Job& job);
-
-// group_handlers.cpp
-Reply handle_group_state(Job& job);
-Reply handle_group_claim(Job& job);
-Reply handle_group_watch(Job& job);
-Reply handle_group_release(Job& job);
-Reply handle_group_begin(Job& job);
-Reply handle_group_resume(Job& job);
-Reply handle_group_seal(Job& job);
-Reply handle_group_decide(Job& job);
-Reply handle_group_cancel(Job& job);
-Reply handle_group_settle(Job& job);
+[[nodiscard]] ShardEpochs epochs_of(const ShardInfo& shard);
+/// The snapshots of `before` that the shard of `name` no longer has.
+[[nodiscard]] std::vector<Epoch> dropped_since(const ShardInfo& before, const Store& store,
+                                               const std::string& name);
 
 }  // namespace varve

@@ -1,6 +1,4 @@
-#include <algorithm>
-
-#include "nbd/protocol/control/descriptions.h"
+#include "nbd/protocol/control/media_messages.h"
 #include "nbd/server/control/handlers.h"
 
 namespace varve {
@@ -28,19 +26,16 @@ Task<Result<>> await_halves(Job& job) {
   co_return Result<>();
 }
 
-Reply verify_store(Job& job, bool repair) {
+Answer<CheckReply> verify_store(Job& job, bool repair) {
   static constexpr std::chrono::milliseconds kProgressPeriod{100};
-  VARVE_CO_TRY(job.request.finish());
-  if (repair) {
-    VARVE_CO_TRY(co_await await_halves(job));
-  }
+  if (repair) VARVE_CO_TRY(co_await await_halves(job));
   Instant next_progress = job.executor.now();
   bool interrupted = false;
   CheckOptions options{.repair = repair};
   options.progress = [&](std::uint64_t done, std::uint64_t total) {
     if (job.executor.now() >= next_progress) {
       next_progress = job.executor.now() + kProgressPeriod;
-      job.caller.progress(json_text({{"done_bytes", done}, {"total_bytes", total}}));
+      job.caller.progress(encode_reply(ProgressMessage{done, total}));
     }
     interrupted = interrupted || job.caller.is_gone();
     return !interrupted;
@@ -48,28 +43,25 @@ Reply verify_store(Job& job, bool repair) {
   const Result<CheckReport> report = co_await job.store.check(options);
   if (interrupted) co_return interruption();
   VARVE_CO_TRY(report);
-  Json reply = describe(*report);
-  reply["copies"] = describe(job.store.info()).at("copies");
-  co_return reply;
+  co_return CheckReply{*report, job.store.info().halves};
 }
 
-}  // namespace
+Answer<CheckReply> handle_check(Job& job, const CheckRequest& /*request*/) {
+  return verify_store(job, /*repair=*/false);
+}
 
-Reply handle_check(Job& job) { return verify_store(job, /*repair=*/false); }
+Answer<CheckReply> handle_scrub(Job& job, const ScrubRequest& /*request*/) {
+  return verify_store(job, /*repair=*/true);
+}
 
-Reply handle_scrub(Job& job) { return verify_store(job, /*repair=*/true); }
-
-Reply handle_mirror_attach(Job& job) {
-  const std::string path = job.request.absolute_path("path");
-  const bool force = job.request.flag("force");
-  VARVE_CO_TRY(job.request.finish());
+Answer<StoreInfo> handle_mirror_attach(Job& job, const MirrorAttachRequest& request) {
   if (!job.caller.may_name_files || !job.options.attach_mirror) {
     co_return fail(Errc::not_permitted,
                    "a server writes to a new path only for root and for its own user; run this as "
                    "one of them, or stop the server");
   }
   TaskGroup attaching(job.executor);
-  attaching.spawn(job.options.attach_mirror(path, force));
+  attaching.spawn(job.options.attach_mirror(request.path, request.force));
   bool given_up = false;
   while (attaching.running() > 0) {
     // Copying can take hours, and a server that is told to stop has writes to make durable.
@@ -82,17 +74,19 @@ Reply handle_mirror_attach(Job& job) {
   if (given_up) co_return interruption();
   VARVE_CO_TRY(attaching.outcome());
   VARVE_CO_TRY(co_await await_halves(job));
-  if (describe(job.store.info()).at("degraded") == true) {
-    co_return fail(Errc::io, "{} failed before it was a whole copy", quote(path));
-  }
-  co_return describe(job.store.info());
+  if (!is_degraded(job.store.info())) co_return job.store.info();
+  co_return fail(Errc::io, "{} failed before the copy was complete", quote(request.path));
 }
 
-Reply handle_mirror_detach(Job& job) {
-  const std::string path = job.request.absolute_path("path");
-  VARVE_CO_TRY(job.request.finish());
-  VARVE_CO_TRY(co_await job.store.detach_mirror(job.options.name_of_half(path)));
-  co_return describe(job.store.info());
+Answer<StoreInfo> handle_mirror_detach(Job& job, const MirrorDetachRequest& request) {
+  VARVE_CO_TRY(co_await job.store.detach_mirror(job.options.name_of_half(request.path)));
+  co_return job.store.info();
+}
+
+}  // namespace
+
+std::vector<Handler> media_handlers() {
+  return {handle_check, handle_scrub, handle_mirror_attach, handle_mirror_detach};
 }
 
 }  // namespace varve

@@ -1,8 +1,7 @@
-#include <algorithm>
-#include <map>
+#include <fstream>
+#include <set>
 
-#include "nbd/protocol/control/descriptions.h"
-#include "nbd/server/control/clients.h"
+#include "nbd/protocol/control/query_messages.h"
 #include "nbd/server/control/handlers.h"
 
 namespace varve {
@@ -12,117 +11,115 @@ namespace {
 constexpr std::size_t kSnapshotsPerPage = 2000;
 constexpr std::size_t kExtentsPerPage = 4096;
 
-EpochUsage usage_at(const std::vector<EpochUsage>& usages, Epoch epoch) {
-  const auto found = std::ranges::lower_bound(usages, epoch, {}, &EpochUsage::epoch);
-  return found != usages.end() && found->epoch == epoch ? *found : EpochUsage{.epoch = epoch};
-}
-
-Json describe_snapshot(const SnapshotInfo& snapshot, const UsageReport& report) {
-  const EpochUsage usage = usage_at(report.snapshots, snapshot.epoch);
-  Json described = describe(snapshot);
-  described.update(describe(usage.usage));
-  described["held"] = snapshot.is_held;
-  described["unique_bytes"] = usage.unique_bytes;
-  return described;
-}
-
-Json describe_intent_log(Epoch epoch, const UsageReport& report) {
-  Json described = describe(usage_at(report.intent_logs, epoch).usage);
-  described["epoch"] = epoch;
-  return described;
-}
+/// Some volumes by name, or else all of them.
+using VolumeFilter = std::optional<std::set<std::string>>;
 
 bool is_volume_of(const ShardInfo& shard, const std::string& name) {
   return std::ranges::find(shard.volumes, name) != shard.volumes.end();
 }
 
-/// Adds the one volume that `name` is, or else all of the shard.
-void add_volumes(Json& reply, const std::string& name, const ShardInfo& shard,
-                 const std::vector<VolumeInfo>& volumes) {
+/// The one volume that `name` is, or else all those of the shard.
+VolumeFilter volumes_named(const Store& store, const std::string& name) {
+  const ShardInfo shard = store.shard_summary(name).value_or(ShardInfo{});
+  if (is_volume_of(shard, name)) return std::set{name};
+  return std::set(shard.volumes.begin(), shard.volumes.end());
+}
+
+/// Empty for a remote peer, or one that this process cannot see.
+std::string program_of(const Peer& peer) {
+  std::string name;
+  if (peer.credentials) {
+    std::getline(std::ifstream(fmt::format("/proc/{}/comm", peer.credentials->pid)), name);
+  }
+  std::ranges::replace_if(name, [](char c) { return c < ' ' || c > '~'; }, '?');
+  return name;
+}
+
+bool is_client_of(const ClientInfo& client, const VolumeFilter& volumes) {
+  return !volumes || volumes->contains(client.opened.name);
+}
+
+std::vector<ClientEntry> clients_of(const Job& job, const VolumeFilter& volumes) {
+  const Activity activity = job.options.activity ? job.options.activity() : Activity();
+  std::vector<ClientEntry> entries;
+  std::map<std::pair<std::string, std::string>, std::size_t> positions;
+  for (const ClientInfo& client : activity.clients) {
+    if (!is_client_of(client, volumes)) continue;
+    const std::string name = to_string(client.opened);
+    const auto [place, is_new] = positions.try_emplace({client.peer.name, name}, entries.size());
+    if (is_new) {
+      entries.push_back({name, client.peer.name, program_of(client.peer), iso_time(client.since),
+                         client.peer.is_authenticated});
+    }
+    ++entries[place->second].count;
+  }
+  return entries;
+}
+
+EpochUsage usage_at(const std::vector<EpochUsage>& usages, Epoch epoch) {
+  const auto found = std::ranges::lower_bound(usages, epoch, {}, &EpochUsage::epoch);
+  return found != usages.end() && found->epoch == epoch ? *found : EpochUsage{.epoch = epoch};
+}
+
+EpochEntry snapshot_entry(const SnapshotInfo& snapshot, const UsageReport& report) {
+  const EpochUsage usage = usage_at(report.snapshots, snapshot.epoch);
+  return {snapshot.epoch,          usage.usage,      snapshot.label,
+          iso_time(snapshot.time), snapshot.is_held, usage.unique_bytes};
+}
+
+ExportStat summary_of(const Job& job, const std::string& name, const ShardInfo& shard,
+                      const std::vector<VolumeInfo>& volumes) {
+  ExportStat summary{.name = name,
+                     .epochs = epochs_of(shard),
+                     .reclaiming = job.store.info().reclaiming,
+                     .connections = clients_of(job, volumes_named(job.store, name))};
   const bool is_volume = is_volume_of(shard, name);
-  reply["volumes"] = Json::array();
   for (const VolumeInfo& volume : volumes) {
     if (is_volume ? volume.name != name : volume.shard != shard.name) continue;
-    reply["volumes"].push_back(describe(volume));
-    if (is_volume) reply["size_bytes"] = volume.size_bytes;
+    summary.volumes.push_back(volume);
+    if (is_volume) summary.size_bytes = volume.size_bytes;
   }
+  return summary;
 }
 
-void add_timeline(Json& reply, const ShardInfo& shard, const UsageReport& report, Epoch from) {
-  reply.update(describe(report.staging));
-  reply.update(describe(shard.settings));
-  reply["changed"] = shard.changed;
-  reply["unfinished_group_epoch"] = shard.round_epoch;
-  reply["receiving"] = shard.is_leased;
-  reply["intent_log_usage"] = Json::array();
+TimelineStat timeline_of(const Job& job, const ExportName& name, const ShardInfo& shard,
+                         const UsageReport& report, Epoch from) {
+  TimelineStat timeline{.summary = summary_of(job, name.name, shard, job.store.volumes()),
+                        .staging_usage = report.staging,
+                        .settings = all_settings_of(Setting::Scope::shard, shard.settings),
+                        .changed = shard.changed,
+                        .receiving = shard.is_leased,
+                        .unfinished_group_epoch = shard.round_epoch};
   for (const Epoch epoch : shard.intent_logs) {
-    reply["intent_log_usage"].push_back(describe_intent_log(epoch, report));
+    timeline.intent_log_usage.push_back({epoch, usage_at(report.intent_logs, epoch).usage});
   }
-  Json snapshots = Json::array();
   for (const SnapshotInfo& snapshot : shard.snapshots) {
     if (snapshot.epoch < from) continue;
-    if (snapshots.size() == kSnapshotsPerPage) {
-      reply["next"] = {{"command", "stat"}, {"name", reply["name"]}, {"from", snapshot.epoch}};
+    if (timeline.snapshots.size() == kSnapshotsPerPage) {
+      timeline.next = StatRequest{name, snapshot.epoch};
       break;
     }
-    snapshots.push_back(describe_snapshot(snapshot, report));
+    timeline.snapshots.push_back(snapshot_entry(snapshot, report));
   }
-  reply["snapshots"] = std::move(snapshots);
+  return timeline;
 }
 
-Result<Json> describe_export(const Store& store, const ExportName& name, const UsageReport& report,
-                             Epoch from) {
-  const Result<ShardInfo> shard = store.shard(name.name);
-  VARVE_TRY(shard);
-  Json reply = describe(*shard);
-  reply["name"] = name.name;
-  reply["reclaiming"] = store.info().reclaiming;
-  if (name.kind == ExportName::Kind::staging) {
-    add_volumes(reply, name.name, *shard, store.volumes());
-    add_timeline(reply, *shard, report, from);
-    return reply;
-  }
-
-  const Result<Epoch> epoch = store.epoch_of(name);
+Result<EpochStat> epoch_stat_of(const Job& job, const ExportName& name, const ShardInfo& shard,
+                                const UsageReport& report) {
+  const Result<Epoch> epoch = job.store.epoch_of(name);
   VARVE_TRY(epoch);
   if (name.kind == ExportName::Kind::future) {
-    add_volumes(reply, name.name, *shard, store.volumes());
-    reply.update(describe_intent_log(*epoch, report));
-    if (*epoch == shard->staging) reply.update(describe(report.staging));
-    return reply;
+    const Usage usage =
+        *epoch == shard.staging ? report.staging : usage_at(report.intent_logs, *epoch).usage;
+    return EpochStat{summary_of(job, name.name, shard, job.store.volumes()), {*epoch, usage}};
   }
-
-  const Result<std::vector<VolumeInfo>> volumes = store.volumes_at(name);
+  const Result<std::vector<VolumeInfo>> volumes = job.store.volumes_at(name);
   VARVE_TRY(volumes);
-  const auto snapshot = std::ranges::find(shard->snapshots, *epoch, &SnapshotInfo::epoch);
-  if (snapshot == shard->snapshots.end()) {
+  const auto snapshot = std::ranges::find(shard.snapshots, *epoch, &SnapshotInfo::epoch);
+  if (snapshot == shard.snapshots.end()) {
     return fail(Errc::not_found, "there is no snapshot {}", quote(to_string(name)));
   }
-  add_volumes(reply, name.name, *shard, *volumes);
-  reply.update(describe_snapshot(*snapshot, report));
-  return reply;
-}
-
-Json describe_diff(const ExportName& from, const ExportName& to, const RunList& page,
-                   std::uint64_t size_bytes) {
-  Json reply = {{"from", to_string(from)}, {"to", to_string(to)}, {"size_bytes", size_bytes}};
-  if (page.end < size_bytes) {
-    reply["next"] = {
-        {"command", "diff"}, {"from", reply["from"]}, {"to", reply["to"]}, {"offset", page.end}};
-  }
-  reply["extents"] = Json::array();
-  for (const Run& run : page.runs) reply["extents"].push_back(describe(run));
-  return reply;
-}
-
-VolumeNames volumes_named(const Store& store, const std::string& name) {
-  const ShardInfo shard = store.shard_summary(name).value_or(ShardInfo{});
-  if (is_volume_of(shard, name)) return {name};
-  return {shard.volumes.begin(), shard.volumes.end()};
-}
-
-Json connections_to(const Job& job, const std::optional<VolumeNames>& volumes) {
-  return describe_clients(job.options.activity ? job.options.activity() : Activity(), volumes);
+  return EpochStat{summary_of(job, name.name, shard, *volumes), snapshot_entry(*snapshot, report)};
 }
 
 /// Replaces a label or `hce` by the number, which stays the same from page to page.
@@ -134,81 +131,68 @@ Result<> pin(const Store& store, ExportName& name) {
   return {};
 }
 
-}  // namespace
-
-Reply handle_list(Job& job) {
-  VARVE_CO_TRY(job.request.finish());
-  std::map<std::string, Json> shards;
-  Json reply;
-  reply["volumes"] = Json::array();
+Answer<ListReply> handle_list(Job& job, const ListRequest& /*request*/) {
+  const StoreInfo store = job.store.info();
+  ListReply reply{{}, store.size_bytes, store.used_bytes, store.free_bytes, clients_of(job, {})};
+  std::map<std::string, ListedVolume> by_shard;
   for (const VolumeInfo& volume : job.store.volumes()) {
-    Json& epochs = shards[volume.shard];
-    if (epochs.is_null()) {
+    if (!by_shard.contains(volume.shard)) {
       const Result<ShardInfo> shard = job.store.shard(volume.name);
       VARVE_CO_TRY(shard);
-      epochs["hce"] = shard->hce;
-      epochs["staging"] = shard->staging;
-      epochs["snapshot_count"] = shard->snapshots.size();
+      by_shard[volume.shard] = {{}, shard->hce, shard->staging, shard->snapshots.size()};
     }
-    reply["volumes"].push_back(describe(volume));
-    reply["volumes"].back().update(epochs);
+    reply.volumes.emplace_back(by_shard[volume.shard]).volume = volume;
   }
-  const StoreInfo store = job.store.info();
-  reply["size_bytes"] = store.size_bytes;
-  reply["used_bytes"] = store.used_bytes;
-  reply["free_bytes"] = store.free_bytes;
-  reply["connections"] = connections_to(job, std::nullopt);
   co_return reply;
 }
 
-Reply handle_stat(Job& job) {
-  std::optional<ExportName> name;
-  if (job.request.has("name")) name = job.request.export_name("name");
-  const std::optional<Epoch> from = job.request.epoch("from");
-  VARVE_CO_TRY(job.request.finish());
-  if (name) {
-    VARVE_CO_TRY(job.store.epoch_of(*name));
-  }
-  if (!from && job.options.await_idle_timeout != Duration{} && !job.store.is_idle()) {
+Answer<StatReply> handle_stat(Job& job, const StatRequest& request) {
+  const std::optional<ExportName>& name = request.name;
+  if (name) VARVE_CO_TRY(job.store.epoch_of(*name));
+  if (!request.from && job.options.await_idle_timeout != Duration{} && !job.store.is_idle()) {
     // A store that cannot become idle is one that people need to look at most of all.
     std::ignore = co_await job.store.await_idle(job.options.await_idle_timeout);
   }
-  if (!name) {
-    Json reply = describe(job.store.info());
-    reply["volume_count"] = job.store.volumes().size();
-    reply["connections"] = connections_to(job, std::nullopt);
-    co_return reply;
-  }
+  if (!name) co_return StoreStat{job.store.info(), job.store.volumes().size(), clients_of(job, {})};
   const Result<UsageReport> report = co_await job.store.usage(name->name);
   VARVE_CO_TRY(report);
-  Result<Json> reply = describe_export(job.store, *name, *report, from.value_or(Epoch{}));
-  if (reply) (*reply)["connections"] = connections_to(job, volumes_named(job.store, name->name));
-  co_return reply;
+  const Result<ShardInfo> shard = job.store.shard(name->name);
+  VARVE_CO_TRY(shard);
+  if (name->kind != ExportName::Kind::staging) co_return epoch_stat_of(job, *name, *shard, *report);
+  co_return timeline_of(job, *name, *shard, *report, request.from.value_or(Epoch{}));
 }
 
-Reply handle_traffic(Job& job) {
-  std::optional<ExportName> name;
-  if (job.request.has("name")) name = job.request.export_name("name");
-  VARVE_CO_TRY(job.request.finish());
+Answer<TrafficReply> handle_traffic(Job& job, const TrafficRequest& request) {
   if (!job.options.activity) {
     co_return fail(Errc::not_found,
                    "no server has the store, so it has no rates; leave out --watch");
   }
-  std::optional<VolumeNames> volumes;
-  if (name) {
-    VARVE_CO_TRY(job.store.epoch_of(*name));
-    volumes = volumes_named(job.store, name->name);
+  const Activity activity = job.options.activity();
+  ByOperation<RequestTotals> totals = activity.traffic->totals();
+  VolumeFilter volumes;
+  if (request.name) {
+    VARVE_CO_TRY(job.store.epoch_of(*request.name));
+    volumes = volumes_named(job.store, request.name->name);
+    totals = {};
+    for (const std::string& volume : *volumes) {
+      const ByOperation<RequestTotals> more = activity.traffic->totals_of(volume);
+      for (std::size_t i = 0; i < totals.size(); ++i) totals[i] += more[i];
+    }
   }
-  Json reply = describe(job.store.info());
-  reply.update(describe_traffic(job.options.activity(), volumes));
+  TrafficReply reply{job.store.info()};
+  for (std::size_t i = 0; i < totals.size(); ++i) {
+    reply.operations[kOperationNames[i]] = {totals[i].requests, totals[i].errors, totals[i].bytes,
+                                            static_cast<std::uint64_t>(totals[i].time.count())};
+  }
+  for (const ClientInfo& client : activity.clients) {
+    if (is_client_of(client, volumes)) ++reply.connection_count;
+  }
   co_return reply;
 }
 
-Reply handle_diff(Job& job) {
-  ExportName from = job.request.snapshot("from");
-  ExportName to = job.request.export_name("to");
-  const std::uint64_t offset = job.request.has("offset") ? job.request.number("offset") : 0;
-  VARVE_CO_TRY(job.request.finish());
+Answer<DiffReply> handle_diff(Job& job, const DiffRequest& request) {
+  SnapshotName from = request.from;
+  ExportName to = request.to;
   if (from.name != to.name) {
     co_return fail(Errc::invalid, "{} and {} are different volumes; diff compares epochs of one",
                    quote(from.name), quote(to.name));
@@ -220,13 +204,19 @@ Reply handle_diff(Job& job) {
   Disk& disk = **attached;
   VARVE_CO_TRY(disk.hold_snapshot(std::to_string(raw(from.epoch))));
 
+  const Range rest = between(request.offset.value_or(0), disk.size());
   Result<RunList> page = RunList{.end = disk.size()};
-  if (offset < disk.size()) {
-    const Range rest{offset, disk.size() - offset};
-    page = co_await disk.changes(from.epoch, rest, kExtentsPerPage);
-    VARVE_CO_TRY(page);
-  }
-  co_return describe_diff(from, to, *page, disk.size());
+  if (rest.length > 0) page = co_await disk.changes(from.epoch, rest, kExtentsPerPage);
+  VARVE_CO_TRY(page);
+  DiffReply reply{to_string(from), to_string(to), disk.size(), page->runs};
+  if (page->end < disk.size()) reply.next = DiffRequest{from, to, page->end};
+  co_return reply;
+}
+
+}  // namespace
+
+std::vector<Handler> query_handlers() {
+  return {handle_list, handle_stat, handle_traffic, handle_diff};
 }
 
 }  // namespace varve

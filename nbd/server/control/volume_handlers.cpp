@@ -1,99 +1,65 @@
-#include <algorithm>
-
-#include "nbd/protocol/control/descriptions.h"
-#include "nbd/protocol/control/value_names.h"
+#include "nbd/protocol/control/volume_messages.h"
 #include "nbd/server/control/handlers.h"
-#include "nbd/server/control/shard_replies.h"
 
 namespace varve {
 namespace {
 
-Result<Json> describe_volume(const Store& store, const std::string& name) {
+Result<VolumeInfo> find_volume(const Store& store, const std::string& name) {
   const std::vector<VolumeInfo> volumes = store.volumes();
   const auto volume = std::ranges::find(volumes, name, &VolumeInfo::name);
-  if (volume == volumes.end()) {
-    return fail(Errc::not_found, "the volume {} has been removed meanwhile", quote(name));
+  if (volume != volumes.end()) return *volume;
+  return fail(Errc::not_found, "the volume {} has been removed meanwhile", quote(name));
+}
+
+Answer<VolumeInfo> handle_create(Job& job, const CreateRequest& request) {
+  if (request.settings != request.settings.only(Setting::Scope::volume)) {
+    co_return fail(Errc::invalid, "create takes no settings of a shard; use set for those");
   }
-  return describe(*volume);
+  const CreateOptions options{request.volume, request.size_bytes, request.shard, request.settings,
+                              request.incomplete};
+  VARVE_CO_TRY(co_await job.store.create(options));
+  co_return find_volume(job.store, request.volume);
+}
+
+Answer<VolumeInfo> handle_clone(Job& job, const CloneRequest& request) {
+  const ExportName& snapshot = request.snapshot;
+  VARVE_CO_TRY(co_await job.store.clone(snapshot, request.volume, request.shard));
+  co_return find_volume(job.store, request.volume);
+}
+
+Answer<ResizeReply> handle_resize(Job& job, const ResizeRequest& request) {
+  if (request.volume.empty()) {
+    VARVE_CO_TRY(co_await job.store.grow(request.size_bytes));
+    co_return job.store.info();
+  }
+  VARVE_CO_TRY(co_await job.store.resize(request.volume, request.size_bytes, request.force));
+  co_return find_volume(job.store, request.volume);
+}
+
+Answer<RemoveReply> handle_remove(Job& job, const RemoveRequest& request) {
+  const std::string& volume = request.volume;
+  VARVE_CO_TRY(co_await job.scheduler.apply(volume, job.store.remove(volume, request.force)));
+  co_return RemoveReply{volume};
+}
+
+Answer<SetReply> handle_set(Job& job, const SetRequest& request) {
+  const std::string& name = request.name;
+  const Result<ShardInfo> before = job.store.shard(name);
+  VARVE_CO_TRY(before);
+  Task<Result<>> command = job.store.set(name, request.settings, request.mark_complete);
+  VARVE_CO_TRY(co_await job.scheduler.apply(name, std::move(command)));
+
+  const Result<ShardInfo> after = job.store.shard(name);
+  VARVE_CO_TRY(after);
+  Settings settings = request.settings;
+  settings.update(all_settings_of(Setting::Scope::shard, after->settings));
+  co_return SetReply{name, after->name, settings, dropped_since(*before, job.store, name)};
 }
 
 }  // namespace
 
-Reply handle_create(Job& job) {
-  Request& request = job.request;
-  const Packing packing = request.compression("compress").value_or(Packing{});
-  const CreateOptions options{
-      .name = request.name("volume"),
-      .size_bytes = request.number("size_bytes"),
-      .shard = request.has("shard") ? request.name("shard") : "",
-      .settings =
-          Settings(kCompress, {packing.mode, packing.level})
-              .set(kMinSaving,
-                   request.saving("min_saving_percent").value_or(packing.min_saving_percent)),
-      .is_incomplete = request.flag("incomplete")};
-  VARVE_CO_TRY(request.finish());
-  VARVE_CO_TRY(co_await job.store.create(options));
-  co_return describe_volume(job.store, options.name);
-}
-
-Reply handle_clone(Job& job) {
-  Request& request = job.request;
-  const ExportName snapshot = request.snapshot("snapshot");
-  const std::string volume = request.name("volume");
-  const std::string shard = request.has("shard") ? request.name("shard") : "";
-  VARVE_CO_TRY(request.finish());
-  VARVE_CO_TRY(co_await job.store.clone(snapshot, volume, shard));
-  co_return describe_volume(job.store, volume);
-}
-
-Reply handle_resize(Job& job) {
-  Request& request = job.request;
-  const std::string volume = request.has("volume") ? request.name("volume") : "";
-  const std::uint64_t size_bytes = request.number("size_bytes");
-  const bool force = request.flag("force");
-  VARVE_CO_TRY(request.finish());
-  if (volume.empty()) {
-    VARVE_CO_TRY(co_await job.store.grow(size_bytes));
-    co_return describe(job.store.info());
-  }
-  VARVE_CO_TRY(co_await job.store.resize(volume, size_bytes, force));
-  co_return describe_volume(job.store, volume);
-}
-
-Reply handle_remove(Job& job) {
-  const std::string volume = job.request.name("volume");
-  const bool force = job.request.flag("force");
-  VARVE_CO_TRY(job.request.finish());
-  VARVE_CO_TRY(co_await job.scheduler.apply(volume, job.store.remove(volume, force)));
-  Json reply;
-  reply["name"] = volume;
-  co_return reply;
-}
-
-Reply handle_set(Job& job) {
-  Request& request = job.request;
-  const std::string name = request.name("name");
-  const std::optional<Packing> packing = request.compression("compress");
-  Settings settings;
-  if (packing) settings.set(kCompress, {packing->mode, packing->level});
-  if (const auto period = request.period("commit_every_ms")) settings.set(kCommitEvery, *period);
-  if (const auto rule = request.keep_rule("keep")) settings.set(kKeep, *rule);
-  if (const auto saving = request.saving("min_saving_percent")) settings.set(kMinSaving, *saving);
-  const bool marks_complete = request.flag("mark_complete");
-  VARVE_CO_TRY(request.finish());
-  const Result<ShardInfo> before = job.store.shard(name);
-  VARVE_CO_TRY(before);
-  VARVE_CO_TRY(co_await job.scheduler.apply(name, job.store.set(name, settings, marks_complete)));
-
-  const Result<ShardInfo> after = job.store.shard(name);
-  VARVE_CO_TRY(after);
-  Json reply = describe(after->settings);
-  reply["name"] = name;
-  reply["shard"] = after->name;
-  reply["dropped"] = dropped_since(*before, job.store, name);
-  if (packing) reply["compress"] = name_for(packing->mode, packing->level);
-  if (settings.has(kMinSaving)) reply["min_saving_percent"] = settings.get(kMinSaving);
-  co_return reply;
+std::vector<Handler> volume_handlers() {
+  return {handle_create, handle_clone, handle_resize, handle_remove, handle_set};
 }
 
 }  // namespace varve

@@ -6,7 +6,7 @@
 #include <limits>
 #include <set>
 
-#include "nbd/protocol/control/value_names.h"
+#include "nbd/protocol/control/field_types.h"
 #include "store/api/limits.h"
 
 namespace varve {

@@ -6,7 +6,6 @@
 #include <algorithm>
 
 #include "nbd/tools/cli/help.h"
-#include "nbd/tools/cli/values.h"
 #include "store/api/limits.h"
 #include "store/api/names.h"
 
@@ -26,10 +25,10 @@ Failure wrong_usage(const CommandSpec& command, const std::string& problem) {
 }
 
 /// Takes the command's one or two words off the front.
-Result<const CommandSpec*> take_command(Words& words) {
+Result<const CommandSpec*> take_command(Words& words, std::span<const CommandSpec> commands) {
   const std::string pair = words.size() > 1 ? words[0] + ' ' + words[1] : "";
   std::string similar;
-  for (const CommandSpec& command : all_commands()) {
+  for (const CommandSpec& command : commands) {
     if (command.name == words[0] || command.name == pair) {
       words.erase(words.begin(), words.begin() + (command.name == pair ? 2 : 1));
       return &command;
@@ -42,131 +41,97 @@ Result<const CommandSpec*> take_command(Words& words) {
               similar);
 }
 
-/// Sorts the words into options, by their name, and positional arguments.
-Result<Words> sort_words(const CommandSpec& command, CLI::App& options, Words words) {
-  const auto separator = std::ranges::find(words, "--");
-  const Words literal(separator + (separator == words.end() ? 0 : 1), words.end());
-  words.erase(separator, words.end());
-
-  options.set_help_flag();
-  options.allow_extras();
-  for (const Parameter& parameter : command.parameters) {
-    const std::string word(parameter.word);
-    if (parameter.type == Parameter::Type::flag) {
-      options.add_flag(word)->disable_flag_override();
-    } else if (parameter.is_option()) {
-      options.add_option(word)->take_all();
-    }
+/// Gives what is wrong with one value, or nothing, as a validator of CLI11 does.
+std::string take_value(const Parameter& parameter, const CLI::Option& option, const Words& words,
+                       const std::string& text, Invocation& invocation) {
+  if (option.count() > 1 && !parameter.repeats && !parameter.is_flag()) {
+    return "this option is given twice; give it once";
   }
+  // As in `--label $UNSET --sync`.
+  if (parameter.is_option() && text.starts_with("--")) return "this option needs a value";
+  if (!parameter.is_option() && text.size() > 1 && text[0] == '-' && has_option(words, text)) {
+    return fmt::format("{} looks like an option; put -- before it", quote(text));
+  }
+  const Result<> assigned = parameter.assign(invocation, text);
+  return assigned ? "" : assigned.error().message;
+}
+
+void declare_parameters(CLI::App& parser, const Words& words, Invocation& invocation) {
+  for (const Parameter& parameter : invocation.command->parameters) {
+    CLI::Option* option = parameter.is_flag() ? parser.add_flag(parameter.word())
+                                              : parser.add_option(parameter.word())->take_all();
+    if (parameter.repeats && !parameter.is_option()) option->expected(-1);
+    option->required(parameter.is_required)->check([&, option](const std::string& text) {
+      return take_value(parameter, *option, words, text, invocation);
+    });
+  }
+  for (const Parameter& parameter : invocation.command->parameters) {
+    if (parameter.excludes.empty()) continue;
+    parser.get_option(parameter.word())->excludes(std::string(parameter.excludes));
+  }
+}
+
+Result<> parse_parameters(const Words& words, Invocation& invocation) {
+  const CommandSpec& command = *invocation.command;
+  invocation.request = command.blank_request;
+  CLI::App parser;
+  parser.set_help_flag();
+  parser.allow_extras();
+  declare_parameters(parser, words, invocation);
+  Result<> outcome;
   try {
-    std::ranges::reverse(words);
-    options.parse(words);
+    parser.parse(Words(words.rbegin(), words.rend()));
+  } catch (const CLI::ValidationError& error) {
+    outcome = fail(Errc::invalid, "{}", error.what());
+  } catch (const CLI::ArgumentMismatch&) {
+    // An option takes whatever word follows it, so only the last word can lack a value.
+    outcome = wrong_usage(command, words.back() + " needs a value");
   } catch (const CLI::ParseError& error) {
-    const std::string_view what = error.what();
-    const std::string_view option = what.substr(0, what.find_first_of(": "));
-    return wrong_usage(command, what.ends_with("missing")
-                                    ? fmt::format("{} needs a value", option)
-                                    : fmt::format("the flag {} takes no value", quote(option)));
+    outcome = wrong_usage(command, error.what());
   }
-  Words arguments = options.remaining();
-  for (const std::string& word : arguments) {
-    if (word.size() > 1 && word.starts_with('-')) {
-      return fail(Errc::invalid, "'varve {0}' has no option {1}; see 'varve {0} --help'",
-                  command.name, quote(word));
-    }
+  // A word that is left over comes first, because it may be the cause of any other mistake.
+  if (parser.remaining_size() == 0) return outcome;
+  const Words extras = parser.remaining();
+  const std::string& extra = extras[extras.front() == "--" ? 1 : 0];
+  if (extra.size() > 1 && extra.starts_with('-')) {
+    return fail(Errc::invalid, "'varve {0}' has no option {1}; see 'varve {0} --help'",
+                command.name, quote(extra));
   }
-  arguments.insert(arguments.end(), literal.begin(), literal.end());
-  return arguments;
+  return wrong_usage(command, fmt::format("{} is one argument too many", quote(extra)));
 }
 
-Result<> add_field(Json& request, const CommandSpec& command, const Parameter& parameter,
-                   const Words& values) {
-  if (values.empty() && !parameter.required) return {};
-  if (values.empty()) return wrong_usage(command, fmt::format("{} is missing", parameter.word));
-  const bool repeats = parameter.type == Parameter::Type::texts;
-  if (values.size() > 1 && !repeats && parameter.type != Parameter::Type::flag) {
-    return fail(Errc::invalid, "{} is given twice; give it once", parameter.word);
-  }
-  Json& field = request[std::string(parameter.field)];
-  for (const std::string& text : values) {
-    // As in `--label $UNSET --sync`.
-    if (parameter.is_option() && text.starts_with("--")) {
-      return wrong_usage(command, fmt::format("{} needs a value", parameter.word));
-    }
-    Result<Json> value = parse_value(parameter.type, text);
-    if (!value) return fail(Errc::invalid, "{}: {}", parameter.word, value.error().message);
-    (repeats ? field.emplace_back() : field) = std::move(*value);
-  }
-  return {};
-}
-
-Result<> check_combination(const CommandSpec& command, const Json& request) {
-  if (request.contains("flush_only") && (request.contains("sync") || request.contains("label"))) {
-    return fail(Errc::invalid, "--flush-only makes no snapshot; leave out --sync and --label");
-  }
-  if (command.name == "set" && request.size() == 2) {
-    return wrong_usage(command, "there is nothing to set");
-  }
-  return {};
-}
-
-Result<Invocation> parse_arguments(const CommandSpec& command, Words words) {
-  CLI::App options;
-  const Result<Words> arguments = sort_words(command, options, std::move(words));
-  VARVE_TRY(arguments);
-  auto argument = arguments->begin();
-  Invocation invocation{.command = &command};
-  if (command.need != Need::none) {
-    if (argument == arguments->end() || argument->empty()) {
-      return wrong_usage(command, "STORE is missing");
-    }
-    invocation.store = *argument++;
-  }
-  invocation.request["command"] = command.name;
-  for (const Parameter& parameter : command.parameters) {
-    Words values;
-    if (parameter.is_option()) {
-      values = options.get_option(std::string(parameter.word))->results();
-    } else if (parameter.type == Parameter::Type::texts) {
-      values.assign(std::exchange(argument, arguments->end()), arguments->end());
-    } else if (argument != arguments->end()) {
-      values.push_back(*argument++);
-    }
-    VARVE_TRY(add_field(invocation.request, command, parameter, values));
-  }
-  if (argument != arguments->end()) {
-    return wrong_usage(command, fmt::format("{} is one argument too many", quote(*argument)));
-  }
-  VARVE_TRY(check_combination(command, invocation.request));
-  return invocation;
-}
-
-std::string version_json() {
-  return Json{{"version", VARVE_VERSION}, {"format_version", kFormatVersion}}.dump() + '\n';
-}
+struct VersionReport {
+  std::string version = VARVE_VERSION;
+  std::uint32_t format_version = kFormatVersion;
+  VARVE_FIELDS(version, format_version)
+};
 
 }  // namespace
 
-bool asks_for_json(std::span<const std::string> arguments) {
-  return has_option(arguments, "--json");
-}
-
-Result<Invocation> parse_command_line(std::span<const std::string> arguments) {
+Result<> parse_command_line(std::span<const std::string> arguments, Invocation& invocation,
+                            std::span<const CommandSpec> commands) {
+  invocation.as_json = has_option(arguments, "--json");
   Words words(arguments.begin(), arguments.end());
   const auto separator = std::ranges::find(words, "--");
   words.erase(std::remove(words.begin(), separator, "--json"), separator);
   if (words.empty()) return fail(Errc::invalid, "the command is missing; see 'varve --help'");
   if (words[0] == "--version" || words[0] == "-V") {
-    return Invocation{.text = asks_for_json(arguments) ? version_json() : version_line()};
+    invocation.text = invocation.as_json ? encode_reply(VersionReport{}) + '\n' : version_line();
+    return {};
   }
 
   const bool help = words[0] == "help" || has_option(words, "--help") || has_option(words, "-h");
   if (words[0] == "help") words.erase(words.begin());
-  if (words.empty()) return Invocation{.text = overview_help()};
-  const Result<const CommandSpec*> command = take_command(words);
-  if (help) return Invocation{.text = command ? command_help(**command) : overview_help()};
+  const Result<const CommandSpec*> command =
+      words.empty() ? nullptr : take_command(words, commands);
+  if (help) {
+    invocation.text =
+        command.value_or(nullptr) != nullptr ? command_help(**command) : overview_help();
+    return {};
+  }
   VARVE_TRY(command);
-  return parse_arguments(**command, std::move(words));
+  invocation.command = *command;
+  return parse_parameters(words, invocation);
 }
 
 }  // namespace varve

@@ -1,58 +1,62 @@
-// What each command takes and how its help reads. The parser and `--help` both work from this.
+// The table of the program's commands. The parser, the help, the man pages and the completion all
+// work from it. Its rows are written as CommandOf (command_of.h).
 #pragma once
 
-#include <cstdint>
+#include <any>
+#include <functional>
 #include <span>
+#include <string>
 #include <string_view>
 #include <vector>
 
+#include "iouring/result.h"
 #include "nbd/tools/session/need.h"
 
 namespace varve {
 
+struct Invocation;
+
 struct Parameter {
-  enum class Type : std::uint8_t {
-    flag,
-    text,
-    texts,  ///< May be repeated; as an argument it takes all that are left.
-    file,   ///< A path that becomes absolute.
-    name,
-    label,
-    export_name,
-    snapshot_name,
-    epoch,
-    epoch_or_label,
-    size,
-    time,
-    timeout,
-    compression,
-    saving,
-    keep_rule,
-  };
-
-  /// `--size` for an option, `VOLUME` for a positional argument.
-  std::string_view word;
-  /// What an option's value is called in the help.
-  std::string_view placeholder;
-  /// Where the value goes in the request.
-  std::string_view field;
-  Type type = Type::flag;
+  /// `--size SIZE` for an option, `--force` for a flag, and `VOLUME` for a positional argument.
+  std::string synopsis;
   std::string_view help;
-  bool required = false;
+  bool is_required = false;
+  /// An option may be given again, and an argument takes all the words that are left.
+  bool repeats = false;
+  /// An option that cannot be given together with this one.
+  std::string_view excludes;
+  /// Parses one value, and puts it in its place.
+  std::function<Result<>(Invocation&, const std::string&)> assign;
 
-  [[nodiscard]] bool is_option() const { return word.starts_with("--"); }
+  [[nodiscard]] std::string word() const { return synopsis.substr(0, synopsis.find(' ')); }
+  [[nodiscard]] bool is_option() const { return synopsis.starts_with("--"); }
+  [[nodiscard]] bool is_flag() const { return is_option() && word() == synopsis; }
 };
 
 struct CommandSpec {
   std::string_view name;
   Need need = Need::change;
   std::string_view summary;
-  /// Besides STORE and --json.
+  /// All but --json.
   std::vector<Parameter> parameters;
   std::string_view details;
   /// Each lacks the leading `varve NAME`.
   std::vector<std::string_view> examples;
+  /// The command's request before any parameter has been assigned.
+  std::any blank_request;
+  std::function<Result<>(Invocation&)> run;
 };
+
+// Each is at the end of the file of the same name.
+[[nodiscard]] std::vector<CommandSpec> host_commands();
+[[nodiscard]] std::vector<CommandSpec> volume_commands();
+[[nodiscard]] std::vector<CommandSpec> query_commands();
+[[nodiscard]] std::vector<CommandSpec> device_commands();
+[[nodiscard]] std::vector<CommandSpec> epoch_commands();
+[[nodiscard]] std::vector<CommandSpec> send_commands();
+[[nodiscard]] std::vector<CommandSpec> media_commands();
+[[nodiscard]] std::vector<CommandSpec> image_commands();
+[[nodiscard]] std::vector<CommandSpec> group_commands();
 
 /// In the order of the help.
 [[nodiscard]] std::span<const CommandSpec> all_commands();

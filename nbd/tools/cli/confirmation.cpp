@@ -5,8 +5,6 @@
 
 #include <cstdio>
 
-#include "nbd/tools/cli/losses.h"
-
 namespace varve {
 namespace {
 
@@ -28,9 +26,11 @@ bool answers_yes() {
 
 }  // namespace
 
-Result<> confirm_losses(const Invocation& invocation) {
-  if (!has_terminal()) return {};
-  const Result<Losses> losses = find_losses(invocation.store, invocation.request);
+Result<> confirm_losses(const Invocation& invocation,
+                        const std::function<Result<Losses>(Session&)>& find_losses) {
+  if (invocation.is_confirmed || invocation.as_json || !has_terminal()) return {};
+  const Result<Losses> losses =
+      find_losses(*std::make_unique<Session>(invocation.store, Need::query));
   if (!losses) return failure_of(losses);
   if (losses->empty()) return {};
   std::string question = "This discards for good:\n";

@@ -1,62 +1,70 @@
 #include "nbd/tools/cli/diff_printer.h"
 
-#include "nbd/protocol/control/descriptions.h"
-#include "nbd/protocol/control/json.h"
 #include "nbd/tools/cli/console.h"
 #include "nbd/tools/cli/quantities.h"
 
 namespace varve {
+namespace {
 
-DiffPrinter::DiffPrinter(const Json& first_page, bool as_json)
-    : as_json_(as_json),
-      width_(std::max(first_page.at("size_bytes").dump().size(), std::string("OFFSET").size())) {
-  if (as_json) {
-    print_text(fmt::format(R"({{"from":{},"to":{},"size_bytes":{},"extents":[)",
-                           json_text(first_page.at("from")), json_text(first_page.at("to")),
-                           json_text(first_page.at("size_bytes"))));
-  }
-}
-
-void DiffPrinter::add(const Json& page) {
-  for (const Json& extent : page.at("extents")) {
-    const Run run{
-        {extent.at("offset").get<std::uint64_t>(), extent.at("length").get<std::uint64_t>()},
-        extent.at("zero").get<bool>()};
-    if (held_ && held_->zero == run.zero && held_->range.end() == run.range.offset) {
-      held_->range.length += run.range.length;
+struct DiffPrinter {
+  /// Joins extents that are alike across the edge of a page.
+  void add(const Run& run) {
+    if (held && held->zero == run.zero && held->range.end() == run.range.offset) {
+      held->range.length += run.range.length;
     } else {
       print_held();
-      held_ = run;
+      held = run;
     }
   }
-}
 
-void DiffPrinter::print_held() {
-  if (!held_) return;
-  if (as_json_) {
-    print_text((count_ == 0 ? "" : ",") + json_text(describe(*held_)));
-  } else {
-    if (count_ == 0) {
-      print_text(fmt::format("{1:>{0}}  {2:>{0}}  NOW\n", width_, "OFFSET", "LENGTH"));
+  void print_held() {
+    if (!held) return;
+    if (as_json) {
+      print_text((count == 0 ? "" : ",") + encode_reply(*held));
+    } else {
+      if (count == 0)
+        print_text(fmt::format("{1:>{0}}  {2:>{0}}  NOW\n", width, "OFFSET", "LENGTH"));
+      print_text(fmt::format("{1:>{0}}  {2:>{0}}  {3}\n", width, held->range.offset,
+                             held->range.length, held->zero ? "zero" : "data"));
     }
-    print_text(fmt::format("{1:>{0}}  {2:>{0}}  {3}\n", width_, held_->range.offset,
-                           held_->range.length, held_->zero ? "zero" : "data"));
+    ++count;
+    changed_bytes += held->range.length;
   }
-  ++count_;
-  changed_bytes_ += held_->range.length;
-}
 
-void DiffPrinter::finish(const Result<>& outcome) {
-  print_held();
-  if (as_json_) {
-    const Json rest = outcome ? Json{{"changed_bytes", changed_bytes_}} : describe(outcome.error());
-    print_text(fmt::format("],{}\n", json_text(rest).substr(1)));
-  } else if (outcome && count_ == 0) {
-    print_text("No changes.\n");
-  } else if (outcome) {
-    print_text(fmt::format("\n{} changed, in {} range{}.\n", show_size(changed_bytes_), count_,
-                           count_ == 1 ? "" : "s"));
+  [[nodiscard]] std::string ending() const {
+    if (as_json) return fmt::format("],\"changed_bytes\":{}}}\n", changed_bytes);
+    if (count == 0) return "No changes.\n";
+    return fmt::format("\n{} changed, in {} range{}.\n", show_size(changed_bytes), count,
+                       count == 1 ? "" : "s");
   }
+
+  bool as_json = false;
+  std::size_t width = 0;
+  std::optional<Run> held;
+  std::uint64_t count = 0;
+  std::uint64_t changed_bytes = 0;
+};
+
+}  // namespace
+
+Result<> print_diff(Invocation& invocation, const DiffRequest& request) {
+  Result<DiffReply> page = invocation.session().call(request);
+  VARVE_TRY(page);
+  const std::string size = std::to_string(page->size_bytes);
+  DiffPrinter printer{invocation.as_json, std::max(size.size(), std::string("OFFSET").size())};
+  invocation.has_printed = true;
+  if (invocation.as_json) {
+    print_text(fmt::format(R"({{"from":{},"to":{},"size_bytes":{},"extents":[)",
+                           encode_reply(page->from), encode_reply(page->to), size));
+  }
+  for (; page; page = invocation.session().call(*page->next)) {
+    for (const Run& run : page->extents) printer.add(run);
+    if (!page->next) break;
+  }
+  printer.print_held();
+  if (page) return invocation.finish(printer.ending());
+  if (invocation.as_json) print_text("]," + encode_reply(page.error()).substr(1) + '\n');
+  return failure_of(page);
 }
 
 }  // namespace varve

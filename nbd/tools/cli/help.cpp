@@ -8,11 +8,6 @@
 namespace varve {
 namespace {
 
-std::string synopsis_of(const Parameter& parameter) {
-  if (parameter.placeholder.empty()) return std::string(parameter.word);
-  return fmt::format("{} {}", parameter.word, parameter.placeholder);
-}
-
 std::string usage_of(const CommandSpec& command) {
   constexpr std::size_t kWidth = 100;
   const std::string lead = fmt::format("Usage: varve {}", command.name);
@@ -32,23 +27,16 @@ std::string usage_of(const CommandSpec& command) {
 
 std::vector<std::string> usage_parts(const CommandSpec& command) {
   std::vector<std::string> parts;
-  if (command.need != Need::none) parts.emplace_back("STORE");
   for (const Parameter& parameter : command.parameters) {
-    const std::string synopsis = synopsis_of(parameter);
-    parts.push_back(parameter.required ? synopsis : fmt::format("[{}]", synopsis));
+    parts.push_back(parameter.is_required ? parameter.synopsis : '[' + parameter.synopsis + ']');
   }
   return parts;
 }
 
 std::vector<std::pair<std::string, std::string>> parameter_meanings(const CommandSpec& command) {
   std::vector<std::pair<std::string, std::string>> meanings;
-  if (command.need == Need::own) {
-    meanings.emplace_back("STORE", "A file, a block device, or rbd:POOL/IMAGE");
-  } else if (command.need != Need::none) {
-    meanings.emplace_back("STORE", "The store's path, or its server's URI");
-  }
   for (const Parameter& parameter : command.parameters) {
-    meanings.emplace_back(synopsis_of(parameter), parameter.help);
+    meanings.emplace_back(parameter.synopsis, parameter.help);
   }
   meanings.emplace_back("--json", "Print one JSON object");
   return meanings;

@@ -1,146 +1,125 @@
 #include "nbd/tools/cli/losses.h"
 
-#include <algorithm>
-
 #include "nbd/tools/cli/quantities.h"
 #include "nbd/tools/cli/views.h"
-#include "nbd/tools/session/session.h"
-#include "store/api/names.h"
 
 namespace varve {
 namespace {
 
-class LossFinder {
- public:
-  LossFinder(const std::string& store, const Json& request)
-      : session_(store, Need::query), request_(request) {}
+/// Of the whole shard that `name` is or belongs to. It does not wait for exact figures.
+Result<TimelineStat> timeline_at_once(Session& session, const std::string& name) {
+  return session.read_timeline({ExportName{.name = name}, Epoch{}});
+}
 
-  Result<Losses> run() {
-    const std::string command = request_.at("command");
-    name_ = request_.at(command == "remove" ? "volume" : "name");
-    VARVE_TRY(read_shard());
-    if (command == "slip") {
-      add_labelled_snapshots(std::min(request_.value("epoch", 0UL), hce_));
-    } else {
-      VARVE_TRY(command == "remove" ? add_removal() : add_abort());
-    }
-    return losses_;
+Result<std::vector<std::string>> volumes_in_shard(Session& session, const std::string& shard) {
+  const Result<ListReply> list = session.call(ListRequest{});
+  VARVE_TRY(list);
+  std::vector<std::string> names;
+  for (const ListedVolume& listed : list->volumes) {
+    if (listed.volume.shard == shard) names.push_back(listed.volume.name);
   }
+  return names;
+}
 
- private:
-  /// With "from", stat does not wait for exact figures.
-  Result<Json> stat_at_once(const std::string& name) {
-    return session_.call({{"command", "stat"}, {"name", name}, {"from", 0U}});
-  }
+/// What a clone shares with its origin does not count.
+Result<> add_all_data(Session& session, const std::string& volume, Losses& losses) {
+  const Result<TimelineStat> found = session.read_timeline({ExportName{.name = volume}});
+  VARVE_TRY(found);
+  const std::uint64_t bytes = found->staging_usage.logical_bytes;
+  // While a server is busy, the figure can lack the latest writes.
+  if (bytes == 0 && !found->summary.reclaiming) return {};
+  losses.push_back(fmt::format("all that was written to {}, which was never committed ({})",
+                               quote(volume), show_size(bytes)));
+  return {};
+}
 
-  Result<> read_shard() {
-    for (Result<Json> page = stat_at_once(name_);; page = session_.call(page->at("next"))) {
-      VARVE_TRY(page);
-      for (const Json& snapshot : page->at("snapshots")) snapshots_.push_back(snapshot);
-      shard_ = *page;
-      if (!page->contains("next")) break;
-    }
-    hce_ = shard_.at("hce");
-    const Result<Json> listed = session_.call({{"command", "list"}});
-    VARVE_TRY(listed);
-    for (const Json& volume : listed->at("volumes")) {
-      if (volume.at("shard") == shard_.at("shard")) volumes_.push_back(volume.at("name"));
-    }
-    return {};
-  }
+Result<> add_uncommitted_data(Session& session, const TimelineStat& shard,
+                              const std::string& volume, Losses& losses) {
+  if (!shard.changed) return {};
+  const Result<DiffReply> diff =
+      session.call(DiffRequest{{{volume, ExportName::Kind::hce}}, {volume}});
+  if (!diff && diff.error().code == Errc::not_found) return add_all_data(session, volume, losses);
+  std::uint64_t bytes = 0;
+  // Damage must not keep anyone from discarding what it has hurt.
+  const bool is_exact = diff && !diff->next;
+  for (const Run& run : diff.value_or(DiffReply{}).extents) bytes += run.range.length;
+  if (bytes == 0 && is_exact) return {};
+  losses.push_back(fmt::format("the uncommitted changes to {} since snapshot {} ({}{})",
+                               quote(volume), raw(shard.summary.epochs.hce),
+                               is_exact ? "" : "at least ", show_size(bytes)));
+  return {};
+}
 
-  void add_labelled_snapshots(std::uint64_t before) {
-    for (const Json& snapshot : snapshots_) {
-      if (snapshot.at("epoch") >= before || !has_text(snapshot, "label")) continue;
-      losses_.push_back(fmt::format("snapshot {}, labelled {}, of {}", text_at(snapshot, "epoch"),
-                                    quote(text_at(snapshot, "label")), text_at(snapshot, "time")));
-    }
-  }
-
-  /// What a clone shares with its origin does not count.
-  Result<> add_all_data(const std::string& volume) {
-    const Result<Json> found = session_.call({{"command", "stat"}, {"name", volume}});
-    VARVE_TRY(found);
-    // While a server is busy, the figure can lack the latest writes.
-    if (found->at("logical_bytes") == 0 && found->at("reclaiming") == false) return {};
-    losses_.push_back(fmt::format("all that was written to {}, which was never committed ({})",
-                                  quote(volume), size_at(*found, "logical_bytes")));
-    return {};
-  }
-
-  Result<> add_uncommitted_data(const std::string& volume) {
-    if (shard_.at("changed") == false) return {};
-    const Result<Json> diff =
-        session_.call({{"command", "diff"}, {"from", volume + "@hce"}, {"to", volume}});
-    if (!diff && diff.error().code == Errc::not_found) return add_all_data(volume);
-    std::uint64_t bytes = 0;
-    // Damage must not keep anyone from discarding what it has hurt.
-    const bool is_exact = diff && !diff->contains("next");
-    for (const Json& extent : diff.value_or(Json::object()).value("extents", Json::array())) {
-      bytes += extent.value("length", 0UL);
-    }
-    if (bytes == 0 && is_exact) return {};
-    losses_.push_back(fmt::format("the uncommitted changes to {} since snapshot {} ({}{})",
-                                  quote(volume), hce_, is_exact ? "" : "at least ",
-                                  show_size(bytes)));
-    return {};
-  }
-
-  void add_intent_logs(std::uint64_t first) {
-    Json epochs = Json::array();
-    for (const Json& epoch : shard_.at("intent_logs")) {
-      if (epoch >= first) epochs.push_back(epoch);
-    }
-    if (epochs.empty()) return;
-    losses_.push_back("the uncommitted writes to future epochs: " + epoch_list(epochs));
-  }
-
-  Result<> add_removal() {
-    const bool takes_snapshots = volumes_.size() == 1 && hce_ > 0;
-    // The command refuses these by itself.
-    if (std::ranges::count(volumes_, name_) == 0) return {};
-    if (takes_snapshots && !request_.contains("force")) return {};
-    VARVE_TRY(add_uncommitted_data(name_));
-    add_intent_logs(0);
-    if (losses_.empty() || !takes_snapshots) return {};
-    Json epochs = Json::array();
-    for (const Json& snapshot : snapshots_) epochs.push_back(snapshot.at("epoch"));
-    losses_.push_back(fmt::format("every snapshot of {}: {}", quote(name_), epoch_list(epochs)));
-    return {};
-  }
-
-  Result<> add_abort() {
-    if (request_.contains("to")) VARVE_TRY(stat_at_once(name_ + '@' + text_at(request_, "to")));
-    const std::uint64_t staging = shard_.at("staging");
-    const std::uint64_t first = request_.value("epoch", staging);
-    // The command refuses this by itself.
-    if (first <= hce_) return {};
-    if (first <= staging) {
-      for (const std::string& volume : volumes_) VARVE_TRY(add_uncommitted_data(volume));
-      if (shard_.at("receiving") == true) losses_.emplace_back("a snapshot that is half received");
-    }
-    add_intent_logs(first);
-    return {};
-  }
-
-  Session session_;
-  const Json& request_;
-  std::string name_;
-  Json shard_;
-  std::uint64_t hce_ = 0;
-  std::vector<Json> snapshots_;
-  std::vector<std::string> volumes_;
-  Losses losses_;
-};
+void add_intent_logs(const TimelineStat& shard, Epoch first, Losses& losses) {
+  std::vector<Epoch> epochs = shard.summary.epochs.intent_logs;
+  std::erase_if(epochs, [first](Epoch epoch) { return epoch < first; });
+  if (epochs.empty()) return;
+  losses.push_back("the uncommitted writes to future epochs: " + epoch_list(epochs));
+}
 
 }  // namespace
 
-Result<Losses> find_losses(const std::string& store, const Json& request) {
-  const std::string command = request.at("command");
-  if (command != "remove" && command != "abort" && command != "rollback" && command != "slip") {
-    return Losses();
+Result<Losses> losses_of(Session& session, const RemoveRequest& request) {
+  const std::string& name = request.volume;
+  const Result<TimelineStat> shard = timeline_at_once(session, name);
+  VARVE_TRY(shard);
+  const auto volumes = volumes_in_shard(session, shard->summary.epochs.shard);
+  VARVE_TRY(volumes);
+  const bool takes_snapshots = volumes->size() == 1 && shard->summary.epochs.hce != Epoch{};
+  Losses losses;
+  // The command refuses these by itself.
+  if (std::ranges::count(*volumes, name) == 0 || (takes_snapshots && !request.force)) return losses;
+  VARVE_TRY(add_uncommitted_data(session, *shard, name, losses));
+  add_intent_logs(*shard, Epoch{}, losses);
+  if (losses.empty() || !takes_snapshots) return losses;
+  std::vector<Epoch> epochs;
+  std::ranges::transform(shard->snapshots, std::back_inserter(epochs), &EpochEntry::epoch);
+  losses.push_back(fmt::format("every snapshot of {}: {}", quote(name), epoch_list(epochs)));
+  return losses;
+}
+
+Result<Losses> losses_of(Session& session, const AbortRequest& request) {
+  const Result<TimelineStat> shard = timeline_at_once(session, request.name);
+  VARVE_TRY(shard);
+  const ShardEpochs& epochs = shard->summary.epochs;
+  const Epoch first = request.epoch.value_or(epochs.staging);
+  Losses losses;
+  // The command refuses this by itself.
+  if (first <= epochs.hce) return losses;
+  if (first <= epochs.staging) {
+    const auto volumes = volumes_in_shard(session, epochs.shard);
+    VARVE_TRY(volumes);
+    for (const std::string& volume : *volumes) {
+      VARVE_TRY(add_uncommitted_data(session, *shard, volume, losses));
+    }
+    if (shard->receiving) losses.emplace_back("a snapshot that is half received");
   }
-  return LossFinder(store, request).run();
+  add_intent_logs(*shard, first, losses);
+  return losses;
+}
+
+Result<Losses> losses_of(Session& session, const RollbackRequest& request) {
+  // Nobody is asked about a rollback to a snapshot that does not exist.
+  if (!request.to.empty()) {
+    const Result<ExportName> target = parse_export_name(request.name + '@' + request.to);
+    VARVE_TRY(target);
+    VARVE_TRY(session.call<StatRequest, ExportStat>({*target, Epoch{}}));
+  }
+  return losses_of(session, AbortRequest{request.name});
+}
+
+Result<Losses> losses_of(Session& session, const SlipRequest& request) {
+  const Result<TimelineStat> shard = timeline_at_once(session, request.name);
+  VARVE_TRY(shard);
+  Losses losses;
+  for (const EpochEntry& snapshot : shard->snapshots) {
+    const std::string label = snapshot.label.value_or("");
+    if (label.empty() || snapshot.epoch >= std::min(request.epoch, shard->summary.epochs.hce))
+      continue;
+    losses.push_back(fmt::format("snapshot {}, labelled {}, of {}", raw(snapshot.epoch),
+                                 quote(label), snapshot.time.value_or("-")));
+  }
+  return losses;
 }
 
 }  // namespace varve

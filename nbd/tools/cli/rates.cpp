@@ -2,12 +2,9 @@
 
 #include <cmath>
 
-#include "nbd/protocol/control/descriptions.h"
 #include "nbd/tools/cli/console.h"
 #include "nbd/tools/cli/quantities.h"
-#include "nbd/tools/cli/views.h"
 #include "nbd/tools/process/termination.h"
-#include "nbd/tools/session/session.h"
 
 namespace varve {
 namespace {
@@ -15,31 +12,49 @@ namespace {
 constexpr std::size_t kRatesPerHeading = 20;
 
 struct TrafficSample {
-  Json totals;
+  TrafficReply totals;
   std::chrono::steady_clock::time_point time;
 };
 
-Json rates_between(const TrafficSample& before, const TrafficSample& now) {
-  const double seconds = std::chrono::duration<double>(now.time - before.time).count();
-  const auto rise = [&](const std::string& path) {
-    const Json::json_pointer field(path);
-    return std::max(now.totals.at(field).get<double>() - before.totals.at(field).get<double>(),
-                    0.0);
-  };
-  const auto rate = [&](const std::string& path) { return std::llround(rise(path) / seconds); };
-  Json rates{{"time",
-              iso_time(std::chrono::floor<std::chrono::seconds>(std::chrono::system_clock::now()))},
-             {"device_bytes_per_second", rate("/device_bytes_written")}};
-  for (const char* field : {"used_bytes", "free_bytes", "connection_count"}) {
-    rates[field] = now.totals.at(field);
+struct OperationRates {
+  std::uint64_t requests_per_second = 0;
+  std::uint64_t bytes_per_second = 0;
+  std::uint64_t errors = 0;
+  std::uint64_t mean_us = 0;
+  VARVE_FIELDS(requests_per_second, bytes_per_second, errors, mean_us)
+};
+
+struct Rates {
+  std::string time;
+  std::uint64_t device_bytes_per_second = 0;
+  std::uint64_t used_bytes = 0;
+  std::uint64_t free_bytes = 0;
+  std::uint64_t connection_count = 0;
+  std::map<std::string, OperationRates> operations;
+
+  void list_fields(JsonCodec& codec) {
+    codec.members("time, device_bytes_per_second, used_bytes, free_bytes, connection_count", time,
+                  device_bytes_per_second, used_bytes, free_bytes, connection_count);
+    for (auto& [name, rates] : operations) codec.field(name, rates);
   }
-  for (const auto& operation : now.totals.at("operations").items()) {
-    const std::string path = "/operations/" + operation.key();
-    rates[operation.key()] = {{"requests_per_second", rate(path + "/requests")},
-                              {"bytes_per_second", rate(path + "/bytes")},
-                              {"errors", std::llround(rise(path + "/errors"))},
-                              {"mean_us", std::llround(rise(path + "/time_ns") / 1000 /
-                                                       std::max(rise(path + "/requests"), 1.0))}};
+};
+
+Rates rates_between(TrafficSample before, const TrafficSample& now) {
+  const double seconds = std::chrono::duration<double>(now.time - before.time).count();
+  const auto rise = [](std::uint64_t from, std::uint64_t to, double per = 1) {
+    return static_cast<std::uint64_t>(
+        std::round(static_cast<double>(to - std::min(from, to)) / per));
+  };
+  const StoreInfo& store = now.totals.store;
+  Rates rates{iso_time(std::chrono::floor<std::chrono::seconds>(std::chrono::system_clock::now())),
+              rise(before.totals.store.device_bytes_written, store.device_bytes_written, seconds),
+              store.used_bytes, store.free_bytes, now.totals.connection_count};
+  for (const auto& [name, to] : now.totals.operations) {
+    const OperationTotals& from = before.totals.operations[name];
+    const auto requests = static_cast<double>(std::max(rise(from.requests, to.requests), 1UL));
+    rates.operations[name] = {rise(from.requests, to.requests, seconds),
+                              rise(from.bytes, to.bytes, seconds), rise(from.errors, to.errors),
+                              rise(from.time_ns, to.time_ns, 1000 * requests)};
   }
   return rates;
 }
@@ -50,40 +65,36 @@ std::string rates_row(const std::vector<std::string>& cells) {
   return line + '\n';
 }
 
-std::string rates_line(const Json& rates) {
-  std::vector<std::string> cells{text_at(rates, "time").substr(11, 8)};
-  for (const char* name : {"read", "write", "flush"}) {
-    const Json& operation = rates.at(name);
-    cells.push_back(text_at(operation, "requests_per_second"));
-    if (name != std::string_view("flush")) cells.push_back(size_at(operation, "bytes_per_second"));
-    cells.push_back(operation.at("mean_us") == 0 ? "-" : text_at(operation, "mean_us") + " us");
+std::string rates_line(Rates rates) {
+  std::vector<std::string> cells{rates.time.substr(11, 8)};
+  for (const std::string name : {"read", "write", "flush"}) {
+    const OperationRates& operation = rates.operations[name];
+    cells.push_back(std::to_string(operation.requests_per_second));
+    if (name != "flush") cells.push_back(show_size(operation.bytes_per_second));
+    cells.push_back(operation.mean_us == 0 ? "-" : fmt::format("{} us", operation.mean_us));
   }
-  cells.push_back(size_at(rates, "device_bytes_per_second"));
-  cells.push_back(size_at(rates, "free_bytes"));
+  cells.push_back(show_size(rates.device_bytes_per_second));
+  cells.push_back(show_size(rates.free_bytes));
   return rates_row(cells);
 }
 
 }  // namespace
 
-Result<> watch_rates(const Invocation& invocation, bool as_json) {
+Result<> watch_rates(const Invocation& invocation, const TrafficRequest& request) {
   Termination termination([] {});
   Session session(invocation.store, Need::inspect);
-  Json request = invocation.request;
-  request.erase("watch");
-  request["command"] = "traffic";
-
   std::optional<TrafficSample> before;
   for (std::size_t lines = 0; !termination.is_requested();) {
-    Result<Json> totals = session.call(request, [](const std::string& /*progress*/) {});
+    Result<TrafficReply> totals = session.call(request);
     VARVE_TRY(totals);
     TrafficSample now{std::move(*totals), std::chrono::steady_clock::now()};
-    if (!as_json && lines++ % kRatesPerHeading == 0) {
+    if (!invocation.as_json && lines++ % kRatesPerHeading == 0) {
       print_text(rates_row({"UTC", "READS/s", "READ/s", "LATENCY", "WRITES/s", "WRITTEN/s",
                             "LATENCY", "FLUSHES/s", "LATENCY", "DEVICE/s", "FREE"}));
     }
     if (before) {
-      const Json rates = rates_between(*before, now);
-      print_text(as_json ? json_text(rates) + '\n' : rates_line(rates));
+      const Rates rates = rates_between(*before, now);
+      print_text(invocation.as_json ? encode_reply(rates) + '\n' : rates_line(rates));
     }
     VARVE_TRY(flush_printed());
     before = std::move(now);

@@ -1,12 +1,10 @@
 #include "nbd/tools/cli/values.h"
 
+#include <charconv>
 #include <filesystem>
 
 #include "iouring/descriptor.h"
-#include "nbd/protocol/control/descriptions.h"
 #include "nbd/protocol/control/group_messages.h"
-#include "nbd/protocol/control/json.h"
-#include "nbd/protocol/control/value_names.h"
 #include "nbd/server/host/ceph_store.h"
 #include "nbd/tools/cli/quantities.h"
 
@@ -14,69 +12,126 @@ namespace varve {
 namespace {
 
 template <typename T>
-Result<Json> text_if(const Result<T>& check, const std::string& text) {
-  VARVE_TRY(check);
-  return Json(text);
+Result<> store_in(T& place, const Result<T>& parsed) {
+  return parsed.map([&](const T& value) { place = value; });
 }
 
-/// The server has another working directory.
-Result<Json> absolute_file(const std::string& text) {
-  if (text.empty()) return fail(Errc::invalid, "the path is empty; name a file or a block device");
-  std::error_code error;
-  Json path = std::filesystem::absolute(text, error).string();
-  if (error) return system_failure(error.value(), "find", text);
-  if (Json::parse(json_text(path)) != path) {
-    return fail(Errc::invalid, "the path {} is not UTF-8; use a link that is", quote(text));
+/// `10` or `10%`.
+Result<SettingValue> parse_percent(std::string_view text, const Setting& setting) {
+  const std::string_view digits = text.substr(0, text.size() - (text.ends_with('%') ? 1 : 0));
+  std::uint64_t percent = 0;
+  const auto [end, error] = std::from_chars(digits.begin(), digits.end(), percent);
+  if (error == std::errc() && end == digits.end() && setting.check(percent)) return percent;
+  return fail(Errc::invalid, "{} is not a whole percentage from {} to {}", quote(text), setting.min,
+              setting.max);
+}
+
+/// How people write the values of one type of setting.
+struct SettingSyntax {
+  std::string_view placeholder;
+  Result<SettingValue> (*parse)(std::string_view text, const Setting& setting);
+  std::string (*show)(const SettingValue& value);
+};
+
+template <auto Parse>
+Result<SettingValue> parse_alone(std::string_view text, const Setting& /*setting*/) {
+  return Parse(text);
+}
+
+SettingSyntax syntax_of(Setting::Type type) {
+  using Value = const SettingValue&;
+  switch (type) {
+    case Setting::Type::compression:
+      return {"MODE", parse_alone<parse_compression>,
+              [](Value value) { return name_for(std::get<CompressionChoice>(value)); }};
+    case Setting::Type::percent:
+      return {"PERCENT", parse_percent,
+              [](Value value) { return fmt::format("{}%", std::get<std::uint64_t>(value)); }};
+    case Setting::Type::interval:
+      return {"TIME", parse_alone<parse_time>,
+              [](Value value) { return show_time(std::get<std::chrono::milliseconds>(value)); }};
+    case Setting::Type::keep_rule:
+      break;
   }
-  return path;
+  return {"RULE", parse_alone<parse_keep_rule>,
+          [](Value value) { return show_keep_rule(std::get<KeepRule>(value)); }};
 }
 
 }  // namespace
 
-Result<Json> parse_value(Parameter::Type type, const std::string& text) {
-  const auto as_json = [](auto value) { return Json(value); };
-  switch (type) {
-    case Parameter::Type::flag:
-      return Json(true);
-    case Parameter::Type::file:
-      return is_rbd_path(text) ? ceph_takes_no_mirror() : absolute_file(text);
-    case Parameter::Type::name:
-      return text_if(check_name(text), text);
-    case Parameter::Type::label:
-      return text_if(check_label(text), text);
-    case Parameter::Type::export_name:
-      return text_if(parse_named_export(text), text);
-    case Parameter::Type::snapshot_name:
-      return text_if(parse_snapshot_name(text), text);
-    case Parameter::Type::epoch:
-      return parse_epoch(text).map(as_json);
-    case Parameter::Type::epoch_or_label:
-      if (text == "hce" || check_label(text)) return Json(text);
-      return text_if(parse_epoch(text), text);
-    case Parameter::Type::size:
-      return parse_size(text).map(as_json);
-    case Parameter::Type::time:
-      return parse_time(text).map([](auto time) { return Json(time.count()); });
-    case Parameter::Type::timeout:
-      return parse_time(text).and_then([](std::chrono::milliseconds time) -> Result<Json> {
-        if (time >= kShortestGroupTimeout && time <= kLongestGroupTimeout) {
-          return Json(time.count());
-        }
-        return fail(Errc::invalid, "give from {} to {}", show_time(kShortestGroupTimeout),
-                    show_time(kLongestGroupTimeout));
-      });
-    case Parameter::Type::compression:
-      return text_if(parse_compression(text), text);
-    case Parameter::Type::saving:
-      return parse_saving(text).map(as_json);
-    case Parameter::Type::keep_rule:
-      return parse_keep_rule(text).map([](const KeepRule& rule) { return describe(rule); });
-    case Parameter::Type::text:
-    case Parameter::Type::texts:
-      break;
+Result<> parse_value(const std::string& text, bool& flag) {
+  flag = text == "true";  // CLI11 gives this for a flag that stands alone.
+  return flag ? Result<>() : fail(Errc::invalid, "this flag takes no value");
+}
+
+Result<> parse_value(const std::string& text, std::string& word) {
+  word = text;
+  return text.empty() ? fail(Errc::invalid, "the value is empty") : Result<>();
+}
+
+Result<> parse_value(const std::string& text, std::vector<std::string>& words) {
+  return parse_value(text, words.emplace_back());
+}
+
+Result<> parse_value(const std::string& text, std::uint64_t& size_bytes) {
+  return store_in(size_bytes, parse_size(text));
+}
+
+Result<> parse_value(const std::string& text, Epoch& epoch) {
+  return store_in(epoch, parse_epoch(text));
+}
+
+Result<> parse_value(const std::string& text, std::chrono::milliseconds& time) {
+  return store_in(time, parse_time(text));
+}
+
+Result<> parse_value(const std::string& text, TimeLimit& limit) {
+  VARVE_TRY(parse_value(text, limit.time));
+  if (limit.time >= kShortestGroupTimeout && limit.time <= kLongestGroupTimeout) return {};
+  return fail(Errc::invalid, "the time must be from {} to {}", show_time(kShortestGroupTimeout),
+              show_time(kLongestGroupTimeout));
+}
+
+Result<> parse_value(const std::string& text, ExportName& name) {
+  return store_in(name, parse_named_export(text));
+}
+
+Result<> parse_value(const std::string& text, SnapshotName& name) {
+  return store_in(name, parse_snapshot_name(text));
+}
+
+Result<> parse_value(const std::string& text, CompressionChoice& choice) {
+  return store_in(choice, parse_compression(text));
+}
+
+Result<> parse_value(const std::string& text, AbsolutePath& path) {
+  if (is_rbd_path(text)) return ceph_takes_no_mirror();
+  if (text.empty()) return fail(Errc::invalid, "the path is empty; name a file or a block device");
+  std::error_code error;
+  const std::string absolute = std::filesystem::absolute(text, error);
+  if (error) return system_failure(error.value(), "find", text);
+  path = absolute;
+  if (decode_reply<std::string>(encode_reply(absolute)) == absolute) return {};
+  return fail(Errc::invalid, "the path {} is not UTF-8; use a link whose name is", quote(text));
+}
+
+std::string synopsis_of(const Setting& setting) {
+  return fmt::format("{} {}", setting.flag, syntax_of(setting.type).placeholder);
+}
+
+Result<> parse_setting(const Setting& setting, const std::string& text, Settings& settings) {
+  const Result<SettingValue> value = syntax_of(setting.type).parse(text, setting);
+  VARVE_TRY(value);
+  settings.set_value(setting, *value);
+  return {};
+}
+
+std::string phrase_of(const Setting& setting, const Settings& settings) {
+  const SettingValue& value = settings.value(setting);
+  if (value == setting.initial && !setting.initial_phrase.empty()) {
+    return std::string(setting.initial_phrase);
   }
-  if (text.empty()) return fail(Errc::invalid, "the value is empty");
-  return Json(text);
+  return fmt::format("{} {}", setting.phrase, syntax_of(setting.type).show(value));
 }
 
 }  // namespace varve

@@ -1,14 +1,44 @@
-// Turns the text of one argument into the value that a request carries.
+// Turns the text of one argument into a member of a request, and settings back into text.
 #pragma once
 
-#include <nlohmann/json_fwd.hpp>
-#include <string>
-
-#include "iouring/result.h"
-#include "nbd/tools/cli/commands.h"
+#include "nbd/protocol/control/field_types.h"
 
 namespace varve {
 
-[[nodiscard]] Result<nlohmann::json> parse_value(Parameter::Type type, const std::string& text);
+/// A time within the limits of a group's timeout.
+struct TimeLimit {
+  std::chrono::milliseconds time{};
+};
+
+[[nodiscard]] Result<> parse_value(const std::string& text, bool& flag);
+[[nodiscard]] Result<> parse_value(const std::string& text, std::string& word);
+[[nodiscard]] Result<> parse_value(const std::string& text, std::vector<std::string>& words);
+[[nodiscard]] Result<> parse_value(const std::string& text, std::uint64_t& size_bytes);
+[[nodiscard]] Result<> parse_value(const std::string& text, Epoch& epoch);
+[[nodiscard]] Result<> parse_value(const std::string& text, std::chrono::milliseconds& time);
+[[nodiscard]] Result<> parse_value(const std::string& text, TimeLimit& limit);
+[[nodiscard]] Result<> parse_value(const std::string& text, ExportName& name);
+[[nodiscard]] Result<> parse_value(const std::string& text, SnapshotName& name);
+[[nodiscard]] Result<> parse_value(const std::string& text, CompressionChoice& choice);
+/// Takes a relative path too, because the server has another working directory.
+[[nodiscard]] Result<> parse_value(const std::string& text, AbsolutePath& path);
+
+template <auto Check, bool IsOptional>
+[[nodiscard]] Result<> parse_value(const std::string& text, CheckedText<Check, IsOptional>& word) {
+  word = text;
+  return Check(text);
+}
+
+template <typename T>
+[[nodiscard]] Result<> parse_value(const std::string& text, std::optional<T>& value) {
+  return parse_value(text, value.emplace());
+}
+
+/// Such as `--keep RULE`.
+[[nodiscard]] std::string synopsis_of(const Setting& setting);
+[[nodiscard]] Result<> parse_setting(const Setting& setting, const std::string& text,
+                                     Settings& settings);
+/// Such as `commit every 5m`.
+[[nodiscard]] std::string phrase_of(const Setting& setting, const Settings& settings);
 
 }  // namespace varve

@@ -1,24 +1,22 @@
 #include "nbd/tools/cli/views.h"
 
-#include <algorithm>
 #include <cmath>
 
-#include "nbd/protocol/control/json.h"
 #include "nbd/tools/cli/quantities.h"
 #include "nbd/tools/cli/text_table.h"
-#include "store/api/types.h"
+#include "nbd/tools/cli/values.h"
 
 namespace varve {
 namespace {
 
-std::string ratio_of(const Json& usage) {
-  if (usage.at("stored_bytes") == 0) return "-";
-  return fmt::format("{:.2f}x", usage.at("compression_ratio").get<double>());
+std::string or_dash(const std::string& text) { return text.empty() ? "-" : text; }
+
+std::string ratio_of(const Usage& usage) {
+  return usage.stored_bytes == 0 ? "-" : fmt::format("{:.2f}x", compression_ratio(usage));
 }
 
-std::string reclaiming_line(const Json& reply) {
-  if (reply.at("reclaiming") == false) return "";
-  return "\nSpace is still being reclaimed, so these figures will change.\n";
+std::string reclaiming_line(bool is_reclaiming) {
+  return is_reclaiming ? "\nSpace is still being reclaimed, so these figures will change.\n" : "";
 }
 
 /// Of `cells` characters that stand for `whole`: `#` up to `dark`, `=` up to `light`, and dots.
@@ -35,206 +33,199 @@ std::string bar_of(std::uint64_t dark, std::uint64_t light, std::uint64_t whole,
   return bar;
 }
 
-std::string space_phrase(const Json& store) {
-  const std::uint64_t used = store.at("used_bytes");
-  const std::uint64_t room = used + store.at("free_bytes").get<std::uint64_t>();
-  return fmt::format("[{}] {}% full: {} used, {} free", bar_of(used, 0, room, 30),
-                     100 * used / std::max(room, 1UL), size_at(store, "used_bytes"),
-                     size_at(store, "free_bytes"));
+std::string space_phrase(std::uint64_t used_bytes, std::uint64_t free_bytes) {
+  const std::uint64_t room = used_bytes + free_bytes;
+  return fmt::format("[{}] {}% full: {} used, {} free", bar_of(used_bytes, 0, room, 30),
+                     100 * used_bytes / std::max(room, 1UL), show_size(used_bytes),
+                     show_size(free_bytes));
 }
 
-std::string connections_table(const Json& reply) {
-  if (reply.at("connections").empty()) return "";
+std::string connections_table(const std::vector<ClientEntry>& clients) {
+  if (clients.empty()) return "";
   TextTable table("<<><");
   table.add({"CLIENT", "EXPORT", "CONNECTIONS", "SINCE"});
-  for (const Json& client : reply.at("connections")) {
-    std::string who = text_at(client, "peer");
-    if (has_text(client, "program")) who += fmt::format(" ({})", text_at(client, "program"));
-    if (client.at("tls") == true) who += ", TLS";
-    table.add({who, text_at(client, "export"), text_at(client, "count"), text_at(client, "since")});
+  for (const ClientEntry& client : clients) {
+    std::string who = or_dash(client.peer);
+    if (!client.program.empty()) who += fmt::format(" ({})", client.program);
+    if (client.tls) who += ", TLS";
+    table.add({who, client.export_name, std::to_string(client.count), client.since});
   }
   return '\n' + table.text();
 }
 
-std::string compression_at(const Json& volume) {
-  if (volume.at("min_saving_percent") == Packing{}.min_saving_percent) {
-    return text_at(volume, "compress");
-  }
-  return fmt::format("{} (over {}%)", text_at(volume, "compress"),
-                     text_at(volume, "min_saving_percent"));
+std::string compression_of(const Settings& settings) {
+  const std::string mode = name_for(settings.get(kCompress));
+  if (settings.value(kMinSaving) == kMinSaving.initial) return mode;
+  return fmt::format("{} (over {}%)", mode, settings.get(kMinSaving));
 }
 
 /// One line for each volume that holds only a part of an image.
-std::string incomplete_notes(const Json& reply) {
+std::string incomplete_notes(const std::vector<VolumeInfo>& volumes) {
   std::string text;
-  for (const Json& volume : reply.at("volumes")) {
-    if (!volume.value("incomplete", false)) continue;
-    text += fmt::format("{} is incomplete: an import into it {}.\n", text_at(volume, "name"),
-                        volume.at("importing") == true ? "is running" : "did not finish");
+  for (const VolumeInfo& volume : volumes) {
+    if (!volume.is_incomplete) continue;
+    text += fmt::format("{} is incomplete: an import into it {}.\n", volume.name,
+                        volume.is_importing ? "is running" : "did not finish");
   }
   return text.empty() ? text : '\n' + text;
 }
 
-void add_volume_rows(TextTable& facts, const Json& reply) {
-  for (const Json& volume : reply.at("volumes")) {
-    std::string text = fmt::format("{}, {}, compression {}", text_at(volume, "name"),
-                                   size_at(volume, "size_bytes"), compression_at(volume));
-    if (has_text(volume, "origin")) text += ", clone of " + text_at(volume, "origin");
+TextTable volume_facts(const ExportStat& summary) {
+  TextTable facts("<<");
+  for (const VolumeInfo& volume : summary.volumes) {
+    std::string text = fmt::format("{}, {}, compression {}", volume.name,
+                                   show_size(volume.size_bytes), compression_of(volume.settings));
+    for (const Setting* setting : kSettings) {
+      const bool is_shown = setting == &kCompress || setting == &kMinSaving;
+      if (is_shown || volume.settings.value(*setting) == setting->initial) continue;
+      text += ", " + phrase_of(*setting, volume.settings);
+    }
+    if (!volume.origin.empty()) text += ", clone of " + volume.origin;
     facts.add({"Volume", text});
   }
-  facts.add({"Shard", text_at(reply, "shard")});
+  facts.add({"Shard", summary.epochs.shard});
+  return facts;
 }
 
-void add_epoch_row(TextTable& table, const std::string& epoch, const char* state, const Json& usage,
-                   std::uint64_t largest) {
-  const bool is_snapshot = usage.contains("unique_bytes");
-  table.add({epoch, state, is_snapshot ? text_at(usage, "label") : "-",
-             is_snapshot ? text_at(usage, "time") : "-", size_at(usage, "logical_bytes"),
-             size_at(usage, "stored_bytes"), ratio_of(usage),
-             is_snapshot ? size_at(usage, "unique_bytes") : "-",
-             bar_of(usage.value("unique_bytes", 0UL), usage.at("stored_bytes"), largest, 16)});
+std::string closing_notes(const ExportStat& summary) {
+  return incomplete_notes(summary.volumes) + connections_table(summary.connections) +
+         reclaiming_line(summary.reclaiming);
 }
 
 }  // namespace
 
-bool has_text(const Json& object, const char* key) {
-  return !object.at(key).get_ref<const std::string&>().empty();
-}
+std::string show_epoch(Epoch epoch) { return std::to_string(raw(epoch)); }
 
-std::string text_at(const Json& object, const char* key) {
-  const Json& value = object.at(key);
-  if (!value.is_string()) return value.dump();
-  return has_text(object, key) ? value.get<std::string>() : "-";
-}
-
-std::string size_at(const Json& object, const char* key) {
-  return show_size(object.at(key).get<std::uint64_t>());
-}
-
-std::string epoch_list(const Json& epochs) {
-  const auto numbers = epochs.get<std::vector<std::uint64_t>>();
+std::string epoch_list(const std::vector<Epoch>& epochs) {
   std::string text;
-  for (std::size_t first = 0, last = 0; first < numbers.size(); first = ++last) {
-    while (last + 1 < numbers.size() && numbers[last + 1] == numbers[last] + 1) ++last;
-    text += fmt::format("{}{}", first == 0 ? "" : ", ", numbers[first]);
-    if (last > first) text += fmt::format("-{}", numbers[last]);
+  for (std::size_t first = 0, last = 0; first < epochs.size(); first = ++last) {
+    while (last + 1 < epochs.size() && epochs[last + 1] == next(epochs[last])) ++last;
+    text += (first == 0 ? "" : ", ") + show_epoch(epochs[first]);
+    if (last > first) text += '-' + show_epoch(epochs[last]);
   }
-  return text.empty() ? "-" : text;
+  return or_dash(text);
 }
 
-std::string schedule_phrase(const Json& reply) {
-  const std::chrono::milliseconds period(reply.at("commit_every_ms").get<std::int64_t>());
-  KeepRule rule;
-  for (const KeepTerm& term : kKeepTerms) {
-    rule.*term.count = reply.at("keep").value(std::string(term.name), 0U);
+std::string schedule_phrase(const Settings& settings) {
+  std::string text;
+  for (const Setting* setting : kSettings) {
+    if (setting->scope != Setting::Scope::shard) continue;
+    text += (text.empty() ? "" : ", ") + phrase_of(*setting, settings);
   }
-  return fmt::format("{}, keep {}",
-                     period.count() == 0 ? "no timed commits" : "commit every " + show_time(period),
-                     show_keep_rule(rule));
+  return text;
 }
 
-std::string volumes_view(const Json& reply) {
-  if (reply.at("volumes").empty()) return "No volumes yet; make one with 'varve create'.\n";
+std::string dropped_line(const std::string& shard, const std::vector<Epoch>& dropped) {
+  if (dropped.empty()) return fmt::format("No snapshot of {} to drop.\n", shard);
+  return fmt::format("Dropped snapshot{} {} of {}.\n", dropped.size() > 1 ? "s" : "",
+                     epoch_list(dropped), shard);
+}
+
+std::string volumes_view(const ListReply& list) {
+  if (list.volumes.empty()) return "No volumes yet; make one with 'varve create'.\n";
   TextTable table("<><>>><><");
   table.add(
       {"VOLUME", "SIZE", "SHARD", "HCE", "STAGING", "SNAPSHOTS", "COMPRESS", "CLIENTS", "ORIGIN"});
-  for (const Json& volume : reply.at("volumes")) {
-    table.add({text_at(volume, "name"), size_at(volume, "size_bytes"), text_at(volume, "shard"),
-               text_at(volume, "hce"), text_at(volume, "staging"),
-               text_at(volume, "snapshot_count"), compression_at(volume),
-               text_at(volume, "clients"), text_at(volume, "origin")});
+  std::vector<VolumeInfo> volumes;
+  for (const auto& [volume, hce, staging, snapshot_count] : list.volumes) {
+    table.add({volume.name, show_size(volume.size_bytes), volume.shard, show_epoch(hce),
+               show_epoch(staging), std::to_string(snapshot_count), compression_of(volume.settings),
+               std::to_string(volume.clients), or_dash(volume.origin)});
+    volumes.push_back(volume);
   }
-  return fmt::format("{}{}\nStore {}\n{}", table.text(), incomplete_notes(reply),
-                     space_phrase(reply), connections_table(reply));
+  return fmt::format("{}{}\nStore {}\n{}", table.text(), incomplete_notes(volumes),
+                     space_phrase(list.used_bytes, list.free_bytes),
+                     connections_table(list.connections));
 }
 
-std::string store_view(const Json& reply) {
+std::string stat_view(const StoreStat& reply) {
+  const StoreInfo& store = reply.store;
   TextTable facts("<<");
-  std::string state = reply.at("degraded") == true ? "degraded: only one copy is current" : "good";
-  if (has_text(reply, "failure")) state = "read-only: " + text_at(reply, "failure");
-  facts.add({"State", state});
-  facts.add({"Space", space_phrase(reply)});
-  facts.add({"Size", size_at(reply, "size_bytes")});
-  facts.add({"Index", size_at(reply, "index_bytes") + " of what is used"});
-  facts.add({"Volumes", text_at(reply, "volume_count")});
-  for (const Json& copy : reply.at("copies")) {
-    facts.add({"Copy", fmt::format("{} ({})", text_at(copy, "path"), text_at(copy, "state"))});
+  const char* state = is_degraded(store) ? "degraded: only one copy is current" : "good";
+  facts.add({"State", store.failure.empty() ? state : "read-only: " + store.failure});
+  facts.add({"Space", space_phrase(store.used_bytes, store.free_bytes)});
+  facts.add({"Size", show_size(store.size_bytes)});
+  facts.add({"Index", show_size(store.index_bytes) + " of what is used"});
+  facts.add({"Volumes", std::to_string(reply.volume_count)});
+  for (const HalfInfo& half : store.halves) {
+    facts.add({"Copy", fmt::format("{} ({})", or_dash(half.path), name_for(half.state))});
   }
-  if (reply.at("checksum_errors") != 0) {
-    facts.add({"Checksum errors", text_at(reply, "checksum_errors") + "; run 'varve scrub'"});
+  if (store.checksum_errors != 0) {
+    facts.add({"Checksum errors", std::to_string(store.checksum_errors) + "; run 'varve scrub'"});
   }
-  facts.add({"Id", text_at(reply, "id")});
-  if (const Json parent = reply.value("parent", Json()); parent.is_object()) {
-    const std::string since = has_text(parent, "since") ? " at " + text_at(parent, "since") : "";
-    facts.add({"Parent", fmt::format("{} from {}{}", text_at(parent, "relation"),
-                                     text_at(parent, "path"), since)});
+  facts.add({"Format", std::to_string(store.format)});
+  facts.add({"Id", store.id});
+  if (store.parent) {
+    const auto& [relation, path, since] = *store.parent;
+    const std::string time = since == WallTime() ? "" : " at " + iso_time(since);
+    facts.add({"Parent", fmt::format("{} from {}{}", name_for(relation), or_dash(path), time)});
   }
-  return facts.text() + connections_table(reply) + reclaiming_line(reply);
+  return facts.text() + connections_table(reply.connections) + reclaiming_line(store.reclaiming);
 }
 
-std::string timeline_view(const Json& reply) {
-  TextTable facts("<<");
-  add_volume_rows(facts, reply);
-  facts.add({"HCE", text_at(reply, "hce")});
-  facts.add({"Schedule", schedule_phrase(reply)});
-  if (reply.at("unfinished_group_epoch") != 0) {
+std::string stat_view(const TimelineStat& reply) {
+  TextTable facts = volume_facts(reply.summary);
+  facts.add({"HCE", show_epoch(reply.summary.epochs.hce)});
+  facts.add({"Schedule", schedule_phrase(reply.settings)});
+  if (reply.unfinished_group_epoch != Epoch{}) {
     facts.add({"Group commit", fmt::format("epoch {} is unfinished; see 'varve group status'",
-                                           text_at(reply, "unfinished_group_epoch"))});
+                                           raw(reply.unfinished_group_epoch))});
   }
 
-  std::uint64_t largest = reply.at("stored_bytes");
-  for (const char* kind : {"snapshots", "intent_log_usage"}) {
-    for (const Json& epoch : reply.at(kind)) {
-      largest = std::max(largest, epoch.at("stored_bytes").get<std::uint64_t>());
-    }
+  std::vector<std::pair<const char*, EpochEntry>> rows;
+  for (const EpochEntry& snapshot : reply.snapshots) {
+    rows.emplace_back(snapshot.held == true ? "snapshot, held" : "snapshot", snapshot);
   }
+  rows.emplace_back(reply.receiving ? "receiving" : "staging",
+                    EpochEntry{reply.summary.epochs.staging, reply.staging_usage});
+  for (const EpochEntry& log : reply.intent_log_usage) rows.emplace_back("intent log", log);
+  std::uint64_t largest = 0;
+  for (const auto& [state, entry] : rows) largest = std::max(largest, entry.usage.stored_bytes);
+
   TextTable epochs("><<<>>>><");
   epochs.add({"EPOCH", "STATE", "LABEL", "TIME", "LOGICAL", "STORED", "RATIO", "UNIQUE",
               "HOLDS (# alone)"});
-  for (const Json& snapshot : reply.at("snapshots")) {
-    add_epoch_row(epochs, text_at(snapshot, "epoch"),
-                  snapshot.value("held", false) ? "snapshot, held" : "snapshot", snapshot, largest);
+  for (const auto& [state, entry] : rows) {
+    epochs.add({show_epoch(entry.epoch), state, or_dash(entry.label.value_or("")),
+                entry.time.value_or("-"), show_size(entry.usage.logical_bytes),
+                show_size(entry.usage.stored_bytes), ratio_of(entry.usage),
+                entry.unique_bytes ? show_size(*entry.unique_bytes) : "-",
+                bar_of(entry.unique_bytes.value_or(0), entry.usage.stored_bytes, largest, 16)});
   }
-  add_epoch_row(epochs, text_at(reply, "staging"),
-                reply.value("receiving", false) ? "receiving" : "staging", reply, largest);
-  for (const Json& log : reply.at("intent_log_usage")) {
-    add_epoch_row(epochs, text_at(log, "epoch"), "intent log", log, largest);
-  }
-  return facts.text() + '\n' + epochs.text() + incomplete_notes(reply) + connections_table(reply) +
-         reclaiming_line(reply);
+  return facts.text() + '\n' + epochs.text() + closing_notes(reply.summary);
 }
 
-std::string epoch_view(const Json& reply) {
-  TextTable facts("<<");
-  add_volume_rows(facts, reply);
-  facts.add({"Epoch", text_at(reply, "epoch")});
-  facts.add({"Logical", size_at(reply, "logical_bytes")});
-  facts.add({"Stored", size_at(reply, "stored_bytes")});
-  facts.add({"Ratio", ratio_of(reply)});
-  if (reply.contains("unique_bytes")) {
-    facts.add({"Unique", size_at(reply, "unique_bytes") + " (what dropping it would free)"});
-    facts.add({"Label", text_at(reply, "label")});
-    facts.add({"Time", text_at(reply, "time")});
+std::string stat_view(const EpochStat& reply) {
+  const EpochEntry& entry = reply.entry;
+  TextTable facts = volume_facts(reply.summary);
+  facts.add({"Epoch", show_epoch(entry.epoch)});
+  facts.add({"Logical", show_size(entry.usage.logical_bytes)});
+  facts.add({"Stored", show_size(entry.usage.stored_bytes)});
+  facts.add({"Ratio", ratio_of(entry.usage)});
+  if (entry.unique_bytes) {
+    facts.add({"Unique", show_size(*entry.unique_bytes) + " (what dropping it would free)"});
+    facts.add({"Label", or_dash(entry.label.value_or(""))});
+    facts.add({"Time", entry.time.value_or("-")});
   }
-  return facts.text() + incomplete_notes(reply) + connections_table(reply) + reclaiming_line(reply);
+  return facts.text() + closing_notes(reply.summary);
 }
 
-std::string damage_view(const Json& reply) {
-  const std::string checked = "Verified " + size_at(reply, "checked_bytes");
-  if (reply.at("damage_found") == 0) return checked + ": no damage.\n";
+std::string damage_view(const CheckReport& report) {
+  const std::string checked = "Verified " + show_size(report.checked_bytes);
+  if (report.damage_found == 0) return checked + ": no damage.\n";
   TextTable table("<>><<<");
   table.add({"VOLUME", "OFFSET", "LENGTH", "EPOCHS", "REPAIRED", "WHAT"});
-  for (const Json& damage : reply.at("damage")) {
-    const bool has_range = has_text(damage, "volume");
-    table.add({text_at(damage, "volume"), has_range ? text_at(damage, "offset") : "-",
-               has_range ? text_at(damage, "length") : "-", epoch_list(damage.at("epochs")),
-               damage.at("repaired") == true ? "yes" : "no", text_at(damage, "what")});
+  for (const Damage& damage : report.damage) {
+    const bool has_range = !damage.volume.empty();
+    table.add({or_dash(damage.volume), has_range ? std::to_string(damage.range.offset) : "-",
+               has_range ? std::to_string(damage.range.length) : "-", epoch_list(damage.epochs),
+               damage.repaired ? "yes" : "no", damage.what});
   }
-  const std::size_t shown = reply.at("damage").size();
+  const std::size_t shown = report.damage.size();
   return fmt::format(
-      "{}\n{}: {} damaged, {} repaired{}.\n", table.text(), checked, text_at(reply, "damage_found"),
-      text_at(reply, "damage_repaired"),
-      reply.at("damage_found") == shown ? "" : fmt::format("; the first {} are shown", shown));
+      "{}\n{}: {} damaged, {} repaired{}.\n", table.text(), checked, report.damage_found,
+      report.damage_repaired,
+      report.damage_found == shown ? "" : fmt::format("; the first {} are shown", shown));
 }
 
 }  // namespace varve

@@ -9,14 +9,16 @@
 #include <array>
 #include <cerrno>
 #include <filesystem>
+#include <nlohmann/json.hpp>
 
-#include "nbd/protocol/control/json.h"
 #include "nbd/tools/image/allocation_tables.h"
 #include "nbd/tools/image/file_source.h"
 #include "nbd/tools/image/raw_length.h"
 
 namespace varve {
 namespace {
+
+using Json = nlohmann::json;
 
 Result<> check_has_bytes(const std::string& path, std::uint64_t needed_bytes) {
   FileSource file;
@@ -99,7 +101,7 @@ Result<> check_chain_member(const Json& image) {
 Result<> check_image_file(const std::string& path) { return check_tables(path, ""); }
 
 Result<> check_named_files(const std::string& path, std::string_view driver,
-                           const EventSink& report) {
+                           const EventSink& report) try {
   const Result<Json> chain = list_backing_chain(path, driver);
   VARVE_TRY(chain);
   std::uint64_t size_above = 0;
@@ -116,6 +118,8 @@ Result<> check_named_files(const std::string& path, std::string_view driver,
     size_above = size;
   }
   return {};
+} catch (const Json::exception&) {
+  return fail(Errc::io, "cannot understand what qemu-img says about {}", quote_path(path));
 }
 
 }  // namespace varve

@@ -1,8 +1,7 @@
 // One of the two stores of a send. Every failure says which. Calls block.
 #pragma once
 
-#include <nlohmann/json_fwd.hpp>
-
+#include "nbd/protocol/control/send_messages.h"
 #include "nbd/tools/send/history.h"
 #include "nbd/tools/session/session.h"
 
@@ -24,7 +23,17 @@ class Endpoint {
   Endpoint& operator=(const Endpoint&) = delete;
   ~Endpoint();
 
-  [[nodiscard]] Result<nlohmann::json> call(const nlohmann::json& request);
+  template <typename Request, typename Reply = typename Request::Reply>
+  [[nodiscard]] Result<Reply> call(const Request& request) {
+    Result<Reply> reply = session_->call(request);
+    if (std::exchange(may_fall_back_, false) && !reply && reply.error().code != Errc::busy &&
+        reply.error().code != Errc::closed) {
+      session_ = std::make_unique<Session>(store_, Need::read_chunks);
+      reply = session_->call(request);
+    }
+    if (!reply) return Failure(with_context(reply.error()));
+    return reply;
+  }
   /// The HCE, and the snapshots from `from` on. A destination may lack the shard, and is refused if
   /// it has uncommitted changes.
   [[nodiscard]] Result<History> history(const std::string& shard, Epoch from);
@@ -33,7 +42,7 @@ class Endpoint {
   /// Adds the role to a failure of one of this store's ChunkClients.
   [[nodiscard]] Error with_context(Error error) const;
   /// Of the requests and replies of call().
-  [[nodiscard]] std::uint64_t control_bytes() const { return control_bytes_; }
+  [[nodiscard]] std::uint64_t control_bytes() const { return session_->control_bytes(); }
 
  private:
   Role role_;
@@ -41,7 +50,6 @@ class Endpoint {
   std::unique_ptr<Session> session_;
   bool may_fall_back_;
   EventSink report_;
-  std::uint64_t control_bytes_ = 0;
 };
 
 }  // namespace varve

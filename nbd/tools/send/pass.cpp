@@ -1,6 +1,6 @@
 #include "nbd/tools/send/pass.h"
 
-#include "nbd/protocol/control/descriptions.h"
+#include "nbd/protocol/control/epoch_messages.h"
 
 namespace varve {
 namespace {
@@ -18,10 +18,8 @@ class Holds {
  private:
   Result<> hold(const char* key, const SnapshotInfo& snapshot) {
     if (snapshot.epoch == Epoch{} || is_refused_) return {};
-    const Result<Json> held = route_.source.call({{"command", "hold"},
-                                                  {"name", route_.shard},
-                                                  {"key", key + destination_id_},
-                                                  {"epoch", snapshot.epoch}});
+    const Result<NoFields> held =
+        route_.source.call(HoldRequest{route_.shard, key + destination_id_, snapshot.epoch});
     if (held) return {};
     const Error& error = held.error();
     if (error.code == Errc::closed) return Failure(error);
@@ -44,10 +42,8 @@ Result<> copy_late_labels(Endpoint& destination, const History& here, const Hist
   for (const SnapshotInfo& copy : there.snapshots) {
     const SnapshotInfo* original = here.find(copy);
     if (original == nullptr || original->label.empty() || !copy.label.empty()) continue;
-    const Result<Json> labelled = destination.call({{"command", "commit"},
-                                                    {"name", there.shard},
-                                                    {"epoch", copy.epoch},
-                                                    {"label", original->label}});
+    const Result<CommitReply> labelled =
+        destination.call(CommitRequest{there.shard, copy.epoch, original->label});
     // A label that is in use there stays where it is.
     if (!labelled && labelled.error().code == Errc::closed) return failure_of(labelled);
   }

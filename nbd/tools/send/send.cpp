@@ -2,7 +2,6 @@
 
 #include <sys/stat.h>
 
-#include "nbd/protocol/control/descriptions.h"
 #include "nbd/server/host/control_socket.h"
 #include "nbd/server/host/identity.h"
 #include "nbd/server/host/retry_timer.h"
@@ -26,11 +25,6 @@ Result<> check_stores_differ(const SendPlan& plan) {
   if (!is_same_target(plan.source, plan.destination)) return {};
   return fail(Errc::invalid,
               "the source and the destination are the same store; 'varve clone' copies within one");
-}
-
-/// Answers once the HCE's nonce is not `known`, or after a second; at once if there is no server.
-Result<Json> await_commit(Endpoint& source, const std::string& name, std::uint64_t known) {
-  return source.call({{"command", "await"}, {"name", name}, {"nonce", known}});
 }
 
 bool lacks_server(const std::string& store) { return !is_nbd_uri(store) && !find_server(store); }
@@ -99,11 +93,11 @@ class Follower {
   Result<bool> look() {
     Endpoint source(Endpoint::Role::source, plan_.source, Need::inspect, observer_.report);
     while (!termination_.is_requested()) {
-      const Result<Json> newest = await_commit(source, options_.shard, sent_);
+      const Result<AwaitReply> newest = source.call(AwaitRequest{options_.shard, sent_});
       VARVE_TRY(newest);
-      options_.shard = newest->at("shard");
-      if (newest->at("nonce") != sent_) return true;
-      if (newest->at("waited") == false) break;
+      options_.shard = newest->shard;
+      if (newest->nonce != sent_) return true;
+      if (!newest->waited) break;
     }
     return false;
   }

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <set>
 
-#include "nbd/protocol/control/descriptions.h"
+#include "nbd/protocol/control/query_messages.h"
 
 namespace varve {
 namespace {
@@ -13,27 +13,23 @@ std::uint64_t bytes_between_tokens(std::uint64_t sent_bytes) {
   return std::clamp<std::uint64_t>(sent_bytes / 8, kMiB, 64 * kMiB);
 }
 
-std::vector<Range> ranges_in(const Json& pairs) {
-  std::vector<Range> ranges;
-  for (const Json& pair : pairs) ranges.push_back({pair.at(0), pair.at(1)});
-  return ranges;
-}
-
-std::set<std::string> names_in(const Json& volumes) {
+std::set<std::string> names_in(const std::vector<VolumeShape>& volumes) {
   std::set<std::string> names;
-  for (const Json& volume : volumes) names.insert(volume.at("name").get<std::string>());
+  for (const VolumeShape& volume : volumes) names.insert(volume.name);
   return names;
 }
 
 }  // namespace
 
-Result<Json> Transfer::volumes_of(const SnapshotInfo& snapshot) {
-  Result<Json> reply =
-      route_.source.call({{"command", "members"},
-                          {"snapshot", fmt::format("{}@{}", route_.shard, raw(snapshot.epoch))}});
-  if (reply) return reply->at("volumes");
-  if (reply.error().code != Errc::not_found) return reply;
-  return fail(Errc::busy, "{}", reply.error().message);
+Result<std::vector<VolumeShape>> Transfer::volumes_of(const SnapshotInfo& snapshot) {
+  const SnapshotName name{{route_.shard, ExportName::Kind::snapshot, snapshot.epoch}};
+  const Result<MembersReply> reply = route_.source.call(MembersRequest{name});
+  if (!reply && reply.error().code == Errc::not_found) {
+    return fail(Errc::busy, "{}", reply.error().message);
+  }
+  VARVE_TRY(reply);
+  if (!reply->volumes.empty()) return reply->volumes;
+  return fail(Errc::corrupt, "the source lists no volume in {}", quote(to_string(name)));
 }
 
 Result<ChunkClient> Transfer::open_source(const std::string& volume, const SnapshotInfo& snapshot) {
@@ -44,18 +40,18 @@ Result<ChunkClient> Transfer::open_source(const std::string& volume, const Snaps
 }
 
 Result<> Transfer::begin() {
-  Result<Json> volumes = volumes_of(snapshot_);
+  Result<std::vector<VolumeShape>> volumes = volumes_of(snapshot_);
   VARVE_TRY(volumes);
   volumes_ = std::move(*volumes);
-  Result<ChunkClient> reader = open_source(volumes_.at(0).at("name"), snapshot_);
+  Result<ChunkClient> reader = open_source(volumes_.front().name, snapshot_);
   if (!reader) return failure_of(reader);
   reader_.emplace(std::move(*reader));
 
   std::set<std::string> known;
   if (base_.epoch != Epoch{}) {
-    const Result<Json> old = volumes_of(base_);
+    const Result<std::vector<VolumeShape>> old = volumes_of(base_);
     VARVE_TRY(old);
-    Result<ChunkClient> base_reader = open_source(old->at(0).at("name"), base_);
+    Result<ChunkClient> base_reader = open_source(old->front().name, base_);
     if (!base_reader) return failure_of(base_reader);
     base_reader_.emplace(std::move(*base_reader));
     known = names_in(*old);
@@ -65,12 +61,12 @@ Result<> Transfer::begin() {
 }
 
 Result<> Transfer::check_names_are_free() {
-  const Result<Json> there = route_.destination.call({{"command", "list"}});
+  const Result<ListReply> there = route_.destination.call(ListRequest{});
   VARVE_TRY(there);
   const std::set<std::string> names = names_in(volumes_);
-  for (const Json& volume : there->at("volumes")) {
-    const std::string shard = volume.at("shard");
-    const std::string name = names.contains(shard) ? shard : volume.at("name").get<std::string>();
+  for (const ListedVolume& listed : there->volumes) {
+    const std::string& shard = listed.volume.shard;
+    const std::string& name = names.contains(shard) ? shard : listed.volume.name;
     if (shard == route_.shard || !names.contains(name)) continue;
     return fail(Errc::exists,
                 "at the destination the name {} belongs to the shard {}; send to another store",
@@ -80,28 +76,18 @@ Result<> Transfer::check_names_are_free() {
 }
 
 Result<> Transfer::take_lease() {
-  Json request = volumes_.at(0);
-  request.update({{"command", "lease take"}, {"base", base_.nonce}, {"goal", snapshot_.nonce}});
-  const Result<Json> grant = route_.destination.call(request);
+  const Result<LeaseTakeReply> grant =
+      route_.destination.call(LeaseTakeRequest{volumes_.front(), base_.nonce, snapshot_.nonce});
   VARVE_TRY(grant);
-  lease_ = grant->at("lease");
-  volumes_there_ = grant->at("volumes");
-  if (const std::string resume_token = grant->at("memo"); !resume_token.empty()) {
-    const Json position = Json::parse(resume_token);
-    position_ = {position.at(0), position.at(1)};
-  }
-  return {};
-}
-
-Result<> Transfer::as_holder(std::string_view command, Json fields) {
-  fields.update({{"command", command}, {"lease", raw(lease_)}});
-  VARVE_TRY(route_.destination.call(fields));
-  return {};
+  lease_ = grant->lease;
+  volumes_there_ = grant->volumes;
+  if (grant->memo.empty()) return {};
+  return decode_reply<Position>(grant->memo).map([this](const Position& at) { position_ = at; });
 }
 
 Result<Transfer::Outcome> Transfer::run() {
-  for (const Json& volume : volumes_) {
-    const std::string name = volume.at("name");
+  for (const VolumeShape& volume : volumes_) {
+    const std::string& name = volume.name;
     if (name < position_.volume) continue;
     if (name != position_.volume) position_ = {.volume = name};
     const Result<> sent = send_volume(volume);
@@ -112,26 +98,17 @@ Result<Transfer::Outcome> Transfer::run() {
   return Outcome::committed;
 }
 
-Result<> Transfer::send_volume(const Json& volume) {
-  VARVE_TRY(as_holder("lease shape", volume));
-  const std::uint64_t size_bytes = volume.at("size_bytes");
-  while (position_.offset < size_bytes) {
-    const Result<Json> page = route_.source.call({{"command", "delta"},
-                                                  {"name", position_.volume},
-                                                  {"epoch", snapshot_.epoch},
-                                                  {"nonce", snapshot_.nonce},
-                                                  {"base_epoch", base_.epoch},
-                                                  {"base_nonce", base_.nonce},
-                                                  {"offset", position_.offset}});
+Result<> Transfer::send_volume(const VolumeShape& volume) {
+  VARVE_TRY(route_.destination.call(LeaseShapeRequest{lease_, volume}));
+  while (position_.offset < volume.size_bytes) {
+    const Result<DeltaReply> page = route_.source.call(DeltaRequest{
+        volume.name, snapshot_.epoch, snapshot_.nonce, base_.epoch, base_.nonce, position_.offset});
     VARVE_TRY(page);
-    const std::uint64_t end = page->at("end");
-    if (end <= position_.offset) {
+    if (page->end <= position_.offset) {
       return fail(Errc::corrupt, "the source's list of changes makes no sense");
     }
-    if (!page->at("data").empty() || !page->at("holes").empty()) {
-      VARVE_TRY(send_page(*page, size_bytes));
-    }
-    position_.offset = end;
+    if (!page->data.empty() || !page->holes.empty()) VARVE_TRY(send_page(*page, volume.size_bytes));
+    position_.offset = page->end;
   }
   return writer_ ? written(writer_->drain()) : Result<>();
 }
@@ -139,7 +116,7 @@ Result<> Transfer::send_volume(const Json& volume) {
 // The new connections come before the old ones go, so the snapshot and the lease are never let go.
 Result<> Transfer::connect_volume() {
   if (connected_volume_ == position_.volume) return {};
-  if (position_.volume != volumes_.at(0).at("name").get<std::string>()) {
+  if (position_.volume != volumes_.front().name) {
     Result<ChunkClient> reader = open_source(position_.volume, snapshot_);
     if (!reader) return failure_of(reader);
     reader_.emplace(std::move(*reader));
@@ -152,11 +129,11 @@ Result<> Transfer::connect_volume() {
   return {};
 }
 
-Result<> Transfer::send_page(const Json& page, std::uint64_t size_bytes) {
+Result<> Transfer::send_page(const DeltaReply& page, std::uint64_t size_bytes) {
   VARVE_TRY(connect_volume());
   BundleEncoder holes;
   std::uint64_t end = 0;
-  for (const Range range : ranges_in(page.at("holes"))) {
+  for (const Range range : page.holes) {
     if (range.offset < std::exchange(end, range.end()) || range.offset >= end) {
       return fail(Errc::corrupt, "the source's list of holes makes no sense");
     }
@@ -165,9 +142,8 @@ Result<> Transfer::send_page(const Json& page, std::uint64_t size_bytes) {
   VARVE_TRY(written(writer_.value().put(holes.take())));
 
   Result<> passed;
-  const Result<> fetched = reader_.value().fetch(ranges_in(page.at("data")), [&](Blob bundle) {
-    return passed = pass_on(std::move(bundle), size_bytes);
-  });
+  const Result<> fetched = reader_.value().fetch(
+      page.data, [&](Blob bundle) { return passed = pass_on(std::move(bundle), size_bytes); });
   if (fetched || !passed) return passed;
   return Failure(route_.source.with_context(fetched.error()));
 }
@@ -184,8 +160,8 @@ Result<> Transfer::pass_on(Blob bundle, std::uint64_t size_bytes) {
   const bool must_pause = route_.must_pause();
   if (!must_pause && sent_bytes_ - bytes_at_token_ < bytes_between_tokens(sent_bytes_)) return {};
   VARVE_TRY(written(writer_.value().drain()));
-  const std::string resume_token = json_text(Json::array({position_.volume, position_.offset}));
-  VARVE_TRY(as_holder("lease remember", {{"shard", route_.shard}, {"memo", resume_token}}));
+  const std::string resume_token = encode_reply(position_);
+  VARVE_TRY(route_.destination.call(LeaseRememberRequest{lease_, route_.shard, resume_token}));
   bytes_at_token_ = sent_bytes_;
   is_paused_ = must_pause;
   return is_paused_ ? fail(Errc::closed, "the send has paused") : Result<>();
@@ -203,14 +179,11 @@ Result<> Transfer::written(const Result<>& outcome) const {
 Result<> Transfer::commit() {
   const std::set<std::string> names = names_in(volumes_);
   for (const std::string& name : volumes_there_) {
-    if (!names.contains(name)) VARVE_TRY(as_holder("lease remove", {{"name", name}}));
+    if (!names.contains(name)) VARVE_TRY(route_.destination.call(LeaseRemoveRequest{lease_, name}));
   }
-  Json fields = {{"shard", route_.shard},
-                 {"epoch", snapshot_.epoch},
-                 {"nonce", snapshot_.nonce},
-                 {"time", snapshot_.time.time_since_epoch().count()}};
-  if (!snapshot_.label.empty()) fields["label"] = snapshot_.label;
-  return as_holder("lease commit", std::move(fields));
+  VARVE_TRY(route_.destination.call(LeaseCommitRequest{
+      lease_, route_.shard, snapshot_.epoch, snapshot_.nonce, snapshot_.time, snapshot_.label}));
+  return {};
 }
 
 void Transfer::close_writer() {

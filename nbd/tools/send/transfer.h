@@ -7,7 +7,6 @@
 #include <functional>
 #include <optional>
 
-#include "nbd/protocol/control/json.h"
 #include "nbd/tools/send/endpoint.h"
 #include "nbd/tools/send/send.h"
 
@@ -44,17 +43,18 @@ class Transfer {
   struct Position {
     std::string volume;
     std::uint64_t offset = 0;
+
+    friend void convert(JsonCodec& codec, Position& self) { codec.row(self.volume, self.offset); }
   };
 
-  [[nodiscard]] Result<nlohmann::json> volumes_of(const SnapshotInfo& snapshot);
+  [[nodiscard]] Result<std::vector<VolumeShape>> volumes_of(const SnapshotInfo& snapshot);
   [[nodiscard]] Result<ChunkClient> open_source(const std::string& volume,
                                                 const SnapshotInfo& snapshot);
   [[nodiscard]] Result<> check_names_are_free();
   [[nodiscard]] Result<> take_lease();
-  [[nodiscard]] Result<> as_holder(std::string_view command, nlohmann::json fields);
-  [[nodiscard]] Result<> send_volume(const nlohmann::json& volume);
+  [[nodiscard]] Result<> send_volume(const VolumeShape& volume);
   [[nodiscard]] Result<> connect_volume();
-  [[nodiscard]] Result<> send_page(const nlohmann::json& page, std::uint64_t size_bytes);
+  [[nodiscard]] Result<> send_page(const DeltaReply& page, std::uint64_t size_bytes);
   [[nodiscard]] Result<> pass_on(Blob bundle, std::uint64_t size_bytes);
   [[nodiscard]] Result<> written(const Result<>& outcome) const;
   [[nodiscard]] Result<> commit();
@@ -63,7 +63,8 @@ class Transfer {
   const SendRoute& route_;
   SnapshotInfo base_;
   SnapshotInfo snapshot_;
-  nlohmann::json volumes_;
+  /// Never empty, once begin() has succeeded.
+  std::vector<VolumeShape> volumes_;
   LeaseId lease_{};
   std::vector<std::string> volumes_there_;
   Position position_;

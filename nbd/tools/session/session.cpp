@@ -1,7 +1,5 @@
 #include "nbd/tools/session/session.h"
 
-#include "nbd/protocol/control/descriptions.h"
-#include "nbd/protocol/control/json.h"
 #include "nbd/server/host/control_socket.h"
 
 namespace varve {
@@ -10,19 +8,35 @@ Session::~Session() {
   if (local_) std::ignore = local_->close();
 }
 
-Result<Json> Session::call(const Json& request, const OnProgress& on_progress) {
-  if (request.value("command", "").starts_with("mirror ")) unwanted_half_ = request.at("path");
-  const Result<std::string> text = exchange(json_text(request), on_progress);
-  return text.and_then(parse_reply);
+Result<TimelineStat> Session::read_timeline(const StatRequest& request) {
+  Result<TimelineStat> whole = call<StatRequest, TimelineStat>(request);
+  while (whole && whole->next) {
+    Result<TimelineStat> page = call<StatRequest, TimelineStat>(*whole->next);
+    VARVE_TRY(page);
+    std::ranges::move(page->snapshots, std::back_inserter(whole->snapshots));
+    page->snapshots = std::move(whole->snapshots);
+    whole = std::move(page);
+  }
+  return whole;
 }
 
 Result<std::string> Session::exchange(const std::string& request, const OnProgress& on_progress) {
+  // The headers of a call's WRITE and READ, of their replies, and of its frame.
+  constexpr std::size_t kCallOverheadBytes = 140;
+  VARVE_TRY(deliver(request));
+  Result<std::string> reply =
+      local_ ? local_->execute(request, on_progress) : server_->receive(on_progress);
+  if (reply) control_bytes_ += kCallOverheadBytes + request.size() + reply->size();
+  return reply;
+}
+
+/// Ends with the request at a server, or with the store open in this process.
+Result<> Session::deliver(const std::string& request) {
   constexpr std::chrono::seconds kLimit{60};
   for (const RetryTimer retry;;) {
     Result<> ready = reach();
-    if (ready && local_) return local_->execute(request, on_progress);
-    if (ready) ready = server_->send(request);
-    if (ready) return server_->receive(on_progress);
+    if (ready && !local_) ready = server_->send(request);
+    if (ready) return {};
 
     // A server that hangs up is stopping, or has too many commands. It has not seen this one.
     server_.reset();

@@ -3,13 +3,13 @@
 
 #include <functional>
 #include <memory>
-#include <nlohmann/json_fwd.hpp>
 #include <optional>
 #include <string>
 #include <vector>
 
 #include "nbd/client/chunk_client.h"
 #include "nbd/client/control_client.h"
+#include "nbd/protocol/control/query_messages.h"
 #include "nbd/tools/session/need.h"
 #include "nbd/tools/session/private_server.h"
 
@@ -26,10 +26,18 @@ class Session {
   ~Session();
 
   /// Waits up to a minute while another command has the store, or a server starts or stops. A reply
-  /// that is an error becomes a failure.
-  [[nodiscard]] Result<nlohmann::json> call(
-      const nlohmann::json& request,
-      const OnProgress& on_progress = [](const std::string& /*text*/) {});
+  /// that is an error becomes a failure. If the reply has several forms, name the one to expect.
+  template <typename Request, typename Reply = typename Request::Reply>
+  [[nodiscard]] Result<Reply> call(
+      const Request& request, const OnProgress& on_progress = [](const std::string& /*text*/) {}) {
+    return exchange(encode_request(request), on_progress).and_then(decode_reply<Reply>);
+  }
+  /// Joins the pages of the `stat` of a volume or a shard.
+  [[nodiscard]] Result<TimelineStat> read_timeline(const StatRequest& request);
+  /// Of all requests and replies so far, with their framing.
+  [[nodiscard]] std::uint64_t control_bytes() const { return control_bytes_; }
+  /// Before the first call: the command gives up this half of a mirror, so it may have diverged.
+  void give_up_half(const std::string& path) { unwanted_half_ = path; }
 
   /// The chunks of `disk`, `disk@7` or `disk+9`, on a connection of their own. Only for
   /// Need::read_chunks and Need::write_chunks. With a URI, this needs no right to control.
@@ -41,6 +49,7 @@ class Session {
  private:
   [[nodiscard]] Result<std::string> exchange(const std::string& request,
                                              const OnProgress& on_progress);
+  [[nodiscard]] Result<> deliver(const std::string& request);
   [[nodiscard]] Result<> reach();
   /// Empty if no server has the store, and this command does not serve it to itself.
   [[nodiscard]] Result<Descriptor> connect_by_path();
@@ -50,6 +59,7 @@ class Session {
   std::string store_;
   Need need_;
   std::string unwanted_half_;
+  std::uint64_t control_bytes_ = 0;
   std::unique_ptr<PrivateServer> private_server_;
   std::optional<ControlClient> server_;
   std::unique_ptr<Ring> ring_;

@@ -1,1 +1,1 @@
-varve_test(protocol_tests RUNS_VARVE)
+varve_test(protocol_tests RUNS_VARVE varve_nbd_protocol)

@@ -4,11 +4,13 @@
 
 #include <nlohmann/json.hpp>
 
-#include "nbd/protocol/control/request.h"
+#include "store/api/names.h"
 #include "tests/store/simulated_store.h"
 
 namespace varve {
 namespace {
+
+using Json = nlohmann::json;
 
 class ControllerTest : public SimulatedStore {
  protected:
@@ -54,6 +56,9 @@ TEST_F(ControllerTest, AMalformedRequestGetsAnErrorAndChangesNothing) {
            create + "18446744073709551616}",
            create + "18446744073709551615}",
            create + R"(1,"compress":"rar"})",
+           create + R"(1,"keep":{"last":1}})",
+           create + R"(1,"min_saving_percent":100})",
+           create + R"(1,"shard":null})",
            set + R"("commit_every_ms":1})",
            set + R"("commit_every_ms":18446744073709551615})",
            set + R"("keep":[1]})",

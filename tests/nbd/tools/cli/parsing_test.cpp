@@ -7,6 +7,7 @@
 #include "nbd/client/control_client.h"
 #include "nbd/server/host/provision.h"
 #include "nbd/tools/cli/command_line.h"
+#include "nbd/tools/cli/command_of.h"
 #include "nbd/tools/cli/quantities.h"
 #include "nbd/tools/cli/text_table.h"
 #include "nbd/tools/cli/views.h"
@@ -83,32 +84,57 @@ TEST(Tables, ColumnsAlignByWidthOnTheScreen) {
   table.add({"äö", "1", "x"});
   table.add({"日本", "100", ""});
   EXPECT_EQ(table.text(), "äö      1  x\n日本  100\n");
-  EXPECT_EQ(epoch_list(Json{1, 2, 3, 7, 9, 10}), "1-3, 7, 9-10");
+  EXPECT_EQ(epoch_list({Epoch{1}, Epoch{2}, Epoch{3}, Epoch{7}, Epoch{9}, Epoch{10}}),
+            "1-3, 7, 9-10");
 }
 
-Result<Invocation> parse_words(const std::vector<std::string>& words) {
-  return parse_command_line(words);
+template <typename Request>
+Request request_from(const std::vector<std::string>& words,
+                     std::span<const CommandSpec> commands = all_commands()) {
+  Invocation invocation;
+  const Result<> parsed = parse_command_line(words, invocation, commands);
+  EXPECT_TRUE(parsed) << parsed.error().message;
+  EXPECT_EQ(invocation.store, "s");
+  return std::any_cast<Request>(invocation.request);
 }
 
 TEST(CommandLine, BecomesARequest) {
-  const auto parsed = parse_words({"--json", "create", "--size=1k", "s", "d", "--shard", "list"});
-  ASSERT_TRUE(parsed) << parsed.error().message;
-  EXPECT_EQ(parsed->store, "s");
-  EXPECT_EQ(
-      parsed->request,
-      (Json{{"command", "create"}, {"volume", "d"}, {"size_bytes", 1024}, {"shard", "list"}}));
+  EXPECT_EQ(encode_request(request_from<CreateRequest>(
+                {"--json", "create", "--size=1k", "s", "d", "--shard", "list"})),
+            R"({"command":"create","shard":"list","size_bytes":1024,"volume":"d"})");
 }
 
 TEST(CommandLine, ANameMayLookLikeACommandOrAnOption) {
-  EXPECT_EQ(parse_words({"commit", "check", "help"})->request["name"], "help");
-  EXPECT_EQ(parse_words({"commit", "s", "--", "--json"})->request["name"], "--json");
-  EXPECT_EQ(parse_words({"commit", "s", "d", "--label", "[a,b]"})->request["label"], "[a,b]");
+  EXPECT_EQ(request_from<CommitRequest>({"commit", "s", "help"}).name, "help");
+  EXPECT_EQ(request_from<CommitRequest>({"commit", "s", "--", "--json"}).name, "--json");
+  EXPECT_EQ(request_from<CommitRequest>({"commit", "s", "d", "--label", "[a,b]"}).label, "[a,b]");
 }
 
 TEST(CommandLine, ARepeatedOptionTakesOneValueEachTime) {
-  const auto parsed = parse_words({"serve", "--listen", "[::1]", "s", "--listen", ":1"});
-  ASSERT_TRUE(parsed) << parsed.error().message;
-  EXPECT_EQ(parsed->request["listen"], Json::array({"[::1]", ":1"}));
+  struct Listen {
+    std::vector<std::string> on;
+  };
+  const std::vector<CommandSpec> commands{
+      CommandOf<Listen>{.name = "listen",
+                        .parameters = {{"--on ADDRESS", &Listen::on, ""}},
+                        .run = [](Invocation&, const Listen&) { return Result<>(); }}};
+  EXPECT_EQ(request_from<Listen>({"listen", "--on", "[::1]", "s", "--on", ":1"}, commands).on,
+            (std::vector<std::string>{"[::1]", ":1"}));
+}
+
+TEST(CommandLine, EverySettingHasItsOwnFlagFieldAndPhrase) {
+  const std::map<Setting::Type, std::string> samples{{Setting::Type::compression, "zstd:3"},
+                                                     {Setting::Type::percent, "17%"},
+                                                     {Setting::Type::interval, "5m"},
+                                                     {Setting::Type::keep_rule, "daily=2"}};
+  for (const Setting* setting : kSettings) {
+    const std::string& text = samples.at(setting->type);
+    const auto sent = request_from<SetRequest>({"set", "s", "d", std::string(setting->flag), text});
+    const SetRequest received = decode_reply<SetRequest>(encode_request(sent)).value();
+    EXPECT_EQ(received.settings, Settings().set_value(*setting, sent.settings.value(*setting)));
+    EXPECT_FALSE(setting->phrase.empty()) << setting->flag;
+    EXPECT_TRUE(phrase_of(*setting, received.settings).ends_with(' ' + text)) << setting->flag;
+  }
 }
 
 TEST(CommandLine, EveryExampleInTheHelpParses) {
@@ -116,8 +142,10 @@ TEST(CommandLine, EveryExampleInTheHelpParses) {
     for (const std::string_view example : command.examples) {
       std::istringstream line(
           fmt::format("{} {}", command.name, example.substr(0, example.find_first_of("<|"))));
-      const auto parsed = parse_words({std::istream_iterator<std::string>(line), {}});
-      EXPECT_TRUE(parsed && parsed->command == &command) << line.str();
+      const std::vector<std::string> words{std::istream_iterator<std::string>(line), {}};
+      Invocation invocation;
+      EXPECT_TRUE(parse_command_line(words, invocation)) << line.str();
+      EXPECT_EQ(invocation.command, &command) << line.str();
     }
   }
 }

@@ -1,6 +1,6 @@
-#include "nbd/tools/cli/import_command.h"
+#include "nbd/tools/cli/image_import.h"
 
-#include "nbd/protocol/control/value_names.h"
+#include "nbd/protocol/control/volume_messages.h"
 #include "nbd/server/host/retry_timer.h"
 #include "nbd/tools/cli/console.h"
 #include "nbd/tools/process/interruption.h"
@@ -16,21 +16,17 @@ constexpr std::chrono::seconds kTimeToLeave{2};
 
 class Import {
  public:
-  Import(Session& session, const Json& request, ImageSource& source)
-      : session_(session), request_(request), volume_(request.at("volume")), source_(source) {}
+  Import(Session& session, const ImportArguments& arguments, ImageSource& source)
+      : session_(session), arguments_(arguments), volume_(arguments.volume), source_(source) {}
 
-  Result<Json> run() {
+  Result<ImageTotals> run() {
     VARVE_TRY(look_ahead());
     if (!ahead_) return fail(Errc::invalid, "the image is empty");
     VARVE_TRY(open_or_create());
     if (const Result<> copied = copy(); !copied) {
       return fail(copied.error().code, "{}{}", copied.error().message, clean_up(copied.error()));
     }
-    return Json{{"name", volume_},
-                {"created", is_created_},
-                {"size_bytes", done_bytes_},
-                {"logical_bytes", data_bytes_},
-                {"wire_bytes", wire_bytes_}};
+    return ImageTotals{volume_, done_bytes_, data_bytes_, wire_bytes_, is_created_};
   }
 
  private:
@@ -73,10 +69,10 @@ class Import {
   }
 
   Result<> check_has_no_other_client() {
-    const Json listed = session_.call({{"command", "list"}}).value_or(Json::object());
+    const ListReply listed = session_.call(ListRequest{}).value_or(ListReply{});
     std::size_t count = 0;
-    for (const Json& client : listed.value("connections", Json::array())) {
-      if (client.at("export") == volume_) count += client.at("count").get<std::size_t>();
+    for (const ClientEntry& client : listed.connections) {
+      if (client.export_name == volume_) count += client.count;
     }
     if (count <= 1) return {};
     return fail(Errc::busy,
@@ -88,23 +84,20 @@ class Import {
   Result<> open_or_create() {
     Result<> opened = connect();
     if (!opened) return opened.error().code == Errc::not_found ? create() : opened;
-    const bool force = request_.contains("force");
-    VARVE_TRY(claim(force));
+    VARVE_TRY(claim(arguments_.force));
     old_size_ = client_->volume().size_bytes;
-    return force ? Result<>() : check_is_blank();
+    return arguments_.force ? Result<>() : check_is_blank();
   }
 
   Result<> create() {
-    Json create{{"command", "create"},
-                {"volume", volume_},
-                {"size_bytes", source_.size().value_or(kFirstPipeVolumeBytes)},
-                {"incomplete", true}};
-    for (const char* field : {"compress", "shard"}) {
-      if (request_.contains(field)) create[field] = request_.at(field);
-    }
-    Result<Json> created = session_.call(create);
+    CreateRequest create{.volume = volume_,
+                         .size_bytes = source_.size().value_or(kFirstPipeVolumeBytes),
+                         .shard = arguments_.shard,
+                         .incomplete = true};
+    if (arguments_.compress) create.settings.set(kCompress, *arguments_.compress);
+    Result<VolumeInfo> created = session_.call(create);
     if (!created && created.error().code == Errc::unsupported) {
-      create.erase("incomplete");
+      create.incomplete = false;
       created = session_.call(create);
     }
     is_created_ = is_blank_ = created.has_value();
@@ -125,10 +118,7 @@ class Import {
   }
 
   Result<> resize(std::uint64_t size_bytes, bool shrinks) {
-    const Result<Json> resized = session_.call({{"command", "resize"},
-                                                {"volume", volume_},
-                                                {"size_bytes", size_bytes},
-                                                {"force", shrinks}});
+    const auto resized = session_.call<ResizeRequest, VolumeInfo>({volume_, size_bytes, shrinks});
     if (resized) return {};
     return fail(resized.error().code, "cannot resize {} to {} bytes for the image: {}",
                 quote(volume_), size_bytes, resized.error().message);
@@ -171,7 +161,7 @@ class Import {
       VARVE_TRY(claim(true));
     }
     Packing packing = client_->volume().packing;
-    if (const Result<Packing> chosen = parse_compression(request_.value("compress", ""))) {
+    if (const std::optional<CompressionChoice> chosen = arguments_.compress) {
       packing = {chosen->mode, chosen->level, packing.min_saving_percent};
     }
     while (ahead_) {
@@ -196,7 +186,7 @@ class Import {
     // If a command has taken the volume away, its name may stand for someone else's data by now.
     const bool is_ours = has_source_failed_ ? client_->drain() && tell(ImportStep::claim)
                                             : cause.code != Errc::closed;
-    const Json remove{{"command", "remove"}, {"volume", volume_}, {"force", true}};
+    const RemoveRequest remove{.volume = volume_, .force = true};
     if (is_created_ && is_ours && session_.call(remove)) return "; the new volume was removed";
     if (!has_begun_) return "";
     if (is_blank_ && is_ours && client_ && zero_and_finish({0, done_bytes_})) {
@@ -206,7 +196,7 @@ class Import {
   }
 
   Session& session_;
-  const Json& request_;
+  const ImportArguments& arguments_;
   std::string volume_;
   ImageSource& source_;
   std::unique_ptr<ChunkClient> client_;
@@ -226,8 +216,9 @@ class Import {
 
 }  // namespace
 
-Result<Json> import_image(Session& session, const Json& request, ImageSource& source) {
-  return Import(session, request, source).run();
+Result<ImageTotals> import_image(Session& session, const ImportArguments& arguments,
+                                 ImageSource& source) {
+  return Import(session, arguments, source).run();
 }
 
 }  // namespace varve

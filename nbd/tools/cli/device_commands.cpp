@@ -1,0 +1,201 @@
+// `varve attach`, `detach` and `prepare-shutdown`.
+
+#include <unistd.h>
+
+#include <csignal>
+#include <filesystem>
+
+#include "iouring/ceph/rbd_image.h"
+#include "iouring/privileges.h"
+#include "iouring/stop_signal.h"
+#include "nbd/server/host/retry_timer.h"
+#include "nbd/server/host/service.h"
+#include "nbd/server/host/shutdown.h"
+#include "nbd/tools/attach/detach.h"
+#include "nbd/tools/attach/device_monitor.h"
+#include "nbd/tools/cli/command_of.h"
+#include "nbd/tools/cli/console.h"
+#include "nbd/tools/process/background.h"
+#include "nbd/tools/process/termination.h"
+
+namespace varve {
+namespace {
+
+struct AttachArguments {
+  static constexpr std::string_view kCommand = "attach";
+  ExportName name;
+  bool read_only = false;
+  std::optional<TimeLimit> timeout;
+  std::optional<TimeLimit> reconnect_wait;
+  bool foreground = false;
+};
+
+struct AttachReport {
+  std::string device;
+  std::string export_name;
+  std::uint64_t size_bytes = 0;
+  bool read_only = false;
+  std::uint64_t pid = 0;
+
+  void list_fields(JsonCodec& codec) {
+    codec.members("device, export, size_bytes, read_only, pid", device, export_name, size_bytes,
+                  read_only, pid);
+  }
+};
+
+struct DetachArguments {
+  static constexpr std::string_view kCommand = "detach";
+  std::string device;
+  bool force = false;
+};
+
+struct DetachReport {
+  std::string device;
+  VARVE_FIELDS(device)
+};
+
+struct PrepareShutdownArguments {
+  static constexpr std::string_view kCommand = "prepare-shutdown";
+};
+
+Result<AttachPlan> plan_attach(const Invocation& invocation, const AttachArguments& arguments) {
+  AttachPlan plan{invocation.store, to_string(arguments.name), arguments.read_only};
+  const auto seconds = [](TimeLimit limit) {
+    return std::chrono::ceil<std::chrono::seconds>(limit.time);
+  };
+  if (arguments.timeout) plan.request_time = seconds(*arguments.timeout);
+  if (arguments.reconnect_wait) plan.reconnect_time = seconds(*arguments.reconnect_wait);
+  if (is_nbd_uri(plan.store) && plan.store.starts_with("nbds")) {
+    return fail(Errc::unsupported,
+                "the kernel cannot speak TLS; use nbd-client with certificates, or a tunnel");
+  }
+  if (is_nbd_uri(plan.store) || is_rbd_path(plan.store)) return plan;
+  std::error_code error;
+  plan.store = std::filesystem::absolute(plan.store, error);
+  // The monitor must not hold the folder of the command busy.
+  if (error || ::chdir("/") != 0) return system_failure(errno, "find", invocation.store);
+  return plan;
+}
+
+/// Errc::busy mostly means that the store has a server.
+Result<std::string> start_server_for(const std::string& store) {
+  return start_in_background([&](const OnStarted& on_started) {
+    return serve_store({.path = store, .stops_when_unused = true}, log_to_syslog,
+                       [&](const BoundAddresses& /*none*/) { on_started(""); });
+  });
+}
+
+Result<> attach_to_any_server(DeviceMonitor& monitor, const std::string& store) {
+  if (is_nbd_uri(store)) return monitor.attach();
+  for (const RetryTimer retry;;) {
+    const Result<std::string> started = start_server_for(store);
+    if (!started && started.error().code != Errc::busy) return failure_of(started);
+    Result<> attached = monitor.attach();
+    if (attached || attached.error().code != Errc::closed) return attached;
+    // The server that was found may just have stopped.
+    if (!retry.wait(std::chrono::seconds(10))) return started ? attached : failure_of(started);
+  }
+}
+
+/// What the monitor does when it is told to stop. The device stays connected.
+void leave_device(NbdDevice device, const std::string& owner, const EventSink& report) {
+  const Result<> left = unmount_for_shutdown({.device = fmt::format("nbd{}", device.index)});
+  if (!left) report(Severity::warning, left.error().message);
+  // Nobody will connect it again, so a request that waited for that would only hang.
+  if (Result<KernelNbd> kernel = KernelNbd::open())
+    std::ignore = kernel->stop_waiting(device, owner);
+}
+
+Result<> keep_device(const AttachPlan& plan, const EventSink& report, const OnStarted& on_started) {
+  Result<KernelNbd> kernel = KernelNbd::open();
+  if (!kernel) return failure_of(kernel);
+  DeviceMonitor monitor(*kernel, plan, report);
+  VARVE_TRY(attach_to_any_server(monitor, plan.store));
+  become_io_flusher();
+  ignore_stray_signals();
+  std::ignore = std::signal(SIGHUP, SIG_IGN);  // The device outlasts the terminal.
+  const Termination termination(
+      [&report, device = monitor.device(), owner = monitor.config().owner] {
+        leave_device(device, owner, report);
+      },
+      {});
+  on_started(encode_reply(AttachReport{monitor.device().path(), monitor.name(),
+                                       monitor.config().size_bytes, !monitor.writes(),
+                                       static_cast<std::uint64_t>(::getpid())}));
+  return monitor.run();
+}
+
+/// Prints once the device works. Returns then or, with --foreground, when it is detached.
+Result<> run_attach(Invocation& invocation, const AttachArguments& arguments) {
+  const Result<AttachPlan> plan = plan_attach(invocation, arguments);
+  VARVE_TRY(plan);
+  Result<> printed;
+  const OnStarted show = [&](const std::string& text) {
+    printed = decode_reply<AttachReport>(text).and_then([&](const AttachReport& attached) {
+      return invocation.print(attached, attached.device + '\n');
+    });
+  };
+  const auto in_background = [&](const OnStarted& on_started) {
+    return keep_device(*plan, log_to_syslog, on_started);
+  };
+  VARVE_TRY(arguments.foreground ? keep_device(*plan, say_event, show)
+                                 : start_in_background(in_background).map(show));
+  return printed;
+}
+
+Result<> run_detach(Invocation& invocation, const DetachArguments& arguments) {
+  const Result<NbdDevice> device = NbdDevice::at(arguments.device);
+  VARVE_TRY(device);
+  VARVE_TRY(detach_device(*device, arguments.force));
+  return invocation.print(DetachReport{device->path()}, "Detached " + device->path() + ".\n");
+}
+
+Result<> run_prepare_shutdown(Invocation& invocation, const PrepareShutdownArguments& /*none*/) {
+  // The unit has ten minutes to stop, so a database on a volume can take its time.
+  VARVE_TRY(unmount_for_shutdown(
+      {.store = invocation.store, .wait_for_others = std::chrono::minutes(5)}));
+  return invocation.print(NoFields{}, "");
+}
+
+}  // namespace
+
+// clang-format off
+std::vector<CommandSpec> device_commands() {
+  return {
+    CommandOf<AttachArguments>{
+      .summary = "Connect an export to a free /dev/nbdN, and print the device's path",
+      .parameters = {
+        {"EXPORT", &AttachArguments::name, "A volume such as disk, or a read-only snapshot such as disk@7"},
+        {"--read-only", &AttachArguments::read_only, "Make the device read-only"},
+        {"--timeout TIME", &AttachArguments::timeout,
+         "How long the kernel waits before it sends a request again (default: 30s)"},
+        {"--reconnect-wait TIME", &AttachArguments::reconnect_wait,
+         "How long requests wait for a server to come back (default: 10m)"},
+        {"--foreground", &AttachArguments::foreground,
+         "Keep running until the device is detached, and log to standard error"}},
+      .details = "This needs root. The device survives a clean restart of the server, and grows with its volume.\n"
+                 "After a crash of the server its requests fail. If no server has the store, one is started, and\n"
+                 "runs until its last client has gone.",
+      .examples = {"store.varve disk", "store.varve disk@nightly"},
+      .run = run_attach},
+    CommandOf<DetachArguments>{
+      .need = Need::none,
+      .summary = "Disconnect a device that 'varve attach' connected",
+      .parameters = {
+        {"DEVICE", &DetachArguments::device, "Such as /dev/nbd0"},
+        {"--force", &DetachArguments::force, "Disconnect it even if it is mounted, and do not write out its cache"}},
+      .details = "A device that is mounted is refused.",
+      .examples = {"/dev/nbd0"},
+      .run = run_detach},
+    CommandOf<PrepareShutdownArguments>{
+      .need = Need::own,
+      .summary = "At system shutdown, unmount the file systems on NBD devices",
+      .details = "The systemd unit runs this as root before it stops the server of STORE. It does nothing unless\n"
+                 "the system is shutting down.",
+      .examples = {"/var/lib/varve/main.varve"},
+      .run = run_prepare_shutdown},
+  };
+}
+// clang-format on
+
+}  // namespace varve
