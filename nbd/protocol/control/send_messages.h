@@ -47,7 +47,9 @@ struct VolumeShape {
 
 struct MembersReply {
   std::vector<VolumeShape> volumes;
-  VARVE_FIELDS(volumes)
+  /// Those that an import had not finished. The first release does not say.
+  std::optional<std::vector<std::string>> incomplete;
+  VARVE_FIELDS(volumes, incomplete)
 };
 
 struct MembersRequest {

@@ -65,9 +65,11 @@ Answer<MembersReply> handle_members(Job& job, const MembersRequest& request) {
   const Result<std::vector<VolumeInfo>> volumes = job.store.volumes_at(request.snapshot);
   VARVE_CO_TRY(volumes);
   MembersReply reply;
+  std::vector<std::string>& incomplete = reply.incomplete.emplace();
   for (const VolumeInfo& volume : *volumes) {
     reply.volumes.push_back(
         {volume.name, volume.shard, volume.size_bytes, copied_settings(volume.settings)});
+    if (volume.is_incomplete) incomplete.push_back(volume.name);
   }
   co_return reply;
 }

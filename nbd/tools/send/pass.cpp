@@ -50,6 +50,20 @@ Result<> copy_late_labels(Endpoint& destination, const History& here, const Hist
   return {};
 }
 
+/// Comes before the source is opened, which would wait for the destination if that is its mirror.
+Result<> check_ids_differ(const SendRoute& route, const SendPlan& plan,
+                          const std::string& source_id) {
+  const Result<HistoryReply> there =
+      route.destination.call(HistoryRequest{route.shard, Epoch{~std::uint64_t{}}});
+  if (!there) return there.error().code == Errc::not_found ? Result<>() : failure_of(there);
+  if (there->store != source_id) return {};
+  if (!is_nbd_uri(plan.source) && !is_nbd_uri(plan.destination)) return same_store();
+  route.observer.report(Severity::warning,
+                        "the source and the destination have the same id; unless one is on a clone "
+                        "of the other's disk, they are the same store, and this makes no backup");
+  return {};
+}
+
 Result<std::optional<std::uint64_t>> catch_up(const SendRoute& route, Epoch from) {
   const Result<History> there = route.destination.history(route.shard, from);
   VARVE_TRY(there);
@@ -81,12 +95,19 @@ Result<std::optional<std::uint64_t>> catch_up(const SendRoute& route, Epoch from
 
 }  // namespace
 
+Failure same_store() {
+  return fail(Errc::invalid,
+              "the source and the destination are the same store, or halves of one mirror; 'varve "
+              "clone' copies within a store");
+}
+
 Result<std::optional<std::uint64_t>> run_pass(const SendPlan& plan, const PassOptions& options,
                                               const SendObserver& observer, SendTotals& totals) {
   Endpoint source(Endpoint::Role::source, plan.source, Need::write_chunks, observer.report);
   Endpoint destination(Endpoint::Role::destination, plan.destination, Need::write_chunks,
                        observer.report);
   const SendRoute route{source, destination, options.shard, totals, observer, options.must_pause};
+  if (options.from == Epoch{}) VARVE_TRY(check_ids_differ(route, plan, options.source_id));
   Result<std::optional<std::uint64_t>> outcome = catch_up(route, options.from);
   totals.wire_bytes += destination.control_bytes();
   return outcome;

@@ -7,10 +7,13 @@ namespace varve {
 
 struct PassOptions {
   std::string shard;
+  std::string source_id;
   /// Labels that were added to snapshots before this one are not looked for.
   Epoch from{};
   std::function<bool()> must_pause = [] { return false; };
 };
+
+[[nodiscard]] Failure same_store();
 
 /// Returns the nonce of the HCE that both now have, or nothing if it paused. Fails with Errc::busy
 /// if another pass may succeed.

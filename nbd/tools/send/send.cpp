@@ -23,8 +23,7 @@ constexpr milliseconds kLongestRetryPause{2000};
 
 Result<> check_stores_differ(const SendPlan& plan) {
   if (!is_same_target(plan.source, plan.destination)) return {};
-  return fail(Errc::invalid,
-              "the source and the destination are the same store; 'varve clone' copies within one");
+  return same_store();
 }
 
 bool lacks_server(const std::string& store) { return !is_nbd_uri(store) && !find_server(store); }
@@ -92,6 +91,11 @@ class Follower {
   /// Waits for a new HCE as long as the source has a server.
   Result<bool> look() {
     Endpoint source(Endpoint::Role::source, plan_.source, Need::inspect, observer_.report);
+    if (options_.source_id.empty()) {
+      const Result<History> first = source.history(options_.shard, Epoch{~std::uint64_t{}});
+      VARVE_TRY(first);
+      options_.source_id = first->store;
+    }
     while (!termination_.is_requested()) {
       const Result<AwaitReply> newest = source.call(AwaitRequest{options_.shard, sent_});
       VARVE_TRY(newest);
@@ -126,23 +130,22 @@ class Follower {
   std::uint64_t sent_ = 0;
 };
 
-Result<std::string> shard_of(const SendPlan& plan, const SendObserver& observer) {
+Result<PassOptions> look_at_source(const SendPlan& plan, const SendObserver& observer) {
   Endpoint source(Endpoint::Role::source, plan.source, Need::inspect, observer.report);
   const Result<History> newest = source.history(plan.name, Epoch{~std::uint64_t{}});
   VARVE_TRY(newest);
-  return newest->shard;
+  return PassOptions{.shard = newest->shard, .source_id = newest->store};
 }
 
 }  // namespace
 
 Result<> send_once(const SendPlan& plan, const SendObserver& observer, SendTotals& totals) {
   VARVE_TRY(check_stores_differ(plan));
-  const Result<std::string> shard = shard_of(plan, observer);
-  VARVE_TRY(shard);
+  const Result<PassOptions> options = look_at_source(plan, observer);
+  VARVE_TRY(options);
   for (RetryTimer retry;;) {
     const Epoch before = totals.hce;
-    const Result<std::optional<std::uint64_t>> pass =
-        run_pass(plan, {.shard = *shard}, observer, totals);
+    const Result<std::optional<std::uint64_t>> pass = run_pass(plan, *options, observer, totals);
     if (pass) return {};
     if (pass.error().code == Errc::closed) {
       return fail(Errc::closed, "{}; the same command resumes", pass.error().message);

@@ -28,6 +28,8 @@ Result<std::vector<VolumeShape>> Transfer::volumes_of(const SnapshotInfo& snapsh
     return fail(Errc::busy, "{}", reply.error().message);
   }
   VARVE_TRY(reply);
+  if (snapshot.epoch == snapshot_.epoch)
+    incomplete_ = reply->incomplete.value_or(std::vector<std::string>());
   if (!reply->volumes.empty()) return reply->volumes;
   return fail(Errc::corrupt, "the source lists no volume in {}", quote(to_string(name)));
 }
@@ -95,6 +97,13 @@ Result<Transfer::Outcome> Transfer::run() {
     VARVE_TRY(sent);
   }
   VARVE_TRY(commit());
+  for (const std::string& volume : incomplete_) {
+    route_.observer.report(
+        Severity::warning,
+        fmt::format("{} is incomplete in snapshot {}, because an import had not finished; the "
+                    "destination does not show that",
+                    quote(volume), raw(snapshot_.epoch)));
+  }
   return Outcome::committed;
 }
 

@@ -65,6 +65,7 @@ class Transfer {
   SnapshotInfo snapshot_;
   /// Never empty, once begin() has succeeded.
   std::vector<VolumeShape> volumes_;
+  std::vector<std::string> incomplete_;
   LeaseId lease_{};
   std::vector<std::string> volumes_there_;
   Position position_;
