@@ -64,13 +64,21 @@ Task<Result<>> attach_path(Ring& ring, Store& store, HostOptions host, std::stri
   if (!locked) co_return failure_of(locked);
   Target& target = **locked;
   if (!force) {
-    VARVE_CO_TRY(co_await target.check_is_blank("name another path, or pass --force to erase it"));
+    const std::string way_out =
+        fmt::format("{}name another path, or pass --force to erase it",
+                    holds_store(path) ? "it may have writes that this store lacks, so " : "");
+    VARVE_CO_TRY(co_await target.check_is_blank(way_out));
   }
   VARVE_CO_TRY(co_await target.make_room(info.size_bytes));
   VARVE_CO_TRY(co_await target.clear(force, info.size_bytes));
-  VARVE_CO_TRY(co_await store.attach_mirror(host.adopt(target.release())));
-  target.keep();
-  co_return Result<>();
+  const Result<> attached = co_await store.attach_mirror(host.adopt(target.release()));
+  if (attached) target.keep();
+  // A store that had no mirror must not go on missing one.
+  const std::optional<HalfInfo> added = half_at(store.info(), path);
+  if (!attached && added && info.halves.size() == 1) {
+    std::ignore = co_await store.detach_mirror(added->path);
+  }
+  co_return attached;
 }
 
 }  // namespace

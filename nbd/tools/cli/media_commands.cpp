@@ -17,12 +17,22 @@ Result<CheckReply> verify_with_progress(Session& session, const Request& request
   });
 }
 
+std::string absent_halves(const std::vector<HalfInfo>& halves) {
+  std::string lines;
+  for (const HalfInfo& half : halves) {
+    if (half.state == HalfInfo::State::current) continue;
+    lines +=
+        fmt::format("The half {} is not current, and was not verified.\n", quote_path(half.path));
+  }
+  return lines;
+}
+
 /// `advice` is the error if damage remains.
 auto verify_or_advise(const char* advice) {
   return [advice](Invocation& invocation, const auto& request) -> Result<> {
     const Result<CheckReply> reply = verify_with_progress(invocation.session(), request);
     VARVE_TRY(reply);
-    VARVE_TRY(invocation.print(*reply, damage_view(reply->report)));
+    VARVE_TRY(invocation.print(*reply, damage_view(reply->report) + absent_halves(reply->copies)));
     if (reply->report.damage_found == reply->report.damage_repaired) return {};
     return invocation.fail_with(ExitStatus::damaged, {Errc::corrupt, advice});
   };

@@ -5,6 +5,7 @@
 #include <filesystem>
 
 #include "tests/nbd/tools/cli/program_test.h"
+#include "tests/support/loop_device.h"
 
 namespace varve::test {
 namespace {
@@ -107,9 +108,10 @@ TEST_P(MediaTest, AStaleCopyIsAttachedAgainWithoutForceButAnotherStoreIsNot) {
   commit_data();
   EXPECT_EQ(half_states().at(mirror), "missing");
   EXPECT_TRUE(has_words(text("stat"), "degraded"));
+  EXPECT_TRUE(has_words(text("scrub"), "is not current, and was not verified"));
 
   varve_ok({"format", mirror, "--size", "32M"});
-  EXPECT_TRUE(refused(attempt("mirror attach", {mirror}), "--force"));
+  EXPECT_TRUE(refused(attempt("mirror attach", {mirror}), "writes that this store lacks"));
   std::filesystem::rename(away, mirror);
   text("mirror attach", {mirror});
   EXPECT_EQ(half_states().at(mirror), "current");
@@ -123,6 +125,30 @@ TEST_P(MediaTest, TheWarningOfAWipedHalfDoesNotAdviseFormatting) {
   text("mirror attach", {mirror});
   behind_its_back([&] { write_file(mirror, ""); });
   EXPECT_TRUE(has_words(server ? server->log() : attempt("list").err, "holds something else"));
+}
+
+TEST_P(MediaTest, AnAttachThatRunsOutOfRoomSaysSoAndLeavesNoMissingHalf) {
+  VARVE_NEED_LOOP_DEVICES();
+  write("disk", 0, noise(4 * kMiB, 2));
+  const ScratchDir small;
+  behind_its_back([&] {
+    enter_private_mount_namespace();
+    must_run({"mount", "-t", "tmpfs", "-o", "size=2M", "tmpfs", small.path()});
+  });
+  EXPECT_TRUE(refused(attempt("mirror attach", {small.path("mirror")}), "No space left"));
+  EXPECT_EQ(half_states(), (Json{{store, "current"}}));
+  must_run({"umount", "--lazy", small.path()});
+}
+
+TEST_P(MediaTest, ASendToTheStoresOwnMirrorDoesNotPassForABackup) {
+  commit_data();
+  text("mirror attach", {mirror});
+  write("disk", 0, "not committed");
+  EXPECT_TRUE(refused(attempt("send", {"disk", mirror}), "same store"));
+  EXPECT_TRUE(refused(attempt("send", {"disk", mirror, "--follow"}), "same store"));
+  if (server) {
+    EXPECT_TRUE(has_words(attempt("send", {"disk", server->uri()}).err, "same store"));
+  }
 }
 
 INSTANTIATE_TEST_SUITE_P(, MediaTest, ::testing::Values(Way::offline, Way::served),
