@@ -41,6 +41,8 @@ struct GroupReport {
   Epoch epoch{};
   /// In the order of the command line.
   std::vector<MemberEntry> members;
+  /// Two URIs can name one member.
+  std::size_t distinct_count = 0;
   VARVE_FIELDS(epoch, members)
 };
 
@@ -64,7 +66,7 @@ Result<GroupReport> with_members(const GroupArguments& arguments,
   const Result<Members> members = gather(named);
   const Result<Epoch> epoch = members.and_then(act);
   VARVE_TRY(epoch);
-  GroupReport report{*epoch};
+  GroupReport report{.epoch = *epoch, .distinct_count = members->size()};
   for (const std::unique_ptr<Member>& one : named) {
     const MemberState& state = find_member(*members, one->state().id)->state();
     report.members.push_back({one->uri(),
@@ -85,7 +87,7 @@ Result<> run_group_commit(Invocation& invocation, const GroupArguments& argument
     return commit_group(members, {arguments.epoch, arguments.label, arguments.timeout()});
   });
   VARVE_TRY(report);
-  const std::size_t count = report->members.size();
+  const std::size_t count = report->distinct_count;
   return invocation.print(*report, fmt::format("Committed epoch {} on {} member{}.\n",
                                                raw(report->epoch), count, count == 1 ? "" : "s"));
 }

@@ -180,6 +180,20 @@ class Import {
     return is_too_large ? resize(final_size, true) : Result<>();
   }
 
+  Result<> empty_again() {
+    // A write that fails takes its connection along.
+    if (!has_source_failed_) {
+      disconnect();
+      VARVE_TRY(connect());
+      VARVE_TRY(claim(false));
+    }
+    VARVE_TRY(zero_and_finish({0, std::min(done_bytes_, client_->volume().size_bytes)}));
+    const bool has_grown = client_->volume().size_bytes > old_size_;
+    disconnect();
+    if (has_grown && !is_created_) std::ignore = resize(old_size_, true);
+    return {};
+  }
+
   /// Returns the end of the message, which says what became of the volume.
   std::string clean_up(const Error& cause) {
     if (is_whole_) return "; the volume has all of the image, and zeroes behind it";
@@ -189,7 +203,7 @@ class Import {
     const RemoveRequest remove{.volume = volume_, .force = true};
     if (is_created_ && is_ours && session_.call(remove)) return "; the new volume was removed";
     if (!has_begun_) return "";
-    if (is_blank_ && is_ours && client_ && zero_and_finish({0, done_bytes_})) {
+    if (is_blank_ && is_ours && client_ && empty_again()) {
       return fmt::format("; {} is empty again", quote(volume_));
     }
     return fmt::format("; {} may be incomplete", quote(volume_));

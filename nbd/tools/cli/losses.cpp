@@ -114,10 +114,13 @@ Result<Losses> losses_of(Session& session, const SlipRequest& request) {
   Losses losses;
   for (const EpochEntry& snapshot : shard->snapshots) {
     const std::string label = snapshot.label.value_or("");
-    if (label.empty() || snapshot.epoch >= std::min(request.epoch, shard->summary.epochs.hce))
-      continue;
-    losses.push_back(fmt::format("snapshot {}, labelled {}, of {}", raw(snapshot.epoch),
-                                 quote(label), snapshot.time.value_or("-")));
+    const bool is_held = snapshot.held.value_or(false);
+    if (snapshot.epoch >= std::min(request.epoch, shard->summary.epochs.hce)) continue;
+    if (label.empty() && !is_held) continue;
+    losses.push_back(fmt::format(
+        "snapshot {}{}, of {}{}", raw(snapshot.epoch),
+        label.empty() ? "" : ", labelled " + quote(label), snapshot.time.value_or("-"),
+        is_held ? ", which is held for the next send, a group or an unfinished import" : ""));
   }
   return losses;
 }

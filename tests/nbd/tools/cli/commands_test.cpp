@@ -208,6 +208,13 @@ TEST_P(CommandsTest, AFailureWithJsonIsOneObjectAndOneLine) {
   EXPECT_EQ(Json::parse(outcome.out).at("code"), "not_found");
 }
 
+TEST_F(ProgramTest, AMemberThatIsNamedTwiceCountsOnce) {
+  make_store();
+  serve();
+  const std::string member = server->uri("disk");
+  EXPECT_TRUE(has_words(varve_ok({"group", "commit", member, member}), "on 1 member."));
+}
+
 INSTANTIATE_TEST_SUITE_P(, CommandsTest, ::testing::Values(Way::offline, Way::served),
                          BothWaysTest::name_of);
 

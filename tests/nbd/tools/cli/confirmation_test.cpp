@@ -60,6 +60,14 @@ TEST_P(ConfirmationTest, RemoveAsksOnlyWhenSomethingWasNeverCommitted) {
   EXPECT_TRUE(json("list").at("volumes").empty());
 }
 
+TEST_P(ConfirmationTest, SlipNamesTheSnapshotThatTheNextSendBuildsOn) {
+  varve_ok({"format", scratch.path("backup"), "--size", "32M"});
+  text("commit", {"disk"});
+  text("send", {"disk", scratch.path("backup")});
+  text("commit", {"disk"});
+  expect_question("slip", "disk --epoch 2", {"snapshot 1", "held for the next send"});
+}
+
 TEST_P(ConfirmationTest, SlipNamesTheLabelledSnapshotsAndAScriptIsNotAsked) {
   text("commit", {"disk"});
   text("commit", {"disk", "--label", "golden"});

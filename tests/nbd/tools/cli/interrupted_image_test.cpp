@@ -60,6 +60,15 @@ TEST_P(InterruptedImageTest, ASignalLeavesNoPartOfAnImageThatPassesForWhole) {
   EXPECT_TRUE(is_incomplete("disk"));
 }
 
+TEST_P(InterruptedImageTest, AnImportThatFillsTheStoreLeavesAnEmptyVolumeAsItWas) {
+  write_file(image, noise(32 * kMiB, 1));
+  EXPECT_TRUE(refused(attempt("import", {"disk", image}), "empty again"));
+  const Json after = json("stat", {"disk"});
+  EXPECT_EQ(after.at("logical_bytes"), 0);
+  EXPECT_EQ(after.at("size_bytes"), 8 * kMiB);
+  EXPECT_FALSE(is_incomplete("disk"));
+}
+
 TEST_P(InterruptedImageTest, AKilledImportIsListedAsIncompleteUntilItIsRepeatedOrUndone) {
   write("disk", 0, "mine");
   text("commit", {"disk"});
@@ -77,6 +86,9 @@ TEST_P(InterruptedImageTest, AKilledImportIsListedAsIncompleteUntilItIsRepeatedO
   EXPECT_FALSE(is_incomplete("new"));
 
   text("commit", {"disk"});
+  varve_ok({"format", scratch.path("backup"), "--size", "64M"});
+  EXPECT_TRUE(has_words(attempt("send", {"disk", scratch.path("backup")}).err,
+                        "'disk' is incomplete in snapshot 2"));
   text("clone", {"disk@2", "clone"});
   text("rollback", {"disk", "--to", "1"});
   EXPECT_FALSE(is_incomplete("disk"));
