@@ -186,9 +186,9 @@ bool link_volume(Catalog& catalog, VolumeId id, Volume& volume) {
 }  // namespace
 
 Blob encode_catalog(const Catalog& catalog) {
-  Blob row;
+  const Bytes mark = std::as_bytes(std::span(&kTaggedRowMark, 1));
+  Blob row(mark.begin(), mark.end());
   Encoder out(row);
-  out.fixed(kTaggedRowMark);
   encode_fields(out, catalog, catalog_fields);
   return row;
 }
