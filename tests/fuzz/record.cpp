@@ -63,7 +63,7 @@ std::vector<Input> seeds() {
                 .volume_settings = Settings(kCompress, {Compression::zstd, 3}).set(kMinSaving, 9),
                 .shard_settings = Settings(kCommitEvery, std::chrono::hours(1)).set(kKeep, {2}),
                 .import_mark = Command::ImportMark::incomplete,
-                .unknown = {{17, "\x22\x05"}}});
+                .unknown = {{60, "\x78\x05"}}});
     // In format 1: the entry's type, the kind, the shard and the volume, and then only zeroes.
     Input& old =
         inputs.emplace_back(Input{std::byte{2}, std::byte{raw(kind)}, std::byte{1}, std::byte{1}});

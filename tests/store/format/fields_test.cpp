@@ -78,8 +78,8 @@ TEST(FieldsTest, KindsKeepTheirValues) {
 }
 
 TEST(FieldsTest, UnknownFieldsAreWrittenAsTheyWereRead) {
-  // A set with the settings 2 and 40 for its volume, and with the fields 17 and 63.
-  const std::string bytes = "\x02\x03\x1d\x06\x05\x01\x07\x51\x01\x08\x22\x05\x7f\x02hi";
+  // A set with the settings 2 and 40 for its volume, and with the fields 60 and 63.
+  const std::string bytes = "\x02\x03\x1d\x06\x05\x01\x07\x51\x01\x08\x78\x05\x7f\x02hi";
   const Command command = command_in(bytes).value_or(Command{});
   EXPECT_EQ(command.kind, Kind::set);
   EXPECT_EQ(command.volume_settings.get(kMinSaving), 7);
@@ -96,7 +96,7 @@ TEST(FieldsTest, AnUnknownKindOrCriticalFieldIsNotDamage) {
 TEST(FieldsTest, MalformedFieldsAreDamage) {
   const std::map<std::string, std::string> cases{{"out of order", "\x04\x01\x02\x01"},
                                                  {"twice", "\x04\x01\x04\x01"},
-                                                 {"unknown twice", "\x22\x01\x22\x01"},
+                                                 {"unknown twice", "\x78\x01\x78\x01"},
                                                  {"tag 0", "\x00\x01"s},
                                                  {"a text for a number", "\x05\x01x"},
                                                  {"no value", "\x04"},
