@@ -117,7 +117,7 @@ TEST_F(ServiceTest, MetricsCountWhatHappenedAndPassPromtool) {
   write_file(scratch.path("page"), page);
   must_run({"sh", "-c", R"("$0" check metrics <"$1")", promtool, scratch.path("page")});
 
-  const std::string manual = read_file(source_path("docs/service.md"));
+  const std::string manual = read_file(source_path("docs/metrics.md"));
   constexpr std::string_view kType = "# TYPE varve_";
   for (std::size_t at = 0; (at = page.find(kType, at)) != std::string::npos;) {
     at += kType.size();

@@ -1,4 +1,4 @@
-// A server's figures, in the text format of Prometheus. docs/service.md lists them.
+// A server's figures, in the text format of Prometheus. docs/metrics.md lists them.
 #pragma once
 
 #include <string>
