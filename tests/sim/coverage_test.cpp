@@ -18,7 +18,7 @@ std::set<std::string> all_that_must_happen() {
   }
   events.insert({"call write", "call zero", "call read", "call flush", "call bundle write",
                  "call bundle read", "writes to a numbered epoch", "writes under a lease",
-                 "writes for a round", "chore pause", "chore scrub"});
+                 "writes for a round", "chore pause", "chore scrub", "volumes created incomplete"});
   return events;
 }
 
@@ -26,7 +26,12 @@ void count_logged_commands(const SimDisk& disk, Tally& tally) {
   for (const Record& record : find_records(disk)) {
     for (const Entry& entry : record.entries) {
       const auto* command = std::get_if<LoggedCommand>(&entry);
-      if (command != nullptr) tally.count(fmt::format("kind {}", raw(command->kind)));
+      if (command == nullptr) continue;
+      tally.count(fmt::format("kind {}", raw(command->kind)));
+      if (command->kind == LoggedCommand::Kind::create &&
+          command->import_mark == LoggedCommand::ImportMark::incomplete) {
+        tally.count("volumes created incomplete");
+      }
     }
   }
 }

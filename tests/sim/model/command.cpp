@@ -16,7 +16,8 @@ Task<Result<>> begin_command(Store& store, const Command& command) {
   const std::string& name = command.name;
   switch (command.verb) {
     case Verb::create:
-      return store.create({name, command.size_bytes, command.shard, command.settings});
+      return store.create(
+          {name, command.size_bytes, command.shard, command.settings, command.is_incomplete});
     case Verb::clone:
       return store.clone(snapshot_named_by(command), command.clone_name, command.shard);
     case Verb::remove:
@@ -27,6 +28,8 @@ Task<Result<>> begin_command(Store& store, const Command& command) {
       return store.grow(command.size_bytes);
     case Verb::set:
       return store.set(name, command.settings);
+    case Verb::mark_complete:
+      return store.set(name, {}, true);
     case Verb::abort:
       return store.abort(name, command.epoch, command.force);
     case Verb::rollback:
@@ -40,6 +43,15 @@ Task<Result<>> begin_command(Store& store, const Command& command) {
     default:
       return store.flush(name, command.epoch);
   }
+}
+
+Task<Result<>> run_as_importer(Store& store, const Command& command) {
+  const Result<std::unique_ptr<Disk>> attached = store.attach({command.name});
+  if (!attached) co_return failure_of(attached);
+  Disk& disk = **attached;
+  VARVE_CO_TRY(disk.claim_for_import(command.force));
+  if (command.verb == Verb::begin_import) co_return co_await disk.begin_import();
+  co_return co_await disk.finish_import();
 }
 
 Task<Result<>> begin_as_holder(const Leases& leases, const Command& command) {
@@ -84,10 +96,12 @@ LeaseRequest lease_request(const Store& store, const Command& command) {
 }  // namespace
 
 std::string_view name_of(Verb verb) {
-  constexpr std::array kNames{"create", "clone", "remove", "resize",   "grow",       "set",
-                              "commit", "flush", "abort",  "rollback", "slip",       "drop",
-                              "note",   "lease", "shape",  "retire",   "save_token", "deliver",
-                              "begin",  "seal",  "decide", "cancel",   "settle"};
+  constexpr std::array kNames{"create",        "clone",  "remove", "resize",       "grow",
+                              "set",           "commit", "flush",  "abort",        "rollback",
+                              "slip",          "drop",   "note",   "begin_import", "finish_import",
+                              "mark_complete", "lease",  "shape",  "retire",       "save_token",
+                              "deliver",       "begin",  "seal",   "decide",       "cancel",
+                              "settle"};
   static_assert(kNames.size() == kVerbs);
   return kNames.at(raw(verb));
 }
@@ -99,6 +113,7 @@ std::string describe(const Command& command) {
   if (!command.label.empty()) text += " --label " + command.label;
   if (!command.shard.empty()) text += " --shard " + command.shard;
   if (command.size_bytes != 0) text += fmt::format(" --size {}", command.size_bytes);
+  if (command.is_incomplete) text += " --incomplete";
   if (command.flush_only) text += " --flush-only";
   if (command.force) text += " --force";
   if (command.lease != LeaseId{}) text += fmt::format(" --holder {:x}", raw(command.lease));
@@ -138,6 +153,8 @@ Task<Result<Receipt>> execute(Store& store, Command command) {
     const Result<LeaseGrant> grant = co_await leases.take(request);
     VARVE_CO_TRY(grant);
     receipt.grant = *grant;
+  } else if (is_import_verb(command.verb)) {
+    VARVE_CO_TRY(co_await run_as_importer(store, command));
   } else if (is_lease_verb(command.verb)) {
     VARVE_CO_TRY(co_await begin_as_holder(leases, command));
   } else if (is_group_verb(command.verb)) {

@@ -22,6 +22,10 @@ enum class Verb : std::uint8_t {
   slip,
   drop,
   note,
+  // Disk::claim_for_import(), followed by the call of that name.
+  begin_import,
+  finish_import,
+  mark_complete,
   // Leases::take(), shape(), remove(), save_token() and commit().
   lease,
   shape,
@@ -37,6 +41,9 @@ enum class Verb : std::uint8_t {
 };
 inline constexpr std::size_t kVerbs = raw(Verb::settle) + 1;
 
+[[nodiscard]] constexpr bool is_import_verb(Verb verb) {
+  return verb == Verb::begin_import || verb == Verb::finish_import;
+}
 [[nodiscard]] constexpr bool is_lease_verb(Verb verb) {
   return verb >= Verb::lease && verb <= Verb::deliver;
 }
@@ -54,6 +61,8 @@ struct Command {
   std::string shard;
   std::uint64_t size_bytes = 0;
   Settings settings;
+  /// For create.
+  bool is_incomplete = false;
   bool flush_only = false;
   /// For begin: the epoch may be closed already.
   bool force = false;

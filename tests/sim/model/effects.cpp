@@ -4,12 +4,21 @@
 namespace varve::sim {
 namespace {
 
+void mark_volume(Model& model, const std::string& name, bool is_incomplete) {
+  Model::Volume& volume = model.volumes.at(name);
+  volume.staging.mark = is_incomplete == volume.inherited_mark.is_incomplete
+                            ? volume.inherited_mark
+                            : Model::ImportMark{is_incomplete, model.shard(name).staging};
+}
+
 void apply_clone(Model& model, const Command& command) {
   const Epoch epoch = model.snapshot_for(command).value_or(Epoch{});
   const Model::Version& origin =
       model.shard(command.name).snapshots.at(epoch).image.at(command.name);
   add_volume(model, command.clone_name,
              {command.shard, model.volumes.at(command.name).settings, epoch, origin.data, origin});
+  Model::Volume& clone = model.volumes.at(command.clone_name);
+  clone.staging.mark = clone.inherited_mark = clone.initial_mark = {origin.mark.is_incomplete};
 }
 
 void apply_set(Model& model, Model::Shard& shard, const Command& command) {
@@ -43,12 +52,18 @@ void return_to(Model& model, const std::string& shard_name, std::optional<Epoch>
   const auto snapshot = shard.snapshots.find(epoch.value_or(shard.hce));
   for (const std::string& name : model.volumes_in(shard_name)) {
     Model::Volume& volume = model.volumes.at(name);
+    const Model::Image& committed = shard.hce_image();
+    volume.inherited_mark =
+        committed.contains(name) ? committed.at(name).mark : volume.initial_mark;
     if (snapshot != shard.snapshots.end() && snapshot->second.image.contains(name)) {
       volume.staging = snapshot->second.image.at(name);
     } else {
-      volume.staging.data = epoch.value_or(shard.hce) == shard.hce ? volume.initial : Layer{};
+      const bool is_abort = epoch.value_or(shard.hce) == shard.hce;
+      volume.staging.data = is_abort ? volume.initial : Layer{};
       volume.staging.data.truncate(volume.staging.size);
+      volume.staging.mark = is_abort ? volume.initial_mark : Model::ImportMark{};
     }
+    mark_volume(model, name, volume.staging.mark.is_incomplete);
   }
 }
 
@@ -101,6 +116,12 @@ void apply_to_store(Model& model, const Command& command) {
       add_volume(
           model, command.name,
           {.shard = command.shard, .settings = command.settings, .staging = {command.size_bytes}});
+      mark_volume(model, command.name, command.is_incomplete);
+      break;
+    case Verb::begin_import:
+    case Verb::finish_import:
+    case Verb::mark_complete:
+      mark_volume(model, command.name, command.verb == Verb::begin_import);
       break;
     case Verb::clone:
       apply_clone(model, command);
@@ -160,6 +181,7 @@ void close_epochs(Model& model, const std::string& shard, Epoch epoch) {
     Model::Volume& volume = model.volumes.at(name);
     flatten_through(volume, epoch);
     owner.closed[name] = volume.staging;
+    volume.inherited_mark = volume.staging.mark;
     flatten_through(volume, owner.staging);
   }
 }

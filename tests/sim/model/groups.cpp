@@ -38,8 +38,9 @@ void apply_begin(Model& model, const std::string& name, Round round) {
   shard.round = std::move(round);
 }
 
-void drop_transients(Model::Shard& shard) {
-  const std::set<Epoch> held = shard.held();
+void drop_transients(Model& model, const std::string& name) {
+  Model::Shard& shard = model.shards.at(name);
+  const std::set<Epoch> held = model.held_in(name);
   std::erase_if(shard.snapshots, [&](const auto& entry) {
     const auto& [epoch, snapshot] = entry;
     return snapshot.is_transient && snapshot.label.empty() && epoch != shard.hce &&
@@ -65,10 +66,11 @@ void apply_decide(Model& model, const std::string& name) {
 
   Group& group = shard.groups[describe(round.members)];
   group = {round.members, round.id, round.epoch, group.epoch, round.is_partial};
-  drop_transients(shard);
+  drop_transients(model, name);
 }
 
-void apply_settle(Model::Shard& shard, const Round& round) {
+void apply_settle(Model& model, const std::string& name, const Round& round) {
+  Model::Shard& shard = model.shards.at(name);
   const auto known = std::ranges::find_if(
       shard.groups, [&](const auto& entry) { return entry.second.round == round.id; });
   if (known == shard.groups.end()) return;
@@ -79,7 +81,7 @@ void apply_settle(Model::Shard& shard, const Round& round) {
     Group& group = shard.groups[describe(round.members)];
     if (group.epoch <= settled.epoch) group = settled;
   }
-  drop_transients(shard);
+  drop_transients(model, name);
 }
 
 }  // namespace
@@ -133,7 +135,7 @@ void apply_group_command(Model& model, const Command& command) {
       cancel_round(model, name);
       break;
     default:
-      apply_settle(model.shards.at(name), command.round);
+      apply_settle(model, name, command.round);
   }
 }
 

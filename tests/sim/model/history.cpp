@@ -87,6 +87,8 @@ bool secures(const Model& model, const Order& order, const Write& write) {
     case Verb::commit:
     case Verb::flush:
       return !is_in_batch && written <= command.epoch.value_or(staging);
+    case Verb::finish_import:
+      return !write.target.writes_ahead() && write.target.volume == command.name;
     case Verb::save_token:
     case Verb::deliver:
       return true;

@@ -128,6 +128,8 @@ bool is_barred_by_lease(const Model& model, const Command& command) {
       return model.lease_on(command.shard) != nullptr;
     case Verb::remove:
     case Verb::resize:
+    case Verb::begin_import:
+    case Verb::finish_import:
     case Verb::begin:
       return model.lease_on(command.name) != nullptr;
     case Verb::commit:

@@ -22,11 +22,19 @@ const Model::Image& Model::Shard::hce_image() const {
   return hce == Epoch{} ? none : snapshots.at(hce).image;
 }
 
-std::set<Epoch> Model::Shard::held() const {
+std::set<Epoch> Model::held_in(const std::string& shard_name) const {
+  const Shard& owner = shards.at(shard_name);
   std::set<Epoch> epochs;
-  for (const auto& [key, epoch] : notes) epochs.insert(epoch);
-  for (const auto& [members, group] : groups) {
+  for (const auto& [key, epoch] : owner.notes) epochs.insert(epoch);
+  for (const auto& [members, group] : owner.groups) {
     if (!group.is_partial) epochs.insert({group.epoch, group.shared});
+  }
+  for (const std::string& name : volumes_in(shard_name)) {
+    const ImportMark mark = volumes.at(name).staging.mark;
+    const auto later = owner.snapshots.lower_bound(mark.since);
+    if (!mark.is_incomplete || later == owner.snapshots.begin()) continue;
+    const auto& [epoch, snapshot] = *std::prev(later);
+    if (snapshot.image.contains(name)) epochs.insert(epoch);
   }
   return epochs;
 }

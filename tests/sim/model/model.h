@@ -35,9 +35,15 @@ enum class Verdict : std::uint8_t {
 };
 
 struct Model {
+  struct ImportMark {
+    bool is_incomplete = false;
+    /// Zero if the volume has always been so.
+    Epoch since{};
+  };
   struct Version {
     std::uint64_t size = 0;
     Layer data;
+    ImportMark mark;
   };
   /// A shard's volumes at one point in time.
   using Image = std::map<std::string, Version>;
@@ -50,6 +56,9 @@ struct Model {
     Layer initial;
     Version staging;
     std::map<Epoch, Layer> logs;
+    /// The mark of `initial`, and the one with which the staging epoch began.
+    ImportMark initial_mark;
+    ImportMark inherited_mark;
   };
 
   struct Snapshot {
@@ -93,8 +102,6 @@ struct Model {
 
     /// Empty before the first commit.
     [[nodiscard]] const Image& hce_image() const;
-    /// The epochs that a note or a group holds.
-    [[nodiscard]] std::set<Epoch> held() const;
     [[nodiscard]] bool has_batch_up_to(Epoch epoch) const {
       return round && round->is_batch() && round->epoch <= epoch;
     }
@@ -104,6 +111,8 @@ struct Model {
   [[nodiscard]] std::string shard_name(const std::string& name) const;
   [[nodiscard]] const Shard& shard(const std::string& name) const;
   [[nodiscard]] std::vector<std::string> volumes_in(const std::string& shard_name) const;
+  /// The epochs that a note, a group or an unfinished import holds.
+  [[nodiscard]] std::set<Epoch> held_in(const std::string& shard_name) const;
   /// The kept snapshot that a clone, a drop or a rollback names.
   [[nodiscard]] std::optional<Epoch> snapshot_for(const Command& command) const;
   /// Null if `name` is not leased, or unknown.

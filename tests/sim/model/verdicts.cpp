@@ -103,6 +103,10 @@ Verdict Model::judge(const Command& command) const {
       return judge_drop(*this, command);
     case Verb::note:
       return accept_if(snapshot_for(command).has_value());
+    case Verb::begin_import:
+    case Verb::finish_import:
+    case Verb::mark_complete:
+      return accept_if(volumes.contains(command.name));
     default:
       return Verdict::accepted;
   }
@@ -113,6 +117,8 @@ bool Model::disconnects(const Command& command, const Target& target) const {
   const bool same_shard = shard_name(command.name) == volume.shard;
   switch (command.verb) {
     case Verb::remove:
+    case Verb::begin_import:
+    case Verb::finish_import:
       return command.name == target.volume;
     case Verb::resize:
       return command.name == target.volume && command.size_bytes < volume.staging.size;

@@ -22,7 +22,8 @@ class CommandPicker {
     Command command{.verb = verb, .name = name, .force = random_.percent(60)};
     if (is_lease_verb(verb)) return lease_step(std::move(command), volume.shard);
     if (is_group_verb(verb)) fill_in_group_step(command, model_.shards.at(volume.shard), random_);
-    const bool names_volume = verb == Verb::clone || verb == Verb::remove || verb == Verb::resize;
+    const bool names_volume =
+        verb == Verb::clone || verb == Verb::remove || verb == Verb::resize || is_import_verb(verb);
     if (!names_volume && random_.percent(30)) command.name = volume.shard;
     fill_in(command, model_.shards.at(volume.shard));
     if (random_.percent(1) && verb != Verb::grow) command.name = "nobody";
@@ -88,7 +89,8 @@ class CommandPicker {
             .name = new_name(),
             .shard = new_shard(),
             .size_bytes = volume_size(),
-            .settings = {kCompress, {codec()}}};
+            .settings = {kCompress, {codec()}},
+            .is_incomplete = random_.percent(15)};
   }
 
   Command lease_step(Command command, const std::string& shard) {

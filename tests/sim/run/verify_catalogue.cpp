@@ -12,19 +12,25 @@ void require_same_text(std::string_view what, const std::string& actual,
   require(actual == expected, "{} are [{} ], not [{} ]", what, actual, expected);
 }
 
+std::string_view mark_entry(bool is_incomplete) { return is_incomplete ? " incomplete" : ""; }
+
 std::string volume_entry(const VolumeInfo& volume) {
   const std::size_t at = volume.origin.find('@');
   const Packing packing = volume.settings.packing();
   return fmt::format(
-      " ({} in {}, {} bytes, codec {}:{} saving {}, origin {})", volume.name, volume.shard,
+      " ({} in {}, {} bytes, codec {}:{} saving {}, origin {}{})", volume.name, volume.shard,
       volume.size_bytes, raw(packing.mode), packing.level, packing.min_saving_percent,
       at == std::string::npos ? "0"
-                              : volume.origin.substr(at + 1, volume.origin.find(' ', at) - at - 1));
+                              : volume.origin.substr(at + 1, volume.origin.find(' ', at) - at - 1),
+      mark_entry(volume.is_incomplete));
 }
 
-std::string volume_entry(const std::string& name, const Model::Volume& volume, std::uint64_t size) {
-  return volume_entry({name, volume.shard, size, volume.settings,
-                       fmt::format("@{}", raw(volume.origin.value_or(Epoch{})))});
+std::string volume_entry(const std::string& name, const Model::Volume& volume,
+                         const Model::Version& version) {
+  VolumeInfo info{name, volume.shard, version.size, volume.settings,
+                  fmt::format("@{}", raw(volume.origin.value_or(Epoch{})))};
+  info.is_incomplete = version.mark.is_incomplete;
+  return volume_entry(info);
 }
 
 std::string volume_entries(const std::vector<VolumeInfo>& volumes) {
@@ -38,9 +44,9 @@ void verify_volumes(const Store& store, const Model& model) {
   for (const auto& [name, volume] : model.volumes) {
     const Model::Shard& shard = model.shards.at(volume.shard);
     if (!shard.lease) {
-      expected += volume_entry(name, volume, volume.staging.size);
+      expected += volume_entry(name, volume, volume.staging);
     } else if (shard.hce_image().contains(name)) {
-      expected += volume_entry(name, volume, shard.hce_image().at(name).size);
+      expected += volume_entry(name, volume, shard.hce_image().at(name));
     }
   }
   require_same_text("the volumes", volume_entries(store.volumes()), expected);
@@ -54,7 +60,7 @@ void verify_members(const Store& store, const ShardInfo& info, const Model& mode
   std::vector<std::string> names = model.volumes_in(info.name);
   std::string expected;
   for (const std::string& name : names) {
-    expected += volume_entry(name, model.volumes.at(name), model.volumes.at(name).staging.size);
+    expected += volume_entry(name, model.volumes.at(name), model.volumes.at(name).staging);
   }
   require_same_text("the volumes in staging",
                     volume_entries(must(store.volumes_at({info.name}), "listing staging")),
@@ -91,23 +97,26 @@ void verify_groups(Store& store, const ShardInfo& info, const Model::Shard& shar
           "{} lists the wrong round", info.name);
 }
 
-void verify_snapshots(const Store& store, const ShardInfo& info, const Model::Shard& shard) {
+void verify_snapshots(const Store& store, const ShardInfo& info, const Model& model) {
+  const Model::Shard& shard = model.shards.at(info.name);
   std::string actual;
   for (const SnapshotInfo& snapshot : info.snapshots) {
     actual += fmt::format(" {} '{}'{}:", raw(snapshot.epoch), snapshot.label,
                           snapshot.is_held ? " held" : "");
     const ExportName name{info.name, ExportName::Kind::snapshot, snapshot.epoch};
     for (const VolumeInfo& volume : must(store.volumes_at(name), "listing a snapshot")) {
-      actual += fmt::format(" {}={}", volume.name, volume.size_bytes);
+      actual +=
+          fmt::format(" {}={}{}", volume.name, volume.size_bytes, mark_entry(volume.is_incomplete));
     }
   }
   std::string expected;
-  const std::set<Epoch> held = shard.held();
+  const std::set<Epoch> held = model.held_in(info.name);
   for (const auto& [epoch, snapshot] : shard.snapshots) {
     expected +=
         fmt::format(" {} '{}'{}:", raw(epoch), snapshot.label, held.contains(epoch) ? " held" : "");
     for (const auto& [name, version] : snapshot.image) {
-      expected += fmt::format(" {}={}", name, version.size);
+      expected +=
+          fmt::format(" {}={}{}", name, version.size, mark_entry(version.mark.is_incomplete));
     }
   }
   require_same_text("the snapshots of " + info.name, actual, expected);
@@ -167,7 +176,7 @@ void verify_catalogue(Store& store, const Model& model) {
                                          shard.settings.value(*setting);
                                 }),
             "{} has the wrong schedule", name);
-    verify_snapshots(store, info, shard);
+    verify_snapshots(store, info, model);
     verify_log_list(info, model);
   }
 }

@@ -50,6 +50,9 @@ Style Style::pick(Random& random) {
     style.verb_weights.at(raw(verb)) /= 4;
   }
   style.verb_weights.at(raw(Verb::begin)) *= 2;
+  // Together these two end an import as often as one begins.
+  style.verb_weights.at(raw(Verb::finish_import)) /= 2;
+  style.verb_weights.at(raw(Verb::mark_complete)) /= 2;
   style.bundle_percent = random.one_of<Number>({0, 10, 60});
   style.lease_percent = random.one_of<Number>({0, 0, 1, 5});
   return style;
@@ -209,6 +212,8 @@ Plan Workload::plan_pair(const Model& model) {
     // Two new volumes could take one name, or a name that the other command has just set free.
     const bool adds_volume =
         command.verb == Verb::create || command.verb == Verb::clone || command.verb == Verb::shape;
+    // An importer is a client, and so may make the other command fail.
+    if (is_import_verb(command.verb)) continue;
     if (!hides_its_turn(command) && (plan.commands.empty() || !adds_volume)) {
       plan.commands.push_back({command});
     }
