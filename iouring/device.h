@@ -4,6 +4,7 @@
 #pragma once
 
 #include <cstdint>
+#include <memory>
 #include <optional>
 #include <string>
 
@@ -97,6 +98,12 @@ class Device {
   virtual Task<Result<>> discard(std::uint64_t offset, std::uint64_t length) = 0;
   /// Makes size() at least `size`: extends a file, or notices that a raw device has grown.
   virtual Task<Result<>> grow(std::uint64_t size) = 0;
+
+  /// Holds an object for as long as the device is open.
+  void keep(std::shared_ptr<void> object) { kept_ = std::move(object); }
+
+ private:
+  std::shared_ptr<void> kept_;
 };
 
 }  // namespace varve

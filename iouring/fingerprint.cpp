@@ -11,10 +11,10 @@
 #include <array>
 #include <cstring>
 #include <filesystem>
-#include <fstream>
 #include <optional>
 
 #include "iouring/descriptor.h"
+#include "iouring/small_file.h"
 
 namespace varve {
 namespace {
@@ -31,12 +31,6 @@ constexpr std::array<const char*, 6> kSerialAttributes{"dm/uuid",     "md/uuid",
 
 std::uint64_t nonzero_hash(std::string_view text) {
   return std::max<std::uint64_t>(XXH3_64bits(text.data(), text.size()), 1);
-}
-
-std::string sysfs_line(const std::string& folder, const char* attribute) {
-  std::string line;
-  std::getline(std::ifstream(folder + "/" + attribute), line);
-  return line;
 }
 
 /// Not from f_fsid, which changes with the file system's UUID, is random while a clone of it is
@@ -115,19 +109,19 @@ std::vector<std::filesystem::path> entries_of(const std::string& folder) {
 Fingerprint fingerprint_of_serial(std::string_view serial) { return {nonzero_hash(serial)}; }
 
 Fingerprint fingerprint_of_disk(const std::string& sysfs) {
-  if (sysfs_line(sysfs, "dev").empty()) return {};
+  if (first_line_of(sysfs + "/dev").empty()) return {};
   // A partition's number, unlike its start, stays when it is moved.
-  if (const std::string partition = sysfs_line(sysfs, "partition"); !partition.empty()) {
+  if (const std::string partition = first_line_of(sysfs + "/partition"); !partition.empty()) {
     return fingerprint_of_part(fingerprint_of_disk(sysfs + "/.."), "partition " + partition);
   }
-  if (const std::string file = sysfs_line(sysfs, "loop/backing_file"); !file.empty()) {
+  if (const std::string file = first_line_of(sysfs + "/loop/backing_file"); !file.empty()) {
     // A path from another mount namespace could lead back to this very device.
     std::error_code error;
     if (!std::filesystem::is_regular_file(file, error)) return {};
-    return fingerprint_of_part(fingerprint_of_path(file), sysfs_line(sysfs, "loop/offset"));
+    return fingerprint_of_part(fingerprint_of_path(file), first_line_of(sysfs + "/loop/offset"));
   }
   for (const char* attribute : kSerialAttributes) {
-    const std::string serial = sysfs_line(sysfs, attribute);
+    const std::string serial = first_line_of(sysfs + "/" + attribute);
     if (!serial.empty()) return fingerprint_of_serial(without_mapping_name(serial));
   }
   return fingerprint_of_serial("a disk without a serial number");
@@ -156,7 +150,7 @@ std::vector<std::string> find_by_fingerprint(const Fingerprint& wanted,
   for (const std::filesystem::path& disk : entries_of("/sys/class/block")) {
     std::string name = disk.filename();
     std::ranges::replace(name, '!', '/');
-    if (sysfs_line(disk, "size") != "0") consider("/dev/" + name);
+    if (first_line_of(disk / "size") != "0") consider("/dev/" + name);
   }
   for (const std::string& folder : folders) {
     for (const std::filesystem::path& entry : entries_of(folder)) {

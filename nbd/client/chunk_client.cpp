@@ -111,7 +111,7 @@ class ChunkClient::Fetch {
     const Bytes bundle =
         answer.subspan(wire::kAnswerHeaderBytes, header ? header->bundle_bytes : 0);
     if (!header || !tiles(bundle, pending.ranges)) {
-      return fail(Errc::corrupt, "the server's chunks near byte {} are not the ones asked for",
+      return fail(Errc::corrupt, "the server sent other chunks than were requested, near byte {}",
                   pending.ranges.front().offset);
     }
     if (header->hole_ahead.length > 0) hole_ = header->hole_ahead;
@@ -133,11 +133,11 @@ std::string ChunkClient::export_for(std::string_view plain_name) {
 
 Result<ChunkClient> ChunkClient::open(Link link) {
   ChunkClient client(std::move(link));
-  VARVE_TRY(client.read_facts());
+  VARVE_TRY(client.read_properties());
   return client;
 }
 
-Result<> ChunkClient::read_facts() {
+Result<> ChunkClient::read_properties() {
   // Some servers give their disk to any name, and a bundle would be written onto it.
   std::array<std::byte, 512> answer{};
   if (link_.size() == wire::kChunkExportBytes) {
@@ -155,13 +155,13 @@ Result<> ChunkClient::take_import_step(wire::ImportStep step) {
   const std::array request{static_cast<std::byte>(step)};
   const Result<> sent = link_.wait(link_.start_write(wire::kImportOffset, request));
   if (!sent && sent.error().code == Errc::invalid) {
-    return fail(Errc::unsupported, "the server does not know the steps of an import");
+    return fail(Errc::unsupported, "the server is too old to track the progress of an import");
   }
   VARVE_TRY(sent);
   std::array<std::byte, 512> answer{};
   VARVE_TRY(link_.wait(link_.start_read(wire::kImportOffset, answer)));
   const std::string_view obstacle = wire::text_of(answer);
-  if (obstacle.front() == '\0') return read_facts();
+  if (obstacle.front() == '\0') return read_properties();
   return fail(Errc::busy, "{}", obstacle.substr(0, obstacle.find('\0')));
 }
 
@@ -182,8 +182,6 @@ Result<> ChunkClient::put(Blob bundle) {
   puts_.push_back({std::move(bundle), *ticket});
   return wait_until_puts_are(kMaxBundlesInFlight);
 }
-
-Result<> ChunkClient::drain() { return wait_until_puts_are(0); }
 
 Result<> ChunkClient::flush() {
   VARVE_TRY(drain());

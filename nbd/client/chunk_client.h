@@ -32,7 +32,7 @@ class ChunkClient {
   /// Bundles that overlap may be applied in any order, unless drain() comes between them.
   [[nodiscard]] Result<> put(Blob bundle);
   /// Waits until every bundle is visible.
-  [[nodiscard]] Result<> drain();
+  [[nodiscard]] Result<> drain() { return wait_until_puts_are(0); }
   /// Waits until every bundle is durable.
   [[nodiscard]] Result<> flush();
 
@@ -55,7 +55,7 @@ class ChunkClient {
   };
 
   explicit ChunkClient(Link link) : link_(std::move(link)) {}
-  [[nodiscard]] Result<> read_facts();
+  [[nodiscard]] Result<> read_properties();
   [[nodiscard]] Result<> wait_until_puts_are(std::size_t count);
 
   wire::VolumeProperties volume_;

@@ -32,7 +32,7 @@ Result<PlainBlock> unpack_bundle(Bytes bundle) {
     if (piece->is_hole()) {
       std::ranges::fill(into, std::byte{});
     } else if (const Result<> sound = unpack_piece(*piece, into); !sound) {
-      return fail(Errc::corrupt, "{}; it was damaged on its way", sound.error().message);
+      return fail(Errc::corrupt, "{}; the chunk was damaged in transit", sound.error().message);
     }
   }
   return unpacked;

@@ -18,28 +18,24 @@ bool is_nbd_uri(std::string_view text) {
   return end != std::string_view::npos && (scheme == "nbd" || scheme == "nbds");
 }
 
-Result<ControlClient> ControlClient::create() {
+Result<ControlClient> ControlClient::connect(const std::string& uri, Timeout timeout) {
   Result<NbdHandle> handle = create_handle();
   if (!handle) return failure_of(handle);
-  return ControlClient(std::move(*handle));
-}
-
-Result<ControlClient> ControlClient::connect(const std::string& uri, Timeout timeout) {
-  Result<ControlClient> client = create();
-  if (!client) return failure_of(client);
-  client->timeout_ = timeout;
-  client->is_remote_ = true;
-  VARVE_TRY(connect_handle(client->handle_, uri, timeout));
-  client->named_export_ = export_name_of(client->handle_.get());
-  VARVE_TRY(client->open_control_export());
+  ControlClient client(std::move(*handle));
+  client.timeout_ = timeout;
+  client.is_remote_ = true;
+  VARVE_TRY(connect_handle(client.handle_, uri, timeout));
+  client.named_export_ = export_name_of(client.handle_.get());
+  VARVE_TRY(client.open_control_export());
   return client;
 }
 
 Result<ControlClient> ControlClient::adopt(const Descriptor& connected_socket) {
-  Result<ControlClient> client = create();
-  if (!client) return failure_of(client);
-  VARVE_TRY(adopt_socket(client->handle_.get(), connected_socket));
-  VARVE_TRY(client->open_control_export());
+  Result<NbdHandle> handle = create_handle();
+  if (!handle) return failure_of(handle);
+  ControlClient client(std::move(*handle));
+  VARVE_TRY(adopt_socket(client.handle_.get(), connected_socket));
+  VARVE_TRY(client.open_control_export());
   return client;
 }
 
@@ -51,9 +47,9 @@ Result<> ControlClient::open_control_export() {
   VARVE_TRY(refusal);
   if (*refusal == ENOTSUP) {
     return fail(Errc::not_permitted,
-                "the server takes commands over TLS, or on a Unix socket from users who may write "
-                "the store's file, and never over plain TCP; use an nbds:// URI, or run this on "
-                "its host as such a user");
+                "the server accepts commands only over TLS, or on a Unix socket from users who may "
+                "write the store's file, and never over plain TCP; use an nbds:// URI, or run this "
+                "on its host as such a user");
   }
   if (*refusal != 0 && *refusal != ENOENT) return hung_up();
 
@@ -81,8 +77,8 @@ Result<> ControlClient::send(const std::string& request) {
   }
   const Result<int> number =
       await(nbd_aio_pwrite(handle_.get(), request.data(), request.size(), 0, {}, 0));
-  if (!number && is_remote_) doubt_ = number.error();
-  if (number == 0 || doubt_) return {};
+  if (!number && is_remote_) send_error_ = number.error();
+  if (number == 0 || send_error_) return {};
   return fail(Errc::closed, "the server did not take the command: {}",
               number ? libnbd_reason() : number.error().message);
 }
@@ -92,11 +88,14 @@ Result<std::string> ControlClient::receive(
   std::vector<std::byte> bytes(wire::kControlReadBytes);
   std::string message;
   Result<int> number;
-  if (doubt_) number = Failure(*doubt_);
+  if (send_error_) number = Failure(*send_error_);
   while (number && (number = await(
                         nbd_aio_pread(handle_.get(), bytes.data(), bytes.size(), 0, {}, 0))) == 0) {
     const std::optional<wire::ControlFrame> frame = wire::parse_control_frame(bytes);
-    if (!frame) return fail(Errc::corrupt, "the server's reply makes no sense; is it Varve?");
+    if (!frame)
+      return fail(
+          Errc::corrupt,
+          "the server's reply is not a valid control message; check that it is a Varve server");
     message += frame->text;
     if (!frame->is_last_piece) continue;
     if (frame->kind == wire::ControlFrame::Kind::reply) return message;
@@ -104,7 +103,8 @@ Result<std::string> ControlClient::receive(
   }
   if (timeout_ && !number) return failure_of(number);
   return fail(Errc::closed,
-              "the server ended before it replied; see with 'varve stat' whether this took effect");
+              "the server ended before it replied; use 'varve stat' to see whether the command "
+              "took effect");
 }
 
 }  // namespace varve

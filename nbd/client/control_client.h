@@ -30,7 +30,6 @@ class ControlClient {
 
  private:
   explicit ControlClient(NbdHandle handle) : handle_(std::move(handle)) {}
-  [[nodiscard]] static Result<ControlClient> create();
   [[nodiscard]] Result<> open_control_export();
   /// Fails as await_request() does, and then closes the connection.
   [[nodiscard]] Result<int> await(std::int64_t cookie);
@@ -40,7 +39,7 @@ class ControlClient {
   /// Connected by a URI, so a request may arrive although its acknowledgement does not.
   bool is_remote_ = false;
   /// Why the latest request was not acknowledged, if it may arrive all the same.
-  std::optional<Error> doubt_;
+  std::optional<Error> send_error_;
   NbdHandle handle_;
 };
 

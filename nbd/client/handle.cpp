@@ -11,9 +11,11 @@
 
 #include "iouring/socket.h"
 #include "nbd/client/secure_uri.h"
-#include "nbd/client/start_tls.h"
+#include "nbd/protocol/tls/client_session.h"
 #include "nbd/protocol/tls/tunnel.h"
+#include "nbd/protocol/wire/bytes.h"
 #include "nbd/protocol/wire/negotiation.h"
+#include "nbd/protocol/wire/protocol.h"
 #include "store/api/names.h"
 
 namespace varve {
@@ -21,11 +23,6 @@ namespace {
 
 /// The kernel completes a connection also for a server that is suspended, or cannot start.
 constexpr std::chrono::milliseconds kGreetingTime = std::chrono::minutes(1);
-
-Failure stayed_silent(std::chrono::milliseconds time) {
-  return fail(Errc::closed, "the server did not answer within {:g} s",
-              std::chrono::duration<double>(time).count());
-}
 
 constexpr std::chrono::milliseconds kLongestTlsSilence{40'000};
 
@@ -48,8 +45,9 @@ Result<> finish_connecting(nbd_handle* handle, bool has_begun, Timeout timeout) 
     if (nbd_aio_is_negotiating(handle) == 1 || nbd_aio_is_ready(handle) == 1) return {};
   }
   if (nbd_get_errno() == EACCES) {
-    return fail(Errc::not_permitted,
-                "this user may not open it; use sudo, or join the group that owns the socket");
+    return fail(
+        Errc::not_permitted,
+        "this user may not open the socket; use sudo, or join the group that owns the socket");
   }
   return fail(Errc::io, "{}; is the server running?", libnbd_reason());
 }
@@ -88,6 +86,34 @@ Result<> enter_tunnel(NbdHandle& handle, TlsClientSession session, std::uint16_t
   const std::string cause = (*tunnel)->failure();
   return fail(Errc::io, "TLS failed ({}); {}", cause.empty() ? libnbd_reason() : cause,
               kCredentialsFix);
+}
+
+/// Sends the option STARTTLS.
+/// The socket is past the greeting and the client's flags, and has had no option yet. On success
+/// the session has it, and is past its handshake.
+Result<> start_tls(TlsClientSession& session, Descriptor socket,
+                   std::chrono::milliseconds timeout) {
+  wire::Message request;
+  wire::append(request, wire::kOptionMagic, wire::Option::start_tls, std::uint32_t{0});
+  wire::Message consent;
+  wire::append(consent, wire::kOptionReplyMagic, wire::Option::start_tls, wire::OptionReply::ack,
+               std::uint32_t{0});
+  const Failure gone = fail(Errc::io, "the server hung up before TLS began");
+  if (::send(socket.get(), request.data(), request.size(), MSG_NOSIGNAL) != std::ssize(request)) {
+    return gone;
+  }
+  // Nothing behind the reply is read here, so no plain text can pass for the server's.
+  wire::Message reply(consent.size());
+  for (MutableBytes left = reply; !left.empty();) {
+    VARVE_TRY(await_server(socket, POLLIN, timeout));
+    const ssize_t count = ::recv(socket.get(), left.data(), left.size(), 0);
+    if (count == 0 || (count < 0 && errno != EAGAIN)) return gone;
+    if (count > 0) left = left.subspan(static_cast<std::size_t>(count));
+  }
+  if (reply != consent)
+    return fail(Errc::io,
+                "the server does not offer TLS; start it with --tls-psk or --tls-certificates");
+  return session.handshake(std::move(socket), timeout);
 }
 
 Result<> connect_securely(NbdHandle& handle, const std::string& plain_uri,
@@ -194,19 +220,22 @@ Result<int> await_request(nbd_handle* handle, std::int64_t cookie, Timeout timeo
   return number == 0 ? EIO : number;
 }
 
+std::optional<std::string> take_text(char* text) {
+  const std::unique_ptr<char, void (*)(void*)> owned(text, std::free);
+  return owned ? std::optional<std::string>(text) : std::nullopt;
+}
+
 std::string export_name_of(nbd_handle* handle) {
-  const std::unique_ptr<char, void (*)(void*)> name(nbd_get_export_name(handle), std::free);
-  return name ? name.get() : "";
+  return take_text(nbd_get_export_name(handle)).value_or("");
 }
 
 Result<> adopt_socket(nbd_handle* handle, const Descriptor& connected_socket) {
-  pollfd greeting{connected_socket.get(), POLLIN, 0};
-  if (::poll(&greeting, 1, static_cast<int>(kGreetingTime.count())) == 0)
-    return stayed_silent(kGreetingTime);
+  VARVE_TRY(await_server(connected_socket, POLLIN, kGreetingTime));
   const int copy = ::fcntl(connected_socket.get(), F_DUPFD_CLOEXEC, 0);  // libnbd closes it.
   if (copy < 0) return system_failure(errno, "use the server's socket");
   if (nbd_connect_socket(handle, copy) == 0) return {};
-  return fail(Errc::closed, "{}; it is stopping, or its log tells of too many connections",
+  return fail(Errc::closed,
+              "{}; it is stopping, or it has too many connections, which its log would show",
               hung_up().value().message);
 }
 

@@ -38,6 +38,8 @@ using Timeout = std::optional<std::chrono::milliseconds>;
 /// the handle must be closed before the memory of any request goes.
 [[nodiscard]] Result<int> await_request(nbd_handle* handle, std::int64_t cookie, Timeout timeout);
 
+/// Copies and frees a string that libnbd has allocated. Nothing if it is null.
+[[nodiscard]] std::optional<std::string> take_text(char* text);
 /// The export name that the handle got from its URI.
 [[nodiscard]] std::string export_name_of(nbd_handle* handle);
 /// libnbd's latest error, without the names of its functions.

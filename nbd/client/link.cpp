@@ -1,10 +1,7 @@
 #include "nbd/client/link.h"
 
-#include <libnbd.h>
-
 #include <algorithm>
 #include <cerrno>
-#include <cstdlib>
 #include <system_error>
 
 #include "nbd/protocol/wire/request.h"
@@ -48,27 +45,23 @@ int collect_status(void* words, const char* context, std::uint64_t /*offset*/,
 
 }  // namespace
 
-Result<Link> Link::create() {
-  Result<NbdHandle> handle = create_handle();
-  if (!handle) return failure_of(handle);
-  return Link(std::move(*handle));
-}
-
 Result<Link> Link::connect(const std::string& uri, const std::optional<std::string>& export_name,
                            Timeout timeout) {
-  Result<Link> link = create();
-  if (!link) return link;
-  link->timeout_ = timeout;
-  VARVE_TRY(connect_handle(link->handle_, uri, timeout));
-  VARVE_TRY(link->open(export_name));
+  Result<NbdHandle> handle = create_handle();
+  if (!handle) return failure_of(handle);
+  Link link(std::move(*handle));
+  link.timeout_ = timeout;
+  VARVE_TRY(connect_handle(link.handle_, uri, timeout));
+  VARVE_TRY(link.open(export_name));
   return link;
 }
 
 Result<Link> Link::adopt(const Descriptor& connected_socket, const std::string& export_name) {
-  Result<Link> link = create();
-  if (!link) return link;
-  VARVE_TRY(adopt_socket(link->handle_.get(), connected_socket));
-  VARVE_TRY(link->open(export_name));
+  Result<NbdHandle> handle = create_handle();
+  if (!handle) return failure_of(handle);
+  Link link(std::move(*handle));
+  VARVE_TRY(adopt_socket(link.handle_.get(), connected_socket));
+  VARVE_TRY(link.open(export_name));
   return link;
 }
 
@@ -92,18 +85,13 @@ Result<> Link::open(const std::optional<std::string>& export_name) {
 }
 
 std::string Link::export_name() const {
-  const std::unique_ptr<char, void (*)(void*)> name(nbd_get_canonical_export_name(handle_.get()),
-                                                    std::free);
-  return name ? name.get() : export_name_of(handle_.get());
+  return take_text(nbd_get_canonical_export_name(handle_.get()))
+      .value_or(export_name_of(handle_.get()));
 }
 
 std::uint64_t Link::size() const {
   return static_cast<std::uint64_t>(std::max<std::int64_t>(nbd_get_size(handle_.get()), 0));
 }
-
-bool Link::is_read_only() const { return nbd_is_read_only(handle_.get()) == 1; }
-
-bool Link::can_zero() const { return nbd_can_zero(handle_.get()) == 1; }
 
 std::uint64_t Link::alignment() const {
   const std::int64_t least = nbd_get_block_size(handle_.get(), LIBNBD_SIZE_MINIMUM);
@@ -124,23 +112,19 @@ Result<Link::Ticket> Link::started(std::int64_t cookie, std::size_t bytes) {
 Result<Link::Ticket> Link::start_read(std::uint64_t offset, MutableBytes into) {
   if (!handle_) return abandoned();
   const nbd_chunk_callback count{.callback = count_reply_chunk, .user_data = wire_bytes_.get()};
-  return started(nbd_aio_pread_structured(handle_.get(), into.data(), into.size(), offset, count,
-                                          nbd_completion_callback{}, 0),
-                 0);
+  return started(
+      nbd_aio_pread_structured(handle_.get(), into.data(), into.size(), offset, count, {}, 0), 0);
 }
 
 Result<Link::Ticket> Link::start_write(std::uint64_t offset, Bytes data) {
   if (!handle_) return abandoned();
-  return started(
-      nbd_aio_pwrite(handle_.get(), data.data(), data.size(), offset, nbd_completion_callback{}, 0),
-      data.size() + kSimpleReplyBytes);
+  return started(nbd_aio_pwrite(handle_.get(), data.data(), data.size(), offset, {}, 0),
+                 data.size() + kSimpleReplyBytes);
 }
 
 Result<Link::Ticket> Link::start_zero(Range range) {
   if (!handle_) return abandoned();
-  return started(
-      nbd_aio_zero(handle_.get(), range.length, range.offset, nbd_completion_callback{}, 0),
-      kSimpleReplyBytes);
+  return started(nbd_aio_zero(handle_.get(), range.length, range.offset, {}, 0), kSimpleReplyBytes);
 }
 
 Result<> Link::wait(Result<Ticket> ticket) {
@@ -155,8 +139,7 @@ Result<> Link::wait(Result<Ticket> ticket) {
 Result<> Link::flush() {
   if (!handle_) return abandoned();
   if (nbd_can_flush(handle_.get()) != 1) return {};
-  return wait(
-      started(nbd_aio_flush(handle_.get(), nbd_completion_callback{}, 0), kSimpleReplyBytes));
+  return wait(started(nbd_aio_flush(handle_.get(), {}, 0), kSimpleReplyBytes));
 }
 
 Result<Link::DataMap> Link::map(Range range) {
@@ -167,7 +150,7 @@ Result<Link::DataMap> Link::map(Range range) {
   std::vector<std::uint32_t> words;
   const nbd_extent_callback collect{.callback = collect_status, .user_data = &words};
   VARVE_TRY(wait(started(nbd_aio_block_status(handle_.get(), std::min(range.length, kGiB),
-                                              range.offset, collect, nbd_completion_callback{}, 0),
+                                              range.offset, collect, {}, 0),
                          kReplyChunkHeaderBytes + sizeof(std::uint32_t))));
   *wire_bytes_ += words.size() * sizeof(std::uint32_t);
   DataMap map{.end = range.offset};

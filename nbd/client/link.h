@@ -33,8 +33,8 @@ class Link {
   [[nodiscard]] std::string export_name() const;
   [[nodiscard]] int socket() const { return nbd_aio_get_fd(handle_.get()); }
   [[nodiscard]] std::uint64_t size() const;
-  [[nodiscard]] bool is_read_only() const;
-  [[nodiscard]] bool can_zero() const;
+  [[nodiscard]] bool is_read_only() const { return nbd_is_read_only(handle_.get()) == 1; }
+  [[nodiscard]] bool can_zero() const { return nbd_can_zero(handle_.get()) == 1; }
   /// What the server demands of offsets and lengths.
   [[nodiscard]] std::uint64_t alignment() const;
   [[nodiscard]] std::uint64_t max_request_bytes() const;
@@ -61,7 +61,6 @@ class Link {
 
  private:
   explicit Link(NbdHandle handle) : handle_(std::move(handle)) {}
-  [[nodiscard]] static Result<Link> create();
   [[nodiscard]] Result<> open(const std::optional<std::string>& export_name);
   [[nodiscard]] Result<Ticket> started(std::int64_t cookie, std::size_t bytes);
 

@@ -2,11 +2,11 @@
 
 #include <algorithm>
 #include <array>
-#include <cctype>
 #include <charconv>
 #include <map>
 #include <utility>
 
+#include "nbd/protocol/wire/text.h"
 #include "store/api/names.h"
 
 namespace varve {
@@ -27,13 +27,6 @@ std::string percent_decoded(std::string_view text) {
     text.remove_prefix(is_escape ? 3 : 1);
   }
   return decoded;
-}
-
-std::string in_lower_case(std::string text) {
-  for (char& letter : text) {
-    letter = static_cast<char>(std::tolower(static_cast<unsigned char>(letter)));
-  }
-  return text;
 }
 
 Result<> add_tls_parameter(UriParameters& parameters, const std::string& name, std::string value) {

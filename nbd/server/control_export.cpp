@@ -1,5 +1,7 @@
 #include "nbd/server/control_export.h"
 
+#include <unistd.h>
+
 #include <algorithm>
 
 namespace varve {
@@ -11,6 +13,10 @@ Failure out_of_turn() {
 }
 
 }  // namespace
+
+bool is_root_or_self(const PeerCredentials& peer) {
+  return peer.uid == 0 || peer.uid == ::geteuid();
+}
 
 bool may_control(const ServerOptions& options, const Peer& peer) {
   if (peer.is_authenticated) return static_cast<bool>(options.control);
@@ -26,13 +32,18 @@ Task<Result<>> ControlExport::write(std::uint64_t offset, Bytes data) {
 }
 
 Task<> ControlExport::call_handler(std::string request) {
-  Task<std::string> call = handler_(std::move(request), *this);
+  Caller caller;
+  caller.progress = [this](std::string text) {
+    progress_ = std::move(text);
+    has_update_.notify_all();
+  };
+  caller.is_gone = [this] { return cancelled_; };
+  caller.keep = [this](std::shared_ptr<void> object) { kept_ = std::move(object); };
+  // What comes in TLS may have been passed on from elsewhere, whoever owns the socket.
+  caller.may_name_files =
+      !peer_.is_authenticated && peer_.credentials && is_root_or_self(*peer_.credentials);
+  Task<std::string> call = handler_(std::move(request), std::move(caller));
   reply_ = co_await call;
-  has_update_.notify_all();
-}
-
-void ControlExport::progress(std::string text) {
-  progress_ = std::move(text);
   has_update_.notify_all();
 }
 

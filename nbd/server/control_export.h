@@ -12,13 +12,15 @@
 
 namespace varve {
 
+/// True for root and for this process's own user.
+[[nodiscard]] bool is_root_or_self(const PeerCredentials& peer);
 /// Whether the control export is open to this peer.
 [[nodiscard]] bool may_control(const ServerOptions& options, const Peer& peer);
 
-class ControlExport final : public Export, private ControlCall {
+class ControlExport final : public Export {
  public:
-  ControlExport(Executor& executor, const ControlHandler& handler, Peer caller)
-      : handler_(handler), caller_(std::move(caller)), calls_(executor), has_update_(executor) {}
+  ControlExport(Executor& executor, const ControlHandler& handler, Peer peer)
+      : handler_(handler), peer_(std::move(peer)), calls_(executor), has_update_(executor) {}
 
   [[nodiscard]] wire::ExportProperties properties() const override {
     return {wire::kControlReadBytes, wire::export_flag::kHasFlags};
@@ -42,16 +44,11 @@ class ControlExport final : public Export, private ControlCall {
     std::size_t sent = 0;
   };
 
-  [[nodiscard]] const Peer& caller() const override { return caller_; }
-  void progress(std::string text) override;
-  void keep(std::shared_ptr<void> object) override { kept_ = std::move(object); }
-  [[nodiscard]] bool is_cancelled() const override { return cancelled_; }
-
   Task<> call_handler(std::string request);
   void write_frame(Outgoing& message, MutableBytes into);
 
   const ControlHandler& handler_;
-  Peer caller_;
+  Peer peer_;
   TaskGroup calls_;
   Signal has_update_;
   std::optional<std::string> progress_;

@@ -6,7 +6,6 @@
 #include <optional>
 #include <vector>
 
-#include "iouring/task.h"
 #include "nbd/protocol/wire/reply.h"
 #include "nbd/server/traffic.h"
 #include "store/api/names.h"
@@ -56,7 +55,9 @@ class Export {
 
  protected:
   [[nodiscard]] static Failure not_a_disk() {
-    return fail(Errc::invalid, "an export whose name starts with '+' is no disk");
+    return fail(
+        Errc::invalid,
+        "this request is not valid on an export whose name starts with '+', which is not a disk");
   }
 };
 

@@ -1,12 +1,17 @@
 #include "nbd/server/handshake.h"
 
-#include "nbd/protocol/wire/chunk_names.h"
-#include "nbd/protocol/wire/writer.h"
+#include <algorithm>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "nbd/protocol/wire/chunks.h"
+#include "nbd/protocol/wire/watch.h"
 #include "nbd/server/chunk_export.h"
 #include "nbd/server/control_export.h"
-#include "nbd/server/listing.h"
 #include "nbd/server/reply_queue.h"
 #include "nbd/server/watch_export.h"
+#include "store/store.h"
 
 namespace varve {
 namespace {
@@ -18,33 +23,60 @@ constexpr std::size_t kMaxOptionBytes = ReceiveBuffer::kNarrowBytes;
 /// A longer option is read and refused up to this size. Beyond it we hang up.
 constexpr std::size_t kMaxSkippedOptionBytes = kMiB;
 
-bool is_supported(Option option) {
-  switch (option) {
-    case Option::export_name:
-    case Option::abort:
-    case Option::list:
-    case Option::info:
-    case Option::go:
-    case Option::structured_reply:
-    case Option::list_meta_context:
-    case Option::set_meta_context:
-      return true;
-    case Option::start_tls:
-      break;
+/// One page of the list, so that a client that stalls in the middle holds little memory.
+struct ListingPage {
+  /// Empty at the end of the list.
+  std::vector<std::string> names;
+  std::string last_volume;
+};
+
+constexpr std::size_t kFullPageNames = 64;
+constexpr std::size_t kMaxVolumesWithListedSnapshots = 64;
+constexpr std::size_t kListedSnapshots = 16;
+
+void add_newest_snapshots(const Store& store, const VolumeInfo& volume,
+                          std::vector<std::string>& names) {
+  const Result<ShardInfo> shard = store.shard(volume.name);
+  if (!shard) return;
+  const std::span<const SnapshotInfo> all = shard->snapshots;
+  for (const SnapshotInfo& snapshot : all.last(std::min(all.size(), kListedSnapshots))) {
+    const ExportName name{volume.name, ExportName::Kind::snapshot, snapshot.epoch};
+    const Result<std::vector<VolumeInfo>> held = store.volumes_at(name);
+    if (!held || std::ranges::count(*held, volume.name, &VolumeInfo::name) == 0) continue;
+    names.push_back(to_string(name));
+    if (!snapshot.label.empty()) names.push_back(volume.name + "@" + snapshot.label);
   }
-  return false;
+}
+
+/// The names that LIST gives: every volume and, in a store of few volumes, its newest snapshots.
+ListingPage list_exports(const Store& store, const std::string& after_volume) {
+  const std::vector<VolumeInfo> volumes = store.volumes();
+  ListingPage page;
+  for (const VolumeInfo& volume : volumes) {
+    if (volume.name <= after_volume) continue;
+    page.names.push_back(volume.name);
+    page.last_volume = volume.name;
+    if (volumes.size() <= kMaxVolumesWithListedSnapshots) {
+      add_newest_snapshots(store, volume, page.names);
+    }
+    if (page.names.size() >= kFullPageNames) break;
+  }
+  return page;
+}
+
+bool is_supported(Option option) {
+  constexpr std::array kSupported{Option::export_name,
+                                  Option::abort,
+                                  Option::list,
+                                  Option::info,
+                                  Option::go,
+                                  Option::structured_reply,
+                                  Option::list_meta_context,
+                                  Option::set_meta_context};
+  return std::ranges::count(kSupported, option) > 0;
 }
 
 }  // namespace
-
-Handshake::Handshake(ServerContext server, Access access, ByteStream& stream, TlsStream* tls,
-                     ReceiveBuffer& input, std::function<void()> disconnect)
-    : server_(server),
-      access_(access),
-      stream_(stream),
-      tls_(tls),
-      input_(input),
-      disconnect_(std::move(disconnect)) {}
 
 Task<Result<Negotiated>> Handshake::run() {
   VARVE_CO_TRY(co_await greet());
@@ -75,8 +107,8 @@ Task<Result<>> Handshake::greet() {
   VARVE_CO_TRY(co_await input_.fill(wire::kClientFlagsBytes));
   const auto flags = wire::load<std::uint32_t>(input_.take(wire::kClientFlagsBytes));
   if ((flags & ~std::uint32_t{wire::handshake_flag::kAll}) != 0) {
-    co_return fail(Errc::invalid, "it sent the unknown flags {:#x}, so it may be no NBD client",
-                   flags);
+    co_return fail(Errc::invalid,
+                   "it sent the unknown flags {:#x}, so it is probably not an NBD client", flags);
   }
   wants_padding_ = (flags & wire::handshake_flag::kNoZeroes) == 0;
   co_return Result<>();
@@ -91,11 +123,12 @@ Task<Result<>> Handshake::take_option() {
 
   if (header->length >
       (option == Option::export_name ? wire::kMaxStringBytes : kMaxSkippedOptionBytes)) {
-    co_return fail(Errc::invalid, "it sent an option of {} bytes", header->length);
+    co_return fail(Errc::invalid, "it sent an option of {} bytes, which is too long",
+                   header->length);
   }
   if (option == Option::start_tls && tls_ != nullptr) {
     if (header->length == 0 && !stream_.peer().is_authenticated) co_return co_await start_tls();
-    reply(option, OptionReply::invalid, "TLS starts once, and its option takes no data");
+    reply(option, OptionReply::invalid, "STARTTLS may be sent only once, and must have no data");
     co_return co_await input_.skip(header->length);
   }
   if (option != Option::abort && must_start_tls()) co_return co_await demand_tls(*header);
@@ -129,7 +162,7 @@ Task<Result<>> Handshake::demand_tls(wire::OptionHeader header) {
 
 Task<Result<>> Handshake::start_tls() {
   // Anyone on the way could have put these bytes there, and they would pass for the client's.
-  if (input_.size() > 0) co_return fail(Errc::invalid, "it sent plain text behind STARTTLS");
+  if (input_.size() > 0) co_return fail(Errc::invalid, "it sent plain text after STARTTLS");
   reply(Option::start_tls, OptionReply::ack);
   VARVE_CO_TRY(co_await send_replies());
   negotiated_ = Negotiated();
@@ -139,14 +172,7 @@ Task<Result<>> Handshake::start_tls() {
 
 Task<Result<>> Handshake::send_replies() {
   wire::Message message = std::exchange(replies_, {});
-  iovec whole{message.data(), message.size()};
-  std::span<iovec> left = skip_sent({&whole, 1}, 0);
-  while (!left.empty()) {
-    const Result<std::size_t> sent = co_await stream_.send(left);
-    if (!sent) co_return failure_of(sent);
-    left = skip_sent(left, *sent);
-  }
-  co_return Result<>();
+  co_return co_await send_all(stream_, message);
 }
 
 Task<Result<>> Handshake::list() {
@@ -192,17 +218,14 @@ Result<> Handshake::open_by_name(Bytes name) {
 void Handshake::describe_or_open(Option option, Bytes data) {
   const std::optional<wire::ExportQuery> query = wire::parse_export_query(data);
   if (!query) {
-    reply(option, OptionReply::invalid, "the name or the lengths in this option are malformed");
-    return;
+    return reply(option, OptionReply::invalid,
+                 "the name or the lengths in this option are malformed");
   }
   // INFO must leave the selection for the GO that follows.
   std::unique_ptr<DiskExport> kept = option == Option::info ? std::move(selection_) : nullptr;
   Result<std::unique_ptr<Export>> opened = open(query->name);
   if (kept) selection_ = std::move(kept);
-  if (!opened) {
-    refuse_export(option, opened.error());
-    return;
-  }
+  if (!opened) return refuse_export(option, opened.error());
   wire::append_export_info(replies_, option, properties_for(**opened, negotiated_.style));
   if (query->wants_name) wire::append_canonical_name(replies_, option, (*opened)->canonical_name());
   reply(option, OptionReply::ack);
@@ -213,29 +236,21 @@ void Handshake::negotiate_contexts(Option option, Bytes data) {
   const bool selects = option == Option::set_meta_context;
   const std::optional<wire::ContextQuery> query = wire::parse_context_query(data);
   if (!query) {
-    reply(option, OptionReply::invalid, "the names or the lengths in this option are malformed");
-    return;
+    return reply(option, OptionReply::invalid,
+                 "the names or the lengths in this option are malformed");
   }
   if (selects && negotiated_.style != wire::ReplyStyle::structured) {
-    reply(option, OptionReply::invalid, "negotiate structured replies first");
-    return;
+    return reply(option, OptionReply::invalid, "negotiate structured replies first");
   }
   if (query->name == wire::kControlExport || query->name.starts_with(wire::kChunkExportPrefix) ||
       query->name.starts_with(wire::kWatchExportPrefix)) {
-    reply(option, OptionReply::ack);
-    return;
+    return reply(option, OptionReply::ack);
   }
   Result<std::unique_ptr<DiskExport>> disk = open_disk(query->name);
-  if (!disk) {
-    refuse_export(option, disk.error());
-    return;
-  }
+  if (!disk) return refuse_export(option, disk.error());
   const Result<std::vector<std::string>> names =
       selects ? (*disk)->select_contexts(query->contexts) : (*disk)->list_contexts(query->contexts);
-  if (!names) {
-    reply(option, OptionReply::too_big, names.error().message);
-    return;
-  }
+  if (!names) return reply(option, OptionReply::too_big, names.error().message);
   std::uint32_t id = 0;
   for (const std::string& name : *names) {
     wire::append_context(replies_, option, selects ? ++id : 0, name);
@@ -268,7 +283,8 @@ Result<std::unique_ptr<Export>> Handshake::open(std::string_view name) {
   if (name != wire::kControlExport) return open_disk(name);
   if (!may_control(server_.options, stream_.peer())) {
     return fail(Errc::unsupported,
-                "control needs TLS, or a Unix socket and a user who may write the store's file");
+                "commands are accepted only over TLS, or on a Unix socket from users who may write "
+                "the store's file");
   }
   return std::make_unique<ControlExport>(server_.executor, server_.options.control, stream_.peer());
 }
@@ -292,7 +308,7 @@ Result<std::unique_ptr<DiskExport>> Handshake::open_disk(std::string_view name) 
     name.remove_prefix(wire::kWriterExportPrefix.size());
     const std::size_t slash = name.find('/');
     if (slash == 0 || slash == std::string_view::npos) {
-      return fail(Errc::invalid, "a writer's export is named +writer/ID/NAME");
+      return fail(Errc::invalid, "this export's name must have the form +writer/ID/NAME");
     }
     writer_id = name.substr(0, slash);
     name.remove_prefix(slash + 1);

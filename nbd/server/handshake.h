@@ -35,7 +35,13 @@ class Handshake {
   /// `disconnect` is called if the store takes the export away, then or later. `tls` is the same
   /// object as `stream`, or null if this client is not offered TLS.
   Handshake(ServerContext server, Access access, ByteStream& stream, TlsStream* tls,
-            ReceiveBuffer& input, std::function<void()> disconnect);
+            ReceiveBuffer& input, std::function<void()> disconnect)
+      : server_(server),
+        access_(access),
+        stream_(stream),
+        tls_(tls),
+        input_(input),
+        disconnect_(std::move(disconnect)) {}
 
   /// Fails with Errc::closed if the client leaves, and otherwise with what it did wrong.
   Task<Result<Negotiated>> run();

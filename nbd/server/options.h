@@ -14,27 +14,22 @@ namespace varve {
 
 class TlsCredentials;
 
-/// A control request's way back to its client. Valid until the handler's task ends.
-class ControlCall {
- public:
-  ControlCall() = default;
-  ControlCall(const ControlCall&) = delete;
-  ControlCall& operator=(const ControlCall&) = delete;
-  virtual ~ControlCall() = default;
-
-  /// Who sent the request.
-  [[nodiscard]] virtual const Peer& caller() const = 0;
-  /// Never waits. It replaces an earlier message that the client has not begun to read.
-  virtual void progress(std::string text) = 0;
-  /// Holds an object until the connection ends, or the next one takes its place.
-  virtual void keep(std::shared_ptr<void> object) = 0;
+/// Whoever waits for the reply to a control request. Valid until the handler's task ends.
+struct Caller {
+  /// Takes an encoded ProgressMessage, and never waits. It replaces an earlier message that the
+  /// client has not begun to read.
+  std::function<void(std::string)> progress = [](const std::string& /*message*/) {};
   /// True once the client has gone or the server is stopping. Long work should then end, because
   /// Server::stop() waits for it. A reply still reaches a client that is there.
-  [[nodiscard]] virtual bool is_cancelled() const = 0;
+  std::function<bool()> is_gone = [] { return false; };
+  /// Holds an object until the connection ends, or the next one takes its place.
+  std::function<void(std::shared_ptr<void>)> keep = [](const std::shared_ptr<void>& /*kept*/) {};
+  /// Whether this process may create and overwrite files at the caller's request.
+  bool may_name_files = false;
 };
 
 /// Turns the text of a request into the text of its reply. Calls may overlap.
-using ControlHandler = std::function<Task<std::string>(std::string request, ControlCall& call)>;
+using ControlHandler = std::function<Task<std::string>(std::string request, Caller caller)>;
 
 struct ServerOptions {
   /// Bounds the buffers of all requests and replies. It is raised to 44 MiB, which is what it takes

@@ -6,14 +6,6 @@
 #include "nbd/protocol/wire/request.h"
 
 namespace varve {
-namespace {
-
-constexpr std::chrono::seconds kWideBufferIdleTime{1};
-
-}  // namespace
-
-ReceiveBuffer::ReceiveBuffer(Executor& executor, ByteStream& stream, Budget& budget)
-    : executor_(executor), stream_(stream), budget_(budget), unpinned_(executor) {}
 
 ReceiveBuffer::~ReceiveBuffer() {
   if (idle_timer_) executor_.cancel_timer(*idle_timer_);
@@ -103,6 +95,7 @@ void ReceiveBuffer::move_to(Buffer buffer) {
 }
 
 void ReceiveBuffer::watch_for_idleness() {
+  constexpr std::chrono::seconds kWideBufferIdleTime{1};
   idle_timer_ = executor_.start_timer(executor_.now() + kWideBufferIdleTime, [this] {
     idle_timer_.reset();
     if (std::exchange(was_used_, false)) {

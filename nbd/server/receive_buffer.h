@@ -16,7 +16,8 @@ class ReceiveBuffer {
   /// The most that can be asked to lie in the receive buffer in one piece.
   static constexpr std::size_t kNarrowBytes = 16 * kKiB;
 
-  ReceiveBuffer(Executor& executor, ByteStream& stream, Budget& budget);
+  ReceiveBuffer(Executor& executor, ByteStream& stream, Budget& budget)
+      : executor_(executor), stream_(stream), budget_(budget), unpinned_(executor) {}
   ReceiveBuffer(const ReceiveBuffer&) = delete;
   ReceiveBuffer& operator=(const ReceiveBuffer&) = delete;
   ~ReceiveBuffer();

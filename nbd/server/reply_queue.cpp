@@ -24,6 +24,17 @@ std::span<iovec> skip_sent(std::span<iovec> parts, std::size_t count) {
   return parts;
 }
 
+Task<Result<>> send_all(ByteStream& stream, MutableBytes message) {
+  while (!message.empty()) {
+    iovec rest{message.data(), message.size()};
+    const std::span parts(&rest, 1);
+    const Result<std::size_t> sent = co_await stream.send(parts);
+    VARVE_CO_TRY(sent);
+    message = message.subspan(*sent);
+  }
+  co_return Result<>();
+}
+
 wire::Message& ReplyQueue::begin_reply() {
   const auto is_full = [](const PendingSend& pending) {
     return pending.payloads.size() == kMaxSendPayloads ||

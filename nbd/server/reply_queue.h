@@ -14,6 +14,9 @@ namespace varve {
 /// Drops the first `count` bytes of `parts`, and returns the parts that are left.
 [[nodiscard]] std::span<iovec> skip_sent(std::span<iovec> parts, std::size_t count);
 
+/// Sends all of one message, outside any queue.
+Task<Result<>> send_all(ByteStream& stream, MutableBytes message);
+
 class ReplyQueue {
  public:
   ReplyQueue(Executor& executor, ByteStream& stream, Account& account)

@@ -1,7 +1,10 @@
 #include "nbd/server/server.h"
 
-#include "nbd/server/connection.h"
+#include <optional>
+
 #include "nbd/server/control_export.h"
+#include "nbd/server/handshake.h"
+#include "nbd/server/transmission.h"
 
 namespace varve {
 namespace {
@@ -16,12 +19,108 @@ constexpr std::size_t kMaxWarningsPerMinute = 10;
 
 }  // namespace
 
+/// One client, from the greeting to the hang-up.
+class Connection {
+ public:
+  Connection(ServerContext server, ByteStream& stream, Access access);
+
+  /// Returns with the export closed. Fails with the reason if it was we who hung up, because of
+  /// something that the client did. `on_volume` is called if it opens an export of a volume.
+  Task<Result<>> run(std::function<void()> on_volume);
+  /// Only while it has one open.
+  [[nodiscard]] const std::optional<ClientInfo>& client() const { return client_; }
+
+  /// Answers the requests that have arrived, or arrive before `deadline` without a pause, and ends.
+  void stop(Instant deadline);
+  /// Hangs up. run() returns when the store has finished the requests that it was given.
+  void disconnect();
+
+ private:
+  Task<Result<Negotiated>> negotiate();
+  void expel(std::string reason);
+
+  ServerContext server_;
+  /// Only if TLS is offered. It is then `stream_` too.
+  std::unique_ptr<TlsStream> tls_;
+  ByteStream& stream_;
+  Access access_;
+  Account account_;
+  ReceiveBuffer input_;
+  std::optional<Transmission> transmission_;
+  std::optional<ClientInfo> client_;
+  std::string expelled_for_;
+};
+
+Connection::Connection(ServerContext server, ByteStream& stream, Access access)
+    : server_(server),
+      tls_(server.options.tls && access == Access::everyone
+               ? std::make_unique<TlsStream>(server.executor, stream, *server.options.tls)
+               : nullptr),
+      stream_(tls_ ? *tls_ : stream),
+      access_(access),
+      account_(
+          server.budget,
+          [this] { expel("it stalled while holding memory that other clients were waiting for"); }),
+      input_(server.executor, stream_, server.budget) {}
+
+Task<Result<>> Connection::run(std::function<void()> on_volume) {
+  Result<> outcome;
+  Result<Negotiated> negotiated = co_await negotiate();
+  if (negotiated) {
+    if (const ExportName* subject = negotiated->opened->subject()) {
+      client_ = {stream_.peer(), *subject, server_.executor.wall_time()};
+      on_volume();
+    }
+    transmission_.emplace(server_.executor, stream_, input_, account_, server_.traffic,
+                          *negotiated->opened, negotiated->style, std::move(negotiated->writer));
+    outcome = co_await transmission_->run();
+    transmission_.reset();
+    client_.reset();
+    negotiated->opened.reset();
+  } else {
+    outcome = failure_of(negotiated);
+  }
+  if (tls_) co_await tls_->finish();
+  if (!expelled_for_.empty()) co_return fail(Errc::invalid, "{}", expelled_for_);
+  if (!outcome && outcome.error().code == Errc::closed) co_return Result<>();
+  co_return outcome;
+}
+
+Task<Result<Negotiated>> Connection::negotiate() {
+  Executor& executor = server_.executor;
+  const Executor::TimerId timer =
+      executor.start_timer(executor.now() + server_.options.handshake_time,
+                           [this] { expel("it took too long to choose an export"); });
+  Handshake handshake(server_, access_, stream_, tls_.get(), input_, [this] { disconnect(); });
+  Result<Negotiated> negotiated = co_await handshake.run();
+  executor.cancel_timer(timer);
+  co_return negotiated;
+}
+
+void Connection::stop(Instant deadline) {
+  if (transmission_) {
+    transmission_->stop(deadline);
+  } else {
+    disconnect();
+  }
+}
+
+void Connection::disconnect() {
+  stream_.disconnect();
+  account_.close();
+}
+
+void Connection::expel(std::string reason) {
+  expelled_for_ = std::move(reason);
+  disconnect();
+}
+
 Server::Server(Executor& executor, Store& store, ServerOptions options)
     : executor_(executor),
       store_(store),
       options_(std::move(options)),
-      budget_(std::make_unique<Budget>(executor, options_.memory_bytes)),
-      write_order_(std::make_unique<WriteOrder>(executor)),
+      budget_(executor, options_.memory_bytes),
+      write_order_(executor),
       clients_{options_.max_connections},
       controllers_{kMaxControllers},
       unauthorized_{kMaxUnauthorized},
@@ -65,9 +164,8 @@ Task<> Server::serve(std::unique_ptr<ByteStream> stream, Access access) {
     co_return;
   }
 
-  Connection connection(
-      ServerContext{executor_, store_, options_, *budget_, traffic_, *write_order_}, *stream,
-      access);
+  Connection connection(ServerContext{executor_, store_, options_, budget_, traffic_, write_order_},
+                        *stream, access);
   const auto place = connections_.insert(connections_.end(), &connection);
   ++quota->used;
   // Attached devices must not use up the places of commands.

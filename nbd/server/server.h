@@ -13,15 +13,15 @@
 
 #include "iouring/listener.h"
 #include "iouring/task_group.h"
-#include "nbd/server/activity.h"
+#include "nbd/server/budget.h"
 #include "nbd/server/options.h"
+#include "nbd/server/traffic.h"
+#include "nbd/server/write_order.h"
 #include "store/store.h"
 
 namespace varve {
 
-class Budget;
 class Connection;
-class WriteOrder;
 
 class Server {
  public:
@@ -58,8 +58,8 @@ class Server {
   Executor& executor_;
   Store& store_;
   ServerOptions options_;
-  std::unique_ptr<Budget> budget_;
-  std::unique_ptr<WriteOrder> write_order_;
+  Budget budget_;
+  WriteOrder write_order_;
   std::vector<std::unique_ptr<Listener>> listeners_;
   std::list<Connection*> connections_;
   Traffic traffic_;

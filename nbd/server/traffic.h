@@ -5,8 +5,11 @@
 #include <map>
 #include <memory>
 #include <string>
+#include <vector>
 
+#include "iouring/byte_stream.h"
 #include "iouring/executor.h"
+#include "store/api/names.h"
 
 namespace varve {
 
@@ -56,6 +59,22 @@ class Traffic {
   ByOperation<RequestTotals> totals_;
   ByOperation<Latencies> latencies_;
   std::map<std::string, VolumeTotals> volumes_;
+};
+
+/// A connection that has an export of a volume open.
+struct ClientInfo {
+  Peer peer;
+  ExportName opened;
+  WallTime since{};
+};
+
+/// What a running server reports about its clients.
+struct Activity {
+  const Traffic* traffic = nullptr;
+  /// The oldest first.
+  std::vector<ClientInfo> clients;
+  /// The connections that the server has refused or ended, for a limit or for what they did.
+  std::uint64_t expelled = 0;
 };
 
 }  // namespace varve

@@ -3,6 +3,8 @@
 // read here.
 #pragma once
 
+#include <algorithm>
+
 #include "nbd/protocol/wire/watch.h"
 #include "nbd/server/disk_export.h"
 
@@ -13,18 +15,46 @@ class WatchExport final : public Export {
   WatchExport(std::unique_ptr<DiskExport> plain, Signal& commanded)
       : plain_(std::move(plain)), commanded_(commanded) {}
 
-  [[nodiscard]] wire::ExportProperties properties() const override;
+  [[nodiscard]] wire::ExportProperties properties() const override {
+    return {2 * wire::kWatchBytes, wire::export_flag::kHasFlags | wire::export_flag::kReadOnly};
+  }
+
   [[nodiscard]] std::string canonical_name() const override {
     return std::string(wire::kWatchExportPrefix) + plain_->canonical_name();
   }
   [[nodiscard]] const ExportName* subject() const override { return plain_->subject(); }
 
-  Task<Result<>> read(std::uint64_t offset, MutableBytes into) override;
-  void on_server_stop() override;
-  Task<> finish() override;
+  Task<Result<>> read(std::uint64_t offset, MutableBytes into) override {
+    if (offset % wire::kWatchBytes != 0 || into.size() != wire::kWatchBytes) co_return not_a_disk();
+    Result<wire::Message> now = state();
+    for (; offset == wire::kWatchUpdateOffset && may_wait_ && now == last_read_; now = state()) {
+      co_await commanded_.wait();
+    }
+    VARVE_CO_TRY(now);
+    last_read_ = std::move(*now);
+    std::ranges::copy(last_read_, into.begin());
+    co_return Result<>();
+  }
+
+  void on_server_stop() override {
+    may_wait_ = false;
+    commanded_.notify_all();
+  }
+
+  Task<> finish() override {
+    on_server_stop();
+    co_return;
+  }
 
  private:
-  [[nodiscard]] Result<wire::Message> state();
+  [[nodiscard]] Result<wire::Message> state() {
+    Disk& disk = plain_->disk();
+    disk.follow_growth();
+    return disk.continuity().map([&](Continuity continuity) {
+      return wire::encode_export_state(
+          {disk.size(), disk.is_read_only(), std::move(continuity), disk.earlier_incarnations()});
+    });
+  }
 
   std::unique_ptr<DiskExport> plain_;
   Signal& commanded_;

@@ -142,8 +142,9 @@ Result<> Writer::begin_change(Bytes unread, bool has_received_since_header) {
   if (is_leaving_ && is_overtaken_ && !stream_.peer().is_authenticated) {
     if (!has_sent_disc_) has_sent_disc_ = ends_with_disc(unread, stream_.socket());
     if (!*has_sent_disc_) {
-      return fail(Errc::invalid,
-                  "it abandoned writes that could overwrite newer data, so they were dropped");
+      return fail(
+          Errc::invalid,
+          "it hung up with writes pending that could overwrite newer data, so they were dropped");
     }
   }
   changes_seen_ = ++volume_.changes;

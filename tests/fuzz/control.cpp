@@ -77,7 +77,7 @@ void run_input(Bytes input) {
   Controller controller(sample.executor, *sample.store, scheduler, {});
   ServerOptions options;
   options.authorize = [](const PeerCredentials& /*peer*/) { return true; };
-  options.control = [&controller](std::string request, ControlCall& /*call*/) {
+  options.control = [&controller](std::string request, const Caller& /*caller*/) {
     return answer_and_verify(controller, std::move(request));
   };
   play(sample, script_for(wire::text_of(input)), std::move(options));

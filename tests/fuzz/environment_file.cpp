@@ -1,9 +1,9 @@
 // The input is the settings file of a unit.
-#include "nbd/server/host/environment_file.h"
 
 #include <algorithm>
 
 #include "nbd/protocol/wire/bytes.h"
+#include "nbd/server/host/unit_settings.h"
 #include "tests/fuzz/rig/target.h"
 
 namespace varve::fuzz::environment_file_target {

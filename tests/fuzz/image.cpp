@@ -4,7 +4,6 @@
 #include "nbd/protocol/wire/bytes.h"
 #include "nbd/tools/image/allocation_tables.h"
 #include "nbd/tools/image/formats.h"
-#include "nbd/tools/image/raw_length.h"
 #include "tests/fuzz/rig/target.h"
 
 namespace varve::fuzz::image_target {

@@ -1,13 +1,38 @@
 #include "nbd/client/cache/open_cache.h"
 
-#include "nbd/client/cache/claim_renewal.h"
 #include "nbd/client/cache/write_back_loop.h"
+#include "nbd/client/group/member.h"
 #include "nbd/protocol/control/group_messages.h"
 
 namespace varve {
 namespace {
 
 constexpr std::chrono::milliseconds kReadRetryPause{20};
+
+/// Renews the claim on one shard, from a thread and a connection of its own, so that a long batch
+/// cannot let it run out. It also learns when another client wants the shard.
+/// Returns when the cache stops.
+void renew_claims(CacheState& state, std::size_t shard, Member member, const std::string& name) {
+  std::unique_lock lock(state.mutex);
+  CacheState::Shard& kept = state.shards[shard];
+  while (true) {
+    state.has_claims.wait(
+        lock, [&] { return state.is_stopping || (kept.claim != ClaimId{} && !kept.is_lost); });
+    if (state.is_stopping) return;
+    const ClaimId claim = kept.claim;
+    const bool was_wanted = kept.is_wanted;
+    const GroupWatchRequest request{{name, claim}, was_wanted};
+    lock.unlock();
+    Result<GroupWatchReply> reply = member.call(request);
+    // This connection may be older than the claim, and than the server.
+    if (!reply && reply.error().code == Errc::closed) reply = member.call(request);
+    lock.lock();
+    if (kept.claim != claim) continue;
+    kept.is_lost = !reply;
+    kept.is_wanted = reply && reply->wanted;
+    if (kept.is_lost || kept.is_wanted != was_wanted) state.has_work.notify_one();
+  }
+}
 
 Result<> check_options(const client::Options& options) {
   if (options.cache_bytes < kMiB) return fail(Errc::invalid, "the cache needs at least 1 MiB");
@@ -24,14 +49,11 @@ Result<> check_options(const client::Options& options) {
 
 }  // namespace
 
-Result<std::unique_ptr<OpenCache>> OpenCache::open(const std::vector<std::string>& uris,
-                                                   const client::Options& options) {
+Result<> OpenCache::open(const std::vector<std::string>& uris, const client::Options& options) {
   VARVE_TRY(check_options(options));
-  auto cache = std::make_unique<OpenCache>();
-  const Result<Members> members = cache->connect(uris, options.timeout);
-  VARVE_TRY(members);
-  cache->start(*members, options);
-  return cache;
+  return connect(uris, options.timeout).map([&](const Members& members) {
+    start(members, options);
+  });
 }
 
 Result<Members> OpenCache::connect(const std::vector<std::string>& uris,

@@ -12,14 +12,14 @@ namespace varve {
 /// The calls are those of client::WriteBackCache. A conflict is Errc::exists.
 class OpenCache {
  public:
-  [[nodiscard]] static Result<std::unique_ptr<OpenCache>> open(const std::vector<std::string>& uris,
-                                                               const client::Options& options);
   OpenCache() = default;
   OpenCache(const OpenCache&) = delete;
   OpenCache& operator=(const OpenCache&) = delete;
   /// Drops what is cached.
   ~OpenCache();
 
+  /// Call it once. The other calls are allowed only after it has succeeded.
+  [[nodiscard]] Result<> open(const std::vector<std::string>& uris, const client::Options& options);
   [[nodiscard]] std::uint64_t size(std::size_t volume) const;
   [[nodiscard]] Result<> read(std::size_t volume, std::uint64_t offset, MutableBytes into);
   [[nodiscard]] Result<> apply(std::span<const client::Change> unit);

@@ -1,14 +1,14 @@
 #include "nbd/client/cache/remote_volume.h"
 
 #include "nbd/client/ordered_work.h"
-#include "nbd/protocol/wire/chunk_names.h"
+#include "nbd/protocol/wire/chunks.h"
 
 namespace varve {
 namespace {
 
 /// What goes into one request. Both are well within the limits of store/chunk/bundle.h.
-constexpr std::uint64_t kParcelBytes = kMiB;
-constexpr std::size_t kParcelPieces = 4096;
+constexpr std::uint64_t kBundleDataBytes = kMiB;
+constexpr std::size_t kBundlePieces = 4096;
 constexpr std::size_t kReadsInFlight = 32;
 
 using PieceList = std::vector<CachedPiece>;
@@ -18,7 +18,7 @@ std::vector<PieceList> split_for_requests(const PieceMap& pieces) {
   std::uint64_t bytes = 0;
   const auto add = [&](CachedPiece piece) {
     const std::uint64_t length = piece.data ? piece.range.length : 0;
-    if (bytes + length > kParcelBytes || lists.back().size() == kParcelPieces) {
+    if (bytes + length > kBundleDataBytes || lists.back().size() == kBundlePieces) {
       lists.emplace_back();
       bytes = 0;
     }
@@ -26,7 +26,7 @@ std::vector<PieceList> split_for_requests(const PieceMap& pieces) {
     lists.back().push_back(std::move(piece));
   };
   for (const auto& [offset, piece] : pieces.pieces()) {
-    const std::uint64_t step = piece.data ? kParcelBytes : std::uint64_t{1} << 63U;
+    const std::uint64_t step = piece.data ? kBundleDataBytes : std::uint64_t{1} << 63U;
     for_each_part(piece.range, step, [&, &whole = piece](Range part) { add(whole.slice(part)); });
   }
   return lists;
@@ -92,7 +92,7 @@ Result<> RemoteVolume::read_connected(std::span<const Range> ranges, std::uint64
   Link& link = reader_.value();
   std::vector<Range> parts;
   for (const Range range : ranges) {
-    for_each_part(range, kParcelBytes, [&](Range part) { parts.push_back(part); });
+    for_each_part(range, kBundleDataBytes, [&](Range part) { parts.push_back(part); });
   }
   std::deque<Result<Link::Ticket>> tickets;
   for (auto part = parts.begin(); part != parts.end() || !tickets.empty(); tickets.pop_front()) {

@@ -1,11 +1,8 @@
 #include "nbd/client/cache/shard_claims.h"
 
-#include "nbd/client/group/resolve.h"
+#include "nbd/client/group/recover.h"
 
 namespace varve {
-
-ShardClaims::ShardClaims(CacheState& state, Members members)
-    : state_(state), members_(std::move(members)), batches_(members_.size()) {}
 
 ShardSet ShardClaims::held() const {
   ShardSet shards;
@@ -77,7 +74,10 @@ Result<> ShardClaims::claim(std::size_t shard) {
   if (*is_taken) return {};
   const std::scoped_lock lock(state_.mutex);
   state_.last_error =
-      wanted.with_context({Errc::busy, "another client does not let go of it"}).value();
+      wanted
+          .with_context(
+              {Errc::busy, "another client has the claim on this shard and has not released it"})
+          .value();
   state_.has_update.notify_all();
   return {};
 }
@@ -98,10 +98,10 @@ Result<> ShardClaims::check_nobody_wrote(const ShardSet& shards) {
     const RoundId latest = member(shard).state().group.last_batch;
     KnownBatches& known = batches_[shard];
     if (latest != known.seen && latest != known.tried && !state_.is_clean(shard)) {
-      return member(shard).with_context(
-          {Errc::exists,
-           "another client wrote to it while this one was cut off; changes since the last sync "
-           "may be lost, so open the cache again"});
+      return member(shard).with_context({Errc::exists,
+                                         "another client wrote to this shard while this one was "
+                                         "disconnected; changes since the last sync "
+                                         "may be lost, so open the cache again"});
     }
     known.seen = latest;
   }

@@ -12,7 +12,8 @@ namespace varve {
 
 class ShardClaims {
  public:
-  ShardClaims(CacheState& state, Members members);
+  ShardClaims(CacheState& state, Members members)
+      : state_(state), members_(std::move(members)), batches_(members_.size()) {}
 
   /// Lets go of the claims that are lost, and of those that others want once they are clean.
   /// Returns the shards that must be written back for that.

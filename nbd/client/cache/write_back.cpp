@@ -17,9 +17,7 @@ Status not_open() { return {Status::Code::invalid, "the cache is not open"}; }
 
 }  // namespace
 
-struct WriteBackCache::Parts {
-  std::unique_ptr<OpenCache> cache;
-};
+struct WriteBackCache::Parts : OpenCache {};
 
 WriteBackCache::WriteBackCache() = default;
 WriteBackCache::WriteBackCache(WriteBackCache&& other) noexcept = default;
@@ -34,26 +32,25 @@ WriteBackCache::~WriteBackCache() { std::ignore = close(); }
 
 Status WriteBackCache::open(const std::vector<std::string>& uris, const Options& options) {
   if (parts_) return {Status::Code::invalid, "the cache is open already"};
-  return status_of(OpenCache::open(uris, options).map([this](std::unique_ptr<OpenCache> cache) {
-    parts_ = std::make_unique<Parts>(Parts{std::move(cache)});
-  }));
+  auto parts = std::make_unique<Parts>();
+  return status_of(parts->open(uris, options).map([&] { parts_ = std::move(parts); }));
 }
 
 Status WriteBackCache::close() {
   const std::unique_ptr<Parts> parts = std::move(parts_);
-  return parts ? status_of(parts->cache->sync(std::nullopt)) : Status{};
+  return parts ? status_of(parts->sync(std::nullopt)) : Status{};
 }
 
 std::uint64_t WriteBackCache::size(Volume volume) const {
-  return parts_ ? parts_->cache->size(volume) : 0;
+  return parts_ ? parts_->size(volume) : 0;
 }
 
 Status WriteBackCache::read(Volume volume, std::uint64_t offset, std::span<std::byte> into) {
-  return parts_ ? status_of(parts_->cache->read(volume, offset, into)) : not_open();
+  return parts_ ? status_of(parts_->read(volume, offset, into)) : not_open();
 }
 
 Status WriteBackCache::apply(std::span<const Change> unit) {
-  return parts_ ? status_of(parts_->cache->apply(unit)) : not_open();
+  return parts_ ? status_of(parts_->apply(unit)) : not_open();
 }
 
 Status WriteBackCache::write(Volume volume, std::uint64_t offset,
@@ -72,15 +69,15 @@ Status WriteBackCache::trim(Volume volume, std::uint64_t offset, std::uint64_t l
 }
 
 Status WriteBackCache::sync() {
-  return parts_ ? status_of(parts_->cache->sync(std::nullopt)) : not_open();
+  return parts_ ? status_of(parts_->sync(std::nullopt)) : not_open();
 }
 
 Status WriteBackCache::sync(Volume volume) {
-  return parts_ ? status_of(parts_->cache->sync(volume)) : not_open();
+  return parts_ ? status_of(parts_->sync(volume)) : not_open();
 }
 
 Statistics WriteBackCache::statistics() const {
-  return parts_ ? parts_->cache->statistics() : Statistics{};
+  return parts_ ? parts_->statistics() : Statistics{};
 }
 
 }  // namespace varve::client

@@ -1,6 +1,7 @@
 #include "nbd/client/cache/write_back_loop.h"
 
-#include "nbd/client/cache/batch_commit.h"
+#include "nbd/client/group/members.h"
+#include "nbd/client/group/recover.h"
 
 namespace varve {
 namespace {
@@ -73,6 +74,30 @@ void WriteBackLoop::end_batch(SentBytes sent) {
   state_.has_update.notify_all();
 }
 
+Result<SentBytes> WriteBackLoop::commit_batch(const Members& members) {
+  std::vector<std::size_t> changed;
+  for (std::size_t volume = 0; volume < volumes_.size(); ++volume) {
+    if (!state_.logs.batch(volume).pieces().empty()) changed.push_back(volume);
+  }
+  VARVE_TRY(order_all(members, GroupBeginRequest{.round = round_}));
+  std::vector<SentBytes> sent(changed.size());
+  VARVE_TRY(in_parallel(changed.size(), [&](std::size_t i) -> Result<> {
+    RemoteVolume& volume = volumes_[changed[i]];
+    const Result<SentBytes> bytes = volume.send(state_.logs.batch(changed[i]), round_.writer);
+    if (!bytes) return with_context(volume.uri(), bytes.error());
+    sent[i] = *bytes;
+    return {};
+  }));
+  // No member is prepared until all have their data, so a half-sent batch is never in doubt.
+  VARVE_TRY(order_all(members, GroupSealRequest{.round = round_.id}));
+  VARVE_TRY(order_all(members, GroupDecideRequest{.round = round_.id}));
+  if (round_.is_partial) std::ignore = settle(members, round_.id, {});
+
+  SentBytes total;
+  for (const SentBytes& part : sent) total = {total.logical + part.logical, total.wire + part.wire};
+  return total;
+}
+
 Result<> WriteBackLoop::write_back(const ShardSet& touched) {
   const auto has_committed = [&](std::size_t shard) {
     return claims_.member(shard).state().group.last_batch == round_.id;
@@ -93,16 +118,11 @@ Result<> WriteBackLoop::write_back(const ShardSet& touched) {
   round_.is_partial = shards.size() < state_.shards.size();
   claims_.expect(shards, round_.id);
 
-  std::vector<BatchPart> parts;
-  for (std::size_t volume = 0; volume < volumes_.size(); ++volume) {
-    const PieceMap& pieces = state_.logs.batch(volume);
-    if (!pieces.pieces().empty()) parts.push_back({&volumes_[volume], &pieces});
-  }
   {
     const std::scoped_lock lock(state_.mutex);
     state_.last_error.reset();
   }
-  return commit_batch(members, round_, parts).map([this](SentBytes sent) { end_batch(sent); });
+  return commit_batch(members).map([this](SentBytes sent) { end_batch(sent); });
 }
 
 Result<bool> WriteBackLoop::step() {

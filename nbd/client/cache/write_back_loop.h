@@ -24,6 +24,9 @@ class WriteBackLoop {
   /// The shards of the batch, which is made if it is due. Empty if there is none.
   [[nodiscard]] ShardSet next_batch(const ShardSet& leaving);
   [[nodiscard]] Result<> write_back(const ShardSet& touched);
+  /// Takes the batch into a future epoch on each member, and then through a group commit. After a
+  /// failure the round is for resolve() to end.
+  [[nodiscard]] Result<SentBytes> commit_batch(const Members& members);
   void end_batch(SentBytes sent);
   void recover_from(const Error& error);
 

@@ -1,7 +1,6 @@
 #include "nbd/client/group/commit.h"
 
-#include "nbd/client/group/resolve.h"
-#include "nbd/client/group/shared_snapshots.h"
+#include "nbd/client/group/recover.h"
 
 namespace varve {
 namespace {

@@ -1,13 +1,12 @@
 #include "nbd/client/group/member.h"
 
+#include "nbd/protocol/wire/text.h"
 #include "store/api/limits.h"
 
 namespace varve {
 
 std::string address_of(const std::string& uri) {
-  std::string address = uri.substr(0, kMaxAddressBytes);
-  std::ranges::replace_if(address, [](char c) { return c < ' ' || c > '~'; }, '?');
-  return address;
+  return printable(uri.substr(0, kMaxAddressBytes));
 }
 
 GroupMember Member::as_recorded() const { return {state_.id, address_of(uri_)}; }

@@ -4,7 +4,6 @@
 
 #include <optional>
 #include <string>
-#include <vector>
 
 #include "nbd/client/control_client.h"
 #include "nbd/protocol/control/group_messages.h"

@@ -2,8 +2,11 @@
 
 #include <algorithm>
 #include <future>
+#include <map>
+#include <mutex>
 #include <random>
 
+#include "nbd/protocol/control/send_messages.h"
 #include "store/api/limits.h"
 
 namespace varve {
@@ -63,8 +66,9 @@ Result<> claim_all(const Members& members, std::chrono::milliseconds timeout) {
   for (Member* member : rest) {
     while (member->claim() == ClaimId{}) {
       if (std::chrono::steady_clock::now() > deadline) {
-        return member->with_context(
-            {Errc::busy, "another client does not let go of it; try again later"});
+        return member->with_context({Errc::busy,
+                                     "another client has the claim on this shard and has not "
+                                     "released it; try again later"});
       }
       VARVE_TRY(member->take_claim(term, /*waits=*/true));
     }
@@ -86,6 +90,32 @@ Round new_round(const Members& members) {
 Member* find_member(const Members& members, MemberId id) {
   const auto found = std::ranges::find(members, id, id_of);
   return found == members.end() ? nullptr : *found;
+}
+
+Result<std::set<Epoch>> shared_snapshots(const Members& members) {
+  std::mutex counting;
+  std::map<std::pair<Epoch, std::uint64_t>, std::size_t> holders;
+  const auto count_snapshots = [&](Member& member) -> Result<> {
+    for (std::optional from = Epoch{}; from;) {
+      const Result<HistoryReply> page = member.call(HistoryRequest{member.state().shard, *from});
+      VARVE_TRY(page);
+      const std::scoped_lock lock(counting);
+      for (const SnapshotInfo& one : page->snapshots) ++holders[{one.epoch, one.nonce}];
+      from = page->next;
+    }
+    return {};
+  };
+  VARVE_TRY(on_each(members, count_snapshots));
+  std::set<Epoch> shared;
+  for (const auto& [snapshot, count] : holders) {
+    if (count == members.size()) shared.insert(snapshot.first);
+  }
+  return shared;
+}
+
+Result<Epoch> last_shared_snapshot(const Members& members) {
+  return shared_snapshots(members).map(
+      [](const std::set<Epoch>& shared) { return shared.empty() ? Epoch{} : *shared.rbegin(); });
 }
 
 }  // namespace varve

@@ -3,6 +3,7 @@
 
 #include <functional>
 #include <memory>
+#include <set>
 #include <span>
 
 #include "nbd/client/group/member.h"
@@ -30,5 +31,11 @@ template <typename Request>
 [[nodiscard]] Round new_round(const Members& members);
 /// Null unless it is among them.
 [[nodiscard]] Member* find_member(const Members& members, MemberId id);
+
+/// The snapshots that the members made together, and all still keep. Snapshots that merely have the
+/// same number are not among them.
+[[nodiscard]] Result<std::set<Epoch>> shared_snapshots(const Members& members);
+/// Zero if there is none.
+[[nodiscard]] Result<Epoch> last_shared_snapshot(const Members& members);
 
 }  // namespace varve

@@ -1,11 +1,11 @@
 #include "nbd/protocol/control/field_types.h"
 
 #include <array>
-#include <charconv>
 #include <climits>
 #include <cmath>
 #include <ctime>
 
+#include "nbd/protocol/wire/text.h"
 #include "store/api/limits.h"
 
 namespace varve {
@@ -39,7 +39,8 @@ void named_field(JsonCodec& codec, std::string_view key, Enum& item,
   if (found != names.end()) {
     item = static_cast<Enum>(found - names.begin());
   } else {
-    codec.check(fail(Errc::unsupported, "this release knows no {} {}", key, quote(name)));
+    codec.check(
+        fail(Errc::unsupported, "this release of varve does not know the {} {}", key, quote(name)));
   }
 }
 
@@ -74,11 +75,9 @@ Result<SnapshotName> parse_snapshot_name(std::string_view text) {
 
 Result<CompressionChoice> parse_compression(std::string_view word) {
   if (constexpr std::string_view kZstd = "zstd:"; word.starts_with(kZstd)) {
-    std::uint8_t level = 0;
-    const char* end = std::from_chars(word.begin() + kZstd.size(), word.end(), level).ptr;
-    if (end == word.end() && level > 0 && level <= Packing::kMaxZstdLevel) {
+    const std::uint8_t level = whole_number<std::uint8_t>(word.substr(kZstd.size())).value_or(0);
+    if (level > 0 && level <= Packing::kMaxZstdLevel)
       return CompressionChoice{Compression::zstd, level};
-    }
     return fail(Errc::invalid, "{} has no level from 1 to {}; give one as in zstd:9", quote(word),
                 Packing::kMaxZstdLevel);
   }

@@ -7,7 +7,6 @@
 // - Nothing throws. The first mistake is remembered, and becomes the result.
 #pragma once
 
-#include <algorithm>
 #include <map>
 #include <memory>
 #include <nlohmann/json_fwd.hpp>

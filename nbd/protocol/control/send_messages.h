@@ -9,6 +9,7 @@ struct HistoryReply {
   /// The store's id.
   std::string store;
   std::string shard;
+  /// Ascending, and on the last page up to the HCE.
   std::vector<SnapshotInfo> snapshots;
   /// Where the next page starts, if there is one.
   std::optional<Epoch> next;

@@ -138,7 +138,7 @@ std::string explain_tls_failure(gnutls_session_t session, int status) {
   std::string reason = gnutls_strerror(status);
   const char* alert = gnutls_alert_get_name(gnutls_alert_get(session));
   if (status == GNUTLS_E_FATAL_ALERT_RECEIVED && alert != nullptr) {
-    reason = fmt::format("the other side says: {}", alert);
+    reason = fmt::format("the peer sent the alert: {}", alert);
   }
   gnutls_datum_t verdict{};
   if (status == GNUTLS_E_CERTIFICATE_VERIFICATION_ERROR &&

@@ -7,7 +7,6 @@
 #include <unistd.h>
 
 #include <array>
-#include <cerrno>
 #include <cstdlib>
 #include <vector>
 
@@ -57,11 +56,15 @@ struct TlsClientSession::Credentials {
   std::array<gnutls_typed_vdata_st, 2> demands{};
 };
 
+Failure stayed_silent(std::chrono::milliseconds time) {
+  return fail(Errc::closed, "the server did not answer within {:g} s",
+              std::chrono::duration<double>(time).count());
+}
+
 Result<> await_server(const Descriptor& socket, short events, std::chrono::milliseconds timeout) {
   pollfd waiting{socket.get(), events, 0};
   if (::poll(&waiting, 1, static_cast<int>(timeout.count())) != 0) return {};
-  return fail(Errc::closed, "the server did not answer within {:g} s",
-              std::chrono::duration<double>(timeout).count());
+  return stayed_silent(timeout);
 }
 
 Result<TlsClientSession> TlsClientSession::create(const TlsClientSettings& settings) {
@@ -130,7 +133,7 @@ Result<> TlsClientSession::use_certificates(const TlsClientSettings& settings) {
       gnutls_credentials_set(get(), GNUTLS_CRD_CERTIFICATE, own.certificates.get()));
 }
 
-Result<> TlsClientSession::shake_hands(Descriptor socket, std::chrono::milliseconds timeout) {
+Result<> TlsClientSession::handshake(Descriptor socket, std::chrono::milliseconds timeout) {
   socket_ = std::move(socket);
   gnutls_transport_set_int(get(), socket_.get());
   gnutls_handshake_set_timeout(get(), 0);

@@ -29,6 +29,7 @@ struct TlsClientSettings {
   bool verifies_server = true;
 };
 
+[[nodiscard]] Failure stayed_silent(std::chrono::milliseconds time);
 /// Waits for poll()'s `events`. Fails with Errc::closed after `timeout`.
 [[nodiscard]] Result<> await_server(const Descriptor& socket, short events,
                                     std::chrono::milliseconds timeout);
@@ -39,7 +40,7 @@ class TlsClientSession {
   [[nodiscard]] static Result<TlsClientSession> create(const TlsClientSettings& settings);
 
   /// `timeout` is how long the server may stay silent.
-  [[nodiscard]] Result<> shake_hands(Descriptor socket, std::chrono::milliseconds timeout);
+  [[nodiscard]] Result<> handshake(Descriptor socket, std::chrono::milliseconds timeout);
   [[nodiscard]] gnutls_session_int* get() const { return session_.get(); }
   [[nodiscard]] const Descriptor& socket() const { return socket_; }
 

@@ -21,7 +21,7 @@ class KeyCredentials final : public TlsCredentials {
   ~KeyCredentials() override { gnutls_psk_free_server_credentials(credentials_); }
 
  private:
-  int lend_to(gnutls_session_t session) const override {
+  int install_in(gnutls_session_t session) const override {
     gnutls_session_set_ptr(session, &keys_);
     return gnutls_credentials_set(session, GNUTLS_CRD_PSK, credentials_);
   }
@@ -47,7 +47,7 @@ class CertificateCredentials final : public TlsCredentials {
   [[nodiscard]] std::string warning() const override { return certificates_.warning(); }
 
  private:
-  int lend_to(gnutls_session_t session) const override {
+  int install_in(gnutls_session_t session) const override {
     static std::string client_purpose = GNUTLS_KP_TLS_WWW_CLIENT;
     static gnutls_typed_vdata_st purpose{GNUTLS_DT_KEY_PURPOSE_OID, datum_of(client_purpose).data,
                                          0};
@@ -80,7 +80,7 @@ Result<TlsSession> TlsCredentials::new_session() const {
   int status = gnutls_init(&made, GNUTLS_SERVER | GNUTLS_NONBLOCK | GNUTLS_NO_TICKETS);
   TlsSession session(status == 0 ? made : nullptr, gnutls_deinit);
   if (status == 0) status = gnutls_priority_set_direct(made, kPriorities, nullptr);
-  if (status == 0) status = lend_to(made);
+  if (status == 0) status = install_in(made);
   if (status != 0) return fail(Errc::io, "cannot set up TLS: {}", gnutls_strerror(status));
   gnutls_handshake_set_max_packet_length(made, kMaxHandshakeBytes);
   gnutls_handshake_set_timeout(made, 0);  // The connection has its own limit.

@@ -35,7 +35,7 @@ class TlsCredentials {
 
  private:
   /// Returns a GnuTLS status.
-  [[nodiscard]] virtual int lend_to(gnutls_session_int* session) const = 0;
+  [[nodiscard]] virtual int install_in(gnutls_session_int* session) const = 0;
 };
 
 }  // namespace varve

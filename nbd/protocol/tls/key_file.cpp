@@ -4,19 +4,19 @@
 #include <unistd.h>
 
 #include <algorithm>
-#include <array>
 #include <cerrno>
-#include <charconv>
 #include <locale>
 #include <optional>
 
 #include "iouring/descriptor.h"
+#include "iouring/small_file.h"
+#include "nbd/protocol/wire/text.h"
 
 namespace varve {
 namespace {
 
 constexpr std::string_view kUtf8Mark = "\xEF\xBB\xBF";
-constexpr const char* kKeyFileFix = "'psktool -u USER -p FILE' adds a good line";
+constexpr const char* kKeyFileFix = "add a key with 'psktool -u USER -p FILE'";
 
 /// Windows PowerShell writes UTF-16, and marks it.
 Result<std::string> as_utf8(std::string_view contents) {
@@ -37,14 +37,11 @@ Result<std::string> as_utf8(std::string_view contents) {
   if (contents.size() % 2 != 0 ||
       Converter().out(state, units.data(), units.data() + units.size(), read, text.data(),
                       text.data() + text.size(), written) != Converter::ok) {
-    return fail(Errc::invalid, "it is marked as UTF-16, but is not; save it as UTF-8");
+    return fail(
+        Errc::invalid,
+        "it starts with a UTF-16 byte-order mark, but is not valid UTF-16; save it as UTF-8");
   }
   return std::string(text.data(), written);
-}
-
-std::string_view without_blanks(std::string_view text) {
-  text.remove_prefix(std::min(text.find_first_not_of(" \t"), text.size()));
-  return text.substr(0, text.find_last_not_of(" \t") + 1);
 }
 
 std::string_view take_line(std::string_view& rest) {
@@ -69,8 +66,7 @@ std::optional<std::string> encoded_user(std::string_view line) {
   if (digits.empty() || digits.size() % 2 != 0 || !is_hexadecimal(digits)) return std::nullopt;
   std::string user;
   for (std::size_t at = 0; at < digits.size(); at += 2) {
-    unsigned char letter = 0;
-    std::from_chars(&digits[at], &digits[at + 1] + 1, letter, 16);
+    const unsigned letter = whole_number<unsigned>(digits.substr(at, 2), 16).value_or(0);
     if (letter < ' ') return std::nullopt;
     user += static_cast<char>(letter);
   }
@@ -133,17 +129,9 @@ Result<PresharedKeys> parse_key_file(std::string_view contents) {
 Result<PresharedKeys> read_key_file(const std::string& path) {
   const Descriptor file(::open(path.c_str(), O_RDONLY | O_CLOEXEC));
   if (!file) return system_failure(errno, "open the key file", path);
-  std::string contents;
-  std::array<char, 4096> block{};
-  while (contents.size() <= kMaxKeyFileBytes) {
-    const ssize_t count = ::read(file.get(), block.data(), block.size());
-    if (count < 0) return system_failure(errno, "read the key file", path);
-    if (count == 0) break;
-    contents.append(block.data(), static_cast<std::size_t>(count));
-  }
-  Result<PresharedKeys> keys = parse_key_file(contents);
+  Result<PresharedKeys> keys = read_text(file, kMaxKeyFileBytes).and_then(parse_key_file);
   if (keys) return keys;
-  return fail(Errc::invalid, "cannot use the key file {}: {}", quote_path(path),
+  return fail(keys.error().code, "cannot use the key file {}: {}", quote_path(path),
               keys.error().message);
 }
 

@@ -53,7 +53,7 @@ enum class OptionReply : std::uint32_t {
   too_big = 0x80000009,
 };
 
-enum class Info : std::uint16_t { size_and_flags = 0, name = 1, description = 2, block_size = 3 };
+enum class Info : std::uint16_t { size_and_flags = 0, name = 1, block_size = 3 };
 
 namespace export_flag {
 inline constexpr std::uint16_t kHasFlags = 1U << 0U;

@@ -63,7 +63,7 @@ Result<> check_request(const Request& request, ExportProperties properties) {
                 request.offset, properties.size);
   }
   if (command == Command::block_status && request.length == 0) {
-    return fail(Errc::invalid, "an empty range has no status");
+    return fail(Errc::invalid, "a block status request must not have a length of zero");
   }
   return {};
 }

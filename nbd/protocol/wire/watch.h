@@ -28,4 +28,9 @@ struct ExportState {
 [[nodiscard]] Message encode_export_state(const ExportState& state);
 [[nodiscard]] std::optional<ExportState> parse_export_state(Bytes bytes);
 
+/// `+writer/ID/NAME` is the export NAME for a client that reconnects. Opening it ends the older
+/// connection with the same ID and volume. No change of the new connection is applied before the
+/// last one that the server has taken from the old.
+inline constexpr std::string_view kWriterExportPrefix = "+writer/";
+
 }  // namespace varve::wire

@@ -27,10 +27,6 @@ Answer<std::string> dispatch(Job& job, std::string_view request) {
 
 }  // namespace
 
-Controller::Controller(Executor& executor, Store& store, Scheduler& scheduler,
-                       ControllerOptions options)
-    : executor_(executor), store_(store), scheduler_(scheduler), options_(std::move(options)) {}
-
 Task<std::string> Controller::execute(std::string request, Caller caller) {
   Job job{executor_, store_, scheduler_, options_, instance_, caller};
   Result<std::string> reply = co_await dispatch(job, request);

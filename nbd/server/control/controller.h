@@ -8,21 +8,11 @@
 #include <functional>
 #include <string>
 
-#include "nbd/server/activity.h"
+#include "nbd/server/options.h"
+#include "nbd/server/traffic.h"
 #include "store/schedule/scheduler.h"
 
 namespace varve {
-
-/// Whoever waits for a reply.
-struct Caller {
-  /// Takes an encoded ProgressMessage.
-  std::function<void(std::string)> progress = [](const std::string& /*message*/) {};
-  std::function<bool()> is_gone = [] { return false; };
-  /// Holds an object until the caller has gone, or the next one takes its place.
-  std::function<void(std::shared_ptr<void>)> keep = [](const std::shared_ptr<void>& /*kept*/) {};
-  /// Whether this process may create and overwrite files on the caller's word.
-  bool may_name_files = false;
-};
 
 struct ControllerOptions {
   /// How long `stat` waits for its figures to become exact. Zero for a store that was not started.
@@ -37,7 +27,8 @@ struct ControllerOptions {
 
 class Controller {
  public:
-  Controller(Executor& executor, Store& store, Scheduler& scheduler, ControllerOptions options);
+  Controller(Executor& executor, Store& store, Scheduler& scheduler, ControllerOptions options)
+      : executor_(executor), store_(store), scheduler_(scheduler), options_(std::move(options)) {}
 
   /// Takes any bytes, and always gives one JSON object. Calls may overlap.
   Task<std::string> execute(std::string request, Caller caller);

@@ -9,7 +9,8 @@ Result<ShardEpochs> epochs_now(const Store& store, const std::string& name) {
 
 Answer<CommitReply> handle_commit(Job& job, const CommitRequest& request) {
   if (request.flush_only && (request.sync || !request.label.empty())) {
-    co_return fail(Errc::invalid, "a flush-only commit makes no snapshot to sync or to label");
+    co_return fail(Errc::invalid,
+                   "a flush-only commit makes no snapshot, so it cannot have --sync or a label");
   }
   const CommitOptions options{request.epoch, request.label, request.flush_only};
   const Result<CommitOutcome> outcome =

@@ -5,21 +5,6 @@
 namespace varve {
 namespace {
 
-/// Gives a claim back when its connection ends.
-class ClaimGuard {
- public:
-  ClaimGuard(Claims& claims, std::string shard, ClaimId claim)
-      : claims_(claims), shard_(std::move(shard)), claim_(claim) {}
-  ClaimGuard(const ClaimGuard&) = delete;
-  ClaimGuard& operator=(const ClaimGuard&) = delete;
-  ~ClaimGuard() { claims_.release(shard_, claim_); }
-
- private:
-  Claims& claims_;
-  std::string shard_;
-  ClaimId claim_;
-};
-
 Result<MemberState> member_state(const Job& job, const std::string& name) {
   const Result<ShardInfo> shard = job.store.shard_summary(name);
   VARVE_TRY(shard);
@@ -72,9 +57,11 @@ Answer<MemberState> handle_group_claim(Job& job, const GroupClaimRequest& reques
   Claims& claims = job.scheduler.claims();
   const ClaimId claim = co_await claims.take(shard->name, term, request.wait ? term : Duration{});
   if (claim == ClaimId{}) co_return member_state(job, request.shard);
-  job.caller.keep(std::make_shared<ClaimGuard>(claims, shard->name, claim));
-  // What the holder sees must not be taken back by a crash.
   const ClaimHolder holder{shard->name, claim};
+  // The claim is given back when the connection ends.
+  job.caller.keep(
+      {nullptr, [&claims, holder](void*) { claims.release(holder.shard, holder.claim); }});
+  // What the holder sees must not be taken back by a crash.
   Result<MemberState> state =
       co_await as_holder(job, holder, job.store.flush(request.shard, std::nullopt));
   if (!state) claims.release(shard->name, claim);

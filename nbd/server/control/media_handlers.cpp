@@ -57,8 +57,8 @@ Answer<CheckReply> handle_scrub(Job& job, const ScrubRequest& /*request*/) {
 Answer<StoreInfo> handle_mirror_attach(Job& job, const MirrorAttachRequest& request) {
   if (!job.caller.may_name_files || !job.options.attach_mirror) {
     co_return fail(Errc::not_permitted,
-                   "a server writes to a new path only for root and for its own user; run this as "
-                   "one of them, or stop the server");
+                   "a server attaches a mirror only for root and for its own user; run this as one "
+                   "of them, or stop the server");
   }
   TaskGroup attaching(job.executor);
   attaching.spawn(job.options.attach_mirror(request.path, request.force));

@@ -1,7 +1,8 @@
-#include <fstream>
 #include <set>
 
+#include "iouring/small_file.h"
 #include "nbd/protocol/control/query_messages.h"
+#include "nbd/protocol/wire/text.h"
 #include "nbd/server/control/handlers.h"
 
 namespace varve {
@@ -26,13 +27,8 @@ VolumeFilter volumes_named(const Store& store, const std::string& name) {
 }
 
 /// Empty for a remote peer, or one that this process cannot see.
-std::string program_of(const Peer& peer) {
-  std::string name;
-  if (peer.credentials) {
-    std::getline(std::ifstream(fmt::format("/proc/{}/comm", peer.credentials->pid)), name);
-  }
-  std::ranges::replace_if(name, [](char c) { return c < ' ' || c > '~'; }, '?');
-  return name;
+std::string program_name(const Peer& peer) {
+  return peer.credentials ? printable(program_of(peer.credentials->pid)) : "";
 }
 
 bool is_client_of(const ClientInfo& client, const VolumeFilter& volumes) {
@@ -48,7 +44,7 @@ std::vector<ClientEntry> clients_of(const Job& job, const VolumeFilter& volumes)
     const std::string name = to_string(client.opened);
     const auto [place, is_new] = positions.try_emplace({client.peer.name, name}, entries.size());
     if (is_new) {
-      entries.push_back({name, client.peer.name, program_of(client.peer), iso_time(client.since),
+      entries.push_back({name, client.peer.name, program_name(client.peer), iso_time(client.since),
                          client.peer.is_authenticated});
     }
     ++entries[place->second].count;
@@ -164,8 +160,9 @@ Answer<StatReply> handle_stat(Job& job, const StatRequest& request) {
 
 Answer<TrafficReply> handle_traffic(Job& job, const TrafficRequest& request) {
   if (!job.options.activity) {
-    co_return fail(Errc::not_found,
-                   "no server has the store, so it has no rates; leave out --watch");
+    co_return fail(
+        Errc::not_found,
+        "no server has the store open, so there are no rates to show; leave out --watch");
   }
   const Activity activity = job.options.activity();
   ByOperation<RequestTotals> totals = activity.traffic->totals();

@@ -13,7 +13,8 @@ Result<VolumeInfo> find_volume(const Store& store, const std::string& name) {
 
 Answer<VolumeInfo> handle_create(Job& job, const CreateRequest& request) {
   if (request.settings != request.settings.only(Setting::Scope::volume)) {
-    co_return fail(Errc::invalid, "create takes no settings of a shard; use set for those");
+    co_return fail(Errc::invalid,
+                   "'create' does not accept the settings of a shard; change those with 'set'");
   }
   const CreateOptions options{request.volume, request.size_bytes, request.shard, request.settings,
                               request.incomplete};

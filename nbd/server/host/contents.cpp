@@ -11,13 +11,13 @@
 #include <cstdlib>
 #include <cstring>
 #include <filesystem>
-#include <fstream>
 #include <limits>
 #include <memory>
 #include <vector>
 
 #include "iouring/buffer.h"
 #include "iouring/descriptor.h"
+#include "iouring/small_file.h"
 #include "nbd/server/host/identity.h"
 
 namespace varve {
@@ -137,10 +137,9 @@ std::string loop_device_on(const std::string& path) {
   std::error_code error;
   for (std::filesystem::directory_iterator device("/sys/block", error), end; device != end;
        device.increment(error)) {
-    std::ifstream backing(device->path() / "loop/backing_file");
     std::string loop = "/dev" / device->path().filename();
-    std::string shown;
-    if (std::getline(backing, shown) && is_backed_by(loop, shown, path)) return loop;
+    const std::string shown = first_line_of(device->path() / "loop/backing_file");
+    if (!shown.empty() && is_backed_by(loop, shown, path)) return loop;
   }
   return "";
 }

@@ -14,9 +14,9 @@ class ControlListeners {
  public:
   ControlListeners(Ring& ring, EventSink report) : ring_(ring), report_(std::move(report)) {}
 
-  /// Returns the same device, with a control socket that ends when the device is destroyed. `file`
-  /// is its descriptor, or -1 if it has none.
-  [[nodiscard]] std::unique_ptr<Device> listen_for(std::unique_ptr<Device> device, int file);
+  /// Opens a control socket that ends when the device is destroyed. `file` is the device's
+  /// descriptor, or -1 if it has none.
+  void listen_for(Device& device, int file);
 
   /// Until this is called, commands can connect but get no answer.
   void begin_serving(Server& server);
@@ -27,7 +27,6 @@ class ControlListeners {
   [[nodiscard]] bool admits(const PeerCredentials& peer) const;
 
  private:
-  class ListeningDevice;
   struct Slot;
 
   Ring& ring_;

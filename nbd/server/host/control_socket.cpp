@@ -6,6 +6,7 @@
 #include <fstream>
 
 #include "iouring/ceph/rbd_image.h"
+#include "nbd/server/control_export.h"
 #include "nbd/server/host/identity.h"
 #include "nbd/server/host/permission.h"
 

@@ -45,7 +45,8 @@ Result<> Endpoints::open(std::vector<ListenPlan> plans) {
     if (!bound) {
       if (bound.error().code != Errc::unsupported || !is_supervised()) return bound;
       report_(Severity::warning,
-              fmt::format("{}; serving without it until it comes", bound.error().message));
+              fmt::format("{}; serving without that address until it becomes available",
+                          bound.error().message));
     }
     if (is_supervised() && (!bound || !plan.choices.empty())) late_.push_back(std::move(plan));
   }

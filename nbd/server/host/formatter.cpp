@@ -1,12 +1,60 @@
 #include "nbd/server/host/formatter.h"
 
-#include "nbd/server/host/ceph_store.h"
+#include <algorithm>
+
+#include "iouring/device.h"
 #include "nbd/server/host/control_socket.h"
 #include "nbd/server/host/identity.h"
-#include "nbd/server/host/null_device.h"
 
 namespace varve {
 namespace {
+
+/// Stands in for a target and keeps nothing. Formatting it shows whether the engine accepts a
+/// layout, before the target's old contents are given up.
+class NullDevice final : public Device {
+ public:
+  NullDevice(std::string name, std::uint64_t size) : name_(std::move(name)), size_(size) {}
+
+  [[nodiscard]] const std::string& name() const override { return name_; }
+  [[nodiscard]] std::uint64_t size() const override { return size_; }
+  [[nodiscard]] std::uint32_t read_alignment() const override { return 1; }
+  [[nodiscard]] bool is_thin() const override { return false; }
+
+  Task<Result<std::size_t>> read(std::uint64_t /*offset*/, MutableBytes into) override {
+    std::ranges::fill(into, std::byte{});
+    co_return into.size();
+  }
+  Task<Result<std::size_t>> write(std::uint64_t /*offset*/, Bytes from) override {
+    co_return from.size();
+  }
+  Task<Result<>> sync() override { co_return Result<>(); }
+  Task<Result<>> reserve(std::uint64_t /*offset*/, std::uint64_t /*length*/) override {
+    return sync();
+  }
+  Task<Result<>> discard(std::uint64_t /*offset*/, std::uint64_t /*length*/) override {
+    return sync();
+  }
+  Task<Result<>> grow(std::uint64_t /*size*/) override { return sync(); }
+
+ private:
+  std::string name_;
+  std::uint64_t size_;
+};
+
+Result<> check_is_blank(Ring& ring, RbdImage& image) {
+  const Result<bool> has_store = ring.run(Store::is_present(image));
+  VARVE_TRY(has_store);
+  const Result<bool> has_data = *has_store ? true : image.holds_data();
+  VARVE_TRY(has_data);
+  if (!*has_data) return {};
+  return fail(Errc::exists, "{} already holds {}; 'varve format --force' would erase it",
+              quote_path(image.name()), *has_store ? "a Varve store" : "data");
+}
+
+Task<Result<>> dry_run(Ring& ring, std::string path, FormatOptions layout) {
+  NullDevice null_device(std::move(path), layout.size_bytes);
+  co_return co_await Store::format(ring, null_device, layout);
+}
 
 Result<std::unique_ptr<Target>> lock_for_format(Ring& ring, const std::string& path, bool force) {
   // Whoever has a device is likely to have mounted it; whoever has a file is another command.
@@ -47,8 +95,8 @@ Result<StoreInfo> format_in_ceph(Ring& ring, const FormatPlan& plan) {
 
 Task<Result<>> format_target(Ring& ring, Target& target, FormatOptions layout, bool wipe) {
   if (layout.size_bytes == 0) layout.size_bytes = target.device().size();
-  NullDevice null_device(target.device().name(), layout.size_bytes);
-  VARVE_CO_TRY(co_await Store::format(ring, null_device, layout));
+  Task<Result<>> trial = dry_run(ring, target.device().name(), layout);
+  VARVE_CO_TRY(co_await trial);
   VARVE_CO_TRY(co_await target.make_room(layout.size_bytes));
   VARVE_CO_TRY(co_await target.clear(wipe, layout.size_bytes));
   co_return co_await Store::format(ring, target.device(), layout);
@@ -84,6 +132,34 @@ Result<StoreInfo> format_store(Ring& ring, const FormatPlan& plan) {
   (*target)->keep();
   if (*mirror) (*mirror)->keep();
   return info;
+}
+
+Failure ceph_takes_no_mirror() {
+  return fail(Errc::invalid,
+              "a Ceph image cannot be half of a mirror; Ceph replicates the image itself, and "
+              "'varve send' can copy it elsewhere");
+}
+
+Result<std::unique_ptr<Device>> format_image(Ring& ring, const FormatPlan& plan,
+                                             RbdOptions options) {
+  FormatOptions layout = plan.layout;
+  if (layout.size_bytes != 0) VARVE_TRY(ring.run(dry_run(ring, plan.path, layout)));
+  options.create_bytes = layout.size_bytes;
+  Result<std::unique_ptr<RbdImage>> opened = RbdImage::open(ring, plan.path, options);
+  if (!opened && opened.error().code == Errc::not_found) {
+    return fail(Errc::not_found, "the new image {} needs a size; add one, such as --size 100G",
+                quote_path(plan.path));
+  }
+  if (!opened) return failure_of(opened);
+  RbdImage& image = **opened;
+  if (!plan.force) VARVE_TRY(check_is_blank(ring, image));
+  if (layout.size_bytes == 0) {
+    layout.size_bytes = image.size();
+    VARVE_TRY(ring.run(dry_run(ring, plan.path, layout)));
+  }
+  if (plan.force) VARVE_TRY(ring.run(image.discard(0, image.size())));
+  VARVE_TRY(ring.run(Store::format(ring, image, layout)));
+  return std::move(*opened);
 }
 
 }  // namespace varve

@@ -3,6 +3,7 @@
 
 #include <string>
 
+#include "iouring/ceph/rbd_image.h"
 #include "nbd/server/host/store_opener.h"
 #include "nbd/server/host/target.h"
 
@@ -22,5 +23,13 @@ struct FormatPlan {
 
 /// Writes an empty store to a target that has been vetted. `wipe` is as for Target::clear().
 Task<Result<>> format_target(Ring& ring, Target& target, FormatOptions layout, bool wipe);
+
+/// Makes a store in a Ceph image, and the image itself if it is missing.
+/// Unless forced, fails with Errc::exists if the image holds anything.
+/// Returns it still locked.
+[[nodiscard]] Result<std::unique_ptr<Device>> format_image(Ring& ring, const FormatPlan& plan,
+                                                           RbdOptions options = {});
+
+[[nodiscard]] Failure ceph_takes_no_mirror();
 
 }  // namespace varve

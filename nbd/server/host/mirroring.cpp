@@ -2,8 +2,8 @@
 
 #include <algorithm>
 
-#include "nbd/server/host/ceph_store.h"
 #include "nbd/server/host/contents.h"
+#include "nbd/server/host/formatter.h"
 #include "nbd/server/host/identity.h"
 #include "nbd/server/host/store_location.h"
 #include "nbd/server/host/target.h"
@@ -64,14 +64,15 @@ Task<Result<>> attach_path(Ring& ring, Store& store, HostOptions host, std::stri
   if (!locked) co_return failure_of(locked);
   Target& target = **locked;
   if (!force) {
-    const std::string way_out =
+    const std::string advice =
         fmt::format("{}name another path, or pass --force to erase it",
                     holds_store(path) ? "it may have writes that this store lacks, so " : "");
-    VARVE_CO_TRY(co_await target.check_is_blank(way_out));
+    VARVE_CO_TRY(co_await target.check_is_blank(advice));
   }
   VARVE_CO_TRY(co_await target.make_room(info.size_bytes));
   VARVE_CO_TRY(co_await target.clear(force, info.size_bytes));
-  const Result<> attached = co_await store.attach_mirror(host.adopt(target.release()));
+  host.on_file(target.device());
+  const Result<> attached = co_await store.attach_mirror(target.release());
   if (attached) target.keep();
   // A store that had no mirror must not go on missing one.
   const std::optional<HalfInfo> added = half_at(store.info(), path);

@@ -12,6 +12,8 @@
 #include <memory>
 #include <sstream>
 
+#include "iouring/small_file.h"
+
 namespace varve {
 namespace {
 
@@ -23,10 +25,8 @@ std::filesystem::path sysfs_folder_of(dev_t device) {
 std::vector<std::filesystem::path> devices_directly_beneath(const std::filesystem::path& device) {
   std::error_code error;
   if (std::filesystem::exists(device / "partition", error)) return {device.parent_path()};
-  std::string file;
   struct stat status{};
-  if (std::getline(std::ifstream(device / "loop/backing_file"), file) &&
-      ::stat(file.c_str(), &status) == 0) {
+  if (::stat(first_line_of(device / "loop/backing_file").c_str(), &status) == 0) {
     return {sysfs_folder_of(S_ISBLK(status.st_mode) ? status.st_rdev : status.st_dev)};
   }
   return {std::filesystem::directory_iterator(device / "slaves", error), {}};

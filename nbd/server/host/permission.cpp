@@ -59,10 +59,6 @@ std::optional<PeerCredentials> credentials_of(int socket) {
   return peer;
 }
 
-bool is_root_or_self(const PeerCredentials& peer) {
-  return peer.uid == 0 || peer.uid == ::geteuid();
-}
-
 // The order is that of acl(5): the owner, a named user, the groups, and only then everyone else.
 bool may_write(const PeerCredentials& peer, int file) {
   struct stat status{};

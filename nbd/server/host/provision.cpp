@@ -4,21 +4,20 @@
 
 #include <algorithm>
 
-#include "nbd/server/host/ceph_store.h"
 #include "nbd/server/host/formatter.h"
 #include "nbd/server/host/store_location.h"
 
 namespace varve {
 namespace {
 
-constexpr std::uint64_t kLeastRoomyBytes = 4 * kGiB;
+constexpr std::uint64_t kLeastStoreSizeBytes = 4 * kGiB;
 /// Half of the largest file that ext4 has.
-constexpr std::uint64_t kMostRoomyBytes = 8192 * kGiB;
+constexpr std::uint64_t kMostStoreSizeBytes = 8192 * kGiB;
 
 std::uint64_t volume_bytes_of(const ServePlan& plan) {
   std::uint64_t bytes = 0;
   for (const CreateOptions& volume : plan.volumes) {
-    bytes += std::min(volume.size_bytes, kMostRoomyBytes);
+    bytes += std::min(volume.size_bytes, kMostStoreSizeBytes);
   }
   return bytes;
 }
@@ -27,8 +26,8 @@ FormatOptions layout_for(const FileDevice& device, const ServePlan& plan) {
   if (device.size() != 0) return {};
   struct statvfs host{};
   const bool known = ::fstatvfs(device.descriptor(), &host) == 0 && host.f_blocks != 0;
-  return {.size_bytes = roomy_store_bytes(volume_bytes_of(plan),
-                                          known ? host.f_blocks * host.f_frsize : kMostRoomyBytes)};
+  return {.size_bytes = default_store_bytes(
+              volume_bytes_of(plan), known ? host.f_blocks * host.f_frsize : kMostStoreSizeBytes)};
 }
 
 /// The file stays locked from here into the store, so nobody sees it half made.
@@ -62,12 +61,13 @@ Result<std::unique_ptr<Store>> open_or_make_in_ceph(Ring& ring, const ServePlan&
   VARVE_TRY(plan.may_make_store);
   FormatPlan blank{.path = plan.path};
   if (is_missing) {
-    blank.layout.size_bytes = roomy_store_bytes(volume_bytes_of(plan), kMostRoomyBytes);
+    blank.layout.size_bytes = default_store_bytes(volume_bytes_of(plan), kMostStoreSizeBytes);
   }
   Result<std::unique_ptr<Device>> image = format_image(ring, blank, host.images);
   if (!image) return failure_of(image);
   host.engine.report(Severity::info, fmt::format("made the store {}", quote_path(plan.path)));
-  return ring.run(Store::open(ring, host.adopt_image(std::move(*image)), host.engine));
+  host.on_image(**image);
+  return ring.run(Store::open(ring, std::move(*image), host.engine));
 }
 
 bool may_need_format(Ring& ring, const std::string& path) {
@@ -78,9 +78,10 @@ bool may_need_format(Ring& ring, const std::string& path) {
 
 }  // namespace
 
-std::uint64_t roomy_store_bytes(std::uint64_t volume_bytes, std::uint64_t host_bytes) {
-  const std::uint64_t wanted = std::min(4 * std::min(volume_bytes, kMostRoomyBytes), host_bytes);
-  return std::clamp(wanted / kMiB * kMiB, kLeastRoomyBytes, kMostRoomyBytes);
+std::uint64_t default_store_bytes(std::uint64_t volume_bytes, std::uint64_t host_bytes) {
+  const std::uint64_t wanted =
+      std::min(4 * std::min(volume_bytes, kMostStoreSizeBytes), host_bytes);
+  return std::clamp(wanted / kMiB * kMiB, kLeastStoreSizeBytes, kMostStoreSizeBytes);
 }
 
 Result<std::unique_ptr<Store>> open_or_make_store(Ring& ring, const ServePlan& plan,

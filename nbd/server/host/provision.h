@@ -8,7 +8,8 @@ namespace varve {
 
 /// The size of a sparse store for volumes of this size in all: four times as much, to leave room
 /// for snapshots, but at least 4 GiB, and no more than the host's file system or 8 TiB.
-[[nodiscard]] std::uint64_t roomy_store_bytes(std::uint64_t volume_bytes, std::uint64_t host_bytes);
+[[nodiscard]] std::uint64_t default_store_bytes(std::uint64_t volume_bytes,
+                                                std::uint64_t host_bytes);
 
 /// Like open_store(). If the plan has volumes, a path that is missing or blank is formatted first,
 /// unless the real store may only be out of sight.

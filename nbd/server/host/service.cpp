@@ -11,7 +11,6 @@
 #include "nbd/server/host/control_socket.h"
 #include "nbd/server/host/identity.h"
 #include "nbd/server/host/mirroring.h"
-#include "nbd/server/host/permission.h"
 #include "nbd/server/host/provision.h"
 #include "nbd/server/host/shutdown.h"
 #include "nbd/server/host/store_location.h"
@@ -41,31 +40,19 @@ Task<> outlast_file_systems(Executor& executor, ShutdownPlan plan, const EventSi
 
 /// The path of a half that the store lacks, and that leads nowhere. Empty if there is none.
 std::string absent_mirror(const Store& store) {
-  for (const HalfInfo& copy : store.info().halves) {
-    if (copy.state == HalfInfo::State::missing && identity_of(copy.path).empty()) return copy.path;
+  for (const HalfInfo& half : store.info().halves) {
+    if (half.state == HalfInfo::State::missing && identity_of(half.path).empty()) return half.path;
   }
   return "";
 }
 
-bool lacks_a_copy(const Store& store) {
+bool lacks_a_half(const Store& store) {
   return std::ranges::count(store.info().halves, HalfInfo::State::missing, &HalfInfo::state) > 0;
 }
 
 Task<> stop_when_unused(Server& server, StopSignal& stop) {
   co_await server.await_no_clients();
   stop.cancel();
-}
-
-Task<std::string> answer(Controller& controller, std::string request, ControlCall& call) {
-  Caller caller;
-  caller.progress = [&call](std::string text) { call.progress(std::move(text)); };
-  caller.is_gone = [&call] { return call.is_cancelled(); };
-  caller.keep = [&call](std::shared_ptr<void> object) { call.keep(std::move(object)); };
-  const Peer& peer = call.caller();
-  // What comes in TLS may have been passed on from elsewhere, whoever owns the socket.
-  caller.may_name_files =
-      !peer.is_authenticated && peer.credentials && is_root_or_self(*peer.credentials);
-  return controller.execute(std::move(request), std::move(caller));
 }
 
 class Service {
@@ -76,11 +63,9 @@ class Service {
     host_.engine.accept_log_loss = plan.accept_log_loss;
     host_.engine.memory_bytes = plan.memory_bytes - server_memory();
     host_.engine.report = report;
-    host_.adopt = [this](std::unique_ptr<FileDevice> file) { return adopt(std::move(file)); };
+    host_.on_file = [this](FileDevice& file) { adopt(file); };
     host_.images = {.takes_over = plan.take_over, .stays = true};
-    host_.adopt_image = [this](std::unique_ptr<Device> image) {
-      return control_listeners_.listen_for(std::move(image), -1);
-    };
+    host_.on_image = [this](Device& image) { control_listeners_.listen_for(image, -1); };
   }
 
   /// Gives no store, and no error, if a signal came first.
@@ -92,10 +77,11 @@ class Service {
     std::ignore = ring_.run((*store)->close());
     store->reset();
     store = open_when_free();
-    if (!store || !*store || !lacks_a_copy(**store)) return store;
+    if (!store || !*store || !lacks_a_half(**store)) return store;
     // systemd grants access only to the devices that exist when it starts a unit.
     std::ignore = ring_.run((*store)->close());
-    return fail(Errc::not_found, "the mirror {} has appeared, but only a new start can use it",
+    return fail(Errc::not_found,
+                "the mirror {} has appeared, but the server must be restarted to use it",
                 quote_path(mirror));
   }
 
@@ -120,8 +106,8 @@ class Service {
     Controller controller(ring_, store, scheduler, std::move(control));
     server.emplace(ring_, store, server_options(controller));
     MetricsEndpoint metrics(ring_, [&] { return expose_metrics(store, server->activity()); });
-    TaskGroup lookout(ring_);
-    if (plan_.stops_when_unused) lookout.spawn(stop_when_unused(*server, stop_));
+    TaskGroup idle_watch(ring_);
+    if (plan_.stops_when_unused) idle_watch.spawn(stop_when_unused(*server, stop_));
     const BoundAddresses bound{
         for_nbd.hand_over([&](auto listener) { server->listen(std::move(listener)); }),
         for_metrics.hand_over([&](auto listener) { metrics.listen(std::move(listener)); })};
@@ -141,7 +127,7 @@ class Service {
     ring_.run(metrics.stop());
     ring_.run(scheduler.stop());  // First, because the server waits for commits that wait.
     ring_.run(server->stop());
-    ring_.run(lookout.join());
+    ring_.run(idle_watch.join());
     return {};
   }
 
@@ -185,23 +171,20 @@ class Service {
     return writable_;
   }
 
-  std::unique_ptr<Device> adopt(std::unique_ptr<FileDevice> file) {
-    if (plan_.direct && !file->is_direct()) {
+  void adopt(FileDevice& file) {
+    if (plan_.direct && !file.is_direct()) {
       report_(Severity::info,
-              fmt::format("{} has no direct I/O; using the page cache", quote_path(file->name())));
+              fmt::format("{} has no direct I/O; using the page cache", quote_path(file.name())));
     }
-    const int descriptor = file->descriptor();
-    if (const Result<> lasts = check_outlasts_reboot(file->name()); !lasts) {
+    if (const Result<> lasts = check_outlasts_reboot(file.name()); !lasts) {
       report_(Severity::warning, lasts.error().message);
     }
-    return control_listeners_.listen_for(std::move(file), descriptor);
+    control_listeners_.listen_for(file, file.descriptor());
   }
 
   ServerOptions server_options(Controller& controller) {
     ServerOptions options{.memory_bytes = server_memory(), .report = report_, .tls = plan_.tls};
-    options.control = [&controller](std::string request, ControlCall& call) {
-      return answer(controller, std::move(request), call);
-    };
+    options.control = std::bind_front(&Controller::execute, &controller);
     options.authorize = [this](const PeerCredentials& peer) {
       return control_listeners_.admits(peer);
     };

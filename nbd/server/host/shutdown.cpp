@@ -5,18 +5,25 @@
 #include <sys/file.h>
 #include <sys/mount.h>
 #include <sys/stat.h>
+#include <systemd/sd-bus.h>
+#include <systemd/sd-login.h>
 #include <unistd.h>
 
 #include <algorithm>
 #include <cerrno>
+#include <cstdint>
+#include <cstdlib>
 #include <filesystem>
+#include <memory>
+#include <set>
 #include <thread>
 #include <vector>
 
 #include "iouring/descriptor.h"
+#include "iouring/small_file.h"
+#include "nbd/protocol/wire/text.h"
 #include "nbd/server/host/mount_table.h"
 #include "nbd/server/host/retry_timer.h"
-#include "nbd/server/host/shutdown_progress.h"
 
 namespace varve {
 namespace {
@@ -25,6 +32,88 @@ namespace {
 /// at least until kLeastTimeInAll has passed: its user may be in our own session.
 constexpr std::chrono::seconds kLeastTimeToUnmount{10};
 constexpr std::chrono::seconds kLeastTimeInAll{70};
+
+enum class ShutdownProgress : std::uint8_t {
+  none,             ///< The system is not shutting down, or systemd cannot be asked.
+  others_stopping,  ///< Some unit that has no process of this program is still stopping.
+  waiting_for_us,   ///< Everything that can stop before the processes of this program has stopped.
+};
+
+struct SystemdJob {
+  std::string unit;
+  std::string type;
+  std::string state;
+};
+
+using Bus = std::unique_ptr<sd_bus, sd_bus* (*)(sd_bus*)>;
+
+/// Root talks to systemd directly, because the bus daemon may have stopped.
+Bus connect_to_systemd() {
+  constexpr std::uint64_t kCallMicroseconds = 10'000'000;
+  sd_bus* opened = nullptr;
+  const bool is_root = ::geteuid() == 0;
+  const int result = is_root ? sd_bus_new(&opened) : sd_bus_open_system(&opened);
+  Bus bus(opened, sd_bus_close_unref);
+  if (result < 0 || sd_bus_set_method_call_timeout(opened, kCallMicroseconds) < 0 ||
+      (is_root && (sd_bus_set_address(opened, "unix:path=/run/systemd/private") < 0 ||
+                   sd_bus_start(opened) < 0))) {
+    bus.reset();
+  }
+  return bus;
+}
+
+std::vector<SystemdJob> list_jobs() {
+  const Bus bus = connect_to_systemd();
+  sd_bus_message* reply = nullptr;
+  if (!bus ||
+      sd_bus_call_method(bus.get(), "org.freedesktop.systemd1", "/org/freedesktop/systemd1",
+                         "org.freedesktop.systemd1.Manager", "ListJobs", nullptr, &reply, "") < 0) {
+    return {};
+  }
+  std::vector<SystemdJob> jobs;
+  const char* unit = nullptr;
+  const char* type = nullptr;
+  const char* state = nullptr;
+  sd_bus_message_enter_container(reply, SD_BUS_TYPE_ARRAY, "(usssoo)");
+  while (sd_bus_message_read(reply, "(usssoo)", nullptr, &unit, &type, &state, nullptr, nullptr) >
+         0) {
+    jobs.push_back({unit, type, state});
+  }
+  sd_bus_message_unref(reply);
+  return jobs;
+}
+
+/// Any of these may be waiting as we are, so waiting for them could never end.
+std::set<std::string> units_that_run_this_program() {
+  const std::string program = first_line_of("/proc/self/comm");
+  std::set<std::string> units;
+  std::error_code error;
+  for (const auto& process : std::filesystem::directory_iterator("/proc", error)) {
+    const pid_t pid = whole_number<pid_t>(process.path().filename().string()).value_or(0);
+    char* unit = nullptr;
+    if (pid > 0 && program_of(pid) == program && sd_pid_get_unit(pid, &unit) >= 0) {
+      units.insert(std::unique_ptr<char, void (*)(void*)>(unit, std::free).get());
+    }
+  }
+  return units;
+}
+
+/// Asks systemd whether the system is shutting down, and how far that has come.
+ShutdownProgress shutdown_progress() {
+  // `systemctl poweroff --force` stops no unit, and goes straight to signalling every process.
+  if (program_of(1).starts_with("systemd-shut")) return ShutdownProgress::waiting_for_us;
+  const std::vector<SystemdJob> jobs = list_jobs();
+  if (std::ranges::none_of(jobs, [](const SystemdJob& job) {
+        return job.unit == "shutdown.target" && job.type == "start";
+      })) {
+    return ShutdownProgress::none;
+  }
+  const std::set<std::string> ours = units_that_run_this_program();
+  const bool has_others = std::ranges::any_of(jobs, [&](const SystemdJob& job) {
+    return job.type == "stop" && job.state == "running" && !ours.contains(job.unit);
+  });
+  return has_others ? ShutdownProgress::others_stopping : ShutdownProgress::waiting_for_us;
+}
 
 bool is_same_file_system(const std::string& one, const std::string& other) {
   struct stat first{};
@@ -77,8 +166,8 @@ bool enter_system_mount_namespace() {
 /// They may use a volume directly, or a file system on one without keeping a file open there.
 void await_other_units(const RetryTimer& retry, std::chrono::seconds limit) {
   // No job is running between the end of one and the start of the next.
-  constexpr int kQuietLooks = 3;
-  for (int quiet = 0; quiet < kQuietLooks && retry.elapsed() < limit;) {
+  constexpr int kQuietPolls = 3;
+  for (int quiet = 0; quiet < kQuietPolls && retry.elapsed() < limit;) {
     std::this_thread::sleep_for(std::chrono::milliseconds(100));
     quiet = shutdown_progress() == ShutdownProgress::others_stopping ? 0 : quiet + 1;
   }

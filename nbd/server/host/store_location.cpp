@@ -79,7 +79,8 @@ Result<> check_is_not_write_protected(const std::string& path) {
   }
   if (!S_ISREG(status.stx_mode)) return {};
   if ((status.stx_attributes & STATX_ATTR_IMMUTABLE) != 0) {
-    return fail(Errc::not_permitted, "{} is immutable, which 'chattr -i' undoes", quote_path(path));
+    return fail(Errc::not_permitted, "{} is immutable; run 'chattr -i' on it to allow writes",
+                quote_path(path));
   }
   struct statvfs mount{};
   if (::statvfs(path.c_str(), &mount) != 0 || (mount.f_flag & ST_RDONLY) == 0) return {};
@@ -119,19 +120,19 @@ void remember_location(const std::string& path) {
 }
 
 Result<> check_location_is_present(const std::string& path) {
-  constexpr const char* kWayOut = "or make a new store there with 'varve format'";
+  constexpr const char* kAdvice = "or make a new store there with 'varve format'";
   if (const std::string folder = absent_mount_above(path); !folder.empty()) {
     return fail(Errc::not_found,
                 "there is no store {}, and {} of /etc/fstab is not mounted; mount it, {}",
-                quote_path(path), quote_path(folder), kWayOut);
+                quote_path(path), quote_path(folder), kAdvice);
   }
   std::error_code error;
   const std::string before = std::filesystem::read_symlink(location_record(path), error);
   if (before.empty() || (before != kDeviceLocation && before == location_of(path))) return {};
-  return fail(Errc::not_found,
-              "{} held a store, but its {} is not the same as then; bring back the disk or the "
-              "mount, {}",
-              quote_path(path), before == kDeviceLocation ? "device" : "folder", kWayOut);
+  return fail(
+      Errc::not_found,
+      "{} held a store, but its {} has changed since then; bring back the disk or the mount, {}",
+      quote_path(path), before == kDeviceLocation ? "device" : "folder", kAdvice);
 }
 
 }  // namespace varve

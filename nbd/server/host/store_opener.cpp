@@ -23,12 +23,12 @@ Result<std::unique_ptr<FileDevice>> open_half_file(Ring& ring, const std::string
 Result<std::unique_ptr<Device>> open_other_half(Ring& ring, const HostOptions& options,
                                                 const std::string& path, Result<>& served) {
   Result<std::unique_ptr<FileDevice>> file = open_half_file(ring, path, options.files);
-  if (file) return options.adopt(std::move(*file));
-  if (file.error().code == Errc::busy && find_server(path)) {
-    served = fail(Errc::exists, "the store's other copy, {}, is being served; use that path",
+  if (file) options.on_file(**file);
+  if (!file && file.error().code == Errc::busy && find_server(path)) {
+    served = fail(Errc::exists, "the other half of the mirror, {}, is being served; use that path",
                   quote_path(path));
   }
-  return failure_of(file);
+  return file;
 }
 
 Failure no_store_there(const Error& error) {
@@ -43,7 +43,8 @@ Task<Result<std::unique_ptr<Store>>> open_store(Ring& ring, std::string path, Ho
     Result<std::unique_ptr<RbdImage>> image = RbdImage::open(ring, path, options.images);
     if (!image && image.error().code == Errc::not_found) co_return no_store_there(image.error());
     if (!image) co_return failure_of(image);
-    co_return co_await Store::open(ring, options.adopt_image(std::move(*image)), options.engine);
+    options.on_image(**image);
+    co_return co_await Store::open(ring, std::move(*image), options.engine);
   }
   Result<std::unique_ptr<FileDevice>> file = open_half_file(ring, path, options.files);
   if (!file && file.error().code == Errc::not_found) co_return no_store_there(file.error());
@@ -66,7 +67,8 @@ Task<Result<std::unique_ptr<Store>>> open_store(Ring& ring, std::unique_ptr<File
     return FileDevice::open(ring, path, {.peek = true});
   };
   engine.find_halves = find_by_fingerprint;
-  std::unique_ptr<Device> device = options.adopt(std::move(file));
+  options.on_file(*file);
+  std::unique_ptr<Device> device = std::move(file);
   Result<std::unique_ptr<Store>> store = co_await Store::open(ring, std::move(device), engine);
   if (!store && !*served) co_return failure_of(*served);
   co_return store;

@@ -17,11 +17,9 @@ struct HostOptions {
   RbdOptions images;
   /// Its ways to the other half are filled in here.
   OpenOptions engine;
-  /// Every half passes through here on its way into the store.
-  std::function<std::unique_ptr<Device>(std::unique_ptr<FileDevice>)> adopt =
-      [](std::unique_ptr<FileDevice> file) -> std::unique_ptr<Device> { return file; };
-  std::function<std::unique_ptr<Device>(std::unique_ptr<Device>)> adopt_image =
-      [](std::unique_ptr<Device> image) { return image; };
+  /// Each half is shown to one of these before the store gets it.
+  std::function<void(FileDevice&)> on_file = [](FileDevice& /*file*/) {};
+  std::function<void(Device&)> on_image = [](Device& /*image*/) {};
 };
 
 /// Does not start the store, and does not wait: see is_worth_retrying().

@@ -11,13 +11,13 @@ namespace varve {
 
 Result<std::vector<Descriptor>> take_activated_sockets() {
   const int count = sd_listen_fds(/*unset_environment=*/1);
-  if (count < 0) return system_failure(-count, "take the sockets that $LISTEN_FDS promises");
+  if (count < 0) return system_failure(-count, "take the sockets that $LISTEN_FDS passes");
   std::vector<Descriptor> sockets;
   for (int number = SD_LISTEN_FDS_START; number < SD_LISTEN_FDS_START + count; ++number) {
     sockets.emplace_back(number);
     if (sd_is_socket(number, AF_UNSPEC, SOCK_STREAM, /*listening=*/1) <= 0) {
       return fail(Errc::invalid,
-                  "descriptor {} is no listening stream socket; use ListenStream= and Accept=no",
+                  "descriptor {} is not a listening stream socket; use ListenStream= and Accept=no",
                   number);
     }
   }

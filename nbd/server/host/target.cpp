@@ -77,7 +77,7 @@ Result<std::string> Target::foreign_contents() const {
   return *has_data ? "data" : "";
 }
 
-Task<Result<>> Target::check_is_blank(std::string way_out) {
+Task<Result<>> Target::check_is_blank(std::string advice) {
   const Result<bool> has_store = co_await Store::is_present(*device_);
   VARVE_CO_TRY(has_store);
   Result<std::string> contents;
@@ -88,7 +88,7 @@ Task<Result<>> Target::check_is_blank(std::string way_out) {
   co_await ring_.offload(std::move(look));
   VARVE_CO_TRY(contents);
   if (contents->empty()) co_return Result<>();
-  co_return fail(Errc::exists, "{} already holds {}; {}", quote_path(path_), *contents, way_out);
+  co_return fail(Errc::exists, "{} already holds {}; {}", quote_path(path_), *contents, advice);
 }
 
 Task<Result<>> Target::make_room(std::uint64_t size_bytes) {

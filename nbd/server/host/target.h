@@ -29,8 +29,8 @@ class Target {
   ~Target();
 
   /// Fails with Errc::exists if it holds a store, a signature that libblkid knows or, being a file,
-  /// any byte but zero. The message ends with `way_out`.
-  Task<Result<>> check_is_blank(std::string way_out);
+  /// any byte but zero. The message ends with `advice`.
+  Task<Result<>> check_is_blank(std::string advice);
   Task<Result<>> make_room(std::uint64_t size_bytes);
   /// From here on the old contents are gone. With `wipe` a file becomes one hole of `size_bytes`,
   /// and a device loses its signatures. The first `size_bytes` of a device are discarded.

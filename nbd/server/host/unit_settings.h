@@ -4,6 +4,10 @@
 // server would get the default STORE, and `--create` would make a blank store there.
 #pragma once
 
+#include <string>
+#include <string_view>
+#include <vector>
+
 #include "iouring/result.h"
 
 namespace varve {
@@ -11,5 +15,16 @@ namespace varve {
 /// Holds the file that $VARVE_UNIT_SETTINGS names, if any, against this process's environment.
 /// Errc::not_permitted means that this user may not read it. Any other failure is Errc::invalid.
 [[nodiscard]] Result<> check_unit_settings();
+
+struct Assignment {
+  std::size_t line = 0;
+  std::string name;
+  std::string value;
+};
+
+/// Reads NAME=VALUE lines by the rules of systemd's EnvironmentFile=, but refuses what systemd
+/// would skip, or would take otherwise than it was meant. A failure is Errc::invalid. It names the
+/// line, but shows no value, which could be a secret.
+[[nodiscard]] Result<std::vector<Assignment>> parse_environment_file(std::string_view text);
 
 }  // namespace varve

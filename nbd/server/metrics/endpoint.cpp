@@ -2,6 +2,8 @@
 
 #include <sstream>
 
+#include "nbd/server/reply_queue.h"
+
 namespace varve {
 namespace {
 
@@ -50,14 +52,8 @@ Task<Result<>> MetricsEndpoint::exchange(ByteStream& stream) {
     size += *received;
   }
   std::string response = co_await response_to(std::move(head));
-  for (std::size_t done = 0; done < response.size();) {
-    iovec rest{&response[done], response.size() - done};
-    const std::span parts(&rest, 1);
-    const Result<std::size_t> sent = co_await stream.send(parts);
-    VARVE_CO_TRY(sent);
-    done += *sent;
-  }
-  co_return Result<>();
+  const MutableBytes bytes = std::as_writable_bytes(std::span(response));
+  co_return co_await send_all(stream, bytes);
 }
 
 Task<std::string> MetricsEndpoint::response_to(std::string head) {

@@ -77,12 +77,15 @@ void add_store(Exposition& out, const StoreInfo& store) {
            {"store", store.id}});
   out.add("store_size_bytes", "Size of the store.", store.size_bytes);
   out.add("store_used_bytes", "Live data and index.", store.used_bytes);
-  out.add("store_index_bytes", "The index alone.", store.index_bytes);
-  out.add("store_free_bytes", "What writes can still add.", store.free_bytes);
-  out.add("store_garbage_bytes", "Dead data that awaits the cleaner.", store.garbage_bytes);
+  out.add("store_index_bytes", "Space that the index uses.", store.index_bytes);
+  out.add("store_free_bytes", "Space that is left for writes.", store.free_bytes);
+  out.add("store_garbage_bytes", "Dead data that the cleaner has not freed yet.",
+          store.garbage_bytes);
   out.add("store_read_only", "1 after a failure has stopped writes.", !store.failure.empty());
-  out.add("store_reclaiming", "1 while drops or intent logs are worked off.", store.reclaiming);
-  out.add("device_written_bytes_total", "Bytes written to one copy.", store.device_bytes_written);
+  out.add("store_reclaiming",
+          "1 while space is being reclaimed or intent logs are being flattened.", store.reclaiming);
+  out.add("device_written_bytes_total", "Bytes written to one half of the store.",
+          store.device_bytes_written);
   out.add("cleaner_segments_total", "Segments that the cleaner has worked on.",
           store.cleaned_segments);
   out.add("cleaner_moved_bytes_total", "Live bytes that the cleaner has moved.",
@@ -90,7 +93,7 @@ void add_store(Exposition& out, const StoreInfo& store) {
   out.add("checksum_errors_total", "Reads that failed their checksum.", store.checksum_errors);
   using State = HalfInfo::State;
   for (const State state : {State::current, State::syncing, State::missing, State::failed}) {
-    out.add("copies", "Copies of the store in each state.",
+    out.add("copies", "Halves of the store in each state.",
             std::ranges::count(store.halves, state, &HalfInfo::state),
             {{"state", std::string(name_for(state))}});
   }

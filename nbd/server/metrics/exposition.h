@@ -3,7 +3,7 @@
 
 #include <string>
 
-#include "nbd/server/activity.h"
+#include "nbd/server/traffic.h"
 #include "store/store.h"
 
 namespace varve {

@@ -1,12 +1,20 @@
 #include "nbd/tools/attach/device_monitor.h"
 
 #include <poll.h>
+#include <sys/socket.h>
+#include <sys/un.h>
 
+#include <algorithm>
+#include <cerrno>
 #include <random>
+#include <string>
 
+#include "iouring/descriptor.h"
+#include "iouring/small_file.h"
+#include "nbd/protocol/wire/bytes.h"
 #include "nbd/protocol/wire/protocol.h"
-#include "nbd/tools/attach/writer_id.h"
 #include "store/api/names.h"
+#include "store/format/checksum.h"
 
 namespace varve {
 namespace {
@@ -15,6 +23,47 @@ constexpr std::size_t kDeviceSockets = 4;
 constexpr int kRetryMilliseconds = 50;
 /// A device that is being detached loses its sockets before it loses its owner.
 constexpr std::chrono::seconds kDetachTime{1};
+
+/// The id with which a device opens `+writer/ID/NAME`.
+///
+/// A device gets the id that an earlier device of this host had for the same export, once that is
+/// detached. So attaching again shuts out the writes that the earlier device left in the network.
+struct WriterId {
+  std::string text;
+  /// Keeps other processes from choosing the id. Hold it until a device's owner contains the id.
+  Descriptor reservation;
+};
+
+/// Differs between hosts, even if they were made from one image.
+std::string boot_id() {
+  const std::string id = first_line_of("/proc/sys/kernel/random/boot_id");
+  return id.empty() ? std::to_string(std::random_device()()) : id;
+}
+
+/// Binds an abstract address, which the kernel frees with the socket.
+bool try_to_reserve(const WriterId& id) {
+  sockaddr_un address{.sun_family = AF_UNIX};
+  ("varve writer " + id.text).copy(&address.sun_path[1], sizeof address.sun_path - 1);
+  return ::bind(id.reservation.get(), reinterpret_cast<sockaddr*>(&address), sizeof address) == 0 ||
+         errno != EADDRINUSE;
+}
+
+bool is_attached(const WriterId& id) {
+  return std::ranges::any_of(NbdDevice::all(), [&](NbdDevice device) {
+    return device.owner().find(id.text) != std::string::npos;
+  });
+}
+
+/// Gives an id that is in the owner of no device.
+WriterId choose_writer_id(const std::string& store, const std::string& name) {
+  const std::string host = boot_id();
+  for (unsigned rank = 0;; ++rank) {
+    const std::string seed = fmt::format("{} {} {} {}", host, store, name, rank);
+    WriterId id{fmt::format("{:016x}", raw(checksum_of(wire::bytes_of(seed)))),
+                Descriptor(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0))};
+    if (try_to_reserve(id) && !is_attached(id)) return id;
+  }
+}
 
 }  // namespace
 
@@ -86,9 +135,9 @@ void DeviceMonitor::await_event() {
     if (waiting[i].revents != 0) sockets_[i] = Descriptor();
   }
   std::erase_if(sockets_, [](const Descriptor& socket) { return !socket; });
-  // A socket also ends when the device is detached. Only the news tells that apart.
+  // A socket also ends when the device is detached. Only the kernel's event tells that apart.
   dead_ += std::min(kernel_.take_dead_sockets(device_), socket_count_ - dead_);
-  if (!kernel_.gets_news()) dead_ = socket_count_ - std::min(sockets_.size(), socket_count_);
+  if (!kernel_.gets_events()) dead_ = socket_count_ - std::min(sockets_.size(), socket_count_);
   if (!watch_ || waiting.back().revents == 0) return;
   if (watch_->take_update()) {
     known_ = watch_->state();
@@ -117,7 +166,7 @@ Result<> DeviceMonitor::reconnect() {
 Result<> DeviceMonitor::repair() {
   if (!broken_since_) broken_since_ = Clock::now();
   const Clock::duration broken_for = Clock::now() - *broken_since_;
-  const bool may_be_detaching = broken_for < kDetachTime && (watch_ || !kernel_.gets_news());
+  const bool may_be_detaching = broken_for < kDetachTime && (watch_ || !kernel_.gets_events());
   if (may_be_detaching || (watch_ && dead_ == 0)) return {};
   if (!std::exchange(has_told_of_break_, true)) {
     tell(Severity::warning, "has lost a connection to its server; requests wait for a new one");
@@ -125,7 +174,8 @@ Result<> DeviceMonitor::repair() {
   Result<> outcome = reconnect();
   if (outcome || outcome.error().code != Errc::closed) return outcome;
   if (broken_for <= plan_.reconnect_time) return {};
-  return fail(Errc::closed, "the server stayed away for {} s", plan_.reconnect_time.count());
+  return fail(Errc::closed, "the server has been unreachable for {} s",
+              plan_.reconnect_time.count());
 }
 
 void DeviceMonitor::grow() {
@@ -133,7 +183,7 @@ void DeviceMonitor::grow() {
   const Result<> grown = kernel_.resize(device_, config_.owner, config_.size_bytes);
   tell(grown ? Severity::info : Severity::warning,
        grown ? fmt::format("has grown to {} bytes", config_.size_bytes)
-             : fmt::format("keeps its size: {}", grown.error().message));
+             : fmt::format("could not be resized: {}", grown.error().message));
 }
 
 Result<> DeviceMonitor::run() {

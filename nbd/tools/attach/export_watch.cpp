@@ -5,12 +5,10 @@
 #include <sys/socket.h>
 
 #include <algorithm>
-#include <cstdlib>
-#include <fstream>
 
+#include "iouring/small_file.h"
 #include "nbd/client/control_client.h"
 #include "nbd/protocol/wire/protocol.h"
-#include "nbd/protocol/wire/writer.h"
 #include "nbd/server/host/control_socket.h"
 #include "store/api/names.h"
 
@@ -22,7 +20,7 @@ constexpr std::chrono::seconds kServerSilence{30};
 Result<> reach_server(NbdHandle& handle, const std::string& store) {
   if (!is_nbd_uri(store)) {
     const Descriptor socket = find_server(store);
-    if (!socket) return fail(Errc::closed, "no server has {}", quote_path(store));
+    if (!socket) return fail(Errc::closed, "no server has {} open", quote_path(store));
     return adopt_socket(handle.get(), socket);
   }
   if (const Result<> connected = connect_handle(handle, store, kServerSilence); !connected) {
@@ -79,7 +77,7 @@ Result<> check_continues(const wire::ExportState& before, const wire::ExportStat
   const Continuity& is = now.continuity;
   const char* cause = nullptr;
   if (is.store != was.store || is.volume != was.volume || is.nonce != was.nonce) {
-    cause = "the export's name now stands for something else";
+    cause = "the export's name now refers to a different volume or snapshot";
   } else if (was.nonce != 0) {
     return {};
   } else if (is.incarnation < was.incarnation) {
@@ -100,12 +98,10 @@ Result<> check_continues(const wire::ExportState& before, const wire::ExportStat
 Result<ExportWatch> ExportWatch::open(const std::string& store, const std::string& name) {
   Result<NbdHandle> handle = open_export(store, wire::kWatchExportPrefix, name);
   if (!handle) return failure_of(handle);
-  const std::unique_ptr<char, void (*)(void*)> canonical(
-      nbd_get_canonical_export_name(handle->get()), std::free);
   ExportWatch watch(store, std::move(*handle));
   watch.start_reading(0);
   VARVE_TRY(watch.finish_reading());
-  watch.name_ = canonical ? canonical.get() : "";
+  watch.name_ = take_text(nbd_get_canonical_export_name(watch.handle_.get())).value_or("");
   watch.name_.erase(0, wire::kWatchExportPrefix.size());
   return watch;
 }
@@ -114,12 +110,9 @@ bool ExportWatch::is_direct() const {
   if (!is_nbd_uri(store_)) return true;
   ucred listener{};
   socklen_t size = sizeof listener;
-  if (::getsockopt(event_descriptor(), SOL_SOCKET, SO_PEERCRED, &listener, &size) != 0)
-    return false;
   // Over TCP the process id is 0, which has no name.
-  std::string program;
-  std::getline(std::ifstream(fmt::format("/proc/{}/comm", listener.pid)), program);
-  return program == "varve";
+  return ::getsockopt(event_descriptor(), SOL_SOCKET, SO_PEERCRED, &listener, &size) == 0 &&
+         program_of(listener.pid) == "varve";
 }
 
 Result<bool> ExportWatch::fence(const std::string& writer_id) const {
@@ -152,14 +145,12 @@ void ExportWatch::start_reading(std::uint64_t offset) {
 Result<> ExportWatch::finish_reading() {
   const Result<int> error = await_request(handle_.get(), request_, kServerSilence);
   VARVE_TRY(error);
-  if (*error != 0) return fail(Errc::closed, "the server has taken the export away");
+  if (*error != 0) return fail(Errc::closed, "the server has closed the export");
   const std::optional<wire::ExportState> state = wire::parse_export_state(buffer_);
   if (!state) return fail(Errc::unsupported, "that NBD server is not Varve; use nbd-client");
   state_ = *state;
   return {};
 }
-
-void ExportWatch::request_update() { start_reading(wire::kWatchUpdateOffset); }
 
 int ExportWatch::event_descriptor() const { return nbd_aio_get_fd(handle_.get()); }
 

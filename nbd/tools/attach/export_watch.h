@@ -2,7 +2,6 @@
 // that follows the state of the export. Calls block.
 #pragma once
 
-#include <memory>
 #include <vector>
 
 #include "nbd/client/handle.h"
@@ -36,7 +35,7 @@ class ExportWatch {
   [[nodiscard]] std::uint16_t export_flags() const { return export_flags_; }
 
   /// Call it after open_sockets(). When event_descriptor() is readable then, call take_update().
-  void request_update();
+  void request_update() { start_reading(wire::kWatchUpdateOffset); }
   [[nodiscard]] int event_descriptor() const;
   [[nodiscard]] Result<> take_update();
 

@@ -13,10 +13,9 @@
 #include <algorithm>
 #include <charconv>
 #include <filesystem>
-#include <fstream>
-#include <vector>
 
 #include "iouring/privileges.h"
+#include "iouring/small_file.h"
 
 namespace varve {
 namespace {
@@ -25,9 +24,7 @@ namespace {
 constexpr std::uint64_t kSectorOfDevice = 512;
 
 std::string read_attribute(NbdDevice device, std::string_view name) {
-  std::string line;
-  std::getline(std::ifstream(fmt::format("/sys/block/nbd{}/{}", device.index, name)), line);
-  return line;
+  return first_line_of(fmt::format("/sys/block/nbd{}/{}", device.index, name));
 }
 
 int collect_index(nl_msg* message, void* indexes) {
@@ -95,6 +92,13 @@ class KernelNbd::Message {
     genlmsg_put(get(), NL_AUTO_PORT, NL_AUTO_SEQ, family, 0, 0, command, NBD_GENL_VERSION);
   }
 
+  /// Changes a connected device, which the kernel allows only to its owner.
+  Message(int family, NbdDevice device, const std::string& owner)
+      : Message(family, NBD_CMD_RECONFIGURE) {
+    add(device);
+    add(owner);
+  }
+
   [[nodiscard]] nl_msg* get() const { return message_.get(); }
 
   void add(int type, std::uint64_t number) const { nla_put_u64(get(), type, number); }
@@ -115,12 +119,6 @@ class KernelNbd::Message {
  private:
   std::unique_ptr<nl_msg, void (*)(nl_msg*)> message_;
 };
-
-KernelNbd::KernelNbd(Netlink commands, Netlink events, int family)
-    : commands_(std::move(commands)),
-      events_(std::move(events)),
-      family_(family),
-      gets_news_(is_in_initial_network_namespace()) {}
 
 Result<KernelNbd> KernelNbd::open() {
   Netlink commands(nl_socket_alloc(), nl_socket_free);
@@ -147,7 +145,8 @@ Result<KernelNbd> KernelNbd::open() {
       result < 0) {
     return fail(Errc::io, "cannot listen to the kernel's nbd module: {}", nl_geterror(result));
   }
-  return KernelNbd(std::move(commands), std::move(events), family);
+  return KernelNbd(std::move(commands), std::move(events), family,
+                   is_in_initial_network_namespace());
 }
 
 Result<NbdDevice> KernelNbd::send(const Message& message, std::string_view action) {
@@ -178,30 +177,24 @@ Result<NbdDevice> KernelNbd::connect(const DeviceConfig& config,
 
 Result<> KernelNbd::replace_sockets(NbdDevice device, const DeviceConfig& config,
                                     std::vector<Descriptor>& sockets) {
-  const Message message(family_, NBD_CMD_RECONFIGURE);
-  message.add(device);
-  message.add(config.owner);
+  const Message message(family_, device, config.owner);
   message.add(sockets);
   VARVE_TRY(send(message, "reconnect"));
-  // Without news an offer can come before the kernel has seen the old socket end. It then reports
+  // Without events an offer can come before the kernel has seen the old socket end. It then reports
   // success all the same, but it gives its timeout only to the sockets that it takes.
-  if (!gets_news_ && config.request_time.count() > 0) std::erase_if(sockets, lacks_send_timeout);
+  if (!gets_events_ && config.request_time.count() > 0) std::erase_if(sockets, lacks_send_timeout);
   return {};
 }
 
 Result<> KernelNbd::resize(NbdDevice device, const std::string& owner, std::uint64_t bytes) {
-  const Message message(family_, NBD_CMD_RECONFIGURE);
-  message.add(device);
-  message.add(owner);
+  const Message message(family_, device, owner);
   message.add(NBD_ATTR_SIZE_BYTES, bytes);
   VARVE_TRY(send(message, "resize"));
   return {};
 }
 
 Result<> KernelNbd::stop_waiting(NbdDevice device, const std::string& owner) {
-  const Message message(family_, NBD_CMD_RECONFIGURE);
-  message.add(device);
-  message.add(owner);
+  const Message message(family_, device, owner);
   message.add(NBD_ATTR_DEAD_CONN_TIMEOUT, 0);
   VARVE_TRY(send(message, "reconfigure"));
   return {};

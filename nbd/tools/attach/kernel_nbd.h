@@ -58,7 +58,7 @@ class KernelNbd {
   [[nodiscard]] Result<> disconnect(NbdDevice device);
 
   /// The kernel tells of dead sockets only in the host's own network namespace.
-  [[nodiscard]] bool gets_news() const { return gets_news_; }
+  [[nodiscard]] bool gets_events() const { return gets_events_; }
   /// Becomes readable when the kernel has given up a socket of any device.
   [[nodiscard]] int event_descriptor() const;
   /// How many of the device's it has given up since the last call, or SIZE_MAX if events were lost.
@@ -68,14 +68,18 @@ class KernelNbd {
   using Netlink = std::unique_ptr<nl_sock, void (*)(nl_sock*)>;
   class Message;
 
-  KernelNbd(Netlink commands, Netlink events, int family);
+  KernelNbd(Netlink commands, Netlink events, int family, bool has_events)
+      : commands_(std::move(commands)),
+        events_(std::move(events)),
+        family_(family),
+        gets_events_(has_events) {}
   /// Gives the device that the reply names, if it does.
   [[nodiscard]] Result<NbdDevice> send(const Message& message, std::string_view action);
 
   Netlink commands_;
   Netlink events_;
   int family_;
-  bool gets_news_;
+  bool gets_events_;
 };
 
 }  // namespace varve

@@ -2,15 +2,16 @@
 // request.
 #pragma once
 
-#include "nbd/tools/cli/confirmation.h"
 #include "nbd/tools/cli/invocation.h"
+#include "nbd/tools/cli/losses.h"
 #include "nbd/tools/cli/values.h"
 
 namespace varve {
 
 inline constexpr std::string_view kShardHelp =
     "Commit together with the volumes of this shard (default: a shard of its own)";
-inline constexpr std::string_view kLabelHelp = "Name the snapshot; it is then never thinned";
+inline constexpr std::string_view kLabelHelp =
+    "Label the snapshot; thinning never drops a labelled snapshot";
 
 template <typename T>
 inline constexpr bool kIsList = std::is_same_v<T, std::vector<std::string>>;

@@ -10,7 +10,7 @@
 #include <vector>
 
 #include "iouring/result.h"
-#include "nbd/tools/session/need.h"
+#include "nbd/tools/session/session.h"
 
 namespace varve {
 

@@ -1,5 +1,6 @@
 // `varve attach`, `detach` and `prepare-shutdown`.
 
+#include <fcntl.h>
 #include <unistd.h>
 
 #include <csignal>
@@ -11,8 +12,8 @@
 #include "nbd/server/host/retry_timer.h"
 #include "nbd/server/host/service.h"
 #include "nbd/server/host/shutdown.h"
-#include "nbd/tools/attach/detach.h"
 #include "nbd/tools/attach/device_monitor.h"
+#include "nbd/tools/attach/kernel_nbd.h"
 #include "nbd/tools/cli/command_of.h"
 #include "nbd/tools/cli/console.h"
 #include "nbd/tools/process/background.h"
@@ -67,7 +68,8 @@ Result<AttachPlan> plan_attach(const Invocation& invocation, const AttachArgumen
   if (arguments.reconnect_wait) plan.reconnect_time = seconds(*arguments.reconnect_wait);
   if (is_nbd_uri(plan.store) && plan.store.starts_with("nbds")) {
     return fail(Errc::unsupported,
-                "the kernel cannot speak TLS; use nbd-client with certificates, or a tunnel");
+                "the kernel's NBD client does not support TLS; use nbd-client with certificates, "
+                "or a tunnel");
   }
   if (is_nbd_uri(plan.store) || is_rbd_path(plan.store)) return plan;
   std::error_code error;
@@ -141,6 +143,49 @@ Result<> run_attach(Invocation& invocation, const AttachArguments& arguments) {
   VARVE_TRY(arguments.foreground ? keep_device(*plan, say_event, show)
                                  : start_in_background(in_background).map(show));
   return printed;
+}
+
+/// Nobody can mount the device while the result is open.
+Result<Descriptor> hold_alone(const std::string& path) {
+  Descriptor file(::open(path.c_str(), O_RDONLY | O_EXCL | O_CLOEXEC));
+  if (file) return file;
+  if (errno != EBUSY) return system_failure(errno, "open", path);
+  return fail(Errc::busy, "{0} is mounted or in use; unmount it first ('lsblk {0}' shows where)",
+              path);
+}
+
+/// Frees a device that a DeviceMonitor has connected.
+/// Unless `force`, it refuses a device that is mounted or otherwise held, and first makes what has
+/// been written to it durable. Succeeds if the device is free already.
+Result<> detach_device(NbdDevice device, bool force) {
+  Result<KernelNbd> kernel = KernelNbd::open();
+  if (!kernel) return failure_of(kernel);
+  const std::string owner = device.owner();
+  const int monitor = device.connector();
+  if (owner.empty() && monitor == 0) return {};
+  if (!owner.starts_with(kOwnerPrefix)) {
+    return fail(Errc::invalid, "'varve attach' did not connect {0}; try 'nbd-client -d {0}'",
+                device.path());
+  }
+
+  Result<> synced;
+  {
+    const Result<Descriptor> file = force ? Descriptor() : hold_alone(device.path());
+    if (!file) return failure_of(file);
+    if (*file && ::fsync(file->get()) != 0) {
+      synced = fail(Errc::io, "{} is detached, but its last writes may not have reached the store",
+                    device.path());
+    }
+    VARVE_TRY(kernel->disconnect(device));
+  }
+  // So that whatever the caller does next finds the device free, and the export without a client.
+  const auto lingers = [&] {
+    return device.owner() == owner || (monitor > 0 && ::kill(monitor, 0) == 0);
+  };
+  for (const RetryTimer retry; lingers() && retry.wait(std::chrono::seconds(2));) {
+    if (device.owner() == owner) std::ignore = kernel->disconnect(device);
+  }
+  return synced;
 }
 
 Result<> run_detach(Invocation& invocation, const DetachArguments& arguments) {

@@ -85,17 +85,17 @@ std::vector<CommandSpec> epoch_commands() {
       .run = ask_store(rolled_back_line)},
     CommandOf<SlipRequest>{
       .need = Need::reclaim,
-      .summary = "Release every snapshot before an epoch",
+      .summary = "Drop every snapshot before an epoch",
       .parameters = {
         {"NAME", &SlipRequest::name, kNameHelp},
-        {"--epoch N", &SlipRequest::epoch, "The first epoch to keep"}},
-      .details = "Labelled snapshots are released too. The newest snapshot is always kept.",
+        {"--epoch N", &SlipRequest::epoch, "The oldest epoch to keep"}},
+      .details = "Labelled snapshots are dropped too. The newest snapshot is always kept.",
       .examples = {"store.varve disk --epoch 7"},
       .losses = losses_of,
       .run = ask_store(released_line)},
     CommandOf<DropRequest>{
       .need = Need::reclaim,
-      .summary = "Release one snapshot",
+      .summary = "Drop one snapshot",
       .parameters = {{"NAME@EPOCH", &DropRequest::snapshot, "The snapshot, by epoch or label"}},
       .details = "Its space is freed once no client reads it and no clone depends on it.",
       .examples = {"store.varve disk@7"},

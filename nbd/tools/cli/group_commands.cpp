@@ -1,8 +1,8 @@
 // `varve group commit`, `status` and `recover`.
 
 #include "nbd/client/group/commit.h"
+#include "nbd/client/group/members.h"
 #include "nbd/client/group/recover.h"
-#include "nbd/client/group/shared_snapshots.h"
 #include "nbd/tools/cli/command_of.h"
 #include "nbd/tools/cli/text_table.h"
 #include "nbd/tools/cli/views.h"

@@ -219,9 +219,9 @@ Result<> run_serve(Invocation& invocation, const ServeArguments& arguments) {
   VARVE_TRY(tls);
   plan->tls = *tls;
   // A client that has started the server for itself shares its terminal.
-  const bool is_captive = !plan->activated.empty() && !is_supervised();
+  const bool is_started_by_client = !plan->activated.empty() && !is_supervised();
   return serve_store(std::move(*plan), say_event, [&](const BoundAddresses& bound) {
-    if (!is_captive) announce_ready(invocation, bound);
+    if (!is_started_by_client) announce_ready(invocation, bound);
   });
 }
 
@@ -235,7 +235,7 @@ std::vector<CommandSpec> host_commands() {
       .summary = "Make an empty store in a file, on a block device or in a Ceph image",
       .parameters = {
         {"--size SIZE", &FormatArguments::size_bytes, "Required for a new file (default: the whole file or device)"},
-        {"--mirror PATH", &FormatArguments::mirror, "Keep a second copy in this file or device"},
+        {"--mirror PATH", &FormatArguments::mirror, "Mirror the store to this file or device"},
         {"--force", &FormatArguments::force, "Erase what the target holds"},
         {"--segment-size SIZE", &FormatArguments::segment_bytes,
          "The unit of cleaning, a power of two from 256k to 256M (default: chosen by size)"}},
@@ -255,10 +255,10 @@ std::vector<CommandSpec> host_commands() {
         {"--create VOLUME:SIZE", &ServeArguments::create,
          "Make the store and this volume if they are missing; may be repeated"},
         {"--min-snapshot-interval TIME", &ServeArguments::min_snapshot_interval,
-         "Let commits that come sooner than this share a snapshot"},
-        {"--tls-psk FILE", &ServeArguments::tls_psk, "Require TLS on TCP, with one of this file's USER:KEY lines"},
+         "Make commits that are less than this far apart share one snapshot"},
+        {"--tls-psk FILE", &ServeArguments::tls_psk, "Require TLS on TCP; clients need a key from this file of USER:KEY lines"},
         {"--tls-certificates DIR", &ServeArguments::tls_certificates,
-         "Require TLS on TCP, with a certificate from this authority", "--tls-psk"},
+         "Require TLS on TCP; clients need a certificate from this folder's authority", "--tls-psk"},
         {"--metrics HOST:PORT", &ServeArguments::metrics, "Serve Prometheus metrics at /metrics; may be repeated"},
         {"--insecure", &ServeArguments::insecure, "Allow other hosts to connect; any of them can read and write"},
         {"--take-over", &ServeArguments::take_over, "For a store in Ceph: fence the server that has it, on any host"},

@@ -36,10 +36,10 @@ Error blame_signal(const Error& error) {
 void warn_if_name_misleads(const std::string& image) {
   const std::string_view format = is_nbd_uri(image) ? "" : format_of_extension(image);
   if (format.empty()) return;
-  say_event(Severity::warning,
-            fmt::format("{} is named like a {} file, but gets a raw image; convert or compress it "
-                        "afterwards, or name it .raw",
-                        quote_path(image), format));
+  say_event(Severity::warning, fmt::format("{} is named like a {} file, but a raw image will be "
+                                           "written to it; convert or compress it "
+                                           "afterwards, or name it .raw",
+                                           quote_path(image), format));
 }
 
 /// A client that may not control the store cannot find out.
@@ -142,7 +142,7 @@ std::vector<CommandSpec> image_commands() {
         {synopsis_of(kCompress), &ImportArguments::compress,
          "Compression for this import, and for a new volume (default: the volume's mode)"},
         {"--shard NAME", &ImportArguments::shard, kShardHelp},
-        {"--raw", &ImportArguments::raw, "Take the bytes as they are, whatever they look like"},
+        {"--raw", &ImportArguments::raw, "Import the bytes as they are, without detecting the image's format"},
         {"--allow-backing", &ImportArguments::allow_backing, "Let an image that you trust read the other files that it names"},
         {"--force", &ImportArguments::force, "Overwrite a volume that holds data, and disconnect its clients"}},
       .details = "qcow2, VMDK, VHDX, VDI, VHD and QED images are read through qemu-nbd. Compressed files are\n"

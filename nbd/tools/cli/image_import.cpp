@@ -196,7 +196,7 @@ class Import {
 
   /// Returns the end of the message, which says what became of the volume.
   std::string clean_up(const Error& cause) {
-    if (is_whole_) return "; the volume has all of the image, and zeroes behind it";
+    if (is_whole_) return "; the volume holds the whole image, followed by zeroes";
     // If a command has taken the volume away, its name may stand for someone else's data by now.
     const bool is_ours = has_source_failed_ ? client_->drain() && tell(ImportStep::claim)
                                             : cause.code != Errc::closed;

@@ -3,10 +3,12 @@
 #pragma once
 
 #include "nbd/tools/cli/commands.h"
-#include "nbd/tools/cli/program.h"
+#include "nbd/tools/cli/console.h"
 #include "nbd/tools/session/session.h"
 
 namespace varve {
+
+enum class ExitStatus : std::uint8_t { done = 0, failed = 1, wrong_usage = 2, damaged = 3 };
 
 struct Invocation {
   /// Null if all that is asked for is `text`: help or the version.
@@ -23,15 +25,31 @@ struct Invocation {
   ExitStatus failure_status = ExitStatus::failed;
 
   /// Opens the store as the command needs it, at the first call.
-  [[nodiscard]] Session& session();
+  [[nodiscard]] Session& session() {
+    if (!open_session) open_session = std::make_unique<Session>(store, command->need);
+    return *open_session;
+  }
+
   /// Lets go of the store, shows its warnings, and prints the last of the output.
-  [[nodiscard]] Result<> finish(const std::string& output);
+  [[nodiscard]] Result<> finish(const std::string& output) {
+    if (open_session) {
+      for (const std::string& warning : open_session->finish())
+        say_event(Severity::warning, warning);
+    }
+    has_printed = true;
+    print_text(output);
+    return flush_printed();
+  }
+
   /// Finishes with `reply` as JSON, or else with the `lines` for people.
   template <typename Reply>
   [[nodiscard]] Result<> print(const Reply& reply, const std::string& lines) {
     return finish(as_json ? encode_reply(reply) + '\n' : lines);
   }
-  [[nodiscard]] Failure fail_with(ExitStatus status, Error error);
+  [[nodiscard]] Failure fail_with(ExitStatus status, Error error) {
+    failure_status = status;
+    return Failure(std::move(error));
+  }
 
   std::unique_ptr<Session> open_session;
 };

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "nbd/protocol/control/volume_messages.h"
+#include "nbd/tools/cli/invocation.h"
 #include "nbd/tools/session/session.h"
 
 namespace varve {
@@ -14,5 +15,11 @@ using Losses = std::vector<std::string>;
 [[nodiscard]] Result<Losses> losses_of(Session& session, const AbortRequest& request);
 [[nodiscard]] Result<Losses> losses_of(Session& session, const RollbackRequest& request);
 [[nodiscard]] Result<Losses> losses_of(Session& session, const SlipRequest& request);
+
+/// Asks a person before a command discards what they may not expect.
+/// Fails if the answer is no. Asks only if standard input and standard error are a terminal, and
+/// only if something would be lost. The store is not held while the question waits.
+[[nodiscard]] Result<> confirm_losses(const Invocation& invocation,
+                                      const std::function<Result<Losses>(Session&)>& find_losses);
 
 }  // namespace varve

@@ -54,12 +54,12 @@ std::vector<CommandSpec> media_commands() {
   return {
     CommandOf<CheckRequest>{
       .need = Need::inspect,
-      .summary = "Verify everything, and change nothing",
+      .summary = "Verify all data and metadata, without changing the store",
       .details = "Exits with 3 if there is damage.",
       .examples = {"store.varve"},
-      .run = verify_or_advise("the store is damaged; 'varve scrub' repairs whatever has a second copy")},
+      .run = verify_or_advise("the store is damaged; 'varve scrub' repairs whatever has an intact replica")},
     CommandOf<ScrubRequest>{
-      .summary = "Verify everything, and repair from the other copy",
+      .summary = "Verify all data and metadata, and repair damage from an intact replica",
       .details = "Exits with 3 if damage remains.",
       .examples = {"store.varve"},
       .run = verify_or_advise("damage remains, so reads of the listed ranges fail; restore them from a "
@@ -68,7 +68,7 @@ std::vector<CommandSpec> media_commands() {
       .summary = "Copy the store to a mirror, and keep both up to date",
       .parameters = {
         {"PATH", &MirrorAttachRequest::path, "A file or a block device"},
-        {"--force", &MirrorAttachRequest::force, "Erase what it holds"}},
+        {"--force", &MirrorAttachRequest::force, "Erase what PATH holds"}},
       .details = "Returns when the mirror is complete.",
       .examples = {"store.varve /mnt/other/mirror.varve"},
       .run = change_mirror("Attached")},

@@ -2,14 +2,13 @@
 
 #include <algorithm>
 #include <array>
-#include <charconv>
 #include <limits>
 #include <optional>
 #include <ranges>
 
+#include "nbd/protocol/wire/text.h"
 #include "store/api/limits.h"
 #include "store/api/names.h"
-#include "store/api/types.h"
 
 namespace varve {
 namespace {
@@ -35,41 +34,20 @@ constexpr std::array<TimeUnit, 6> kTimeUnits{{
     {1, {"ms", "msec", "msecs", "millisecond", "milliseconds"}},
 }};
 
-std::string lowered(std::string_view text) {
-  std::string lower(text);
-  for (char& c : lower) c = c >= 'A' && c <= 'Z' ? static_cast<char>(c - 'A' + 'a') : c;
-  return lower;
-}
-
-/// Takes the characters of `set` off the front of `text`.
-std::string_view take(std::string_view& text, std::string_view set) {
-  const std::string_view taken = text.substr(0, text.find_first_not_of(set));
-  text.remove_prefix(taken.size());
-  return taken;
-}
-
 /// Takes a word off the front of `text`, and the blanks around it.
 std::string_view take_word(std::string_view& text, std::string_view set) {
-  take(text, kBlanks);
-  const std::string_view word = take(text, set);
-  take(text, kBlanks);
+  take_any_of(text, kBlanks);
+  const std::string_view word = take_any_of(text, set);
+  take_any_of(text, kBlanks);
   return word;
-}
-
-template <typename Number>
-std::optional<Number> whole_number(std::string_view digits) {
-  Number number = 0;
-  const auto [end, error] = std::from_chars(digits.begin(), digits.end(), number);
-  if (error != std::errc{} || end != digits.end()) return std::nullopt;
-  return number;
 }
 
 /// A decimal number times `unit`, rounded down. Past 64 bits it is only known to be that large.
 std::optional<Wide> scaled(std::string_view number, std::uint64_t unit) {
   constexpr Wide kTooLarge = Wide{1} << 64U;
-  const std::string_view whole = take(number, kDigits);
+  const std::string_view whole = take_any_of(number, kDigits);
   if (number.starts_with('.')) number.remove_prefix(1);
-  const std::string_view fraction = take(number, kDigits);
+  const std::string_view fraction = take_any_of(number, kDigits);
   if (!number.empty() || (whole.empty() && fraction.empty())) return std::nullopt;
 
   Wide units = 0;
@@ -85,7 +63,7 @@ std::optional<Wide> scaled(std::string_view number, std::uint64_t unit) {
 
 std::optional<std::uint64_t> size_unit(std::string_view suffix) {
   if (suffix.empty() || suffix == "b" || suffix == "byte" || suffix == "bytes") return 1;
-  const std::size_t power = lowered(kSizePrefixes).find(suffix.front());
+  const std::size_t power = in_lower_case(kSizePrefixes).find(suffix.front());
   suffix.remove_prefix(1);
   const bool known = suffix.empty() || suffix == "b" || suffix == "i" || suffix == "ib";
   if (power == std::string::npos || !known) return std::nullopt;
@@ -102,7 +80,7 @@ std::optional<std::uint64_t> time_unit(std::string_view name) {
 }  // namespace
 
 Result<std::uint64_t> parse_size(std::string_view text) {
-  const std::string lower = lowered(text);
+  const std::string lower = in_lower_case(text);
   std::string_view rest = lower;
   const std::string_view number = take_word(rest, "0123456789.");
   const std::optional<std::uint64_t> unit = size_unit(take_word(rest, kLetters));
@@ -118,7 +96,7 @@ Result<std::uint64_t> parse_size(std::string_view text) {
 }
 
 Result<std::chrono::milliseconds> parse_time(std::string_view text) {
-  const std::string lower = lowered(text);
+  const std::string lower = in_lower_case(text);
   if (lower == "off" || lower == "never" || lower == "none") return std::chrono::milliseconds{};
   std::string_view rest = lower;
   Wide total = 0;
@@ -152,13 +130,13 @@ Result<Epoch> parse_epoch(std::string_view text) {
 }
 
 Result<KeepRule> parse_keep_rule(std::string_view text) {
-  const std::string lower = lowered(text);
+  const std::string lower = in_lower_case(text);
   KeepRule rule;
   if (lower == "all" || lower == "off") return rule;
   std::string_view rest = lower;
   do {
     const auto* term = std::ranges::find(kKeepTerms, take_word(rest, kLetters), &KeepTerm::name);
-    const bool assigned = take(rest, "=") == "=";
+    const bool assigned = take_any_of(rest, "=") == "=";
     const auto count = whole_number<std::uint32_t>(take_word(rest, kDigits));
     if (term == kKeepTerms.end() || !assigned || !count || rule.*term->count != 0) {
       return fail(Errc::invalid,
@@ -167,10 +145,11 @@ Result<KeepRule> parse_keep_rule(std::string_view text) {
                   quote(text));
     }
     rule.*term->count = *count;
-    take(rest, ",");
+    take_any_of(rest, ",");
   } while (!rest.empty());
   if (rule == KeepRule{}) {
-    return fail(Errc::invalid, "the rule {} keeps nothing; use last=1, or 'all' to stop thinning",
+    return fail(Errc::invalid,
+                "the rule {} would keep no snapshot; use last=1, or 'all' to stop thinning",
                 quote(text));
   }
   return rule;

@@ -1,27 +1,20 @@
 #include "nbd/tools/cli/values.h"
 
-#include <charconv>
 #include <filesystem>
 
 #include "iouring/descriptor.h"
 #include "nbd/protocol/control/group_messages.h"
-#include "nbd/server/host/ceph_store.h"
-#include "nbd/tools/cli/quantities.h"
+#include "nbd/protocol/wire/text.h"
+#include "nbd/server/host/formatter.h"
 
 namespace varve {
 namespace {
 
-template <typename T>
-Result<> store_in(T& place, const Result<T>& parsed) {
-  return parsed.map([&](const T& value) { place = value; });
-}
-
 /// `10` or `10%`.
 Result<SettingValue> parse_percent(std::string_view text, const Setting& setting) {
   const std::string_view digits = text.substr(0, text.size() - (text.ends_with('%') ? 1 : 0));
-  std::uint64_t percent = 0;
-  const auto [end, error] = std::from_chars(digits.begin(), digits.end(), percent);
-  if (error == std::errc() && end == digits.end() && setting.check(percent)) return percent;
+  const std::optional<std::uint64_t> percent = whole_number<std::uint64_t>(digits);
+  if (percent && setting.check(*percent)) return *percent;
   return fail(Errc::invalid, "{} is not a whole percentage from {} to {}", quote(text), setting.min,
               setting.max);
 }
@@ -73,35 +66,11 @@ Result<> parse_value(const std::string& text, std::vector<std::string>& words) {
   return parse_value(text, words.emplace_back());
 }
 
-Result<> parse_value(const std::string& text, std::uint64_t& size_bytes) {
-  return store_in(size_bytes, parse_size(text));
-}
-
-Result<> parse_value(const std::string& text, Epoch& epoch) {
-  return store_in(epoch, parse_epoch(text));
-}
-
-Result<> parse_value(const std::string& text, std::chrono::milliseconds& time) {
-  return store_in(time, parse_time(text));
-}
-
 Result<> parse_value(const std::string& text, TimeLimit& limit) {
   VARVE_TRY(parse_value(text, limit.time));
   if (limit.time >= kShortestGroupTimeout && limit.time <= kLongestGroupTimeout) return {};
   return fail(Errc::invalid, "the time must be from {} to {}", show_time(kShortestGroupTimeout),
               show_time(kLongestGroupTimeout));
-}
-
-Result<> parse_value(const std::string& text, ExportName& name) {
-  return store_in(name, parse_named_export(text));
-}
-
-Result<> parse_value(const std::string& text, SnapshotName& name) {
-  return store_in(name, parse_snapshot_name(text));
-}
-
-Result<> parse_value(const std::string& text, CompressionChoice& choice) {
-  return store_in(choice, parse_compression(text));
 }
 
 Result<> parse_value(const std::string& text, AbsolutePath& path) {

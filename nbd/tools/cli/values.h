@@ -1,7 +1,10 @@
 // Turns the text of one argument into a member of a request, and settings back into text.
 #pragma once
 
+#include <tuple>
+
 #include "nbd/protocol/control/field_types.h"
+#include "nbd/tools/cli/quantities.h"
 
 namespace varve {
 
@@ -10,16 +13,21 @@ struct TimeLimit {
   std::chrono::milliseconds time{};
 };
 
+template <typename T>
+using Parser = Result<T> (*)(std::string_view);
+/// One for each type that needs no overload below. A bare number is a size.
+inline constexpr std::tuple kParsers{&parse_size,         &parse_epoch,         &parse_time,
+                                     &parse_named_export, &parse_snapshot_name, &parse_compression};
+
+template <typename T>
+[[nodiscard]] Result<> parse_value(const std::string& text, T& value) {
+  return std::get<Parser<T>>(kParsers)(text).map([&](const T& parsed) { value = parsed; });
+}
+
 [[nodiscard]] Result<> parse_value(const std::string& text, bool& flag);
 [[nodiscard]] Result<> parse_value(const std::string& text, std::string& word);
 [[nodiscard]] Result<> parse_value(const std::string& text, std::vector<std::string>& words);
-[[nodiscard]] Result<> parse_value(const std::string& text, std::uint64_t& size_bytes);
-[[nodiscard]] Result<> parse_value(const std::string& text, Epoch& epoch);
-[[nodiscard]] Result<> parse_value(const std::string& text, std::chrono::milliseconds& time);
 [[nodiscard]] Result<> parse_value(const std::string& text, TimeLimit& limit);
-[[nodiscard]] Result<> parse_value(const std::string& text, ExportName& name);
-[[nodiscard]] Result<> parse_value(const std::string& text, SnapshotName& name);
-[[nodiscard]] Result<> parse_value(const std::string& text, CompressionChoice& choice);
 /// Takes a relative path too, because the server has another working directory.
 [[nodiscard]] Result<> parse_value(const std::string& text, AbsolutePath& path);
 

@@ -70,7 +70,7 @@ std::string incomplete_notes(const std::vector<VolumeInfo>& volumes) {
   return text.empty() ? text : '\n' + text;
 }
 
-TextTable volume_facts(const ExportStat& summary) {
+TextTable volume_table(const ExportStat& summary) {
   TextTable facts("<<");
   for (const VolumeInfo& volume : summary.volumes) {
     std::string text = fmt::format("{}, {}, compression {}", volume.name,
@@ -141,7 +141,8 @@ std::string volumes_view(const ListReply& list) {
 std::string stat_view(const StoreStat& reply) {
   const StoreInfo& store = reply.store;
   TextTable facts("<<");
-  const char* state = is_degraded(store) ? "degraded: only one copy is current" : "good";
+  const char* state =
+      is_degraded(store) ? "degraded: only one half of the mirror is current" : "good";
   facts.add({"State", store.failure.empty() ? state : "read-only: " + store.failure});
   facts.add({"Space", space_phrase(store.used_bytes, store.free_bytes)});
   facts.add({"Size", show_size(store.size_bytes)});
@@ -164,7 +165,7 @@ std::string stat_view(const StoreStat& reply) {
 }
 
 std::string stat_view(const TimelineStat& reply) {
-  TextTable facts = volume_facts(reply.summary);
+  TextTable facts = volume_table(reply.summary);
   facts.add({"HCE", show_epoch(reply.summary.epochs.hce)});
   facts.add({"Schedule", schedule_phrase(reply.settings)});
   if (reply.unfinished_group_epoch != Epoch{}) {
@@ -184,7 +185,7 @@ std::string stat_view(const TimelineStat& reply) {
 
   TextTable epochs("><<<>>>><");
   epochs.add({"EPOCH", "STATE", "LABEL", "TIME", "LOGICAL", "STORED", "RATIO", "UNIQUE",
-              "HOLDS (# alone)"});
+              "SPACE (# unique)"});
   for (const auto& [state, entry] : rows) {
     epochs.add({show_epoch(entry.epoch), state, or_dash(entry.label.value_or("")),
                 entry.time.value_or("-"), show_size(entry.usage.logical_bytes),
@@ -197,7 +198,7 @@ std::string stat_view(const TimelineStat& reply) {
 
 std::string stat_view(const EpochStat& reply) {
   const EpochEntry& entry = reply.entry;
-  TextTable facts = volume_facts(reply.summary);
+  TextTable facts = volume_table(reply.summary);
   facts.add({"Epoch", show_epoch(entry.epoch)});
   facts.add({"Logical", show_size(entry.usage.logical_bytes)});
   facts.add({"Stored", show_size(entry.usage.stored_bytes)});

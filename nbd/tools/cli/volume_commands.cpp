@@ -55,8 +55,8 @@ std::vector<CommandSpec> volume_commands() {
     CommandOf<CreateRequest>{
       .summary = "Make a thin volume",
       .parameters = {
-        {"VOLUME", &CreateRequest::volume, "Its name, which has no '@' or '+'"},
-        {"--size SIZE", &CreateRequest::size_bytes, "Any number of bytes; it may be more than the store has"},
+        {"VOLUME", &CreateRequest::volume, "The new volume's name, which must not contain '@' or '+'"},
+        {"--size SIZE", &CreateRequest::size_bytes, "The volume's size, which may be larger than the store"},
         {"--shard NAME", &CreateRequest::shard, kShardHelp},
         {&CreateRequest::settings, Setting::Scope::volume}},
       .examples = {"store.varve disk --size 10G", "store.varve db-log --size 1G --shard db"},
@@ -99,7 +99,7 @@ std::vector<CommandSpec> volume_commands() {
         {&SetRequest::settings, Setting::Scope::shard},
         {"--mark-complete", &SetRequest::mark_complete,
          "Accept a volume as it is, although an import into it did not finish"}},
-      .details = "A rule takes effect at once, and again at each commit. Labelled snapshots are never thinned.",
+      .details = "A keep rule takes effect at once, and again at each commit. Labelled snapshots are never thinned.",
       .examples = {"store.varve disk --commit-every 5m --keep last=10,hourly=24,daily=30"},
       .run = run_set},
   };

@@ -8,7 +8,6 @@
 #include <cerrno>
 
 #include "nbd/tools/image/formats.h"
-#include "nbd/tools/image/raw_length.h"
 #include "nbd/tools/process/interruption.h"
 
 namespace varve {

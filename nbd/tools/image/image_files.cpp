@@ -13,7 +13,7 @@
 
 #include "nbd/tools/image/allocation_tables.h"
 #include "nbd/tools/image/file_source.h"
-#include "nbd/tools/image/raw_length.h"
+#include "nbd/tools/image/formats.h"
 
 namespace varve {
 namespace {

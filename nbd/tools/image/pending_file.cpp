@@ -42,7 +42,7 @@ void copy_attributes(int from, int to) {
   }
 }
 
-Result<> take_after(int replaced, int file) {
+Result<> copy_ownership(int replaced, int file) {
   struct statx old{};
   if (::statx(replaced, "", AT_EMPTY_PATH, STATX_BASIC_STATS, &old) != 0) {
     return system_failure(errno, "examine the file");
@@ -51,7 +51,7 @@ Result<> take_after(int replaced, int file) {
     return fail(Errc::not_permitted, "it is a mount point");
   }
   if (::fchown(file, old.stx_uid, old.stx_gid) != 0) {
-    return fail(Errc::not_permitted, "this user cannot give its owner to a new file");
+    return fail(Errc::not_permitted, "this user cannot create a file with the same owner");
   }
   // Some file systems have no modes.
   ::fchmod(file, old.stx_mode & ACCESSPERMS);
@@ -69,7 +69,7 @@ Result<std::unique_ptr<PendingFile>> PendingFile::create(const std::string& path
       replaced ? std::filesystem::canonical(path, error).string() : path, bool(replaced));
   if (error) return system_failure(error.value(), "find", path);
   VARVE_TRY(file->open());
-  if (replaced) VARVE_TRY(take_after(replaced.get(), file->get()));
+  if (replaced) VARVE_TRY(copy_ownership(replaced.get(), file->get()));
   return file;
 }
 

@@ -80,7 +80,7 @@ Result<> QemuNbd::spawn(std::vector<std::string> arguments, const Descriptor& li
   ::_exit(1);
 }
 
-std::string QemuNbd::complaint() const {
+std::string QemuNbd::error_output() const {
   std::array<char, 512> bytes{};
   const ssize_t size = ::pread(log_.get(), bytes.data(), bytes.size(), 0);
   const std::string text(bytes.data(), size > 0 ? static_cast<std::size_t>(size) : 0);
@@ -101,8 +101,8 @@ Result<Link> QemuNbd::open(const std::string& path, std::string_view driver) {
     VARVE_TRY(spawn(command_for(absolute, driver), listener));
   }
   Result<Link> link = Link::adopt(client, "");
-  if (link || complaint().empty()) return link;
-  return fail(Errc::unsupported, "{}", complaint());
+  if (link || error_output().empty()) return link;
+  return fail(Errc::unsupported, "{}", error_output());
 }
 
 }  // namespace varve

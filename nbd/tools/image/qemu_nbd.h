@@ -22,7 +22,7 @@ class QemuNbd {
 
  private:
   [[nodiscard]] Result<> spawn(std::vector<std::string> arguments, const Descriptor& listener);
-  [[nodiscard]] std::string complaint() const;
+  [[nodiscard]] std::string error_output() const;
 
   pid_t pid_ = -1;
   Descriptor log_;

@@ -1,15 +1,100 @@
 #include "nbd/tools/image/source.h"
 
+#include <deque>
+
 #include "nbd/client/control_client.h"
 #include "nbd/tools/image/file_source.h"
 #include "nbd/tools/image/formats.h"
 #include "nbd/tools/image/image_files.h"
-#include "nbd/tools/image/nbd_source.h"
-#include "nbd/tools/image/raw_length.h"
+#include "nbd/tools/image/qemu_nbd.h"
 #include "nbd/tools/process/interruption.h"
 
 namespace varve {
 namespace {
+
+/// The bytes of any NBD export. It reads ahead, and does not read what the server calls zeroes.
+class NbdSource final : public ImageSource {
+ public:
+  /// `server`, if there is one, is kept for as long as the link.
+  NbdSource(Link link, std::unique_ptr<QemuNbd> server)
+      : server_(std::move(server)), size_(link.size()), link_(std::move(link)) {}
+
+  [[nodiscard]] std::optional<std::uint64_t> size() const override { return size_; }
+  [[nodiscard]] Result<std::optional<PlainBlock>> next() override;
+
+ private:
+  struct Reading {
+    PlainBlock block;
+    std::vector<Result<Link::Ticket>> tickets;
+  };
+
+  /// The next range that may hold data, from position_ on. Empty, and at the end, if there is none.
+  [[nodiscard]] Result<Range> next_data();
+  [[nodiscard]] Result<> read_ahead();
+
+  std::unique_ptr<QemuNbd> server_;
+  std::uint64_t size_;
+  std::uint64_t position_ = 0;
+  std::deque<Range> data_;
+  std::uint64_t mapped_end_ = 0;
+  std::deque<Reading> readings_;
+  /// Last, so that it is closed before the memory of its requests goes.
+  Link link_;
+};
+
+constexpr std::size_t kMaxBlocksAhead = 8;
+
+Result<Range> NbdSource::next_data() {
+  while (true) {
+    while (!data_.empty() && data_.front().end() <= position_) data_.pop_front();
+    if (!data_.empty()) {
+      return between(std::max(position_, data_.front().offset), data_.front().end());
+    }
+    mapped_end_ = std::max(mapped_end_, position_);
+    if (mapped_end_ == size_) return Range{size_, 0};
+    const Result<Link::DataMap> map = link_.map(between(mapped_end_, size_));
+    if (!map) return failure_of(map);
+    data_.assign(map->data.begin(), map->data.end());
+    mapped_end_ = map->end;
+  }
+}
+
+Result<> NbdSource::read_ahead() {
+  const Result<Range> data = next_data();
+  if (!data) return failure_of(data);
+  const std::uint64_t start = data->length == 0 ? size_ : round_down(data->offset, kWindowBytes);
+  Reading& reading = readings_.emplace_back();
+  PlainBlock& block = reading.block;
+  block.range = between(position_, start);
+  if (block.range.length == 0) {
+    block.range =
+        between(position_,
+                std::min({position_ + kMaxBlockBytes, round_up(data->end(), kWindowBytes), size_}));
+    block.data = Buffer(block.range.length);
+    for_each_part(block.range, std::bit_floor(link_.max_request_bytes()), [&](Range part) {
+      reading.tickets.push_back(link_.start_read(
+          part.offset, block.data.bytes().subspan(part.offset - position_, part.length)));
+    });
+  }
+  position_ = block.range.end();
+  return {};
+}
+
+Result<std::optional<PlainBlock>> NbdSource::next() {
+  const auto with_context = [](const Error& error) {
+    return fail(error.code, "cannot read the image: {}", error.message);
+  };
+  while (readings_.size() < kMaxBlocksAhead && position_ < size_) {
+    if (const Result<> begun = read_ahead(); !begun) return with_context(begun.error());
+  }
+  if (readings_.empty()) return std::nullopt;
+  for (const Result<Link::Ticket>& ticket : readings_.front().tickets) {
+    if (const Result<> read = link_.wait(ticket); !read) return with_context(read.error());
+  }
+  PlainBlock block = std::move(readings_.front().block);
+  readings_.pop_front();
+  return block;
+}
 
 using Opened = Result<std::unique_ptr<ImageSource>>;
 

@@ -9,6 +9,7 @@
 #include <cstdlib>
 
 #include "iouring/descriptor.h"
+#include "iouring/small_file.h"
 
 namespace varve {
 namespace {
@@ -17,7 +18,7 @@ namespace {
 constexpr char kHasStarted = -1;
 constexpr int kReportLine = STDERR_FILENO + 1;
 
-void report_and_let_go(char verdict, const std::string& text) {
+void report_and_detach(char verdict, const std::string& text) {
   const std::string report = verdict + text;
   const Descriptor nothing(::open("/dev/null", O_RDWR | O_CLOEXEC));
   for (const int number : {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO}) {
@@ -35,11 +36,11 @@ void report_and_let_go(char verdict, const std::string& text) {
   bool has_started = false;
   const Result<> outcome = work([&has_started](const std::string& text) {
     has_started = true;
-    report_and_let_go(kHasStarted, text);
+    report_and_detach(kHasStarted, text);
   });
   if (!outcome && has_started) log_to_syslog(Severity::error, outcome.error().message);
   if (!outcome && !has_started) {
-    report_and_let_go(static_cast<char>(outcome.error().code), outcome.error().message);
+    report_and_detach(static_cast<char>(outcome.error().code), outcome.error().message);
   }
   std::_Exit(outcome ? EXIT_SUCCESS : EXIT_FAILURE);
 }
@@ -57,11 +58,7 @@ Result<std::string> start_in_background(const std::function<Result<>(const OnSta
     if (child < 0) return system_failure(errno, "start a process");
     if (child == 0) be_child(writing.get(), work);
   }
-  std::string report;
-  std::array<char, 1024> piece{};
-  for (ssize_t count = 0; (count = ::read(reading.get(), piece.data(), piece.size())) > 0;) {
-    report.append(piece.data(), static_cast<std::size_t>(count));
-  }
+  const std::string report = read_text(reading, SIZE_MAX).value_or("");
   if (report.empty()) return fail(Errc::io, "a background process ended before it was ready");
   if (report.front() == kHasStarted) return report.substr(1);
   return fail(static_cast<Errc>(report.front()), "{}", report.substr(1));

@@ -1,6 +1,6 @@
 #include "nbd/tools/send/endpoint.h"
 
-#include "nbd/protocol/wire/chunk_names.h"
+#include "nbd/protocol/wire/chunks.h"
 
 namespace varve {
 
@@ -13,18 +13,16 @@ Error Endpoint::with_context(Error error) const {
   return error;
 }
 
-Result<History> Endpoint::history(const std::string& shard, Epoch from) {
-  History history;
-  for (std::optional next = from; next;) {
-    const Result<HistoryReply> page =
-        call(HistoryRequest{shard, *next, role_ == Role::destination});
+Result<HistoryReply> Endpoint::history(const std::string& shard, Epoch from) {
+  const bool is_destination = role_ == Role::destination;
+  Result<HistoryReply> whole = call(HistoryRequest{shard, from, is_destination});
+  while (whole && whole->next) {
+    const Result<HistoryReply> page = call(HistoryRequest{shard, *whole->next, is_destination});
     VARVE_TRY(page);
-    history.store = page->store;
-    history.shard = page->shard;
-    std::ranges::copy(page->snapshots, std::back_inserter(history.snapshots));
-    next = page->next;
+    std::ranges::copy(page->snapshots, std::back_inserter(whole->snapshots));
+    whole->next = page->next;
   }
-  return history;
+  return whole;
 }
 
 Result<ChunkClient> Endpoint::open(const ExportName& name) {
@@ -33,7 +31,10 @@ Result<ChunkClient> Endpoint::open(const ExportName& name) {
   // Control has just said that it is there, so a drop or another sender came between.
   if (client.error().code == Errc::not_found) {
     return Failure(with_context(
-        {Errc::busy, fmt::format("{} keeps changing; try again later", quote(name.name))}));
+        {Errc::busy,
+         fmt::format(
+             "{} was dropped or taken over by another sender during the send; try again later",
+             quote(name.name))}));
   }
   return Failure(with_context(client.error()));
 }

@@ -36,7 +36,7 @@ class Endpoint {
   }
   /// The HCE, and the snapshots from `from` on. A destination may lack the shard, and is refused if
   /// it has uncommitted changes.
-  [[nodiscard]] Result<History> history(const std::string& shard, Epoch from);
+  [[nodiscard]] Result<HistoryReply> history(const std::string& shard, Epoch from);
   [[nodiscard]] Result<ChunkClient> open(const ExportName& name);
 
   /// Adds the role to a failure of one of this store's ChunkClients.

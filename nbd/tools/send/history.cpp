@@ -8,7 +8,7 @@
 namespace varve {
 namespace {
 
-std::string why_diverged(const History& source, const History& destination) {
+std::string why_diverged(const HistoryReply& source, const HistoryReply& destination) {
   const Epoch newest = destination.snapshots.back().epoch;
   const bool may_be_dropped =
       newest < source.snapshots.back().epoch &&
@@ -22,7 +22,7 @@ std::string why_diverged(const History& source, const History& destination) {
     why = fmt::format("its newest snapshot, {}, is later than any at the source", raw(newest));
   }
   for (const SnapshotInfo& snapshot : destination.snapshots | std::views::reverse) {
-    if (source.find(snapshot) == nullptr) continue;
+    if (find_in(source, snapshot) == nullptr) continue;
     return fmt::format("{}, and the last one in common is {}", why, raw(snapshot.epoch));
   }
   return why + ", and they have none in common";
@@ -30,15 +30,16 @@ std::string why_diverged(const History& source, const History& destination) {
 
 }  // namespace
 
-const SnapshotInfo* History::find(const SnapshotInfo& snapshot) const {
+const SnapshotInfo* find_in(const HistoryReply& history, const SnapshotInfo& snapshot) {
+  const std::vector<SnapshotInfo>& snapshots = history.snapshots;
   const auto found = std::ranges::lower_bound(snapshots, snapshot.epoch, {}, &SnapshotInfo::epoch);
   const bool is_it =
       found != snapshots.end() && found->epoch == snapshot.epoch && found->nonce == snapshot.nonce;
   return is_it ? &*found : nullptr;
 }
 
-Result<std::span<const SnapshotInfo>> snapshots_to_send(const History& source,
-                                                        const History& destination) {
+Result<std::span<const SnapshotInfo>> snapshots_to_send(const HistoryReply& source,
+                                                        const HistoryReply& destination) {
   const std::span<const SnapshotInfo> all = source.snapshots;
   if (all.empty()) {
     return fail(Errc::not_found, "{} has no snapshot to send yet; 'varve commit' makes one",
@@ -50,10 +51,10 @@ Result<std::span<const SnapshotInfo>> snapshots_to_send(const History& source,
                 quote(source.shard), quote(destination.shard));
   }
   if (destination.snapshots.empty()) return all;
-  if (const SnapshotInfo* base = source.find(destination.snapshots.back())) {
+  if (const SnapshotInfo* base = find_in(source, destination.snapshots.back())) {
     return all.subspan(static_cast<std::size_t>(base - all.data()) + 1);
   }
-  if (destination.find(all.back()) != nullptr) {
+  if (find_in(destination, all.back()) != nullptr) {
     return fail(Errc::exists,
                 "the destination is ahead of the source: it has snapshot {}, and the source ends "
                 "at {}; a send in the other direction brings the source up to date",

@@ -8,7 +8,8 @@
 namespace varve {
 namespace {
 
-/// Remembering costs a flush. So it comes early, and then after every eighth more, up to a bound.
+/// Saving a resume token costs a flush. So it comes early, and then after every eighth more, up to
+/// a bound.
 std::uint64_t bytes_between_tokens(std::uint64_t sent_bytes) {
   return std::clamp<std::uint64_t>(sent_bytes / 8, kMiB, 64 * kMiB);
 }
@@ -114,7 +115,7 @@ Result<> Transfer::send_volume(const VolumeShape& volume) {
         volume.name, snapshot_.epoch, snapshot_.nonce, base_.epoch, base_.nonce, position_.offset});
     VARVE_TRY(page);
     if (page->end <= position_.offset) {
-      return fail(Errc::corrupt, "the source's list of changes makes no sense");
+      return fail(Errc::corrupt, "the source sent an invalid list of changes");
     }
     if (!page->data.empty() || !page->holes.empty()) VARVE_TRY(send_page(*page, volume.size_bytes));
     position_.offset = page->end;
@@ -144,7 +145,7 @@ Result<> Transfer::send_page(const DeltaReply& page, std::uint64_t size_bytes) {
   std::uint64_t end = 0;
   for (const Range range : page.holes) {
     if (range.offset < std::exchange(end, range.end()) || range.offset >= end) {
-      return fail(Errc::corrupt, "the source's list of holes makes no sense");
+      return fail(Errc::corrupt, "the source sent an invalid list of holes");
     }
     holes.add({.range = range});
   }

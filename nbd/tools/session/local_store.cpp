@@ -6,10 +6,12 @@
 namespace varve {
 
 Result<std::unique_ptr<LocalStore>> LocalStore::open(Ring& ring, const std::string& path, Mode mode,
-                                                     EventSink report,
+                                                     std::vector<std::string>& warnings,
                                                      const std::string& unwanted_half) {
-  HostOptions host{.files = {.read_only = mode == Mode::read},
-                   .engine = {.report = std::move(report)}};
+  HostOptions host{.files = {.read_only = mode == Mode::read}};
+  host.engine.report = [&warnings](Severity severity, const std::string& line) {
+    if (severity != Severity::info) warnings.push_back(line);
+  };
   host.engine.is_unwanted = [unwanted_half](const std::string& half) {
     return is_same_target(half, unwanted_half);
   };
@@ -25,13 +27,6 @@ Result<std::unique_ptr<LocalStore>> LocalStore::open(Ring& ring, const std::stri
   return std::make_unique<LocalStore>(ring, std::move(*store), host.engine.report,
                                       std::move(options));
 }
-
-LocalStore::LocalStore(Ring& ring, std::unique_ptr<Store> store, const EventSink& report,
-                       ControllerOptions options)
-    : ring_(ring),
-      store_(std::move(store)),
-      scheduler_(ring, *store_, {.report = report}),
-      controller_(ring, *store_, scheduler_, std::move(options)) {}
 
 std::string LocalStore::execute(const std::string& request,
                                 std::function<void(std::string)> on_progress) {

@@ -17,11 +17,16 @@ class LocalStore {
 
   /// Fails like open_store(). Call close() before destroying the result. `unwanted_half` is a path
   /// that the command gives up, so it does not matter if that has diverged.
+  /// The store adds its warnings and errors to `warnings`, which must outlive it.
   [[nodiscard]] static Result<std::unique_ptr<LocalStore>> open(
-      Ring& ring, const std::string& path, Mode mode, EventSink report,
+      Ring& ring, const std::string& path, Mode mode, std::vector<std::string>& warnings,
       const std::string& unwanted_half = "");
   LocalStore(Ring& ring, std::unique_ptr<Store> store, const EventSink& report,
-             ControllerOptions options);
+             ControllerOptions options)
+      : ring_(ring),
+        store_(std::move(store)),
+        scheduler_(ring, *store_, {.report = report}),
+        controller_(ring, *store_, scheduler_, std::move(options)) {}
 
   [[nodiscard]] std::string execute(const std::string& request,
                                     std::function<void(std::string)> on_progress);

@@ -45,20 +45,13 @@ Result<> PrivateServer::serve(const std::string& path, LocalStore::Mode mode,
   if (!address) return failure_of(address);
   Result<std::unique_ptr<Listener>> listener = Listener::open(ring, *address);
   if (!listener) return failure_of(listener);
-  const EventSink collect = [this](Severity severity, const std::string& line) {
-    if (severity != Severity::info) warnings_.push_back(line);
-  };
-  const Result<std::unique_ptr<LocalStore>> opened = LocalStore::open(ring, path, mode, collect);
+  const Result<std::unique_ptr<LocalStore>> opened = LocalStore::open(ring, path, mode, warnings_);
   if (!opened) return failure_of(opened);
   LocalStore& local = **opened;
 
   ServerOptions options;
   options.authorize = [](const PeerCredentials& peer) { return peer.pid == ::getpid(); };
-  options.control = [&local](std::string request, ControlCall& call) {
-    Caller caller{.progress = [&call](std::string text) { call.progress(std::move(text)); },
-                  .may_name_files = true};
-    return local.controller().execute(std::move(request), std::move(caller));
-  };
+  options.control = std::bind_front(&Controller::execute, &local.controller());
   Server server(ring, local.store(), std::move(options));
   server.listen(std::move(*listener), Access::controllers);
   ready_.set_value(*address);

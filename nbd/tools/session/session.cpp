@@ -111,11 +111,8 @@ Result<> Session::open_here() {
 
 Result<> Session::open_as(LocalStore::Mode mode) {
   warnings_.clear();
-  const EventSink collect = [this](Severity severity, const std::string& line) {
-    if (severity != Severity::info) warnings_.push_back(line);
-  };
   Result<std::unique_ptr<LocalStore>> opened =
-      LocalStore::open(*ring_, store_, mode, collect, unwanted_half_);
+      LocalStore::open(*ring_, store_, mode, warnings_, unwanted_half_);
   if (!opened) return failure_of(opened);
   local_ = std::move(*opened);
   return {};

@@ -10,10 +10,21 @@
 #include "nbd/client/chunk_client.h"
 #include "nbd/client/control_client.h"
 #include "nbd/protocol/control/query_messages.h"
-#include "nbd/tools/session/need.h"
 #include "nbd/tools/session/private_server.h"
 
 namespace varve {
+
+/// What a command needs of the store when no server has it.
+enum class Need : std::uint8_t {
+  none,     ///< It takes no STORE.
+  own,      ///< It opens the store itself.
+  inspect,  ///< Never writes.
+  query,    ///< Writes only if that is what makes the answer exact, and if it may.
+  change,
+  reclaim,       ///< Changes the store, and then waits until freed space is back.
+  read_chunks,   ///< Never writes, and serves itself the store from a thread.
+  write_chunks,  ///< Changes the store, and serves it to itself from a thread.
+};
 
 class Session {
  public:

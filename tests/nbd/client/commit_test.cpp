@@ -114,7 +114,8 @@ TEST_F(GroupCommitTest, AMemberThatIsGoneMustBeNamedOrExcluded) {
   sites[2].server->kill();
   const Arguments recover{"group", "recover", relayed[0], relayed[1]};
   EXPECT_TRUE(is_refusal(run_varve(recover), relayed[2] + " may have committed it"));
-  EXPECT_TRUE(is_refusal(run_varve(recover + Arguments{"--exclude", "nbd://typo"}), "know of no"));
+  EXPECT_TRUE(
+      is_refusal(run_varve(recover + Arguments{"--exclude", "nbd://typo"}), "has the address"));
 
   const Json recovered = varve_json(recover + Arguments{"--exclude", relayed[2]});
   EXPECT_EQ(recovered.at("cancelled"), Json{2});
@@ -183,7 +184,7 @@ TEST_F(GroupCommitTest, ACommandWhoseAcknowledgementIsLostIsNotSentAgain) {
   Process command({varve_program(), "commit", unix_uri(relays[0].socket(), ""), "disk"});
   ASSERT_TRUE(eventually([&] { return relays[0].has_sprung() && sites[0].hce("disk") == 1; }));
   relays[0].release();
-  EXPECT_TRUE(is_refusal(command.wait(), "whether this took effect"));
+  EXPECT_TRUE(is_refusal(command.wait(), "whether the command took effect"));
   EXPECT_EQ(sites[0].hce("disk"), 1);
 }
 

@@ -283,7 +283,8 @@ TEST_F(TlsTest, AUnixSocketOffersTlsButDoesNotRequireIt) {
   EXPECT_EQ(varve_json({"commit", secure, "disk"}).at("epoch"), 1);
   const std::string mirror = site.scratch.path("mirror");
   for (const std::string& uri : {secure, by_key("")}) {
-    EXPECT_TRUE(is_refusal(run_varve({"mirror", "attach", uri, mirror}), "new path"));
+    EXPECT_TRUE(is_refusal(run_varve({"mirror", "attach", uri, mirror}),
+                           "attaches a mirror only for root"));
   }
   EXPECT_FALSE(file_exists(mirror));
 }

@@ -56,12 +56,12 @@ class ControlTransportTest : public ::testing::Test {
 
  private:
   /// Echoes the request. "wait" first reports progress, and waits to be cancelled.
-  Task<std::string> handle(Executor& executor, std::string request, ControlCall& call) {
-    EXPECT_EQ(call.caller().credentials.value_or(PeerCredentials{}).pid, getpid());
+  Task<std::string> handle(Executor& executor, std::string request, Caller caller) {
+    EXPECT_TRUE(caller.may_name_files);
     if (request == "wait") {
-      call.progress("replaced");
-      call.progress("waiting");
-      while (!call.is_cancelled()) co_await executor.sleep(std::chrono::milliseconds(1));
+      caller.progress("replaced");
+      caller.progress("waiting");
+      while (!caller.is_gone()) co_await executor.sleep(std::chrono::milliseconds(1));
       ++cancelled_calls;
     }
     co_return request;
@@ -78,8 +78,8 @@ class ControlTransportTest : public ::testing::Test {
     options.authorize = [this](const PeerCredentials& peer) {
       return authorized && peer.pid == getpid();
     };
-    options.control = [&](std::string request, ControlCall& call) {
-      return handle(*ring, std::move(request), call);
+    options.control = [&](std::string request, Caller caller) {
+      return handle(*ring, std::move(request), std::move(caller));
     };
     Server server(*ring, *store, options);
     server.listen(must(Listener::open(*ring, must(Address::unix_path(socket)))));

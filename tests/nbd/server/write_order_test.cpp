@@ -104,7 +104,7 @@ TEST_F(WriteOrderTest, ChangesThatArriveWithAHangUpDoNotOverwriteAnotherConnecti
     EXPECT_TRUE(old.is_hung_up_on());
     EXPECT_EQ(RawClient(socket, "disk").read(0, 3), "NEW");
   }
-  EXPECT_NE(server.log().find("abandoned writes"), std::string::npos);
+  EXPECT_NE(server.log().find("hung up with writes pending"), std::string::npos);
 }
 
 TEST_F(WriteOrderTest, ChangesBeforeDiscAreCarriedOutBesideOtherWriters) {

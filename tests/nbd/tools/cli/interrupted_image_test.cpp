@@ -231,7 +231,7 @@ TEST_F(ImageTest, AnExportDoesNotTakeAStoreForAnImage) {
 TEST_F(ImageTest, AnExportWarnsOfANameThatPromisesAnotherFormat) {
   const Outcome outcome = attempt("export", {"disk", scratch.path("x.QCOW2")});
   EXPECT_EQ(outcome.status, 0);
-  EXPECT_TRUE(has_words(outcome.err, "gets a raw image"));
+  EXPECT_TRUE(has_words(outcome.err, "a raw image will be written"));
   EXPECT_EQ(attempt("export", {"disk", scratch.path("x.img")}).err, "");
 }
 

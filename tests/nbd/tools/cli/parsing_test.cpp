@@ -160,10 +160,10 @@ TEST(CommandLine, OnlyNbdSchemesAreUris) {
 
 TEST(Provision, AStoreHasRoomForSnapshotsWithinWhatAHostAllows) {
   constexpr std::uint64_t kHost = 1000 * kGiB;
-  EXPECT_EQ(roomy_store_bytes(1, kHost), 4 * kGiB);
-  EXPECT_EQ(roomy_store_bytes(10 * kGiB, kHost), 40 * kGiB);
-  EXPECT_EQ(roomy_store_bytes(std::uint64_t{1} << 62U, kHost), kHost);
-  EXPECT_EQ(roomy_store_bytes(std::uint64_t{1} << 62U, 100 * kHost), 8192 * kGiB);
+  EXPECT_EQ(default_store_bytes(1, kHost), 4 * kGiB);
+  EXPECT_EQ(default_store_bytes(10 * kGiB, kHost), 40 * kGiB);
+  EXPECT_EQ(default_store_bytes(std::uint64_t{1} << 62U, kHost), kHost);
+  EXPECT_EQ(default_store_bytes(std::uint64_t{1} << 62U, 100 * kHost), 8192 * kGiB);
 }
 
 /// Epochs from 1 on, the first at midnight on Friday, 30 December 2022.

@@ -1,10 +1,11 @@
 // The server's check of /etc/varve/NAME.conf. tests/system/guest/late.sh has it under systemd.
 
+#include "nbd/server/host/unit_settings.h"
+
 #include <unistd.h>
 
 #include <filesystem>
 
-#include "nbd/server/host/environment_file.h"
 #include "tests/nbd/tools/cli/program_test.h"
 
 namespace varve::test {
@@ -62,8 +63,8 @@ TEST_F(UnitSettingsTest, AFileThatSystemdWouldMisreadIsRefusedAndNoStoreIsMade) 
            {"Environment=STORE=/srv/a\n", "no setting Environment; write STORE="},
            {"OPTION=--create disk:1M\n", "no setting OPTION; write OPTIONS="},
            {"STORE=/srv/a\nSTORE=/srv/b\n", "line 2: STORE is set in line 1 too"},
-           {"STORE=/srv/a # the big disk\n", "comes out as '/srv/a # the big disk'"},
-           {"STORE=/srv/$NAME\n", "comes out as"},
+           {"STORE=/srv/a # the big disk\n", "reads STORE as '/srv/a # the big disk'"},
+           {"STORE=/srv/$NAME\n", "reads STORE as"},
            {"STORE=a.varve\n", "absolute path"},
            {"# C:\\\nSTORE=/srv/a\n", "line 2: systemd has not passed STORE on"},
        }) {
@@ -94,7 +95,7 @@ TEST_F(UnitSettingsTest, AFileThatIsClosedToTheServerLetsItServeAStoreButNotMake
   const Arguments unprivileged =
       ::geteuid() == 0 ? Arguments{"setpriv", "--bounding-set=-all", "--inh-caps=-all"}
                        : Arguments{};
-  EXPECT_TRUE(refused(run(unprivileged + as_the_unit()), "cannot check"));
+  EXPECT_TRUE(refused(run(unprivileged + as_the_unit()), "cannot read"));
   ASSERT_FALSE(file_exists(store));
   make_store();
   const Process served(unprivileged + as_the_unit());
