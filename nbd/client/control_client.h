@@ -14,7 +14,7 @@ namespace varve {
 
 class ControlClient {
  public:
-  /// Both fail with Errc::closed if the server hangs up without a word, as a stopping one does.
+  /// Both fail with Errc::closed if the server hangs up without a reply, as a stopping one does.
   [[nodiscard]] static Result<ControlClient> connect(const std::string& uri, Timeout timeout = {});
   [[nodiscard]] static Result<ControlClient> adopt(const Descriptor& connected_socket);
 

@@ -3,15 +3,12 @@
 #include <algorithm>
 #include <limits>
 
+#include "store/format/geometry.h"
+
 namespace varve {
 namespace {
 
 constexpr std::uint64_t kStatusSectorBytes = 512;
-
-std::uint64_t sector_start(std::uint64_t offset) { return offset - offset % kStatusSectorBytes; }
-std::uint64_t sector_end(std::uint64_t offset) {
-  return sector_start(offset + kStatusSectorBytes - 1);
-}
 
 /// Lays extents from left to right. A mark is what it is safe to report when in doubt.
 class ExtentTiler {
@@ -20,13 +17,14 @@ class ExtentTiler {
       : range_(range), position_(range.offset), marked_(marked_flags), other_(other_flags) {}
 
   void mark(Range part) {
-    extend_to(sector_start(part.offset), other_);
-    extend_to(sector_end(part.end()), marked_);
+    extend_to(round_down(part.offset, kStatusSectorBytes), other_);
+    extend_to(round_up(part.end(), kStatusSectorBytes), marked_);
   }
 
   /// Nothing is known from `known_end` on.
   wire::Extents finish(std::uint64_t known_end) {
-    extend_to(known_end < range_.end() ? sector_start(known_end) : known_end, other_);
+    extend_to(known_end < range_.end() ? round_down(known_end, kStatusSectorBytes) : known_end,
+              other_);
     if (extents_.empty()) mark({range_.offset, 1});
     return std::move(extents_);
   }

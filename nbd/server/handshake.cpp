@@ -2,8 +2,6 @@
 
 #include <algorithm>
 #include <span>
-#include <string>
-#include <vector>
 
 #include "nbd/protocol/wire/chunks.h"
 #include "nbd/protocol/wire/watch.h"
@@ -11,7 +9,6 @@
 #include "nbd/server/control_export.h"
 #include "nbd/server/reply_queue.h"
 #include "nbd/server/watch_export.h"
-#include "store/store.h"
 
 namespace varve {
 namespace {
@@ -23,15 +20,9 @@ constexpr std::size_t kMaxOptionBytes = ReceiveBuffer::kNarrowBytes;
 /// A longer option is read and refused up to this size. Beyond it we hang up.
 constexpr std::size_t kMaxSkippedOptionBytes = kMiB;
 
-/// One page of the list, so that a client that stalls in the middle holds little memory.
-struct ListingPage {
-  /// Empty at the end of the list.
-  std::vector<std::string> names;
-  std::string last_volume;
-};
-
+/// LIST is answered page by page, so that a client that stalls in the middle holds little memory.
 constexpr std::size_t kFullPageNames = 64;
-constexpr std::size_t kMaxVolumesWithListedSnapshots = 64;
+constexpr std::size_t kMaxVolumesForSnapshots = 64;
 constexpr std::size_t kListedSnapshots = 16;
 
 void add_newest_snapshots(const Store& store, const VolumeInfo& volume,
@@ -49,31 +40,25 @@ void add_newest_snapshots(const Store& store, const VolumeInfo& volume,
 }
 
 /// The names that LIST gives: every volume and, in a store of few volumes, its newest snapshots.
-ListingPage list_exports(const Store& store, const std::string& after_volume) {
+/// Gives the page that follows `last_volume`, and advances that. Empty at the end of the list.
+std::vector<std::string> list_exports(const Store& store, std::string& last_volume) {
   const std::vector<VolumeInfo> volumes = store.volumes();
-  ListingPage page;
+  std::vector<std::string> names;
   for (const VolumeInfo& volume : volumes) {
-    if (volume.name <= after_volume) continue;
-    page.names.push_back(volume.name);
-    page.last_volume = volume.name;
-    if (volumes.size() <= kMaxVolumesWithListedSnapshots) {
-      add_newest_snapshots(store, volume, page.names);
-    }
-    if (page.names.size() >= kFullPageNames) break;
+    if (volume.name <= last_volume) continue;
+    names.push_back(volume.name);
+    last_volume = volume.name;
+    if (volumes.size() <= kMaxVolumesForSnapshots) add_newest_snapshots(store, volume, names);
+    if (names.size() >= kFullPageNames) break;
   }
-  return page;
+  return names;
 }
 
+/// STARTTLS is supported only where TLS is offered, and is handled before this is asked.
 bool is_supported(Option option) {
-  constexpr std::array kSupported{Option::export_name,
-                                  Option::abort,
-                                  Option::list,
-                                  Option::info,
-                                  Option::go,
-                                  Option::structured_reply,
-                                  Option::list_meta_context,
-                                  Option::set_meta_context};
-  return std::ranges::count(kSupported, option) > 0;
+  return option == Option::export_name || option == Option::abort || option == Option::list ||
+         option == Option::info || option == Option::go || option == Option::structured_reply ||
+         option == Option::list_meta_context || option == Option::set_meta_context;
 }
 
 }  // namespace
@@ -176,11 +161,11 @@ Task<Result<>> Handshake::send_replies() {
 }
 
 Task<Result<>> Handshake::list() {
-  ListingPage page;
+  std::string last_volume;
   while (access_ == Access::everyone) {
-    page = list_exports(server_.store, page.last_volume);
-    if (page.names.empty()) break;
-    for (const std::string& name : page.names) wire::append_listed_export(replies_, name);
+    const std::vector<std::string> names = list_exports(server_.store, last_volume);
+    if (names.empty()) break;
+    for (const std::string& name : names) wire::append_listed_export(replies_, name);
     VARVE_CO_TRY(co_await send_replies());
   }
   reply(Option::list, OptionReply::ack);

@@ -15,7 +15,7 @@ class ShardClaims {
   ShardClaims(CacheState& state, Members members)
       : state_(state), members_(std::move(members)), batches_(members_.size()) {}
 
-  /// Lets go of the claims that are lost, and of those that others want once they are clean.
+  /// Releases the claims that are lost, and of those that others want once they are clean.
   /// Returns the shards that must be written back for that.
   [[nodiscard]] ShardSet yield_claims();
   /// Takes one step towards the shards of the oldest request, or serves it. False if there is none.

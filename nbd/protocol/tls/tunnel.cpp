@@ -69,7 +69,7 @@ bool TlsTunnel::send_to_server() {
   while (!waiting.empty()) {
     const ssize_t count = gnutls_record_send(session_.get(), waiting.data(), waiting.size());
     if (count == GNUTLS_E_AGAIN || count == GNUTLS_E_INTERRUPTED) break;
-    // After a failure, receiving gives the server's last words and then ends the tunnel.
+    // After a failure, receiving gives the server's last bytes and then ends the tunnel.
     if (count < 0) ::shutdown(session_.socket().get(), SHUT_RDWR);
     waiting = count < 0 ? Bytes() : waiting.subspan(static_cast<std::size_t>(count));
   }

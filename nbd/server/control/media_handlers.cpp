@@ -26,7 +26,9 @@ Task<Result<>> await_halves(Job& job) {
   co_return Result<>();
 }
 
-Answer<CheckReply> verify_store(Job& job, bool repair) {
+template <typename Request>
+Answer<CheckReply> handle_verify(Job& job, const Request& /*request*/) {
+  const bool repair = std::is_same_v<Request, ScrubRequest>;
   static constexpr std::chrono::milliseconds kProgressPeriod{100};
   if (repair) VARVE_CO_TRY(co_await await_halves(job));
   Instant next_progress = job.executor.now();
@@ -44,14 +46,6 @@ Answer<CheckReply> verify_store(Job& job, bool repair) {
   if (interrupted) co_return interruption();
   VARVE_CO_TRY(report);
   co_return CheckReply{*report, job.store.info().halves};
-}
-
-Answer<CheckReply> handle_check(Job& job, const CheckRequest& /*request*/) {
-  return verify_store(job, /*repair=*/false);
-}
-
-Answer<CheckReply> handle_scrub(Job& job, const ScrubRequest& /*request*/) {
-  return verify_store(job, /*repair=*/true);
 }
 
 Answer<StoreInfo> handle_mirror_attach(Job& job, const MirrorAttachRequest& request) {
@@ -86,7 +80,8 @@ Answer<StoreInfo> handle_mirror_detach(Job& job, const MirrorDetachRequest& requ
 }  // namespace
 
 std::vector<Handler> media_handlers() {
-  return {handle_check, handle_scrub, handle_mirror_attach, handle_mirror_detach};
+  return {handle_verify<CheckRequest>, handle_verify<ScrubRequest>, handle_mirror_attach,
+          handle_mirror_detach};
 }
 
 }  // namespace varve

@@ -1,4 +1,4 @@
-// Waiting for another process to let go of a store.
+// Waiting for another process to close a store.
 #pragma once
 
 #include <algorithm>

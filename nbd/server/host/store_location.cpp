@@ -23,11 +23,6 @@ namespace {
 
 constexpr const char* kDeviceLocation = "device";
 
-bool is_plain_file(const std::string& path) {
-  std::error_code error;
-  return std::filesystem::is_regular_file(path, error);
-}
-
 std::filesystem::path without_links(const std::string& path) {
   std::error_code error;
   return std::filesystem::weakly_canonical(std::filesystem::absolute(path, error), error);
@@ -90,7 +85,9 @@ Result<> check_is_not_write_protected(const std::string& path) {
 
 Result<> check_outlasts_reboot(const std::string& path) {
   struct statfs host{};
-  if (!is_plain_file(path) || ::statfs(path.c_str(), &host) != 0) return {};
+  std::error_code error;
+  if (!std::filesystem::is_regular_file(path, error) || ::statfs(path.c_str(), &host) != 0)
+    return {};
   const auto type = static_cast<std::uint32_t>(host.f_type);
   if (type != TMPFS_MAGIC && type != RAMFS_MAGIC) return {};
   return fail(Errc::unsupported,

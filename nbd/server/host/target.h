@@ -12,7 +12,7 @@
 
 namespace varve {
 
-/// A file made in /dev by a slip of the finger would fill the memory and vanish at the next boot.
+/// A file made in /dev by a typing mistake would fill the memory and vanish at the next boot.
 [[nodiscard]] Result<> check_is_no_missing_device(const std::string& path);
 [[nodiscard]] Result<> check_is_under_no_loop_device(const std::string& path);
 /// Looks only at the first superblock, and takes no lock. False also if that cannot be read.

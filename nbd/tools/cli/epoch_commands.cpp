@@ -32,7 +32,7 @@ std::string rolled_back_line(const RollbackReply& reply) {
   return epochs_line(fmt::format("Rolled back to {}", raw(reply.to)), reply.epochs);
 }
 
-std::string released_line(const DropReply& reply) {
+std::string dropped_snapshots_line(const DropReply& reply) {
   return dropped_line(reply.epochs.shard, reply.dropped);
 }
 
@@ -92,14 +92,14 @@ std::vector<CommandSpec> epoch_commands() {
       .details = "Labelled snapshots are dropped too. The newest snapshot is always kept.",
       .examples = {"store.varve disk --epoch 7"},
       .losses = losses_of,
-      .run = ask_store(released_line)},
+      .run = ask_store(dropped_snapshots_line)},
     CommandOf<DropRequest>{
       .need = Need::reclaim,
       .summary = "Drop one snapshot",
       .parameters = {{"NAME@EPOCH", &DropRequest::snapshot, "The snapshot, by epoch or label"}},
       .details = "Its space is freed once no client reads it and no clone depends on it.",
       .examples = {"store.varve disk@7"},
-      .run = ask_store(released_line)},
+      .run = ask_store(dropped_snapshots_line)},
   };
 }
 // clang-format on

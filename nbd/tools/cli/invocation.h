@@ -30,7 +30,7 @@ struct Invocation {
     return *open_session;
   }
 
-  /// Lets go of the store, shows its warnings, and prints the last of the output.
+  /// Closes the store, shows its warnings, and prints the last of the output.
   [[nodiscard]] Result<> finish(const std::string& output) {
     if (open_session) {
       for (const std::string& warning : open_session->finish())

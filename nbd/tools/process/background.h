@@ -9,7 +9,7 @@
 
 namespace varve {
 
-/// Hands the starter a text, and lets go of its terminal and its pipes.
+/// Hands the starter a text, and detaches from its terminal and its pipes.
 using OnStarted = std::function<void(const std::string&)>;
 
 /// Forks, so call it before any thread starts. `work` has no open file but the standard ones.

@@ -123,7 +123,8 @@ Result<> Transfer::send_volume(const VolumeShape& volume) {
   return writer_ ? written(writer_->drain()) : Result<>();
 }
 
-// The new connections come before the old ones go, so the snapshot and the lease are never let go.
+// The new connections come before the old ones go, so the snapshot and the lease are never
+// released.
 Result<> Transfer::connect_volume() {
   if (connected_volume_ == position_.volume) return {};
   if (position_.volume != volumes_.front().name) {

@@ -54,7 +54,7 @@ class Session {
   /// Need::read_chunks and Need::write_chunks. With a URI, this needs no right to control.
   [[nodiscard]] Result<ChunkClient> open_chunks(const std::string& export_name);
 
-  /// Lets go of the store. Returns what it warned of while this process had it.
+  /// Closes the store. Returns what it warned of while this process had it.
   [[nodiscard]] std::vector<std::string> finish();
 
  private:
