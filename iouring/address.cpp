@@ -81,10 +81,11 @@ Result<Address> unix_address(std::string_view name, bool abstract) {
 Result<std::vector<Address>> Address::resolve(std::string_view text, std::uint16_t default_port) {
   const std::optional<HostAndPort> parts = split_host_and_port(text, default_port);
   if (!parts) {
-    return fail(Errc::invalid,
-                "{} is no address; write HOST:PORT with a port up to 65535, as in 127.0.0.1:{} or "
-                "[::1]:{}",
-                quote_path(text), default_port, default_port);
+    return fail(
+        Errc::invalid,
+        "{} is not an address; write HOST:PORT with a port up to 65535, as in 127.0.0.1:{} or "
+        "[::1]:{}",
+        quote_path(text), default_port, default_port);
   }
   const addrinfo hints{.ai_flags = AI_PASSIVE | AI_NUMERICSERV, .ai_socktype = SOCK_STREAM};
   addrinfo* found = nullptr;

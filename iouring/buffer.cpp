@@ -6,11 +6,10 @@
 #include <algorithm>
 #include <array>
 #include <bit>
-#include <cstring>
+#include <memory>
+#include <mutex>
 #include <new>
 #include <vector>
-
-#include "iouring/huge_arena.h"
 
 namespace varve {
 namespace {
@@ -42,6 +41,80 @@ void release(std::byte* memory, std::size_t capacity) {
     munmap(memory, capacity);
   }
 }
+
+/// A fixed amount of memory in huge pages, for all but the smallest buffers.
+///
+/// Such a buffer is one run of physical memory, so a device takes it as one piece instead of one
+/// for every 4 KiB, and pinning it is cheap. Safe to use from any thread.
+class HugeArena {
+ public:
+  /// The arena lasts as long as the process.
+  [[nodiscard]] static HugeArena& instance() {
+    static HugeArena arena;
+    return arena;
+  }
+
+  /// Null if the arena has no room for a piece of this size, a power of two.
+  [[nodiscard]] std::byte* take(std::size_t capacity) {
+    if (start_ == nullptr || capacity < kMinPieceBytes || capacity > kSlabBytes) return nullptr;
+    const std::scoped_lock lock(mutex_);
+    auto* slab = std::ranges::find_if(slabs_, [&](const Slab& candidate) {
+      return candidate.piece_bytes == capacity && !candidate.free_pieces.empty();
+    });
+    if (slab == slabs_.end()) {
+      slab = std::ranges::find(slabs_, 0U, &Slab::used_pieces);
+      if (slab == slabs_.end()) return nullptr;
+      std::byte* first = start_ + (static_cast<std::size_t>(slab - slabs_.begin()) * kSlabBytes);
+      slab->piece_bytes = capacity;
+      slab->free_pieces.clear();
+      for (std::size_t at = 0; at < kSlabBytes; at += capacity) {
+        slab->free_pieces.push_back(first + at);
+      }
+    }
+    ++slab->used_pieces;
+    std::byte* piece = slab->free_pieces.back();
+    slab->free_pieces.pop_back();
+    return piece;
+  }
+
+  [[nodiscard]] bool holds(const std::byte* memory) const {
+    const std::uintptr_t at =
+        std::bit_cast<std::uintptr_t>(memory) - std::bit_cast<std::uintptr_t>(start_);
+    return start_ != nullptr && at < kSlabs * kSlabBytes;
+  }
+
+  void give_back(std::byte* memory) {
+    const std::scoped_lock lock(mutex_);
+    Slab& slab = slabs_.at(static_cast<std::size_t>(memory - start_) / kSlabBytes);
+    --slab.used_pieces;
+    slab.free_pieces.push_back(memory);
+  }
+
+ private:
+  static constexpr std::size_t kMinPieceBytes = 16 * kKiB;
+  static constexpr std::size_t kSlabBytes = 2 * kMiB;
+  static constexpr std::size_t kSlabs = 16;
+
+  /// While any of it is in use, a slab is cut into pieces of one size.
+  struct Slab {
+    std::size_t piece_bytes = 0;
+    std::size_t used_pieces = 0;
+    std::vector<std::byte*> free_pieces;
+  };
+
+  HugeArena() {
+    std::size_t bytes = (kSlabs + 1) * kSlabBytes;
+    void* memory = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (memory == MAP_FAILED) return;
+    start_ = static_cast<std::byte*>(std::align(kSlabBytes, kSlabs * kSlabBytes, memory, bytes));
+    // Where the kernel declines, this is ordinary memory and works as well.
+    madvise(start_, kSlabs * kSlabBytes, MADV_HUGEPAGE);
+  }
+
+  std::byte* start_ = nullptr;
+  std::mutex mutex_;
+  std::array<Slab, kSlabs> slabs_{};
+};
 
 /// One thread's freed buffers, by the logarithm of their capacity.
 class Spares {

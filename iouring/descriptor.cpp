@@ -9,33 +9,17 @@ namespace varve {
 namespace {
 
 Errc code_of_errno(int error_number) {
-  switch (error_number) {
-    case ENOSPC:
-    case EDQUOT:
-    case EFBIG:
-      return Errc::no_space;
-    case ENOENT:
-    case ENOTDIR:
-      return Errc::not_found;
-    case EEXIST:
-      return Errc::exists;
-    case EBUSY:
-    case EADDRINUSE:
-      return Errc::busy;
-    case EACCES:
-    case EPERM:
-    case EROFS:
-      return Errc::not_permitted;
-    case EOPNOTSUPP:
-    case EAFNOSUPPORT:
-    case EADDRNOTAVAIL:
-      return Errc::unsupported;
-    case EPIPE:
-    case ECONNRESET:
-      return Errc::closed;
-    default:
-      return Errc::io;
-  }
+  const auto is_one_of = [error_number](auto... number) {
+    return ((error_number == number) || ...);
+  };
+  if (is_one_of(ENOSPC, EDQUOT, EFBIG)) return Errc::no_space;
+  if (is_one_of(ENOENT, ENOTDIR)) return Errc::not_found;
+  if (is_one_of(EEXIST)) return Errc::exists;
+  if (is_one_of(EBUSY, EADDRINUSE)) return Errc::busy;
+  if (is_one_of(EACCES, EPERM, EROFS)) return Errc::not_permitted;
+  if (is_one_of(EOPNOTSUPP, EAFNOSUPPORT, EADDRNOTAVAIL)) return Errc::unsupported;
+  if (is_one_of(EPIPE, ECONNRESET)) return Errc::closed;
+  return Errc::io;
 }
 
 }  // namespace

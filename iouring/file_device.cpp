@@ -6,7 +6,6 @@
 #include <sys/ioctl.h>
 #include <sys/mount.h>
 #include <sys/stat.h>
-#include <sys/statvfs.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
@@ -134,9 +133,7 @@ Result<> FileDevice::check_exists() const {
 }
 
 std::optional<std::uint64_t> FileDevice::host_free_bytes() const {
-  struct statvfs host{};
-  if (is_block_device_ || fstatvfs(file_.get(), &host) != 0 || host.f_blocks == 0) return {};
-  return host.f_bavail * host.f_frsize;
+  return is_block_device_ ? std::nullopt : free_bytes_on_host(file_.get());
 }
 
 bool FileDevice::avoids_ring() const {
@@ -213,10 +210,6 @@ Task<Result<std::size_t>> FileDevice::write_with(int flags, std::uint64_t offset
   co_return written;
 }
 
-Task<Result<std::size_t>> FileDevice::write(std::uint64_t offset, Bytes from) {
-  return write_with(0, offset, from);
-}
-
 Task<Result<std::size_t>> FileDevice::write_through(std::uint64_t offset, Bytes from) {
   if (!host_.honours_dsync) co_return co_await Device::write_through(offset, from);
   const Mutex::Guard guard = co_await syncing_.lock();
@@ -284,7 +277,7 @@ Task<Result<>> FileDevice::allocate(int mode, std::uint64_t offset, std::uint64_
 }
 
 Task<Result<>> FileDevice::reserve(std::uint64_t offset, std::uint64_t length) {
-  if (!host_.keeps_reservations && !spare_) spare_ = SpareFile::create(ring_, file_.get());
+  if (!host_.keeps_reservations && !spare_) spare_ = make_spare_file(ring_, file_.get());
   return allocate(0, offset, is_block_device_ ? 0 : length);
 }
 
@@ -318,7 +311,7 @@ Task<Result<>> FileDevice::grow(std::uint64_t size) {
   if (result != 0 && errno != EFBIG) co_return system_failure(errno, "extend", name_);
   VARVE_CO_TRY(measure());
   if (size_ >= size) co_return Result<>();
-  co_return fail(Errc::no_space, "the host allows {} no size of {} bytes; ask for less",
+  co_return fail(Errc::no_space, "the host does not let {} grow to {} bytes; choose a smaller size",
                  quote_path(name_), size);
 }
 

@@ -10,7 +10,6 @@
 #include "iouring/host.h"
 #include "iouring/mutex.h"
 #include "iouring/ring.h"
-#include "iouring/spare_file.h"
 
 namespace varve {
 
@@ -58,7 +57,9 @@ class FileDevice final : public Device {
   [[nodiscard]] std::optional<std::uint64_t> host_free_bytes() const override;
 
   Task<Result<std::size_t>> read(std::uint64_t offset, MutableBytes into) override;
-  Task<Result<std::size_t>> write(std::uint64_t offset, Bytes from) override;
+  Task<Result<std::size_t>> write(std::uint64_t offset, Bytes from) override {
+    return write_with(0, offset, from);
+  }
   Task<Result<std::size_t>> write_through(std::uint64_t offset, Bytes from) override;
   Task<Result<>> sync() override;
   Task<Result<>> reserve(std::uint64_t offset, std::uint64_t length) override;
@@ -92,7 +93,7 @@ class FileDevice final : public Device {
   Descriptor owner_lock_;
   Descriptor file_;
   Host host_;
-  std::unique_ptr<SpareFile> spare_;
+  std::unique_ptr<SpareSpace> spare_;
   /// When io_uring last had no thread for a request.
   std::optional<Instant> cancelled_at_;
   std::uint64_t size_ = 0;

@@ -4,12 +4,13 @@
 #include <linux/magic.h>
 #include <sys/file.h>
 #include <sys/stat.h>
-#include <sys/vfs.h>
 #include <unistd.h>
 
 #include <cerrno>
 #include <chrono>
 #include <thread>
+
+#include "iouring/host.h"
 
 namespace varve {
 namespace {
@@ -48,9 +49,7 @@ Result<Descriptor> take_owner_lock(const std::string& path, int access, bool is_
 /// NFS and SMB turn flock() into a lock like the owner lock, so there the fence would wait for
 /// ourselves.
 bool has_separate_locks(const Descriptor& file) {
-  struct statfs system{};
-  if (fstatfs(file.get(), &system) != 0) return true;
-  const auto type = static_cast<std::uint32_t>(system.f_type);
+  const std::uint32_t type = file_system_type(file.get());
   return type != NFS_SUPER_MAGIC && type != CIFS_SUPER_MAGIC && type != SMB2_SUPER_MAGIC;
 }
 

@@ -6,6 +6,7 @@
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/statfs.h>
+#include <sys/statvfs.h>
 #include <sys/sysmacros.h>
 
 #include <algorithm>
@@ -27,11 +28,6 @@ std::uint64_t queue_limit(dev_t disk, const char* name) {
     if (std::uint64_t value = 0; attribute >> value) return value;
   }
   return 0;
-}
-
-std::uint32_t file_system_type(int file) {
-  struct statfs system{};
-  return fstatfs(file, &system) == 0 ? static_cast<std::uint32_t>(system.f_type) : 0;
 }
 
 int inode_flags(int file) {
@@ -63,6 +59,17 @@ Host inspect_file_system(int file, dev_t disk) {
 }
 
 }  // namespace
+
+std::uint32_t file_system_type(int file) {
+  struct statfs system{};
+  return fstatfs(file, &system) == 0 ? static_cast<std::uint32_t>(system.f_type) : 0;
+}
+
+std::optional<std::uint64_t> free_bytes_on_host(int file) {
+  struct statvfs host{};
+  if (fstatvfs(file, &host) != 0 || host.f_blocks == 0) return {};
+  return host.f_bavail * host.f_frsize;
+}
 
 Host inspect_host(int file) {
   struct stat status{};

@@ -4,6 +4,7 @@
 #include <fmt/core.h>
 
 #include <cstdint>
+#include <cstdlib>
 #include <string>
 #include <tl/expected.hpp>
 #include <utility>
@@ -45,7 +46,11 @@ template <typename T>
   return Failure(result.error());
 }
 
-[[noreturn]] void invariant_broken(const char* condition, const char* file, int line);
+[[noreturn, gnu::noinline]] inline void invariant_broken(const char* condition, const char* file,
+                                                         int line) {
+  fmt::print(stderr, "varve: broken invariant at {}:{}: {}\n", file, line, condition);
+  std::abort();
+}
 
 }  // namespace varve
 

@@ -59,7 +59,7 @@ Failure explain_setup_failure(int error_number) {
     case EINVAL:
       return fail(Errc::unsupported, "this kernel's io_uring is too old; use Linux 6.1 or later");
     case ENOMEM:
-      return fail(Errc::io, "io_uring got no memory for its queues; raise 'ulimit -l'");
+      return fail(Errc::io, "io_uring cannot allocate memory for its queues; raise 'ulimit -l'");
     default:
       return system_failure(error_number, "set up io_uring");
   }

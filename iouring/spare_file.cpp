@@ -1,8 +1,8 @@
-#include "iouring/spare_file.h"
+// Holds space of a file system in a file without a name. No snapshot or reflink shares that space,
+// and the file system gets it back when the process ends, however it ends.
 
 #include <fcntl.h>
 #include <sys/stat.h>
-#include <sys/statvfs.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -11,6 +11,10 @@
 #include <filesystem>
 #include <random>
 #include <vector>
+
+#include "iouring/descriptor.h"
+#include "iouring/host.h"
+#include "iouring/mutex.h"
 
 namespace varve {
 namespace {
@@ -28,12 +32,6 @@ Descriptor open_nameless(const std::filesystem::path& folder) {
   return file;
 }
 
-bool has_room_for_step(int file) {
-  struct statvfs host{};
-  return fstatvfs(file, &host) != 0 || host.f_blocks == 0 ||
-         host.f_bavail * host.f_frsize >= kSpareStepBytes;
-}
-
 /// Random bytes, which no file system can compress or share.
 bool write_step(int file, std::uint64_t offset) {
   std::vector<std::uint64_t> words(kSpareStepBytes / sizeof(std::uint64_t));
@@ -45,7 +43,8 @@ bool write_step(int file, std::uint64_t offset) {
 std::uint64_t extend_spare(int file, std::uint64_t from, std::uint64_t to) {
   std::uint64_t size = from;
   bool has_written = false;
-  for (; size < to && has_room_for_step(file); size += kSpareStepBytes) {
+  for (; size < to && free_bytes_on_host(file).value_or(kSpareStepBytes) >= kSpareStepBytes;
+       size += kSpareStepBytes) {
     const bool is_allocated = fallocate(file, 0, static_cast<off_t>(size), kSpareStepBytes) == 0;
     if (!is_allocated && errno != EOPNOTSUPP) break;
     // ZFS accepts the call and allocates nothing.
@@ -62,9 +61,39 @@ std::uint64_t extend_spare(int file, std::uint64_t from, std::uint64_t to) {
   return size;
 }
 
+class SpareFile final : public SpareSpace {
+ public:
+  SpareFile(Executor& executor, Descriptor file) : executor_(executor), file_(std::move(file)) {}
+
+  [[nodiscard]] std::uint64_t bytes() const override { return bytes_; }
+
+  Task<> grow_to(std::uint64_t bytes) override {
+    const Mutex::Guard guard = co_await resizing_.lock();
+    std::uint64_t size = bytes_;
+    const std::function<void()> extend = [&] { size = extend_spare(file_.get(), size, bytes); };
+    if (size < bytes) co_await executor_.offload(extend);
+    bytes_ = size;
+  }
+
+  Task<> release(std::uint64_t bytes) override {
+    const Mutex::Guard guard = co_await resizing_.lock();
+    bytes_ = (bytes_ - std::min(bytes, bytes_)) / kSpareStepBytes * kSpareStepBytes;
+    const std::function<void()> shorten = [file = file_.get(), size = static_cast<off_t>(bytes_)] {
+      std::ignore = ftruncate(file, size);
+    };
+    co_await executor_.offload(shorten);
+  }
+
+ private:
+  Executor& executor_;
+  Descriptor file_;
+  Mutex resizing_{executor_};
+  std::uint64_t bytes_ = 0;
+};
+
 }  // namespace
 
-std::unique_ptr<SpareFile> SpareFile::create(Executor& executor, int neighbour) {
+std::unique_ptr<SpareSpace> make_spare_file(Executor& executor, int neighbour) {
   std::error_code error;
   const std::filesystem::path path =
       std::filesystem::read_symlink(fmt::format("/proc/self/fd/{}", neighbour), error);
@@ -77,23 +106,6 @@ std::unique_ptr<SpareFile> SpareFile::create(Executor& executor, int neighbour) 
     return nullptr;
   }
   return std::make_unique<SpareFile>(executor, std::move(file));
-}
-
-Task<> SpareFile::grow_to(std::uint64_t bytes) {
-  const Mutex::Guard guard = co_await resizing_.lock();
-  std::uint64_t size = bytes_;
-  const std::function<void()> extend = [&] { size = extend_spare(file_.get(), size, bytes); };
-  if (size < bytes) co_await executor_.offload(extend);
-  bytes_ = size;
-}
-
-Task<> SpareFile::release(std::uint64_t bytes) {
-  const Mutex::Guard guard = co_await resizing_.lock();
-  bytes_ = (bytes_ - std::min(bytes, bytes_)) / kSpareStepBytes * kSpareStepBytes;
-  const std::function<void()> shorten = [file = file_.get(), size = static_cast<off_t>(bytes_)] {
-    std::ignore = ftruncate(file, size);
-  };
-  co_await executor_.offload(shorten);
 }
 
 }  // namespace varve

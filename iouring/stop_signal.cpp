@@ -9,7 +9,6 @@
 #include <tuple>
 
 namespace varve {
-
 namespace {
 
 bool has_disposition(int number, sighandler_t disposition) {

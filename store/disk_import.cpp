@@ -18,8 +18,7 @@ Task<Result<>> log_import_mark(Engine& engine, const Attachment& importer,
                  .volume = importer.volume,
                  .import_mark = mark}};
   };
-  VARVE_CO_TRY(co_await execute(engine, plan));
-  co_return Result<>();
+  co_return co_await carry_out(engine, plan);
 }
 
 }  // namespace

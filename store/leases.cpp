@@ -65,9 +65,9 @@ Result<Plan> plan_take(Engine& engine, const LeaseRequest& request, LeaseId id,
                 quote(request.volume.shard));
   }
   if (shard == nullptr) {
-    Result<Plan> plan = plan_create(engine.catalog, request.volume);
-    plan->command.lease = id;
-    plan->command.nonce = request.goal;
+    Plan plan = plan_create(engine.catalog, request.volume);
+    plan.command.lease = id;
+    plan.command.nonce = request.goal;
     return plan;
   }
   if (is_leased && shard->lease->goal != request.goal) {
@@ -96,8 +96,7 @@ Task<Result<>> execute_as_holder(Engine& engine, LeaseId lease, std::string name
     plan->command.lease = lease;
     return plan;
   };
-  VARVE_CO_TRY(co_await execute(engine, stamped));
-  co_return Result<>();
+  co_return co_await carry_out(engine, stamped);
 }
 
 }  // namespace

@@ -16,8 +16,7 @@ Task<Result<>> execute_on_round(Engine& engine, std::string name, Command::Kind 
       return Plan{{.kind = kind, .shard = (*shard)->id, .round = std::move(round)}};
     });
   };
-  VARVE_CO_TRY(co_await execute(engine, plan));
-  co_return Result<>();
+  co_return co_await carry_out(engine, plan);
 }
 
 }  // namespace

@@ -12,11 +12,6 @@
 namespace varve {
 namespace {
 
-Task<Result<>> carry_out(Engine& engine, std::function<Result<Plan>()> plan) {
-  VARVE_CO_TRY(co_await execute(engine, std::move(plan)));
-  co_return Result<>();
-}
-
 /// The volume and the epoch of a writable export.
 Result<VolumeAt> find_writable(const Catalog& catalog, const ExportName& name) {
   const Result<Volume*> volume = find_volume(catalog, name.name);
@@ -116,15 +111,11 @@ std::vector<std::string> Store::shard_names() const {
 }
 
 Result<ShardInfo> Store::shard(const std::string& name) const {
-  return find_shard(engine_->catalog, name).map([](Shard* shard) {
-    return describe_shard(*shard);
-  });
+  return find_shard(engine_->catalog, name).map([](auto* it) { return describe_shard(*it); });
 }
 
 Result<ShardInfo> Store::shard_summary(const std::string& name) const {
-  return find_shard(engine_->catalog, name).map([](Shard* shard) {
-    return summarize_shard(*shard);
-  });
+  return find_shard(engine_->catalog, name).map([](auto* it) { return summarize_shard(*it); });
 }
 
 Result<Epoch> Store::epoch_of(const ExportName& name) const {
@@ -155,24 +146,6 @@ Task<Result<UsageReport>> Store::usage(std::string name) {
   co_return co_await measure_usage(engine_->catalog, engine_->index, **shard, std::move(volumes));
 }
 
-Task<Result<>> Store::create(CreateOptions options) {
-  return carry_out(*engine_, [=, this] { return plan_create(engine_->catalog, options); });
-}
-
-Task<Result<>> Store::clone(ExportName snapshot, std::string new_name, std::string shard) {
-  return carry_out(*engine_,
-                   [=, this] { return plan_clone(engine_->catalog, snapshot, new_name, shard); });
-}
-
-Task<Result<>> Store::remove(std::string volume, bool force) {
-  return carry_out(*engine_, [=, this] { return plan_remove(engine_->catalog, volume, force); });
-}
-
-Task<Result<>> Store::resize(std::string volume, std::uint64_t size_bytes, bool force) {
-  return carry_out(*engine_,
-                   [=, this] { return plan_resize(engine_->catalog, volume, size_bytes, force); });
-}
-
 Task<Result<>> Store::grow(std::uint64_t store_bytes) {
   VARVE_CO_TRY(engine_->takes_writes());
   const Geometry old = engine_->media.geometry();
@@ -188,19 +161,6 @@ Task<Result<>> Store::grow(std::uint64_t store_bytes) {
   co_return Result<>();
 }
 
-Task<Result<>> Store::set(std::string name, Settings settings, bool marks_complete) {
-  return carry_out(
-      *engine_, [=, this] { return plan_set(engine_->catalog, name, settings, marks_complete); });
-}
-
-Task<Result<Epoch>> Store::commit(std::string name, CommitOptions options) {
-  const std::function plan = [&] {
-    return plan_commit(engine_->catalog, name, options, engine_->executor);
-  };
-  const Result<Command> command = co_await execute(*engine_, plan);
-  co_return command.map([](const Command& done) { return done.epoch; });
-}
-
 Task<Result<>> Store::flush(std::string name, std::optional<Epoch> epoch) {
   const Result<Shard*> shard = find_shard(engine_->catalog, name);
   const Result<> allowed = shard.and_then([epoch](const Shard* found) {
@@ -209,41 +169,6 @@ Task<Result<>> Store::flush(std::string name, std::optional<Epoch> epoch) {
   if (!allowed) co_return co_await durable_refusal(*engine_, allowed.error());
   VARVE_CO_TRY(engine_->takes_writes());
   co_return co_await engine_->log.flush();
-}
-
-Task<Result<>> Store::abort(std::string name, std::optional<Epoch> epoch, bool force) {
-  return carry_out(*engine_,
-                   [=, this] { return plan_abort(engine_->catalog, name, epoch, force); });
-}
-
-Task<Result<>> Store::rollback(std::string name, std::optional<Epoch> to, bool force) {
-  return carry_out(*engine_,
-                   [=, this] { return plan_rollback(engine_->catalog, name, to, force); });
-}
-
-Task<Result<>> Store::slip(std::string name, Epoch before) {
-  return carry_out(*engine_, [=, this] { return plan_slip(engine_->catalog, name, before); });
-}
-
-Task<Result<>> Store::drop(ExportName snapshot) {
-  return carry_out(*engine_, [=, this] { return plan_drop(engine_->catalog, snapshot); });
-}
-
-Task<Result<>> Store::note(std::string name, std::string key, Note note) {
-  const Result<Shard*> shard = find_shard(engine_->catalog, name);
-  if (shard && (*shard)->notes.contains(key) && (*shard)->notes.at(key) == note) {
-    co_return co_await durable_reply(*engine_, Result<>());
-  }
-  const std::function plan = [&] {
-    return find_shard(engine_->catalog, name).map([&](const Shard* found) {
-      return Plan{{.kind = Command::Kind::note,
-                   .shard = found->id,
-                   .epoch = note.snapshot,
-                   .name = key,
-                   .text = note.text}};
-    });
-  };
-  co_return co_await carry_out(*engine_, plan);
 }
 
 Signal& Store::commanded() { return engine_->commanded; }
@@ -261,7 +186,7 @@ Task<Result<>> Store::attach_mirror(std::unique_ptr<Device> device) {
   while (media.stale_half() && media.writable()) co_await engine_->progress.wait();
   VARVE_CO_TRY(co_await media.sync());
   if (media.trusted().size() == kMaxHalves) co_return Result<>();
-  co_return fail(Errc::io, "{} did not become a whole copy: {}", quote(path),
+  co_return fail(Errc::io, "{} did not become a current half of the store: {}", quote(path),
                  media.half_failure().empty() ? "it was detached" : media.half_failure());
 }
 

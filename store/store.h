@@ -72,9 +72,9 @@ class Store {
   Task<Result<>> clone(ExportName snapshot, std::string new_name, std::string shard);
   /// Snapshots keep a removed volume for as long as its shard has others; the last volume takes
   /// the shard and its snapshots along. That, and disconnecting clients, needs `force`.
-  Task<Result<>> remove(std::string volume, bool force);
+  Task<Result<>> remove(std::string name, bool force);
   /// Shrinking discards the tail and disconnects writers, and needs `force`.
-  Task<Result<>> resize(std::string volume, std::uint64_t size_bytes, bool force);
+  Task<Result<>> resize(std::string name, std::uint64_t size_bytes, bool force);
   Task<Result<>> grow(std::uint64_t store_bytes);
   /// Changes the settings that `settings` has values for. Those of a volume go to the named one, or
   /// to every volume of the named shard. `marks_complete` takes away a volume's mark of an import

@@ -28,9 +28,7 @@ class OpenRbdImage final : public RbdImage {
         opened_(std::move(opened)),
         ceph_(*opened_.ceph),
         image_(opened_.image.get()),
-        fingerprint_(fingerprint),
-        reaped_(ring),
-        checking_owner_(ring) {}
+        fingerprint_(fingerprint) {}
 
   [[nodiscard]] Result<> measure() {
     const int result = ceph_.rbd_get_size(image_, &size_);
@@ -185,8 +183,8 @@ class OpenRbdImage final : public RbdImage {
   Fingerprint fingerprint_;
   std::uint64_t size_ = 0;
   bool is_reaping_ = false;
-  Signal reaped_;
-  Mutex checking_owner_;
+  Signal reaped_{ring_};
+  Mutex checking_owner_{ring_};
   Instant owner_check_due_{};
   /// For good, whatever Ceph allows later.
   bool is_fenced_ = false;

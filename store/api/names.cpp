@@ -36,7 +36,7 @@ Result<> check_word(std::string_view what, std::string_view text) {
                 quote(text), kMaxNameBytes);
   }
   if (text.find_first_of("@+") != std::string_view::npos) {
-    return fail(Errc::invalid, "the {} {} has '@' or '+', which mark epochs; leave them out", what,
+    return fail(Errc::invalid, "the {} {} contains '@' or '+', which are reserved for epochs", what,
                 quote(text));
   }
   for (std::string_view rest = text; !rest.empty(); rest.remove_prefix(printable_length(rest))) {
@@ -54,7 +54,7 @@ Result<> check_name(std::string_view name) { return check_word("name", name); }
 
 Result<> check_label(std::string_view label) {
   if (is_number(label) || label == "hce") {
-    return fail(Errc::invalid, "the label {} would read as an epoch; use a word other than 'hce'",
+    return fail(Errc::invalid, "the label {} looks like an epoch; use a word other than 'hce'",
                 quote(label));
   }
   return check_word("label", label);
@@ -88,18 +88,11 @@ Result<ExportName> parse_export_name(std::string_view text) {
 }
 
 std::string to_string(const ExportName& name) {
-  switch (name.kind) {
-    case ExportName::Kind::snapshot:
-      return fmt::format("{}@{}", name.name, raw(name.epoch));
-    case ExportName::Kind::label:
-      return fmt::format("{}@{}", name.name, name.label);
-    case ExportName::Kind::hce:
-      return name.name + "@hce";
-    case ExportName::Kind::future:
-      return fmt::format("{}+{}", name.name, raw(name.epoch));
-    case ExportName::Kind::staging:
-      break;
-  }
+  using Kind = ExportName::Kind;
+  if (name.kind == Kind::snapshot) return fmt::format("{}@{}", name.name, raw(name.epoch));
+  if (name.kind == Kind::label) return fmt::format("{}@{}", name.name, name.label);
+  if (name.kind == Kind::hce) return name.name + "@hce";
+  if (name.kind == Kind::future) return fmt::format("{}+{}", name.name, raw(name.epoch));
   return name.name;
 }
 

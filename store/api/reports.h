@@ -7,7 +7,6 @@
 #include <vector>
 
 #include "iouring/executor.h"
-#include "store/api/parent.h"
 #include "store/api/settings.h"
 
 namespace varve {
@@ -16,6 +15,19 @@ struct HalfInfo {
   enum class State : std::uint8_t { current, syncing, missing, failed };
   std::string path;
   State state = State::current;
+};
+
+/// The store that another store was once a part or a copy of.
+struct Parent {
+  enum class Relation : std::uint8_t { copied, detached };
+
+  Relation relation = Relation::copied;
+  /// A long one lacks its start.
+  std::string path;
+  /// When the two last held the same. Zero if that is not known.
+  WallTime since{};
+
+  bool operator==(const Parent&) const = default;
 };
 
 struct StoreInfo {
@@ -90,7 +102,7 @@ struct SnapshotInfo {
   WallTime time{};
   /// Tells it from any other snapshot that has the same number. A copy has the same.
   std::uint64_t nonce = 0;
-  /// True if thinning spares it, for a note or for a group.
+  /// True if thinning spares it, for a note, a group or an unfinished import.
   bool is_held = false;
 };
 

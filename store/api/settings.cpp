@@ -3,7 +3,8 @@
 namespace varve {
 
 Result<> Setting::check(const SettingValue& value) const {
-  if (value.index() != initial.index()) return fail(Errc::invalid, "{} takes no such value", flag);
+  if (value.index() != initial.index())
+    return fail(Errc::invalid, "{} has a value of the wrong type", flag);
   const auto allows = [this](std::uint64_t n) { return n == 0 || (min <= n && n <= max); };
   if (const auto* choice = std::get_if<CompressionChoice>(&value);
       choice != nullptr && !Packing{choice->mode, choice->level}.is_valid()) {

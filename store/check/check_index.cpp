@@ -87,7 +87,7 @@ class Audit {
     const std::string thing = fmt::format("the index page at byte {}", raw(ref.address));
     const std::optional<Page> page = verdict.bytes ? decode_page(*verdict.bytes) : std::nullopt;
     if (!page || page->keys.front() < keys.first || page->keys.back() > keys.last) {
-      report_lost_rows(keys, thing + " is damaged, and has no sound copy");
+      report_lost_rows(keys, thing + " is damaged, and has no sound replica");
       co_return Result<>();
     }
     findings_.add({}, thing, verdict);
@@ -114,7 +114,7 @@ class Audit {
     const WindowId window{row.key.major};
     const Epoch death = death_in(row.key);
     const std::optional<Extents> extents = decode_row(window, row.value);
-    if (!extents) return fail(Errc::corrupt, "a row of the index makes no sense");
+    if (!extents) return fail(Errc::corrupt, "a row of the index is malformed");
     if (death != kForever) marks_ += fingerprint(dead_key(owner, death, window));
     for (const Extent& extent : *extents) {
       Tally tally;
@@ -195,7 +195,8 @@ class Audit {
       findings_.add({.what = "accounting: the dead table does not match the history"});
     }
     if (leaked_ != 0) {
-      findings_.add({.what = fmt::format("accounting: nothing needs {} of the versions", leaked_)});
+      findings_.add(
+          {.what = fmt::format("accounting: {} versions are kept that nothing needs", leaked_)});
     }
   }
 

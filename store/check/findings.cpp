@@ -24,8 +24,8 @@ void Findings::add(Damage damage) {
 void Findings::add(Damage damage, std::string_view thing, const Verifier::Verdict& verdict) {
   if (verdict.bad_replicas == 0) return;
   damage.repaired = verdict.healed_replicas == verdict.bad_replicas;
-  damage.what = verdict.bytes ? fmt::format("one copy of {} is damaged", thing)
-                              : fmt::format("{} is damaged, and has no sound copy", thing);
+  damage.what = verdict.bytes ? fmt::format("one replica of {} is damaged", thing)
+                              : fmt::format("{} is damaged, and has no sound replica", thing);
   add(std::move(damage));
 }
 

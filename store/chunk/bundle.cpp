@@ -73,7 +73,7 @@ Result<BundleSummary> summarize_bundle(Bytes bundle) {
   std::size_t count = 0;
   while (const std::optional<BundlePiece> piece = decoder.next()) {
     summary.hull = count == 0 ? piece->range : between(summary.hull.offset, piece->range.end());
-    (piece->is_hole() ? summary.hole_bytes : summary.data_bytes) += piece->range.length;
+    if (!piece->is_hole()) summary.data_bytes += piece->range.length;
     if (++count > kMaxBundlePieces || summary.data_bytes > kMaxBundleDataBytes ||
         bundle.size() > kMaxBundleBytes) {
       return fail(Errc::invalid,
@@ -82,13 +82,15 @@ Result<BundleSummary> summarize_bundle(Bytes bundle) {
     }
   }
   if (decoder.ok()) return summary;
-  return fail(Errc::invalid, "piece {} of the bundle has a false size, place or codec", count + 1);
+  return fail(Errc::invalid, "piece {} of the bundle has an invalid size, offset or codec",
+              count + 1);
 }
 
 Result<> unpack_piece(const BundlePiece& piece, MutableBytes into) {
   const auto& [chunk, stored] = piece.packed;
   if (checksum_of(stored) != chunk.checksum) {
-    return fail(Errc::invalid, "the chunk at byte {} has a false checksum", piece.range.offset);
+    return fail(Errc::invalid, "the chunk at byte {} does not match its checksum",
+                piece.range.offset);
   }
   if (!is_safe_to_store(chunk.codec, stored) || !unpack_chunk(chunk, stored, 0, into)) {
     return fail(Errc::invalid, "the chunk at byte {} does not decode to its {} bytes",

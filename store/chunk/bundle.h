@@ -71,7 +71,6 @@ struct BundleSummary {
   /// From the start of the first piece to the end of the last.
   Range hull;
   std::uint64_t data_bytes = 0;
-  std::uint64_t hole_bytes = 0;
 };
 
 /// Fails with Errc::invalid unless the bundle is well formed and within the limits. Cheap.

@@ -76,18 +76,9 @@ bool has_lz4_match_at_itself(Bytes block) {
 }
 
 Codec codec_for(Compression mode) {
-  switch (mode) {
-    case Compression::none:
-      return Codec::none;
-    case Compression::lz4hc:
-      return Codec::lz4hc;
-    case Compression::zstd:
-      return Codec::zstd;
-    case Compression::automatic:
-    case Compression::lz4:
-      break;
-  }
-  return Codec::lz4;
+  if (mode == Compression::none) return Codec::none;
+  if (mode == Compression::lz4hc) return Codec::lz4hc;
+  return mode == Compression::zstd ? Codec::zstd : Codec::lz4;
 }
 
 }  // namespace

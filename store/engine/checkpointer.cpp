@@ -1,7 +1,6 @@
 #include "store/engine/checkpointer.h"
 
 #include "store/api/limits.h"
-#include "store/epoch/catalog_codec.h"
 #include "store/epoch/merge.h"
 
 namespace varve {

@@ -8,6 +8,24 @@ namespace {
 constexpr std::size_t kChunksPerTransaction = 64;
 constexpr std::size_t kPagesPerRead = 64;
 
+/// True if the store has been written over twice since the segment was.
+bool is_cold(const Segments& segments, SegmentId segment) {
+  return segments.clock() - segments[segment].stamp > 2 * segments.count(Segment::State::closed);
+}
+
+/// Safe to call on a worker.
+void pack_harder(std::span<ColdChunk> chunks) {
+  Blob window(kWindowBytes);
+  for (ColdChunk& cold : chunks) {
+    const MutableBytes plain = MutableBytes(window).first(cold.packed.chunk.logical_bytes);
+    if (!cold.settings || !unpack_chunk(cold.packed.chunk, cold.packed.stored, 0, plain)) continue;
+    cold.room.resize(plain.size());
+    const PackedChunk harder = pack_chunk(*cold.settings, plain, cold.room);
+    // zstd is slower to read, so it has to be clearly smaller.
+    if (harder.stored.size() < cold.packed.stored.size() * 15 / 16) cold.packed = harder;
+  }
+}
+
 }  // namespace
 
 Task<Result<bool>> Cleaner::clean(SegmentId segment) {
@@ -156,8 +174,12 @@ Task<std::vector<ColdChunk>> Cleaner::chunks_to_move(const ChunkSource& source,
     chunks[i].packed = {chunk, source(chunk)};
     const Volume* volume = packs_harder ? parts_.catalog.find(writes[i].volume) : nullptr;
     if (volume == nullptr || chunks[i].packed.stored.empty()) continue;
-    chunks[i].settings = cold_settings(volume->settings.packing(), chunk);
-    has_work = has_work || chunks[i].settings;
+    // Only where the volume leaves its compression to the engine, and the chunk could gain.
+    const Packing packing = volume->settings.packing();
+    if (packing.mode != Compression::automatic || chunk.codec == Codec::zstd) continue;
+    chunks[i].settings =
+        CodecSettings{.codec = Codec::zstd, .min_saving_percent = packing.min_saving_percent};
+    has_work = true;
   }
   const std::function<void()> work = [&chunks] { pack_harder(chunks); };
   if (has_work) co_await parts_.executor.offload(work);

@@ -6,7 +6,6 @@
 // - Nothing is moved without being verified.
 #pragma once
 
-#include "store/engine/cold_packing.h"
 #include "store/epoch/catalog.h"
 #include "store/index/index.h"
 #include "store/index/window.h"
@@ -15,6 +14,15 @@
 #include "store/space/budget.h"
 
 namespace varve {
+
+/// A chunk that the cleaner is about to move.
+struct ColdChunk {
+  /// What is to be moved: at first the verified chunk, and then perhaps a smaller one in `room`.
+  PackedChunk packed;
+  /// Nothing if it is to stay as it is.
+  std::optional<CodecSettings> settings;
+  Blob room;
+};
 
 class Cleaner {
  public:

@@ -1,4 +1,4 @@
-// Turns a user's request into a command, and takes the command through the log.
+// Takes a command through the log.
 #pragma once
 
 #include <functional>
@@ -26,22 +26,8 @@ Task<Failure> durable_refusal(Engine& engine, Error cause);
 /// Calls `plan` at the instant when the command is to take effect, since waiting for room in the
 /// log may change what the names stand for. Returns the command once it is durable.
 Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan);
+Task<Result<>> carry_out(Engine& engine, std::function<Result<Plan>()> plan);
 
-[[nodiscard]] Result<Plan> plan_create(const Catalog& catalog, const CreateOptions& options);
-[[nodiscard]] Result<Plan> plan_clone(Catalog& catalog, const ExportName& snapshot,
-                                      const std::string& name, const std::string& shard);
-[[nodiscard]] Result<Plan> plan_remove(const Catalog& catalog, const std::string& name, bool force);
-[[nodiscard]] Result<Plan> plan_resize(const Catalog& catalog, const std::string& name,
-                                       std::uint64_t size_bytes, bool force);
-[[nodiscard]] Result<Plan> plan_set(const Catalog& catalog, const std::string& name,
-                                    const Settings& settings, bool marks_complete);
-[[nodiscard]] Result<Plan> plan_commit(const Catalog& catalog, const std::string& name,
-                                       const CommitOptions& options, Executor& executor);
-[[nodiscard]] Result<Plan> plan_abort(const Catalog& catalog, const std::string& name,
-                                      std::optional<Epoch> epoch, bool force);
-[[nodiscard]] Result<Plan> plan_rollback(const Catalog& catalog, const std::string& name,
-                                         std::optional<Epoch> to, bool force);
-[[nodiscard]] Result<Plan> plan_slip(const Catalog& catalog, const std::string& name, Epoch before);
-[[nodiscard]] Result<Plan> plan_drop(const Catalog& catalog, const ExportName& snapshot);
+[[nodiscard]] Plan plan_create(const Catalog& catalog, const CreateOptions& options);
 
 }  // namespace varve

@@ -1,7 +1,5 @@
 #include "store/engine/describe.h"
 
-#include "store/epoch/import_marks.h"
-
 namespace varve {
 namespace {
 
@@ -81,7 +79,7 @@ VolumeInfo describe_volume(const Engine& engine, const Volume& volume, Epoch epo
                   .clients = engine.attachments.count(
                       [&](const Attachment& open) { return open.volume == volume.id; })};
   if (volume.origin) info.origin = name_of_origin(engine.catalog, *volume.origin);
-  info.is_incomplete = is_incomplete_at(engine.catalog, volume, epoch);
+  info.is_incomplete = engine.catalog.is_incomplete_at(volume, epoch);
   info.is_importing = info.is_incomplete && epoch == volume.shard->staging &&
                       engine.attachments.has_importer(volume.id);
   return info;

@@ -142,7 +142,7 @@ void Evacuator::finish_pass() {
   if (stuck == 0) return;
   parts_.report(Severity::warning,
                 fmt::format("damage keeps the cleaner from emptying {} of the store's "
-                            "segments; `varve check` says whether data is hurt",
+                            "segments; `varve check` says whether data is damaged",
                             stuck));
 }
 

@@ -4,7 +4,6 @@
 
 #include "store/api/limits.h"
 #include "store/engine/maintenance.h"
-#include "store/epoch/catalog_codec.h"
 #include "store/epoch/recycle.h"
 #include "store/epoch/rules.h"
 
@@ -45,7 +44,9 @@ Result<> replay_entry(Engine& engine, const Entry& entry) {
   const auto& write = std::get<Write>(entry);
   Volume* volume = catalog.find(write.volume);
   if (volume == nullptr || !volume->is_live() || !check_open(*volume->shard, write.extent.birth)) {
-    return fail(Errc::corrupt, "the log cannot be replayed: a write makes no sense");
+    return fail(
+        Errc::corrupt,
+        "the log cannot be replayed: it has a write to an unknown volume or a closed epoch");
   }
   catalog.record_write(*volume, write.extent);
   engine.schedule.add({.entries = 1, .bytes = write.extent.charge()});
@@ -194,7 +195,7 @@ Task<Result<>> format_store(Executor& executor, Device& device, FormatOptions op
 Task<Result<>> load_segments(Index& index, const Checkpoint& checkpoint, Segments& segments) {
   const std::function load_group = [&](const Row& row) -> Result<> {
     if (segments.load_group(row.key.major, row.value)) return {};
-    return fail(Errc::corrupt, "the store's table of segments makes no sense");
+    return fail(Errc::corrupt, "the store's table of segments is malformed");
   };
   VARVE_CO_TRY(co_await index.for_each_row(whole(IndexTable::segments), load_group));
   for (const PageCount& late : checkpoint.late_pages) {

@@ -10,7 +10,7 @@ constexpr std::uint64_t kPieceBytes = 2 * kMiB;
 }  // namespace
 
 Task<Result<>> Resilver::begin(std::shared_ptr<Device> target) {
-  report_(Severity::info, fmt::format("bringing the copy {} up to date", quote(target->name())));
+  report_(Severity::info, fmt::format("bringing the half {} up to date", quote(target->name())));
   target_ = target;
   log_start_ = log_.seal();
   start_clock_ = segments_.clock();
@@ -69,7 +69,7 @@ Task<Result<>> Resilver::advance() {
   }
   VARVE_CO_TRY(co_await media_.mark_current(target));
   if (media_.trusted().size() == kMaxHalves) {
-    report_(Severity::info, fmt::format("the copy {} is up to date", quote(target->name())));
+    report_(Severity::info, fmt::format("the half {} is up to date", quote(target->name())));
   }
   co_return Result<>();
 }

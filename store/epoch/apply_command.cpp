@@ -1,9 +1,7 @@
 #include "store/api/limits.h"
-#include "store/epoch/import_marks.h"
 #include "store/epoch/lease_rules.h"
 #include "store/epoch/round_rules.h"
 #include "store/epoch/rules.h"
-#include "store/epoch/timeline.h"
 
 namespace varve {
 namespace {
@@ -26,6 +24,13 @@ void release_before(Catalog& catalog, Shard& shard, Epoch end) {
   for (auto it = shard.snapshots.begin(); it != shard.snapshots.end() && it->first < end; ++it) {
     release_snapshot(catalog, shard, it->first);
   }
+}
+
+void mark_staging(const Catalog& catalog, Volume& volume, bool is_incomplete) {
+  const Epoch staging = volume.shard->staging;
+  volume.import_marks.erase(staging);
+  if (catalog.is_incomplete_at(volume, staging) == is_incomplete) return;
+  volume.import_marks[staging] = is_incomplete;
 }
 
 void apply_settings(const Catalog& catalog, Shard& shard, const Command& command) {
@@ -161,7 +166,7 @@ void roll_back(Catalog& catalog, Shard& shard, Epoch target) {
   shard.last_change = shard.staging;
   for (Volume* volume : shard.live_volumes()) {
     mark_staging(catalog, *volume,
-                 volume->created <= target && is_incomplete_at(catalog, *volume, target));
+                 volume->created <= target && catalog.is_incomplete_at(*volume, target));
     if (volume->created > target) {
       zero_in_staging(catalog, *volume, kWholeVolume);
     } else {
@@ -172,6 +177,39 @@ void roll_back(Catalog& catalog, Shard& shard, Epoch target) {
 }
 
 }  // namespace
+
+void release_snapshot(Catalog& catalog, Shard& shard, Epoch epoch) {
+  Snapshot& snapshot = shard.snapshots.at(epoch);
+  if (snapshot.state == Snapshot::State::kept) {
+    VARVE_ASSERT(catalog.kept_snapshots > 0);
+    --catalog.kept_snapshots;
+  }
+  shard.labels.erase(std::exchange(snapshot.label, {}));
+  snapshot.state = Snapshot::State::released;
+  shard.released.insert(epoch);
+  catalog.recyclable.insert(shard.id);
+}
+
+void close_through(Catalog& catalog, Shard& shard, Epoch epoch) {
+  VARVE_ASSERT(epoch >= shard.staging);
+  if (shard.has_batch_up_to(next(epoch))) discard_round(catalog, shard);
+  if (!shard.snapshots.empty() && shard.snapshots.rbegin()->first > shard.hce) {
+    release_snapshot(catalog, shard, shard.snapshots.rbegin()->first);
+  }
+  shard.snapshots[epoch].state = Snapshot::State::closed;
+  for (const Epoch log : shard.intent_logs()) {
+    if (log <= next(epoch)) shard.last_change = log;
+  }
+  shard.staging = next(epoch);
+  for (Volume* volume : shard.volumes) ++volume->revision;
+}
+
+void discard_round(Catalog& catalog, Shard& shard) {
+  const std::optional<Round> round = std::exchange(shard.group.round, {});
+  catalog.recyclable.insert(shard.id);
+  if (!round || !round->is_batch()) return;
+  for (Volume* volume : shard.volumes) catalog.drop_steps(*volume, round->epoch, round->epoch);
+}
 
 void apply_command(Catalog& catalog, const Command& command) {
   if (command.kind == Command::Kind::create) create_volume(catalog, command);

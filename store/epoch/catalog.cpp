@@ -1,7 +1,5 @@
 #include "store/epoch/catalog.h"
 
-#include "iouring/result.h"
-
 namespace varve {
 namespace {
 
@@ -81,6 +79,16 @@ Volume* Catalog::find(VolumeId id) { return value_or_null(volumes, id); }
 const Volume* Catalog::find(VolumeId id) const { return value_or_null(volumes, id); }
 Shard* Catalog::find(ShardId id) { return value_or_null(shards, id); }
 const Shard* Catalog::find(ShardId id) const { return value_or_null(shards, id); }
+
+bool Catalog::is_incomplete_at(const Volume& volume, Epoch epoch) const {
+  for (const Volume* layer = &volume;;) {
+    const auto later = layer->import_marks.upper_bound(epoch);
+    if (later != layer->import_marks.begin()) return std::prev(later)->second;
+    if (!layer->origin) return false;
+    epoch = layer->origin->epoch;
+    layer = &volumes.at(layer->origin->volume);
+  }
+}
 
 void Catalog::record_write(Volume& volume, const Extent& extent) {
   VARVE_ASSERT(extent.birth >= volume.shard->staging);

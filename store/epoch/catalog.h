@@ -18,7 +18,7 @@
 #include <string>
 #include <vector>
 
-#include "iouring/executor.h"
+#include "iouring/result.h"
 #include "store/api/group.h"
 #include "store/api/settings.h"
 #include "store/format/geometry.h"
@@ -122,7 +122,7 @@ struct Shard {
   [[nodiscard]] const Snapshot* kept(Epoch epoch) const;
   [[nodiscard]] std::vector<Volume*> live_volumes() const;
   [[nodiscard]] std::set<Epoch> intent_logs() const;
-  /// The epochs that thinning spares, for a note or for a group. Some may have been dropped.
+  /// The epochs that thinning spares, for a note, a group or an import. Some may be dropped.
   [[nodiscard]] std::set<Epoch> held_snapshots() const;
   [[nodiscard]] bool has_batch_up_to(Epoch epoch) const {
     return group.round && group.round->is_batch() && group.round->epoch <= epoch;
@@ -138,7 +138,7 @@ struct Volume {
   Epoch removed = kForever;
   /// Each size holds from its epoch on.
   std::map<Epoch, std::uint64_t> sizes;
-  /// So does each of these. True means incomplete; see store/epoch/import_marks.h.
+  /// So does each of these. True means incomplete: an import had begun and not finished.
   std::map<Epoch, bool> import_marks;
   Settings settings;
   std::optional<Origin> origin;
@@ -189,11 +189,18 @@ struct Catalog {
   [[nodiscard]] const Volume* find(VolumeId id) const;
   [[nodiscard]] Shard* find(ShardId id);
   [[nodiscard]] const Shard* find(ShardId id) const;
+  /// A clone is as incomplete as its origin, until it has a mark of its own.
+  [[nodiscard]] bool is_incomplete_at(const Volume& volume, Epoch epoch) const;
 
   /// Adds the extent to the layer of the epoch that is its birth.
   void record_write(Volume& volume, const Extent& extent);
   /// Hands the rows of the steps of the epochs [first, last] to the garbage, and forgets the steps.
   void drop_steps(Volume& volume, Epoch first, Epoch last = kForever);
 };
+
+// The catalog as one row of the index. Tables of recent writes are no part of it.
+[[nodiscard]] Blob encode_catalog(const Catalog& catalog);
+/// Fills an empty catalog. Every layer is taken to have rows.
+[[nodiscard]] Result<> decode_catalog(Bytes row, Catalog& catalog);
 
 }  // namespace varve

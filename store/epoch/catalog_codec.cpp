@@ -1,4 +1,4 @@
-#include "store/epoch/catalog_codec.h"
+// Encodes and decodes the catalog.
 
 #include "store/api/names.h"
 #include "store/epoch/round_rules.h"
@@ -211,7 +211,7 @@ Result<> decode_catalog(Bytes row, Catalog& catalog) {
   for (auto& [id, shard] : catalog.shards) is_sound = is_sound && link_shard(catalog, id, shard);
   for (auto& [id, volume] : catalog.volumes)
     is_sound = is_sound && link_volume(catalog, id, volume);
-  if (!is_sound) return fail(Errc::corrupt, "the store's list of volumes makes no sense");
+  if (!is_sound) return fail(Errc::corrupt, "the store's list of volumes is malformed");
   return {};
 }
 

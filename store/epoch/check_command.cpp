@@ -7,7 +7,9 @@
 namespace varve {
 namespace {
 
-Failure senseless_command() { return fail(Errc::corrupt, "a command in the log makes no sense"); }
+Failure senseless_command() {
+  return fail(Errc::corrupt, "a command does not match the volumes of the store");
+}
 
 Result<> check_not_too_far(const Shard& shard, Epoch epoch) {
   if (epoch < kMaxEpoch && raw(epoch) <= raw(shard.staging) + kMaxEpochsAhead) return {};
@@ -30,7 +32,7 @@ Result<> check_origin(const Catalog& catalog, const Command& command) {
   std::size_t depth = 1;
   for (; origin->origin; ++depth) origin = catalog.find(origin->origin->volume);
   if (depth <= kMaxCloneDepth) return {};
-  return fail(Errc::invalid, "clones may rest on each other at most {} deep; copy the data instead",
+  return fail(Errc::invalid, "a chain of clones may be at most {} deep; copy the data instead",
               kMaxCloneDepth);
 }
 
@@ -123,7 +125,7 @@ Result<> check_shard_command(const Catalog& catalog, const Shard& shard, const C
     case Command::Kind::abort:
       if (epoch > shard.hce) return check_not_too_far(shard, epoch);
       return fail(Errc::not_permitted,
-                  "epoch {} is committed and cannot be aborted; `varve rollback --to` goes back",
+                  "epoch {} is committed and cannot be aborted; use `varve rollback --to` instead",
                   raw(epoch));
     case Command::Kind::rollback:
       if (shard.kept(epoch) == nullptr) return no_such_snapshot(shard, epoch);

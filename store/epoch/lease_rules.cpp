@@ -9,17 +9,10 @@ namespace varve {
 namespace {
 
 bool shapes_staging(const Shard& shard, const Command& command) {
-  switch (command.kind) {
-    case Command::Kind::create:
-    case Command::Kind::remove:
-    case Command::Kind::resize:
-      return true;
-    case Command::Kind::commit:
-    case Command::Kind::close:
-      return command.epoch > shard.hce;
-    default:
-      return false;
-  }
+  using Kind = Command::Kind;
+  if (command.kind == Kind::commit || command.kind == Kind::close) return command.epoch > shard.hce;
+  return command.kind == Kind::create || command.kind == Kind::remove ||
+         command.kind == Kind::resize;
 }
 
 }  // namespace
@@ -45,7 +38,9 @@ Result<> check_against_lease(const Shard& shard, const Command& command) {
         shard.intent_logs().empty()) {
       return {};
     }
-    return fail(Errc::invalid, "{} cannot be leased like this", quote(shard.name));
+    return fail(Errc::invalid,
+                "{} cannot receive an epoch while it has closed epochs or intent logs",
+                quote(shard.name));
   }
   if (command.lease == LeaseId{} && !shapes_staging(shard, command)) return {};
   VARVE_TRY(check_is_holder(shard, command.lease));

@@ -6,11 +6,13 @@
 namespace varve {
 namespace {
 
-bool has_step_to_do(const Volume& volume) {
-  if (volume.steps.empty()) return false;
-  const Step& step = *volume.steps.front();
+bool is_step_due(const Volume& volume, const Step& step) {
   return step.epoch <= volume.shard->staging &&
          (step.kind != Step::Kind::write || step.layer.has_rows);
+}
+
+bool has_step_to_do(const Volume& volume) {
+  return !volume.steps.empty() && is_step_due(volume, *volume.steps.front());
 }
 
 bool has_anything_to_do(const Volume& volume) {
@@ -94,11 +96,8 @@ bool Reclaimer::has_work() const {
 bool Reclaimer::waits_for_checkpoint() const {
   return std::ranges::any_of(catalog_.busy, [&](VolumeId id) {
     const Volume& volume = catalog_.volumes.at(id);
-    return !has_step_to_do(volume) &&
-           std::ranges::any_of(volume.steps, [&](const std::shared_ptr<Step>& step) {
-             return step->epoch <= volume.shard->staging &&
-                    (step->kind != Step::Kind::write || step->layer.has_rows);
-           });
+    const auto is_due = [&](const auto& step) { return is_step_due(volume, *step); };
+    return !has_step_to_do(volume) && std::ranges::any_of(volume.steps, is_due);
   });
 }
 

@@ -4,7 +4,6 @@
 #include "store/api/names.h"
 #include "store/epoch/lease_rules.h"
 #include "store/epoch/rules.h"
-#include "store/epoch/timeline.h"
 
 namespace varve {
 namespace {
@@ -62,7 +61,7 @@ Result<> check_begin(const Shard& shard, const Round& round) {
     return round == prepared ? Result<>() : round_in_doubt(shard);
   }
   if (round.id == RoundId{} || round.members.empty() || round.is_batch() == round.is_prepared) {
-    return fail(Errc::invalid, "the collective commit makes no sense");
+    return fail(Errc::invalid, "the request for a group commit is malformed");
   }
   VARVE_TRY(check_has_room_for_group(shard, round.members));
   if (!round.label.empty()) VARVE_TRY(check_label_is_free(shard, round.label, round.epoch));

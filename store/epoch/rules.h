@@ -4,7 +4,6 @@
 // work has come, or on who is connected.
 #pragma once
 
-#include "iouring/result.h"
 #include "store/epoch/catalog.h"
 #include "store/format/command.h"
 
@@ -13,6 +12,15 @@ namespace varve {
 [[nodiscard]] Result<> check_command(const Catalog& catalog, const Command& command);
 /// The command must have passed its check.
 void apply_command(Catalog& catalog, const Command& command);
+
+// The moves of a shard's epochs that several commands share.
+/// Hides a snapshot. It is recycled once nothing needs it.
+void release_snapshot(Catalog& catalog, Shard& shard, Epoch epoch);
+/// Closes the epochs up to `epoch`, which is staging or later, and pins what that one shows.
+/// A batch that this would flatten is discarded first.
+void close_through(Catalog& catalog, Shard& shard, Epoch epoch);
+/// Forgets the shard's round, if there is one. A batch's intent log goes with it.
+void discard_round(Catalog& catalog, Shard& shard);
 
 /// Fails unless the epoch is open: staging, or not too far beyond it.
 [[nodiscard]] Result<> check_open(const Shard& shard, Epoch epoch);

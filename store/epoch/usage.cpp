@@ -104,7 +104,8 @@ Task<Result<UsageReport>> measure_usage(const Catalog& catalog, Index& index, co
   for (const Account& account : accounts) {
     const std::function add_row = [&](const Row& row) -> Result<> {
       const std::optional<Tally> tally = decode_tally(row.value);
-      if (!tally) return fail(Errc::corrupt, "the ledger makes no sense; run `varve check`");
+      if (!tally)
+        return fail(Errc::corrupt, "the record of space usage is malformed; run `varve check`");
       sum.add(account, Epoch{row.key.minor}, Epoch{row.key.major}, *tally);
       return {};
     };

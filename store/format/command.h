@@ -29,7 +29,7 @@ struct Command {
     /// Never stored. It is what a command with an unknown kind or critical field decodes to.
     unsupported = 255,
   };
-  /// See store/epoch/import_marks.h.
+  /// See Volume::import_marks.
   enum class ImportMark : std::uint8_t { unchanged = 0, incomplete = 1, complete = 2 };
 
   Kind kind = Kind::create;

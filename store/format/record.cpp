@@ -61,10 +61,6 @@ void seal_record(RecordHeader& header, Bytes entries, Bytes previous_entries, Mu
   std::memcpy(record.data(), &header, sizeof header);
 }
 
-std::optional<RecordHeader> peek_record(Bytes bytes, const StoreId& store, DeviceOffset address) {
-  return decode_header(bytes, store, address, bytes.size());
-}
-
 std::optional<RecordHeader> decode_header(Bytes bytes, const StoreId& store, DeviceOffset address,
                                           std::uint64_t room) {
   Decoder in(bytes);

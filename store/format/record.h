@@ -78,14 +78,13 @@ struct Record {
   Blob previous_entries;
 };
 
-/// Nothing unless `bytes` start with a header that this store wrote at `address`.
-[[nodiscard]] std::optional<RecordHeader> peek_record(Bytes bytes, const StoreId& store,
-                                                      DeviceOffset address);
-/// Verifies all but the chunks.
-[[nodiscard]] std::optional<Record> decode_record(const RecordHeader& header, Bytes bytes);
-/// The same two for a reader that leaves out the chunks. The record may take up to `room` bytes.
+/// Nothing unless `bytes` start with a header that this store wrote at `address`, of a record that
+/// takes at most `room` bytes.
 [[nodiscard]] std::optional<RecordHeader> decode_header(Bytes bytes, const StoreId& store,
                                                         DeviceOffset address, std::uint64_t room);
+/// Verifies all but the chunks.
+[[nodiscard]] std::optional<Record> decode_record(const RecordHeader& header, Bytes bytes);
+/// The same for a reader that leaves out the chunks.
 [[nodiscard]] std::optional<Record> decode_record_entries(const RecordHeader& header,
                                                           Bytes all_entries);
 [[nodiscard]] std::optional<std::vector<Entry>> decode_entries(Bytes entries, DeviceOffset record);

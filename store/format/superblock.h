@@ -8,7 +8,7 @@
 
 #include "iouring/fingerprint.h"
 #include "iouring/result.h"
-#include "store/api/parent.h"
+#include "store/api/reports.h"
 #include "store/format/page.h"
 #include "store/format/record.h"
 

@@ -43,7 +43,7 @@ Task<Result<std::shared_ptr<Page>>> Index::read_page(PageRef ref) {
   if (!block) co_return failure_of(block);
   std::optional<Page> page = decode_page(*block);
   if (!page || (page->is_leaf() && !std::ranges::all_of(page->keys, fits_its_table))) {
-    co_return fail(Errc::corrupt, "the index page at byte {} of the store makes no sense",
+    co_return fail(Errc::corrupt, "the index page at byte {} of the store is malformed",
                    raw(ref.address));
   }
   co_return std::make_shared<Page>(std::move(*page));
@@ -69,7 +69,8 @@ Task<Result<>> Index::load_one(MissingPage wanted, Pins& pins) {
     page = cache_.find(wanted.ref);
   }
   if (page && wanted.level && page->level != *wanted.level) {
-    co_return fail(Errc::corrupt, "the index page at byte {} of the store is out of place",
+    co_return fail(Errc::corrupt,
+                   "the index page at byte {} of the store is at the wrong level of the tree",
                    raw(wanted.ref.address));
   }
   pins.push_back(std::move(page));

@@ -27,13 +27,35 @@ void for_each_stretch(const Extents& first, const Extents& second, Visit&& visit
   }
 }
 
+/// True if the two, where they overlap, show the same bytes of one chunk. Null stands for a hole.
+[[nodiscard]] inline bool maps_alike(const Extent* a, const Extent* b) {
+  const bool a_has_data = a != nullptr && a->is_data();
+  const bool b_has_data = b != nullptr && b->is_data();
+  if (!a_has_data || !b_has_data) return a_has_data == b_has_data;
+  return a->chunk == b->chunk && a->range.offset - a->skip == b->range.offset - b->skip;
+}
+
 /// Appends an extent, or lengthens the last one where the new one just continues it.
-void append_joined(Extents& extents, const Extent& extent);
+inline void append_joined(Extents& extents, const Extent& extent) {
+  if (!extents.empty()) {
+    Extent& last = extents.back();
+    if (last.range.end() == extent.range.offset && last.kind == extent.kind &&
+        last.birth == extent.birth && last.shared == extent.shared && maps_alike(&last, &extent)) {
+      last.range.length += extent.range.length;
+      return;
+    }
+  }
+  extents.push_back(extent);
+}
 
 /// `top`, with `bottom` showing through its gaps.
-[[nodiscard]] Extents overlay(const Extents& bottom, const Extents& top);
-
-/// True if the two, where they overlap, show the same bytes of one chunk. Null stands for a hole.
-[[nodiscard]] bool maps_alike(const Extent* a, const Extent* b);
+[[nodiscard]] inline Extents overlay(const Extents& bottom, const Extents& top) {
+  Extents result;
+  result.reserve(bottom.size() + top.size());
+  for_each_stretch(bottom, top, [&](Range range, const Extent* below, const Extent* above) {
+    append_joined(result, (above != nullptr ? above : below)->slice(range));
+  });
+  return result;
+}
 
 }  // namespace varve

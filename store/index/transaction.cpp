@@ -127,7 +127,7 @@ Result<> Transaction::finish(Segments& segments) {
     if (!rejected_ && !tree_.put(put.key, put.value)) reject(put.key);
   }
   if (rejected_) {
-    return fail(Errc::corrupt, "row {:x}/{}/{} of the index makes no sense; run `varve check`",
+    return fail(Errc::corrupt, "row {:x}/{}/{} of the index is malformed; run `varve check`",
                 rejected_->space, rejected_->major, rejected_->minor);
   }
   for (const auto& [at, bytes] : charges_) segments.charge(at, bytes);

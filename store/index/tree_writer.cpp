@@ -44,9 +44,6 @@ void replace_items(std::vector<T>& items, std::size_t begin, std::size_t end, st
 
 }  // namespace
 
-TreeWriter::TreeWriter(Executor& executor, Media& media, Segments& segments, PageCache& cache)
-    : executor_(executor), media_(media), segments_(segments), cache_(cache), writes_(executor) {}
-
 void TreeWriter::resume(DeviceOffset next_page) {
   next_page_ = next_page;
   if (next_page == DeviceOffset{}) return;
@@ -111,7 +108,7 @@ std::size_t TreeWriter::repack(Page& parent, std::size_t begin, std::size_t end)
   const std::vector<std::size_t> ends = page_ends(items, end - begin);
   if (ends.size() * 2 * kPageBytes >
       room_in_segment() + segments_.bytes_in(Segment::State::ready)) {
-    media_.stop_writes("the reserve of free space ran out; open the store again");
+    media_.stop_writes("the store has used up its reserve of free space; open it again");
     return end - begin;
   }
 

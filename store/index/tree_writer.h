@@ -12,7 +12,8 @@ namespace varve {
 
 class TreeWriter {
  public:
-  TreeWriter(Executor& executor, Media& media, Segments& segments, PageCache& cache);
+  TreeWriter(Executor& executor, Media& media, Segments& segments, PageCache& cache)
+      : executor_(executor), media_(media), segments_(segments), cache_(cache), writes_(executor) {}
 
   /// For recovery: goes on in the segment that the checkpoint left unfinished.
   void resume(DeviceOffset next_page);

@@ -5,7 +5,6 @@
 // So a record counts as damaged only where something shows that there must be one.
 #pragma once
 
-#include <optional>
 #include <vector>
 
 #include "store/media/verifier.h"

@@ -9,11 +9,6 @@ constexpr std::uint64_t kViewBytes = 4 * kMiB;
 
 }  // namespace
 
-RecordScanner::RecordScanner(Media& media, SegmentId segment, std::uint64_t offset)
-    : media_(media),
-      position_(media.geometry().start_of(segment) + offset),
-      end_(media.geometry().end_of(segment)) {}
-
 Task<> RecordScanner::load_view() {
   view_start_ = position_;
   view_end_ = std::min(end_, position_ + kViewBytes);
@@ -36,7 +31,7 @@ Task<std::optional<Record>> RecordScanner::next(std::optional<std::uint64_t> inc
     }
     for (const Buffer& view : views_) {
       const Bytes rest = view.bytes().subspan(raw(position_) - raw(view_start_));
-      const auto header = peek_record(rest, media_.superblock().store, position_);
+      const auto header = decode_header(rest, media_.superblock().store, position_, rest.size());
       if (!header || (incarnation && header->incarnation != *incarnation)) continue;
       if (std::optional<Record> record = decode_record(*header, rest)) {
         position_ = position_ + header->record_bytes();

@@ -11,7 +11,10 @@ namespace varve {
 class RecordScanner {
  public:
   /// `offset` is where in the segment to start.
-  RecordScanner(Media& media, SegmentId segment, std::uint64_t offset);
+  RecordScanner(Media& media, SegmentId segment, std::uint64_t offset)
+      : media_(media),
+        position_(media.geometry().start_of(segment) + offset),
+        end_(media.geometry().end_of(segment)) {}
 
   /// Steps over records of other incarnations, where one is given, as over damage.
   Task<std::optional<Record>> next(std::optional<std::uint64_t> incarnation);

@@ -45,7 +45,7 @@ void RecordStream::enter_segment() {
   std::optional<SegmentId> fresh = segments_.open(Segment::Kind::chunks);
   if (!fresh) {
     // Nothing is written from here on, so the record only needs an address that no chunk has.
-    media_.stop_writes("the reserve of free space ran out; open the store again");
+    media_.stop_writes("the store has used up its reserve of free space; open it again");
     fresh = static_cast<SegmentId>(media_.geometry().segment_count() + filled_.size());
   }
   const SegmentId entered =

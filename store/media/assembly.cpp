@@ -1,7 +1,6 @@
 #include "store/media/assembly.h"
 
 #include "store/api/names.h"
-#include "store/media/identity.h"
 #include "store/media/pairing.h"
 
 namespace varve {
@@ -21,6 +20,38 @@ struct Found {
     return superblock.halves.at(superblock.halves[0].id == superblock.self ? 1 : 0);
   }
 };
+
+bool has_another_fingerprint(const Superblock& superblock, const Device& device) {
+  return superblock.record_of(superblock.self)->fingerprint.differs_from(device.fingerprint());
+}
+
+/// Keeps the end, which says most, and cuts no character in two.
+std::string shortened(const std::string& path) {
+  constexpr std::string_view kEllipsis = "...";
+  if (path.size() <= kMaxParentPathBytes) return path;
+  std::size_t start = path.size() - (kMaxParentPathBytes - kEllipsis.size());
+  while (start < path.size() && (static_cast<unsigned char>(path[start]) & 0xc0U) == 0x80U) ++start;
+  return std::string(kEllipsis) + path.substr(start);
+}
+
+/// True if `device`, from which `superblock` was read, is not where the store wrote it: cp, dd or a
+/// restore has put it there.
+Task<bool> is_copy(const Superblock& superblock, const Device& device, const OpenOptions& options) {
+  if (has_another_fingerprint(superblock, device)) co_return true;
+  const HalfRecord& recorded = *superblock.record_of(superblock.self);
+  if (device.is_named(recorded.path) || !options.peek_half) co_return false;
+
+  // It has been moved, unless the original is still where it was.
+  const Result<std::unique_ptr<Device>> there = options.peek_half(recorded.path);
+  if (!there) {
+    co_return there.error().code == Errc::not_permitted && !recorded.fingerprint.is_known();
+  }
+  const SuperblockScan scan = co_await scan_superblocks(**there);
+  if (!scan.newest) co_return false;
+  const Superblock& original = *scan.newest;
+  if (original.id != superblock.id || original.self != superblock.self) co_return false;
+  co_return !has_another_fingerprint(original, **there);
+}
 
 Task<Result<Found>> examine(Result<std::unique_ptr<Device>> opened, const OpenOptions& options) {
   if (!opened) co_return failure_of(opened);
@@ -100,14 +131,11 @@ Task<Result<Found>> peek_at_partner(const Found& first, const OpenOptions& optio
     if (matches) co_return second;
     if (!first_error) first_error = matches.error();
   }
-  co_return Failure(first_error.value_or(Error{Errc::not_found, "its path leads to this copy"}));
+  co_return Failure(first_error.value_or(Error{Errc::not_found, "its path leads to this half"}));
 }
 
 Assembly as_new_store(Assembly assembly, Parent::Relation relation, const std::string& parent) {
-  std::vector<HalfRecord> records;
-  records.reserve(assembly.halves.size());
-  for (const Half& half : assembly.halves) records.push_back(half.record);
-  fork_identity(assembly.superblock, std::move(records), relation, parent);
+  fork_identity(assembly.superblock, records_of(assembly.halves), relation, parent);
   return assembly;
 }
 
@@ -127,7 +155,7 @@ Assembly without_partner(const Found& first, const std::string& cause, const Ope
     return as_copy(first);
   }
   options.report(Severity::warning,
-                 fmt::format("the mirror {} is missing, so there is only one copy: {}",
+                 fmt::format("the mirror {} is missing, so the store has only one half: {}",
                              quote(partner.path), cause));
   partner.is_current = false;
   return {first.superblock, {first.half, {.record = std::move(partner)}}};
@@ -208,13 +236,32 @@ Task<Result<Assembly>> gather(Found first, const OpenOptions& options) {
 
 }  // namespace
 
+void fork_identity(Superblock& superblock, std::vector<HalfRecord> records,
+                   Parent::Relation relation, const std::string& parent_path) {
+  std::ranges::sort(records, {}, &HalfRecord::id);
+  Blob seed;
+  Encoder out(seed);
+  out.fixed(superblock.id);
+  out.fixed(superblock.checkpoint.incarnation);
+  for (const HalfRecord& record : records) {
+    out.fixed(record.fingerprint);
+    out.text(record.path);
+  }
+  for (std::uint64_t& word : superblock.id) {
+    word = raw(checksum_of(seed));
+    out.fixed(word);
+  }
+  superblock.halves = std::move(records);
+  superblock.parent = Parent{relation, shortened(parent_path), superblock.time};
+}
+
 Task<Result<Assembly>> assemble(std::unique_ptr<Device> device, const OpenOptions& options) {
   const std::string name = quote(device->name());
   Result<Found> first = co_await examine(std::move(device), options);
   if (!first) co_return failure_of(first);
   Result<Assembly> assembly = co_await gather(std::move(*first), options);
   if (assembly && !assembly->halves.front().is_trusted()) {
-    co_return fail(Errc::corrupt, "{} is an unfinished mirror; open the store's other copy", name);
+    co_return fail(Errc::corrupt, "{} is an unfinished mirror; open the store's other half", name);
   }
   co_return assembly;
 }

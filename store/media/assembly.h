@@ -18,4 +18,9 @@ struct Assembly {
 /// and a half that was detached, become a store of their own.
 Task<Result<Assembly>> assemble(std::unique_ptr<Device> device, const OpenOptions& options);
 
+/// Makes `superblock` that of a new store, which has these halves and descends from the store at
+/// `parent_path`. The same arguments give the same id, so readers see it before it is written.
+void fork_identity(Superblock& superblock, std::vector<HalfRecord> records,
+                   Parent::Relation relation, const std::string& parent_path);
+
 }  // namespace varve

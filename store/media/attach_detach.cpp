@@ -1,7 +1,6 @@
 // The part of Media that adds and removes halves.
 
 #include "store/api/names.h"
-#include "store/media/identity.h"
 #include "store/media/media.h"
 #include "store/media/pairing.h"
 
@@ -12,7 +11,7 @@ Task<Result<>> Media::add_half(std::unique_ptr<Device> device) {
   refresh_halves();
   VARVE_CO_TRY(writable_);
   if (trusted().size() == kMaxHalves) {
-    co_return fail(Errc::exists, "the store has a mirror already; detach one copy first");
+    co_return fail(Errc::exists, "the store has a mirror already; detach one half first");
   }
   if (device->name().size() > kMaxPathBytes) {
     co_return fail(Errc::invalid, "a mirror's path may have at most {} bytes", kMaxPathBytes);
@@ -43,11 +42,11 @@ Task<Result<>> Media::remove_half(std::string path) {
       halves_, [&](const Half& half) { return has_path(half) && !half.is_trusted(); });
   if (found == halves_.end()) found = std::ranges::find_if(halves_, has_path);
   if (found == halves_.end()) {
-    co_return fail(Errc::not_found, "{} is not a copy of this store; `varve stat` lists them",
+    co_return fail(Errc::not_found, "{} is not a half of this store; `varve stat` lists its halves",
                    quote(path));
   }
   if (found->is_trusted() && trusted().size() == 1) {
-    co_return fail(Errc::busy, "{} is the only whole copy of the store, and must stay",
+    co_return fail(Errc::busy, "{} is the only current half of the store, so it cannot be detached",
                    quote(path));
   }
   Half leaving = std::move(*found);
@@ -81,12 +80,11 @@ Task<bool> Media::is_stale_half(Device& device) const {
   }
   const Superblock& theirs = *scan.newest;
   Superblock ours = superblock_;
-  ours.halves = half_records();
+  ours.halves = records_of(halves_);
   ours.self = std::ranges::find_if(halves_, &Half::is_trusted)->record.id;
   const bool is_partner = theirs.store == ours.store && theirs.self == absent->record.id &&
                           theirs.record_of(ours.self) != nullptr;
-  if (!is_partner) co_return false;
-  co_return pairing_of(theirs, ours) == Pairing::stale;
+  co_return is_partner&& pairing_of(theirs, ours) == Pairing::stale;
 }
 
 Task<Result<>> Media::mark_current(std::shared_ptr<Device> device) {

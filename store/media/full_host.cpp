@@ -6,7 +6,7 @@ namespace varve {
 namespace {
 
 constexpr Duration kHostRetryInterval = std::chrono::milliseconds(100);
-/// Less than kTimeout, so that a mirror goes on with its other copy before any request fails.
+/// Less than kTimeout, so that a mirror goes on with its other half before any request fails.
 constexpr Duration kGiveUpAfter = std::chrono::seconds(2);
 /// A little at a time, because another program may take what is released.
 constexpr std::uint64_t kSpareReleaseBytes = kMiB;

@@ -56,4 +56,11 @@ struct Half {
   }
 };
 
+[[nodiscard]] inline std::vector<HalfRecord> records_of(const std::vector<Half>& halves) {
+  std::vector<HalfRecord> listed;
+  listed.reserve(halves.size());
+  for (const Half& half : halves) listed.push_back(half.record);
+  return listed;
+}
+
 }  // namespace varve

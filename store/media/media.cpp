@@ -7,18 +7,11 @@ namespace varve {
 namespace {
 
 const char* remedy_for(Errc failure) {
-  switch (failure) {
-    case Errc::not_found:
-      return "copy that file before you stop the server";
-    case Errc::no_space:
-      return "free space there, then open the store again";
-    case Errc::closed:
-      return "stop this server";
-    case Errc::unsupported:
-      return "copy the store to another disk";
-    default:
-      return "repair or replace the device, then open the store again";
-  }
+  if (failure == Errc::not_found) return "copy that file before you stop the server";
+  if (failure == Errc::no_space) return "free space there, then open the store again";
+  if (failure == Errc::closed) return "stop this server";
+  if (failure == Errc::unsupported) return "copy the store to another disk";
+  return "repair or replace the device, then open the store again";
 }
 
 }  // namespace
@@ -29,8 +22,6 @@ Media::Media(Executor& executor, Assembly assembly, EventSink report)
       superblock_(std::move(assembly.superblock)),
       halves_(std::move(assembly.halves)),
       confirmed_(superblock_.confirmed),
-      publishing_(executor),
-      full_host_(executor),
       writable_(fail(Errc::not_permitted, "the store is open only for reading")) {}
 
 std::vector<HalfInfo> Media::describe_halves() const {
@@ -80,13 +71,6 @@ std::shared_ptr<Device> Media::stale_half() const {
     if (!half.record.is_current) return half.device;
   }
   return nullptr;
-}
-
-std::vector<HalfRecord> Media::half_records() const {
-  std::vector<HalfRecord> listed;
-  listed.reserve(halves_.size());
-  for (const Half& half : halves_) listed.push_back(half.record);
-  return listed;
 }
 
 Half* Media::half_of(const Device& device) {
@@ -222,7 +206,7 @@ Task<Result<>> Media::write_superblock(Superblock superblock) {
     const auto is_present = [](const Half& half) { return half.device != nullptr; };
     const bool goes_to_both = std::ranges::count_if(halves_, is_present) == kMaxHalves;
     ++superblock.generation;
-    superblock.halves = half_records();
+    superblock.halves = records_of(halves_);
     superblock.format = kFormatVersion;
     superblock.time = executor_.wall_time();
     superblock.confirmed = confirmed_;
@@ -230,7 +214,7 @@ Task<Result<>> Media::write_superblock(Superblock superblock) {
     bytes_written_ += kSuperblockPlaces.size() * kBlockBytes;
     VARVE_CO_TRY(co_await on_every_half(write_one));
     if (goes_to_both && std::ranges::all_of(halves_, is_present)) confirmed_ = superblock.sent;
-  } while (superblock.halves != half_records());
+  } while (superblock.halves != records_of(halves_));
   superblock_ = std::move(superblock);
   co_return Result<>();
 }

@@ -32,7 +32,7 @@ class Media {
   [[nodiscard]] std::vector<HalfInfo> describe_halves() const;
   [[nodiscard]] std::uint64_t bytes_written() const { return bytes_written_; }
   [[nodiscard]] bool is_thin() const;
-  /// What holds for any copy that is present.
+  /// What holds for any half that is present.
   [[nodiscard]] DeviceTraits traits() const;
   [[nodiscard]] FullHost& full_host() { return full_host_; }
   [[nodiscard]] const FullHost& full_host() const { return full_host_; }
@@ -92,7 +92,6 @@ class Media {
   /// The caller holds `publishing_`.
   Task<Result<>> write_superblock(Superblock superblock);
   Task<> make_own_store(Half half);
-  [[nodiscard]] std::vector<HalfRecord> half_records() const;
   [[nodiscard]] Half* half_of(const Device& device);
 
   Executor& executor_;
@@ -101,8 +100,8 @@ class Media {
   std::vector<Half> halves_;
   /// As in Superblock, but up to date.
   Revision confirmed_;
-  Mutex publishing_;
-  FullHost full_host_;
+  Mutex publishing_{executor_};
+  FullHost full_host_{executor_};
   bool waits_for_room_ = false;
   Result<> writable_;
   std::string failure_;

@@ -21,11 +21,11 @@ Task<Result<Blob>> Verifier::read(Stored stored) {
   Verdict verdict = co_await judge(stored, false, true);
   // A dying disk must not flood the log: after the first few, only every doubling is reported.
   if (verdict.bad_replicas > 0 && (errors_ <= 16 || std::has_single_bit(errors_))) {
-    report_(
-        verdict.bytes ? Severity::warning : Severity::error,
-        fmt::format("damage at byte {} of the store, {} ({} so far); run `varve scrub`",
-                    raw(stored.address),
-                    verdict.bytes ? "read from its other copy" : "with no sound copy", errors_));
+    report_(verdict.bytes ? Severity::warning : Severity::error,
+            fmt::format("the store is damaged at byte {}, {} ({} errors so far); run `varve scrub`",
+                        raw(stored.address),
+                        verdict.bytes ? "but another replica is sound" : "and no replica is sound",
+                        errors_));
   }
   if (!verdict.bytes) {
     co_return fail(Errc::corrupt, "the {} at byte {} of the store is damaged; run `varve check`",

@@ -13,7 +13,7 @@ constexpr Duration kLongestWatch = std::chrono::milliseconds(250);
 Result<Claims::Claim*> Claims::find(const std::string& shard, ClaimId claim) {
   const auto found = claims_.find(shard);
   if (found != claims_.end() && found->second.id == claim) return &found->second;
-  return fail(Errc::busy, "the claim on {} has run out", quote(shard));
+  return fail(Errc::busy, "the claim on {} has expired", quote(shard));
 }
 
 Task<ClaimId> Claims::take(std::string shard, Duration term, Duration timeout) {

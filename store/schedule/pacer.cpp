@@ -6,16 +6,6 @@
 
 namespace varve {
 
-Pacer::Pacer(Executor& executor, Store& store, const PacingOptions& options, const Claims& claims,
-             std::string shard)
-    : executor_(executor),
-      store_(store),
-      options_(options),
-      claims_(claims),
-      shard_(std::move(shard)),
-      changed_(executor),
-      ticks_(executor) {}
-
 bool Pacer::is_obsolete() const { return ticks_.running() == 0 && !store_.shard_summary(shard_); }
 
 Task<> Pacer::take_turn() {
@@ -157,7 +147,8 @@ Task<> Pacer::thin(const ShardInfo& shard) {
     ExportName snapshot{.name = shard_, .kind = ExportName::Kind::snapshot, .epoch = epoch};
     const Result<> dropped = co_await store_.drop(std::move(snapshot));
     if (!dropped && dropped.error().code != Errc::not_found) {
-      warn(fmt::format("cannot thin {}: {}", quote(shard_), dropped.error().message));
+      warn(fmt::format("cannot drop the expired snapshots of {}: {}", quote(shard_),
+                       dropped.error().message));
       break;
     }
   }

@@ -32,7 +32,12 @@ class Pacer {
  public:
   /// `options` and `claims` must outlive the Pacer.
   Pacer(Executor& executor, Store& store, const PacingOptions& options, const Claims& claims,
-        std::string shard);
+        std::string shard)
+      : executor_(executor),
+        store_(store),
+        options_(options),
+        claims_(claims),
+        shard_(std::move(shard)) {}
 
   /// See Scheduler for both.
   Task<Result<CommitOutcome>> commit(CommitOptions options, bool at_once);
@@ -79,13 +84,13 @@ class Pacer {
   bool busy_ = false;
   bool timed_ = false;
   bool stopping_ = false;
-  Signal changed_;
+  Signal changed_{executor_};
   Instant next_snapshot_ = Instant::min();
   std::list<Waiter*> waiters_;
 
   Duration period_{};
   Executor::TimerId timer_{};
-  TaskGroup ticks_;
+  TaskGroup ticks_{executor_};
   std::string last_warning_;
 };
 

@@ -17,16 +17,6 @@ constexpr std::uint64_t kNeedsNoSpare = std::numeric_limits<std::uint64_t>::max(
 
 }  // namespace
 
-Provisioner::Provisioner(Executor& executor, Media& media, Segments& segments,
-                         std::function<std::uint64_t()> wanted_bytes, std::uint64_t buffered_bytes,
-                         EventSink report)
-    : executor_(executor),
-      media_(media),
-      segments_(segments),
-      wanted_bytes_(std::move(wanted_bytes)),
-      buffered_bytes_(buffered_bytes),
-      report_(std::move(report)) {}
-
 std::uint64_t Provisioner::obtainable_bytes() const {
   return (is_host_full_ ? 0 : segments_.bytes_in(State::unbacked)) +
          segments_.bytes_in(State::preparing);
@@ -297,7 +287,7 @@ Task<bool> Provisioner::give_back_some(std::uint32_t least_stamp) {
 }
 
 Task<bool> Provisioner::give_back_for_write() {
-  // Until a start has published its checkpoint, the other copy may need the one before.
+  // Until a start has published its checkpoint, the other half may need the one before.
   if (!media_.traits().discards || (!has_filled_ && media_.halves().size() > 1)) co_return false;
   find_leftovers();
   co_return co_await give_back_some(Segment::kNeverWritten);

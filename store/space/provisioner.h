@@ -18,7 +18,13 @@ class Provisioner {
   /// have been acknowledged but not written.
   Provisioner(Executor& executor, Media& media, Segments& segments,
               std::function<std::uint64_t()> wanted_bytes, std::uint64_t buffered_bytes,
-              EventSink report);
+              EventSink report)
+      : executor_(executor),
+        media_(media),
+        segments_(segments),
+        wanted_bytes_(std::move(wanted_bytes)),
+        buffered_bytes_(buffered_bytes),
+        report_(std::move(report)) {}
 
   /// Makes the pool and the spare space as large as they should be, as far as the host allows.
   Task<> fill();

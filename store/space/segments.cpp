@@ -150,10 +150,6 @@ void Segments::make_ready(SegmentId id, std::uint32_t stamp) {
   changed_.notify_all();
 }
 
-std::set<std::uint32_t> Segments::take_changed_groups() {
-  return std::exchange(changed_groups_, {});
-}
-
 Blob Segments::encode_group(std::uint32_t group) const {
   std::span<const Segment> segments = std::span(table_).subspan(std::size_t{group} * kGroupSize);
   segments = segments.first(std::min<std::size_t>(segments.size(), kGroupSize));

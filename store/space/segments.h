@@ -3,14 +3,12 @@
 // A segment's states form a cycle: unbacked -> ready -> open -> closed -> retiring -> ready.
 //
 // Invariants:
-// - It becomes ready only when neither the published checkpoint nor a read in flight points into
-// it.
+// - It becomes ready only when neither the published checkpoint nor a running read points into it.
 // - The ready list holds exactly the ready segments, and only closed ones wait to retire.
 // Live bytes come from the disk, so nothing is asserted of them.
 #pragma once
 
 #include <deque>
-#include <map>
 #include <optional>
 #include <set>
 #include <vector>
@@ -106,7 +104,9 @@ class Segments {
   void make_ready(SegmentId id, std::uint32_t stamp);
 
   /// The stored table, in groups. A group of segments that were never used is empty.
-  [[nodiscard]] std::set<std::uint32_t> take_changed_groups();
+  [[nodiscard]] std::set<std::uint32_t> take_changed_groups() {
+    return std::exchange(changed_groups_, {});
+  }
   [[nodiscard]] Blob encode_group(std::uint32_t group) const;
   [[nodiscard]] bool load_group(std::uint64_t group, Bytes row);
   /// For recovery: counts pages that the stored table does not.

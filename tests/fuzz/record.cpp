@@ -12,7 +12,8 @@ void decode_as_record(Bytes input) {
   const auto declared = Decoder(input).fixed<RecordHeader>();
   Blob bytes(input.begin(), input.end());
   bytes.resize(64 * kKiB);
-  const std::optional<RecordHeader> header = peek_record(bytes, declared.store, declared.address);
+  const std::optional<RecordHeader> header =
+      decode_header(bytes, declared.store, declared.address, bytes.size());
   if (header) std::ignore = decode_record(*header, bytes);
 }
 

@@ -1,7 +1,7 @@
 // Gives the input to the parser of each kind of index row, and to the codecs as a stored chunk.
 // What decodes must survive a round trip.
 #include "store/chunk/codec.h"
-#include "store/epoch/catalog_codec.h"
+#include "store/epoch/catalog.h"
 #include "store/epoch/recycle.h"
 #include "store/epoch/rules.h"
 #include "store/index/transaction.h"

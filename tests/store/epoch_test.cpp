@@ -1,6 +1,6 @@
 #include "iouring/task_group.h"
 #include "store/api/limits.h"
-#include "store/epoch/catalog_codec.h"
+#include "store/epoch/catalog.h"
 #include "store/epoch/rules.h"
 #include "tests/store/store_fixture.h"
 

@@ -4,7 +4,7 @@
 
 #include "store/chunk/bundle.h"
 #include "store/engine/commands.h"
-#include "store/epoch/catalog_codec.h"
+#include "store/epoch/catalog.h"
 #include "store/epoch/rules.h"
 #include "tests/store/store_fixture.h"
 
@@ -240,34 +240,41 @@ TEST_F(LimitsTest, AReadOfChunksHas512RangesOfOneMebibyteInAll) {
 /// So many commands would take too long through a log.
 class CatalogLimitsTest : public ::testing::Test {
  protected:
-  static Result<> apply(Catalog& to, const Result<Plan>& plan) {
-    VARVE_TRY(check_command(to, plan.value().command));
-    apply_command(to, plan->command);
+  static Result<> apply(Catalog& to, const Command& command) {
+    VARVE_TRY(check_command(to, command));
+    apply_command(to, command);
     return {};
   }
+  static Result<> create(Catalog& in, const std::string& name) {
+    return apply(in, plan_create(in, {name, 1}).command);
+  }
 
-  sim::SimExecutor executor{1};
+  static constexpr ShardId kFirst{1};
   Catalog catalog;
   Catalog reloaded;
 };
 
 TEST_F(CatalogLimitsTest, AStoreHasTenThousandVolumes) {
   for (int i = 0; i < 10'000; ++i) {
-    ASSERT_TRUE(apply(catalog, plan_create(catalog, {fmt::format("v{}", i), 1})));
+    ASSERT_TRUE(create(catalog, fmt::format("v{}", i)));
   }
   ASSERT_TRUE(decode_catalog(encode_catalog(catalog), reloaded));
-  EXPECT_TRUE(is_past_limit(apply(reloaded, plan_create(reloaded, {"more", 1})), "10000 volumes"));
-  ASSERT_TRUE(apply(reloaded, plan_remove(reloaded, "v0", false)));
-  EXPECT_TRUE(apply(reloaded, plan_create(reloaded, {"more", 1})));
+  EXPECT_TRUE(is_past_limit(create(reloaded, "more"), "10000 volumes"));
+  ASSERT_TRUE(
+      apply(reloaded, {.kind = Command::Kind::remove, .shard = kFirst, .volume = VolumeId{1}}));
+  EXPECT_TRUE(create(reloaded, "more"));
 }
 
 TEST_F(CatalogLimitsTest, AStoreHasAHundredThousandSnapshots) {
-  const auto commit = [this](Catalog& in) { return apply(in, plan_commit(in, "v", {}, executor)); };
-  ASSERT_TRUE(apply(catalog, plan_create(catalog, {"v", 1})));
+  const auto commit = [](Catalog& in) {
+    const Epoch staging = in.shards.at(kFirst).staging;
+    return apply(in, {.kind = Command::Kind::commit, .shard = kFirst, .epoch = staging});
+  };
+  ASSERT_TRUE(create(catalog, "v"));
   for (int i = 0; i < 100'000; ++i) ASSERT_TRUE(commit(catalog));
   ASSERT_TRUE(decode_catalog(encode_catalog(catalog), reloaded));
   EXPECT_TRUE(is_past_limit(commit(reloaded), "100000 snapshots"));
-  ASSERT_TRUE(apply(reloaded, plan_drop(reloaded, parse_export_name("v@1").value())));
+  ASSERT_TRUE(apply(reloaded, {.kind = Command::Kind::drop, .shard = kFirst, .epoch = Epoch{1}}));
   EXPECT_TRUE(commit(reloaded));
 }
 

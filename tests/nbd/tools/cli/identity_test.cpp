@@ -195,7 +195,7 @@ TEST_F(IdentityTest, AServerNoticesThatAHalfIsDeletedAndKeepsTheOther) {
   serve();
   std::filesystem::remove(mirror);
   EXPECT_EQ(halves_of(store).at(mirror), "missing");
-  EXPECT_TRUE(refused(attempt("mirror detach", {store}), "only whole copy"));
+  EXPECT_TRUE(refused(attempt("mirror detach", {store}), "only current half"));
   commit(store, "second");
   text("mirror attach", {mirror});
   server.reset();
