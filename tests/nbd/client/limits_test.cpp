@@ -1,4 +1,5 @@
 // The limits of docs/cluster.md.
+#include "nbd/client/cache/change_logs.h"
 #include "tests/nbd/client/group_test.h"
 #include "varve/write_back.h"
 
@@ -29,6 +30,21 @@ TEST_F(GroupLimitsTest, ATimeoutOrALeaseLastsFromHalfASecondToThirtyMinutes) {
     EXPECT_EQ(outcome.status, 2);
     EXPECT_NE(outcome.err.find("500ms to 30m"), std::string::npos) << outcome.err;
   }
+}
+
+TEST_F(GroupLimitsTest, AnAtomicUnitTakesHalfOfTheCache) {
+  client::WriteBackCache cache;
+  ASSERT_TRUE(cache.open(uris, {.cache_bytes = kMiB}));
+  const std::vector data((kMiB / 4) - ChangeLogs::kChangeOverheadBytes, std::byte{'x'});
+  std::array unit{client::Change::write(0, 0, data), client::Change::write(1, 0, data)};
+  const std::vector longer(data.size() + 1, std::byte{'y'});
+  EXPECT_TRUE(cache.apply(unit));
+
+  unit = {client::Change::write(2, 0, data), client::Change::write(1, 0, longer)};
+  EXPECT_NE(cache.apply(unit).message.find("half of the cache"), std::string::npos);
+  ASSERT_TRUE(cache.sync());
+  EXPECT_EQ(start_of(1), "xxxx");
+  EXPECT_EQ(start_of(2), std::string(4, '\0'));
 }
 
 TEST_F(GroupLimitsTest, ACacheHas64Volumes) {

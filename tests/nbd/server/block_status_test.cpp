@@ -111,6 +111,21 @@ TEST_F(BlockStatusTest, AllContextsCoverTheSameRange) {
             (std::vector<Extents>{{{10, 0}}, {{10, 1}}}));
 }
 
+TEST_F(BlockStatusTest, AReplyIsCutShortAt65536ExtentsInAllContextsTogether) {
+  std::vector<std::string> contexts;
+  for (int epoch = 1; epoch <= 16; ++epoch) {
+    commit();
+    contexts.push_back("qemu:dirty-bitmap:" + std::to_string(epoch));
+  }
+  for (std::uint64_t i = 0; i < 2049; ++i) client.write(i * 1024, "x");
+  RawClient raw(socket);
+  raw.open_structured("disk", contexts);
+
+  Extents expected;
+  for (int i = 0; i < 2048; ++i) expected.insert(expected.end(), {{512, 1}, {512, 0}});
+  EXPECT_EQ(status(raw, {kStatus, 0, 4 * kMiB}), std::vector<Extents>(16, expected));
+}
+
 TEST_F(BlockStatusTest, RangeMustBeInsideTheExportAndNotEmpty) {
   RawClient raw(socket);
   raw.open_structured("disk", {"base:allocation"});
