@@ -46,7 +46,7 @@ Verdict judge_take(const Model& model, const Command& command) {
   return shard.is_untouched ? Verdict::accepted : Verdict::either;
 }
 
-Verdict judge_retire(const Model& model, const Command& command, const Model::MemoryPermit& lease) {
+Verdict judge_retire(const Model& model, const Command& command, const Model::Lease& lease) {
   const auto stays = [&](const std::string& name) {
     return name != command.name && !lease.leaving.contains(name);
   };
@@ -63,14 +63,14 @@ void apply_shape(Model& model, const Command& command) {
 }
 
 void apply_take(Model& model, const Command& command) {
-  const Model::MemoryPermit* old = model.lease_on(command.shard);
+  const Model::Lease* old = model.lease_on(command.shard);
   const LeaseId former = old != nullptr ? old->id : LeaseId{};
   if (const std::optional<Command> abort = model.abort_before(command)) model.apply(*abort);
   if (!model.shards.contains(command.shard)) apply_shape(model, command);
   delete_logs(model, command.shard, Epoch{}, kLastEpoch);
-  std::optional<Model::MemoryPermit>& slot = model.shards.at(command.shard).lease;
-  if (!slot) slot = Model::MemoryPermit{};
-  Model::MemoryPermit& lease = *slot;
+  std::optional<Model::Lease>& slot = model.shards.at(command.shard).lease;
+  if (!slot) slot = Model::Lease{};
+  Model::Lease& lease = *slot;
   lease.id = command.lease;
   lease.former = former;
   lease.goal = command.nonce;
@@ -78,7 +78,7 @@ void apply_take(Model& model, const Command& command) {
 
 void apply_deliver(Model& model, const Command& command) {
   Model::Shard& shard = model.shards.at(command.shard);
-  const Model::MemoryPermit lease = std::exchange(shard.lease, {}).value();
+  const Model::Lease lease = std::exchange(shard.lease, {}).value();
   for (const std::string& name : lease.leaving) remove_volume(model, name);
   for (auto& [epoch, snapshot] : shard.snapshots) {
     if (snapshot.label == command.label) snapshot.label.clear();
@@ -91,22 +91,22 @@ void apply_deliver(Model& model, const Command& command) {
 
 }  // namespace
 
-const Model::MemoryPermit* Model::lease_on(const std::string& name) const {
+const Model::Lease* Model::lease_on(const std::string& name) const {
   const auto found = shards.find(shard_name(name));
   if (found == shards.end()) return nullptr;
-  const std::optional<MemoryPermit>& lease = found->second.lease;
+  const std::optional<Lease>& lease = found->second.lease;
   return lease ? &*lease : nullptr;
 }
 
 std::optional<Command> Model::abort_before(const Command& command) const {
-  const MemoryPermit* lease = command.verb == Verb::lease ? lease_on(command.shard) : nullptr;
+  const Lease* lease = command.verb == Verb::lease ? lease_on(command.shard) : nullptr;
   if (lease == nullptr || lease->goal == command.nonce) return std::nullopt;
   return Command{.verb = Verb::abort, .name = command.shard};
 }
 
 Verdict judge_lease_command(const Model& model, const Command& command) {
   if (command.verb == Verb::lease) return judge_take(model, command);
-  const Model::MemoryPermit* lease = model.lease_on(command.shard);
+  const Model::Lease* lease = model.lease_on(command.shard);
   if (lease == nullptr || lease->id != command.lease) return Verdict::refused;
   switch (command.verb) {
     case Verb::shape:

@@ -68,7 +68,7 @@ std::optional<Epoch> Model::snapshot_for(const Command& command) const {
 }
 
 std::optional<Target> Model::staging_of(const std::string& volume) const {
-  const MemoryPermit* lease = lease_on(volume);
+  const Lease* lease = lease_on(volume);
   if (lease == nullptr) return Target{volume};
   if (lease->id == LeaseId{}) return std::nullopt;
   return Target{.volume = volume, .lease = lease->id};

@@ -69,7 +69,7 @@ struct Model {
     bool is_transient = false;
   };
 
-  struct MemoryPermit {
+  struct Lease {
     /// Zero if a crash took the reply that named it.
     LeaseId id{};
     /// The holder before, who must be shut out.
@@ -90,7 +90,7 @@ struct Model {
     Settings settings;
     /// True if nothing at all was done to the shard since it was committed.
     bool is_untouched = false;
-    std::optional<MemoryPermit> lease;
+    std::optional<Lease> lease;
     /// The snapshot that each note is about.
     std::map<std::string, Epoch> notes;
     std::optional<Round> round;
@@ -116,7 +116,7 @@ struct Model {
   /// The kept snapshot that a clone, a drop or a rollback names.
   [[nodiscard]] std::optional<Epoch> snapshot_for(const Command& command) const;
   /// Null if `name` is not leased, or unknown.
-  [[nodiscard]] const MemoryPermit* lease_on(const std::string& name) const;
+  [[nodiscard]] const Lease* lease_on(const std::string& name) const;
   /// The way to write to a volume's staging epoch, unless a holder who is not known has it.
   [[nodiscard]] std::optional<Target> staging_of(const std::string& volume) const;
   [[nodiscard]] bool is_open(const Target& target) const;

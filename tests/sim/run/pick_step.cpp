@@ -56,7 +56,7 @@ std::optional<Verb> pick_next_step(const Model::Shard& shard, Random& random) {
 }
 
 void fill_in_lease_step(Command& command, const Model::Shard& shard, Random& random) {
-  const Model::MemoryPermit lease = shard.lease.value_or(Model::MemoryPermit{});
+  const Model::Lease lease = shard.lease.value_or(Model::Lease{});
   // Deliver disconnects the clients of the volumes that leave, and no other step any.
   command.force = command.verb == Verb::deliver;
   if (command.verb == Verb::lease) {

@@ -103,7 +103,9 @@ Result<> Rig::open(const std::string& disk_name) {
   };
   options.report = [this](Severity severity, const std::string& line) {
     if (severity != Severity::info && !crashed_) ++warnings;
-    if (line.starts_with("damage keeps the cleaner") && !crashed_) has_stuck_segment = true;
+    // While faults are injected, a scrub may have to search for the data of a damaged record.
+    const char* sign = saboteur ? "damage keeps the cleaner from emptying" : "damage keeps the";
+    if (line.starts_with(sign) && !crashed_) has_stuck_segment = true;
     trace("  the store reports: {}", line);
   };
   auto opened = run(Store::open(executor_, device(disk_name), std::move(options)));
