@@ -50,12 +50,11 @@ void RecordStream::enter_segment() {
   }
   const SegmentId entered =
       header_.stream == Stream::log ? std::exchange(header_.next_segment, *fresh) : *fresh;
-  VARVE_ASSERT(!media_.geometry().holds_superblock(entered));
   header_.address = media_.geometry().start_of(entered);
   segment_end_ = media_.geometry().end_of(entered);
-  const bool is_recycled =
-      media_.geometry().contains(header_.address) && segments_[entered].is_recycled;
-  written_end_ = is_recycled ? segment_end_ : header_.address;
+  const bool is_in_store = media_.geometry().contains(header_.address);
+  VARVE_ASSERT(!is_in_store || !media_.geometry().holds_superblock(entered));
+  written_end_ = is_in_store && segments_[entered].is_recycled ? segment_end_ : header_.address;
 }
 
 void RecordStream::make_room(std::size_t chunk_bytes) {

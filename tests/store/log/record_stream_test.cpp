@@ -160,6 +160,23 @@ TEST_F(RecordStreamTest, RunningOutOfSegmentsStopsWritesAndOverwritesNothing) {
   EXPECT_TRUE(is_on_disk(flushed));
 }
 
+// Such a store ends where a larger one has its third superblock.
+TEST_F(RecordStreamTest, RunningOutOfSegmentsAlsoOnlyStopsWritesInAStoreOf64MiB) {
+  constexpr Geometry kSmall{raw(kSuperblockPlaces.back()), kSegmentBytes};
+  Media small_media{executor,
+                    {.superblock = {.geometry = kSmall, .halves = {HalfRecord{}}},
+                     .halves = {{.device = std::make_shared<sim::SimDevice>(executor, disk)}}},
+                    report};
+  small_media.allow_writes();
+  Segments none_ready{executor, kSmall};
+  RecordStream cleaned(executor, small_media, none_ready, Stream::cleaned, kMiB);
+  cleaned.begin(1, std::nullopt);
+  append_to(cleaned, "moved");
+  executor.run(cleaned.stop());
+  EXPECT_NE(small_media.failure().find("reserve"), std::string::npos);
+  EXPECT_EQ(disk.counters.writes, 0U);
+}
+
 TEST_F(RecordStreamTest, TheCleanersStreamTakesSegmentsOnlyAsItNeedsThemAndNeverSyncs) {
   RecordStream cleaned(executor, media, segments, Stream::cleaned, kMiB);
   cleaned.begin(1, std::nullopt);
