@@ -3,6 +3,7 @@
 #include <fmt/chrono.h>
 
 #include "store/api/limits.h"
+#include "store/api/upgrade_notice.h"
 #include "store/engine/maintenance.h"
 #include "store/epoch/recycle.h"
 #include "store/epoch/rules.h"
@@ -92,6 +93,8 @@ void warn_if_detached(const Engine& engine) {
   const std::optional<Parent>& parent = engine.media.superblock().parent;
   if (!parent || parent->relation != Parent::Relation::detached) return;
   const bool is_dated = parent->since != WallTime();
+  // Format 1 has no date to compare commits with, so there the upgrade ends the warning.
+  if (!is_dated && engine.media.superblock().format == kFormatVersion) return;
   for (const auto& [name, shard] : engine.catalog.live_shards) {
     const auto& snapshots = shard->snapshots;
     if (is_dated && !snapshots.empty() && snapshots.rbegin()->second.time > parent->since) return;
@@ -124,9 +127,9 @@ Task<Result<>> make_recovery_durable(Engine& engine) {
   VARVE_CO_TRY(co_await engine.media.republish());
   if (old_format != kFormatVersion) {
     engine.report(Severity::warning,
-                  fmt::format("upgraded the store from format {} to format {}; earlier releases of "
+                  fmt::format("{} from format {} to format {}; earlier releases of "
                               "Varve cannot open it any more",
-                              old_format, kFormatVersion));
+                              kUpgradeNotice, old_format, kFormatVersion));
   }
   co_await engine.provisioner.fill();
   engine.incarnation += 1 + (engine.executor.random() % std::numeric_limits<std::uint32_t>::max());

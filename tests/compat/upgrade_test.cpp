@@ -249,6 +249,44 @@ TEST_P(UpgradeTest, TheServerSaysSoOnceAndTheReleaseThenLeavesTheStoreAlone) {
   EXPECT_TRUE(read_file(site.path) == before);
 }
 
+TEST_P(UpgradeTest, ACommandThatFailsStillSaysThatItUpgradedTheStore) {
+  const std::string image = source_path("README.md");
+  const auto expect_notice = [&](const std::string& command, const Arguments& arguments) {
+    Site site("16M", released);
+    site.ok("import", {"disk", image});
+    site.program = varve_program();
+    const Outcome outcome = site.attempt(command, arguments);
+    EXPECT_EQ(outcome.status, 1);
+    EXPECT_NE(outcome.err.find(kUpgradeLine), std::string::npos) << outcome;
+    EXPECT_EQ(site.attempt(command, arguments).err.find(kUpgradeLine), std::string::npos);
+  };
+  expect_notice("commit", {"absent"});
+  expect_notice("import", {"disk", image});
+}
+
+TEST_P(UpgradeTest, ASendSaysWhichStoreItUpgraded) {
+  Site source("16M", released);
+  const Site destination("16M", released);
+  source.ok("create", {"disk", "--size", "1M"});
+  source.ok("commit", {"disk"});
+  source.program = varve_program();
+  const Outcome outcome = source.attempt("send", {"disk", destination.path});
+  EXPECT_NE(outcome.err.find("at the source: upgraded"), std::string::npos) << outcome;
+  EXPECT_NE(outcome.err.find("at the destination: upgraded"), std::string::npos) << outcome;
+}
+
+TEST_P(UpgradeTest, AHalfThatTheReleaseDetachedWarnsOnlyUntilItIsUpgraded) {
+  Site site("16M", released);
+  const std::string half = site.scratch.path("half");
+  must_run({released, "mirror", "attach", site.path, half});
+  must_run({released, "mirror", "detach", site.path, half});
+  site.program = varve_program();
+  site.path = half;
+  EXPECT_NE(site.attempt("list", {}).err.find("was detached"), std::string::npos);
+  site.ok("create", {"disk", "--size", "1M"});
+  EXPECT_EQ(site.attempt("list", {}).err, "");
+}
+
 TEST_P(UpgradeTest, AHalfThatWasAwayGetsTheNewFormatAndTheWritesThatItMissed) {
   const ReleasedStore store = make_mirrored_store(released);
   Site& site = *store.site;

@@ -94,6 +94,10 @@ Result<> parse_parameters(const Words& words, Invocation& invocation) {
   const Words extras = parser.remaining();
   const std::string& extra = extras[extras.front() == "--" ? 1 : 0];
   if (extra.size() > 1 && extra.starts_with('-')) {
+    if (!has_option(words, extra) && std::ranges::find(words, extra) != words.end()) {
+      return fail(Errc::invalid, "{} is one argument too many; options must come before the --",
+                  quote(extra));
+    }
     return fail(Errc::invalid, "'varve {0}' has no option {1}; see 'varve {0} --help'",
                 command.name, quote(extra));
   }

@@ -5,6 +5,7 @@
 #include "nbd/tools/cli/command_line.h"
 #include "nbd/tools/cli/console.h"
 #include "nbd/tools/process/interruption.h"
+#include "store/api/upgrade_notice.h"
 
 namespace varve {
 namespace {
@@ -17,6 +18,16 @@ Result<> parse_and_run(std::span<const std::string> arguments, Invocation& invoc
   return invocation.command->run(invocation);
 }
 
+/// A failure is told in one line, without the store's warnings. An upgrade is the exception,
+/// because it cannot be undone.
+void close_after_failure(Invocation& invocation) {
+  const std::unique_ptr<Session> session = std::move(invocation.open_session);
+  if (!session) return;
+  for (const std::string& warning : session->abandon()) {
+    if (warning.starts_with(kUpgradeNotice)) say_event(Severity::warning, warning);
+  }
+}
+
 ExitStatus run_program(std::span<const std::string> arguments) {
   Invocation invocation;
   const Result<> outcome = parse_and_run(arguments, invocation);
@@ -24,7 +35,7 @@ ExitStatus run_program(std::span<const std::string> arguments) {
   if (invocation.as_json && !invocation.has_printed)
     print_text(encode_reply(outcome.error()) + '\n');
   say(outcome.error().message);
-  invocation.open_session.reset();
+  close_after_failure(invocation);
   std::ignore = flush_printed();
   end_if_interrupted();
   return invocation.failure_status;

@@ -5,7 +5,9 @@
 namespace varve {
 
 Endpoint::~Endpoint() {
-  for (const std::string& warning : session_->finish()) report_(Severity::warning, warning);
+  for (const std::string& warning : session_->finish()) {
+    report_(Severity::warning, with_context({Errc::io, warning}).message);
+  }
 }
 
 Error Endpoint::with_context(Error error) const {

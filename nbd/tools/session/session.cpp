@@ -130,4 +130,9 @@ std::vector<std::string> Session::finish() {
   return std::move(warnings_);
 }
 
+std::vector<std::string> Session::abandon() {
+  if (local_) std::ignore = std::exchange(local_, nullptr)->close();
+  return finish();
+}
+
 }  // namespace varve

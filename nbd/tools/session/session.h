@@ -56,6 +56,8 @@ class Session {
 
   /// Closes the store. Returns what it warned of while this process had it.
   [[nodiscard]] std::vector<std::string> finish();
+  /// Like finish(), but for a command that has failed, so it waits for no background work.
+  [[nodiscard]] std::vector<std::string> abandon();
 
  private:
   [[nodiscard]] Result<std::string> exchange(const std::string& request,

@@ -46,6 +46,7 @@ TEST_F(GuardsTest, WrongUsageExitsWithTwoAndTouchesNothing) {
       {{"list", store, "--", "--"}, "'--'"},
       {{"list", ""}, "empty"},
       {{"create", store, "--sise", "1G", "disk"}, "no option '--sise'"},
+      {{"create", store, "--", "-x", "--size", "1G"}, "before the --"},
       {{"remove", store, "-1"}, "put -- before it"},
       {{"serve", store, "--tls-psk", "a", "--tls-certificates", "b"}, "excludes"},
       {{"format", store}, "--size"},
