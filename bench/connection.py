@@ -76,3 +76,8 @@ class Control(Connection):
         if "error" in reply:
             raise BenchError(f"{command} failed: {reply['error']}")
         return reply
+
+    def count_requests(self, volume: str) -> int:
+        """The reads and writes of its clients so far."""
+        operations = self.call("traffic", name=volume)["operations"]
+        return int(operations["read"]["requests"] + operations["write"]["requests"])

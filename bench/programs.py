@@ -18,9 +18,10 @@ def run(*command: str | Path) -> str:
     return done.stdout
 
 
-def cpu_seconds(pid: int) -> float:
-    """The user and system time of all its threads so far."""
-    after_name = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+def cpu_seconds(pid: int, main_thread_only: bool = False) -> float:
+    """The user and system time so far."""
+    stat = Path(f"/proc/{pid}/task/{pid}/stat" if main_thread_only else f"/proc/{pid}/stat")
+    after_name = stat.read_text().rpartition(")")[2].split()
     return (int(after_name[11]) + int(after_name[12])) / os.sysconf("SC_CLK_TCK")
 
 
@@ -34,9 +35,17 @@ def device_bytes_written(folder: Path) -> int | None:
     return int(counts.read_text().split()[6]) * 512 if counts.exists() else None
 
 
+def _io_count(pid: int, name: str) -> int:
+    return int(Path(f"/proc/{pid}/io").read_text().partition(f"\n{name}:")[2].split()[0])
+
+
 def storage_bytes_written(pid: int) -> int:
     """By the process so far. Exact for direct I/O."""
-    return int(Path(f"/proc/{pid}/io").read_text().partition("\nwrite_bytes:")[2].split()[0])
+    return _io_count(pid, "write_bytes")
+
+
+def storage_bytes_read(pid: int) -> int:
+    return _io_count(pid, "read_bytes")
 
 
 def peak_memory_bytes(pid: int) -> int:

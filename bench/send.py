@@ -3,16 +3,14 @@
 import argparse
 import json
 import random
-import secrets
 import statistics
 import time
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from urllib.parse import quote
 
 from bench.options import MIB, count, make_parser, run_in_scratch, size
 from bench.programs import run
-from bench.servers import LOOPBACK, Rig, Setting, Varve
+from bench.servers import Rig, Setting, TlsVarve, Varve
 from bench.tables import number, table
 from bench.workloads import make_tar
 
@@ -35,32 +33,12 @@ def _loopback_bytes() -> int:
     return int(Path("/sys/class/net/lo/statistics/rx_bytes").read_text())
 
 
-class TlsVarve(Varve):
-    """Also listens on loopback, where it requires a key."""
-
-    def command(self) -> list[str | Path]:
-        return [*super().command(), f"--unix={self.socket}", f"--tls-psk={self.keys}"]
-
-    @property
-    def keys(self) -> Path:
-        return self.rig.folder / "keys.psk"
-
-    @property
-    def uri(self) -> str:
-        return f"nbd+unix:///disk?socket={quote(str(self.socket))}"
-
-    def create_image(self) -> None:
-        super().create_image()
-        self.keys.write_text(f"bench:{secrets.token_hex(32)}\n")
-
-
 class Pair:
     """A source with a volume full of real data, and an empty destination."""
 
     def __init__(self, source: Varve, destination: TlsVarve, data: bytes) -> None:
         self.source, self.data = source, data
-        self.destination = (f"nbds://{LOOPBACK}:{destination.port}"
-                            f"?tls-psk-file={quote(str(destination.keys))}")
+        self.destination = destination.secure_uri()
         self.random = random.Random(1)
 
     def _stored_bytes(self) -> int:

@@ -1,6 +1,7 @@
 """Varve and its peers, each serving one fresh image as the export "disk"."""
 
 import json
+import secrets
 import socket
 import subprocess
 import time
@@ -144,14 +145,41 @@ class Varve(Server):
         return [self.rig.varve, "serve", self.image, address, "--io", io, *self.rig.varve_options]
 
     def snapshot_image(self) -> None:
-        run(self.rig.varve, "commit", self.image, "disk")
+        self.manage("commit", "disk")
 
     def used_bytes(self) -> int:
-        return int(json.loads(run(self.rig.varve, "stat", self.image, "--json"))["used_bytes"])
+        return int(json.loads(self.manage("stat", "--json"))["used_bytes"])
+
+    def manage(self, command: str, *arguments: str | Path) -> str:
+        return run(self.rig.varve, *command.split(), self.image, *arguments)
+
+
+class TlsVarve(Varve):
+    """Also listens on loopback, where it requires a key."""
+
+    def command(self) -> list[str | Path]:
+        return [*super().command(), f"--unix={self.socket}", f"--tls-psk={self.keys}"]
+
+    @property
+    def keys(self) -> Path:
+        return self.rig.folder / "keys.psk"
+
+    @property
+    def uri(self) -> str:
+        return f"nbd+unix:///disk?socket={quote(str(self.socket))}"
+
+    def secure_uri(self, export: str = "") -> str:
+        return (f"nbds://bench@{LOOPBACK}:{self.port}/{export}"
+                f"?tls-psk-file={quote(str(self.keys))}")
+
+    def create_image(self) -> None:
+        super().create_image()
+        self.keys.write_text(f"bench:{secrets.token_hex(32)}\n")
 
 
 class QemuRaw(Server):
     FORMAT = "raw"
+    AIO = "io_uring"
 
     def create_image(self) -> None:
         run("qemu-img", "create", "-f", self.FORMAT, self.image, str(self.rig.volume_bytes))
@@ -161,7 +189,7 @@ class QemuRaw(Server):
         if self.port:
             address = [f"--bind={LOOPBACK}", f"--port={self.port}"]
         cache = "none" if self.rig.setting.direct else "writeback"
-        return ["qemu-nbd", f"--format={self.FORMAT}", "--aio=io_uring", f"--cache={cache}",
+        return ["qemu-nbd", f"--format={self.FORMAT}", f"--aio={self.AIO}", f"--cache={cache}",
                 "--persistent", "--shared=8", "--export-name=disk", *address, self.image]
 
 
@@ -171,6 +199,12 @@ class QemuQcow2(QemuRaw):
 
     def snapshot_image(self) -> None:
         run("qemu-img", "snapshot", "-c", "bench", self.image)
+
+
+class QemuQcow2Native(QemuQcow2):
+    """Needs direct I/O."""
+
+    AIO = "native"
 
 
 class NbdkitFile(Server):
@@ -196,6 +230,7 @@ class NbdkitNull(NbdkitFile):
 SERVERS: dict[str, type[Server]] = {
     "varve": Varve,
     "qcow2": QemuQcow2,
+    "qcow2-native": QemuQcow2Native,
     "raw": QemuRaw,
     "nbdkit-file": NbdkitFile,
     "nbdkit-null": NbdkitNull,

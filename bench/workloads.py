@@ -4,6 +4,8 @@ import json
 import math
 import subprocess
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
@@ -82,6 +84,30 @@ def run_fio(server: Server, *flags: str, export: str = "disk") -> dict[str, Any]
     return parse_fio(run(*fio_command(server, *flags, export=export)))
 
 
+@contextmanager
+def fio_in_background(server: Server, *flags: str,
+                      export: str = "disk") -> Iterator[dict[str, Any]]:
+    """Keeps the server busy. The dictionary has fio's report afterwards, unless the server died."""
+    report: dict[str, Any] = {}
+    command = fio_command(server, *flags, "--time_based", "--runtime=600", export=export)
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL,
+                          text=True) as fio:
+        try:
+            time.sleep(1)
+            yield report
+        finally:
+            fio.terminate()
+            output = fio.communicate()[0]
+        if server.process.poll() is None:
+            report.update(parse_fio(output))
+
+
+def busy_side(job: dict[str, Any]) -> dict[str, Any]:
+    """The part of fio's report on writes, or on reads if there were none."""
+    side: dict[str, Any] = job["write"] if job["write"]["total_ios"] else job["read"]
+    return side
+
+
 def apply(workload: Workload, server: Server, seconds: int) -> Load:
     if workload.fio_flags is None:
         return _copy_tar(server)
@@ -89,7 +115,7 @@ def apply(workload: Workload, server: Server, seconds: int) -> Load:
     if workload.timed:
         flags += ["--time_based", f"--runtime={seconds}"]
     job = run_fio(server, *flags)
-    side = job["write"] if job["write"]["total_ios"] else job["read"]
+    side = busy_side(job)
     # Where every write is flushed, the wait is in the flush.
     latency = job["sync"]["lat_ns"] if "--fsync=1" in flags else side["clat_ns"]
     p99 = latency.get("percentile", {}).get("99.000000")

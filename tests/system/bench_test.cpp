@@ -24,6 +24,16 @@ TEST_F(BenchTest, ComparesVarveWithQcow2) {
   }
 }
 
+TEST_F(BenchTest, MeasuresSharedAndAgedStores) {
+  for (const auto& [benchmark, cases] : {std::pair("shared", "drop"), {"aged", "clones"}}) {
+    const std::string figures =
+        must_run({source_path("bench/run"), benchmark, "--varve", varve_program(), "--dir",
+                  scratch.path(), "--cases", cases, "--shrink=64", "--seconds=1"},
+                 kLongStep);
+    EXPECT_NE(figures.find(cases), std::string::npos) << figures;
+  }
+}
+
 TEST_F(BenchTest, MeasuresSends) {
   const std::string table = must_run({source_path("bench/run"), "send", "--varve", varve_program(),
                                       "--dir", scratch.path(), "--size=8M", "--repeats=1"},
