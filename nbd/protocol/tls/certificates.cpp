@@ -44,7 +44,7 @@ Result<std::vector<GnutlsOwned<gnutls_x509_crl_int>>> read_revocations(const std
   for (gnutls_x509_crl_t list : std::span(found, count)) {
     lists.emplace_back(list, gnutls_x509_crl_deinit);
   }
-  gnutls_free(found);
+  gnutls_free(static_cast<void*>(found));
   return lists;
 }
 

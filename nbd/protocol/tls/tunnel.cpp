@@ -14,7 +14,7 @@
 namespace varve {
 
 Result<std::shared_ptr<TlsTunnel>> TlsTunnel::start(TlsClientSession session, Descriptor local) {
-  const auto tunnel = std::make_shared<TlsTunnel>(std::move(session), std::move(local));
+  auto tunnel = std::make_shared<TlsTunnel>(std::move(session), std::move(local));
   // The thread must not take signals that the program means to wait for.
   sigset_t all;
   sigset_t before;

@@ -23,7 +23,7 @@ Result<> reach_server(NbdHandle& handle, const std::string& store) {
     if (!socket) return fail(Errc::closed, "no server has {} open", quote_path(store));
     return adopt_socket(handle.get(), socket);
   }
-  if (const Result<> connected = connect_handle(handle, store, kServerSilence); !connected) {
+  if (Result<> connected = connect_handle(handle, store, kServerSilence); !connected) {
     if (connected.error().code == Errc::invalid) return connected;
     return fail(Errc::closed, "{}", connected.error().message);
   }

@@ -27,6 +27,7 @@ std::string usage_of(const CommandSpec& command) {
 
 std::vector<std::string> usage_parts(const CommandSpec& command) {
   std::vector<std::string> parts;
+  parts.reserve(command.parameters.size());
   for (const Parameter& parameter : command.parameters) {
     parts.push_back(parameter.is_required ? parameter.synopsis : '[' + parameter.synopsis + ']');
   }
@@ -35,6 +36,7 @@ std::vector<std::string> usage_parts(const CommandSpec& command) {
 
 std::vector<std::pair<std::string, std::string>> parameter_meanings(const CommandSpec& command) {
   std::vector<std::pair<std::string, std::string>> meanings;
+  meanings.reserve(command.parameters.size());
   for (const Parameter& parameter : command.parameters) {
     meanings.emplace_back(parameter.synopsis, parameter.help);
   }

@@ -54,7 +54,7 @@ std::string connections_table(const std::vector<ClientEntry>& clients) {
 }
 
 std::string compression_of(const Settings& settings) {
-  const std::string mode = name_for(settings.get(kCompress));
+  std::string mode = name_for(settings.get(kCompress));
   if (settings.value(kMinSaving) == kMinSaving.initial) return mode;
   return fmt::format("{} (over {}%)", mode, settings.get(kMinSaving));
 }
@@ -174,6 +174,7 @@ std::string stat_view(const TimelineStat& reply) {
   }
 
   std::vector<std::pair<const char*, EpochEntry>> rows;
+  rows.reserve(reply.snapshots.size());
   for (const EpochEntry& snapshot : reply.snapshots) {
     rows.emplace_back(snapshot.held == true ? "snapshot, held" : "snapshot", snapshot);
   }

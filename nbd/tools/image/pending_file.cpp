@@ -66,7 +66,8 @@ Result<std::unique_ptr<PendingFile>> PendingFile::create(const std::string& path
   // A symbolic link stays, and the file that it leads to is replaced.
   std::error_code error;
   auto file = std::make_unique<PendingFile>(
-      replaced ? std::filesystem::canonical(path, error).string() : path, bool(replaced));
+      replaced ? std::filesystem::canonical(path, error).string() : path,
+      static_cast<bool>(replaced));
   if (error) return system_failure(error.value(), "find", path);
   VARVE_TRY(file->open());
   if (replaced) VARVE_TRY(copy_ownership(replaced.get(), file->get()));
