@@ -59,7 +59,9 @@ void lose_one_half(Simulation& sim, Crash crash) {
 
 Fault pick_silent_fault(const Io& io, Random& random) {
   if (io.kind == IoKind::read) return random.one_of({Fault::flipped, Fault::error});
-  if (io.kind != IoKind::write) return Fault::none;
+  // A disk that loses its superblock in every place looks like a restored backup, which is never
+  // overwritten.
+  if (io.kind != IoKind::write || io.offset < 2 * kBlockBytes) return Fault::none;
   return random.one_of({Fault::flipped, Fault::lost, Fault::misdirected});
 }
 
