@@ -227,6 +227,7 @@ TEST_F(LimitsTest, ABundleHas16384PiecesInTwoMebibytesThatUnpackToFour) {
 TEST_F(LimitsTest, AReadOfChunksHas512RangesOfOneMebibyteInAll) {
   const auto read_ranges = [this](std::uint64_t count, std::uint64_t bytes, std::uint64_t extra) {
     std::vector<Range> ranges;
+    ranges.reserve(count);
     for (std::uint64_t i = 0; i < count; ++i) ranges.push_back({i * 4 * kKiB, bytes});
     ranges.back().length += extra;
     const Buffer into(max_bundle_bytes(ranges));

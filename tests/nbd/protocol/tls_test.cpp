@@ -128,9 +128,9 @@ TEST_F(TlsTest, NoCommandTalksToAServerThatItCannotVerify) {
   own.ok("commit", {"disk"});
   const std::string tcp = "nbds://127.0.0.1:" + site.port() + "/?";
   const std::string local = "nbds+unix:///?socket=" + site.server->socket() + "&";
-  for (const std::string& uri :
-       {tcp, tcp + "tls-certificates=" + client, local + "tls-hostname=localhost",
-        local + "tls-certificates=" + client, tcp + "tls-verify-peer=true"}) {
+  const std::string certificates = "tls-certificates=" + client;
+  for (const std::string& uri : {tcp, tcp + certificates, local + "tls-hostname=localhost",
+                                 local + certificates, tcp + "tls-verify-peer=true"}) {
     for (const Arguments& command :
          {Arguments{"export", own.path, "disk", uri}, Arguments{"import", own.path, "new", uri},
           Arguments{"send", own.path, "disk", uri}, Arguments{"group", "status", uri},

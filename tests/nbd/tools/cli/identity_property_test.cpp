@@ -42,8 +42,8 @@ class IdentityPropertyTest : public ProgramTest, public ::testing::WithParamInte
 
   void step() {
     const std::string one = pick(files).first;
-    const std::string other = pick(names);
-    const int choice = std::uniform_int_distribution(0, 19)(random);
+    const std::string other = pick(names_);
+    const int choice = std::uniform_int_distribution(0, 19)(random_);
     if (choice < 7) {
       commit(one);
     } else if (choice < 8) {
@@ -84,7 +84,7 @@ class IdentityPropertyTest : public ProgramTest, public ::testing::WithParamInte
   typename Range::value_type pick(const Range& range) {
     const auto last = static_cast<std::ptrdiff_t>(range.size()) - 1;
     return *std::next(range.begin(),
-                      std::uniform_int_distribution<std::ptrdiff_t>(0, last)(random));
+                      std::uniform_int_distribution<std::ptrdiff_t>(0, last)(random_));
   }
 
   bool operate(const std::string& path, const Arguments& command) {
@@ -129,7 +129,7 @@ class IdentityPropertyTest : public ProgramTest, public ::testing::WithParamInte
   }
 
   void commit(const std::string& path) {
-    const std::string label = fmt::format("s{}", ++commits);
+    const std::string label = fmt::format("s{}", ++commits_);
     if (operate(path, {"commit", path, "disk", "--label", label})) {
       files.at(path).labels.insert(label);
     }
@@ -159,11 +159,11 @@ class IdentityPropertyTest : public ProgramTest, public ::testing::WithParamInte
     history += fmt::format("cp {}{} {}\n", keeps_inode ? "" : "--remove-destination ", from, to);
     const bool stays = keeps_inode && files.contains(to);
     must_run({"cp", "--sparse=always", stays ? "--force" : "--remove-destination", from, to});
-    files[to] = {files.at(from).labels, stays ? files.at(to).family : ++families, true};
+    files[to] = {files.at(from).labels, stays ? files.at(to).family : ++families_, true};
   }
 
   void copy_folder(char from) {
-    for (const std::string& name : names) {
+    for (const std::string& name : names_) {
       if (name.front() != from || !files.contains(name)) continue;
       copy_over(name, (from == 'x' ? "y" : "x") + name.substr(1), /*keeps_inode=*/true);
     }
@@ -179,10 +179,10 @@ class IdentityPropertyTest : public ProgramTest, public ::testing::WithParamInte
     if (!swaps) files.erase(one);
   }
 
-  const std::vector<std::string> names{"x/a", "x/b", "x/c", "y/a", "y/b"};
-  std::mt19937 random{static_cast<unsigned>((GTEST_FLAG_GET(random_seed) * 100) + GetParam())};
-  int families = 0;
-  int commits = 0;
+  const std::vector<std::string> names_{"x/a", "x/b", "x/c", "y/a", "y/b"};
+  std::mt19937 random_{static_cast<unsigned>((GTEST_FLAG_GET(random_seed) * 100) + GetParam())};
+  int families_ = 0;
+  int commits_ = 0;
 };
 
 TEST_P(IdentityPropertyTest, NoSnapshotIsLostAndNoCopyChangesItsOriginal) {
