@@ -111,6 +111,7 @@ TEST_F(RecordStreamTest, RecordsFormAChainThatHoldsEveryEntryInOrder) {
 
 TEST_F(RecordStreamTest, CallersShareOneSyncThatOutlastsAPowerCut) {
   std::vector<Chunk> chunks;
+  chunks.reserve(5);
   for (std::uint64_t i = 0; i < 5; ++i) chunks.push_back(append(noise(kWindowBytes, i)));
   executor.must(flush_side_by_side(20));
   executor.must(log.flush());
