@@ -14,8 +14,9 @@ namespace {
 
 constexpr std::size_t kTlsRecordBytes = 16 * kKiB;
 /// A few streams move many records in one call. The rest move one, so that a crowd costs little.
-constexpr std::size_t kWideTlsBytes = 8 * kTlsRecordBytes;
-constexpr int kMaxWideTlsStreams = 16;
+constexpr std::size_t kWideTlsBytes = 16 * kTlsRecordBytes;
+constexpr std::size_t kMinOffloadedTlsBytes = 2 * kTlsRecordBytes;
+constexpr int kMaxWideTlsStreams = 8;
 std::atomic<int> wide_tls_streams = 0;
 /// Only a peer who provokes answers and never reads them gets this far.
 constexpr std::size_t kMaxOutgoingBytes = 2 * kWideTlsBytes;
@@ -106,9 +107,17 @@ Task<Result<std::size_t>> TlsStream::send(std::span<iovec> parts) {
   return send_secured(parts);
 }
 
+bool TlsStream::holds_input() const {
+  return !unread_.empty() || (session_ && gnutls_record_check_pending(session_.get()) > 0);
+}
+
 bool TlsStream::has_input() const {
-  return !unread_.empty() || (session_ && gnutls_record_check_pending(session_.get()) > 0) ||
-         plain_.has_input();
+  return (is_on_worker_ ? held_input_ : holds_input()) || plain_.has_input();
+}
+
+void TlsStream::interrupt_receive() {
+  is_interrupted_ = true;
+  plain_.interrupt_receive();
 }
 
 void TlsStream::disconnect() {
@@ -122,6 +131,7 @@ Task<Result<bool>> TlsStream::refill() {
   const Result<std::size_t> received = co_await plain_.receive(incoming_.bytes(), MutableBytes());
   if (!received) co_return failure_of(received);
   unread_ = incoming_.bytes().first(*received);
+  held_input_ = !unread_.empty();
   co_return *received > 0;
 }
 
@@ -143,12 +153,28 @@ Result<std::size_t> TlsStream::decrypt(MutableBytes into) {
   return filled;
 }
 
+Task<> TlsStream::use_session(std::size_t bytes, std::function<void()> work) {
+  const Mutex::Guard guard = co_await session_lock_.lock();
+  is_on_worker_ = bytes >= kMinOffloadedTlsBytes;
+  if (is_on_worker_) {
+    held_input_ = holds_input();
+    co_await executor_.offload(work);
+  } else {
+    work();
+  }
+  is_on_worker_ = false;
+}
+
 Task<Result<std::size_t>> TlsStream::receive_secured(MutableBytes first, MutableBytes second) {
+  Result<std::size_t> count;
+  const std::function<void()> work = [&] {
+    count = decrypt(first);
+    if (count && *count == first.size()) *count += decrypt(second).value_or(0);
+  };
+  is_interrupted_ = false;
   while (!disconnected_) {
-    const Result<std::size_t> count = decrypt(first);
-    if (!count) co_return count;
-    if (*count == first.size()) co_return *count + decrypt(second).value_or(0);
-    if (*count > 0) co_return count;
+    co_await use_session(std::min(first.size(), unread_.size()), work);
+    if (!count || *count > 0 || is_interrupted_) co_return count;
     const Result<bool> has_more = co_await refill();
     if (!has_more) co_return failure_of(has_more);
     if (!*has_more) co_return 0;
@@ -157,6 +183,17 @@ Task<Result<std::size_t>> TlsStream::receive_secured(MutableBytes first, Mutable
 }
 
 Task<Result<std::size_t>> TlsStream::send_secured(std::span<iovec> parts) {
+  std::size_t bytes = 0;
+  for (const iovec& part : parts) bytes += part.iov_len;
+  Result<std::size_t> taken;
+  const std::function<void()> work = [&] { taken = encrypt(parts); };
+  co_await use_session(is_wide_ ? bytes : 0, work);
+  VARVE_CO_TRY(taken);
+  VARVE_CO_TRY(co_await send_records());
+  co_return taken;
+}
+
+Result<std::size_t> TlsStream::encrypt(std::span<iovec> parts) {
   // Small parts share a record.
   thread_local std::array<std::byte, kTlsRecordBytes> record;
   const std::size_t record_bytes =
@@ -172,32 +209,34 @@ Task<Result<std::size_t>> TlsStream::send_secured(std::span<iovec> parts) {
         parts = parts.subspan(1);
       }
       const Bytes piece = part.first(std::min(part.size(), record_bytes - filled));
-      std::ranges::copy(piece, std::span(record).subspan(filled).begin());
+      copy_bytes(piece, record.data() + filled);
       filled += piece.size();
       part = part.subspan(piece.size());
     }
     const ssize_t count = gnutls_record_send(session_.get(), record.data(), filled);
     if (count < 0) {
-      co_return fail(Errc::io, "TLS failed: {}", gnutls_strerror(static_cast<int>(count)));
+      return fail(Errc::io, "TLS failed: {}", gnutls_strerror(static_cast<int>(count)));
     }
     taken += static_cast<std::size_t>(count);
     if (static_cast<std::size_t>(count) < filled) break;
   }
-  VARVE_CO_TRY(co_await send_records());
-  co_return taken;
+  return taken;
 }
 
 Task<Result<>> TlsStream::send_records() {
   // A receive may add to outgoing_ meanwhile, and move it.
-  std::swap(outgoing_, leaving_);
-  outgoing_.clear();
+  const std::function<void()> take = [this] {
+    std::swap(outgoing_, leaving_);
+    outgoing_.clear();
+  };
+  co_await use_session(0, take);
   for (MutableBytes left = leaving_; !left.empty();) {
     iovec whole{left.data(), left.size()};
     const Result<std::size_t> sent = co_await plain_.send(std::span(&whole, 1));
     if (!sent) co_return failure_of(sent);
     left = left.subspan(*sent);
   }
-  if (outgoing_.empty()) {
+  if (!is_on_worker_ && outgoing_.empty()) {
     leaving_.clear();
     outgoing_ = std::exchange(leaving_, {});
   }

@@ -1,13 +1,14 @@
 // A client's stream that can be turned over to TLS. Until then it passes everything through.
 //
 // GnuTLS never sees the socket. It reads from one buffer and writes to another, and this class
-// moves those through the stream beneath, so nothing blocks the loop.
+// moves those through the stream beneath, so nothing blocks the loop. Many records at once are
+// encrypted or decrypted on a worker.
 #pragma once
 
 #include <vector>
 
 #include "iouring/byte_stream.h"
-#include "iouring/executor.h"
+#include "iouring/mutex.h"
 #include "nbd/protocol/tls/credentials.h"
 
 namespace varve {
@@ -29,7 +30,7 @@ class TlsStream final : public ByteStream {
   Task<Result<std::size_t>> receive(MutableBytes first, MutableBytes second) override;
   Task<Result<std::size_t>> send(std::span<iovec> parts) override;
   [[nodiscard]] bool has_input() const override;
-  void interrupt_receive() override { plain_.interrupt_receive(); }
+  void interrupt_receive() override;
   void disconnect() override;
 
  private:
@@ -38,6 +39,11 @@ class TlsStream final : public ByteStream {
 
   Task<Result<std::size_t>> receive_secured(MutableBytes first, MutableBytes second);
   Task<Result<std::size_t>> send_secured(std::span<iovec> parts);
+  [[nodiscard]] bool holds_input() const;
+  /// Runs `work`, which uses the session on about so many bytes.
+  Task<> use_session(std::size_t bytes, std::function<void()> work);
+  /// Returns how much of the parts it has added to outgoing_.
+  [[nodiscard]] Result<std::size_t> encrypt(std::span<iovec> parts);
   /// Gives what has arrived, which may be nothing.
   [[nodiscard]] Result<std::size_t> decrypt(MutableBytes into);
   /// False after an interruption.
@@ -57,6 +63,13 @@ class TlsStream final : public ByteStream {
   std::vector<std::byte> leaving_;
   /// Why receiving has ended. It is told once all that came before has been taken.
   Result<> reception_;
+  /// Guards the session, unread_ and outgoing_, any of which a worker may be using.
+  Mutex session_lock_{executor_};
+  bool is_on_worker_ = false;
+  /// Stands in for holds_input() meanwhile.
+  bool held_input_ = false;
+  /// Since the current receive began. It may have been waiting for the session, not the socket.
+  bool is_interrupted_ = false;
   bool is_wide_ = false;
   bool disconnected_ = false;
 };
