@@ -16,6 +16,7 @@ Task<> Executor::sleep(Duration duration) {
 }
 
 void Executor::turn(const bool& done) {
+  ++turns_;
   running_.swap(ready_);
   for (const std::coroutine_handle<> coroutine : running_) coroutine.resume();
   running_.clear();

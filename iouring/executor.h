@@ -37,6 +37,8 @@ class Executor {
   /// How many offloaded jobs can run at once.
   [[nodiscard]] virtual std::size_t worker_count() const { return 1; }
 
+  /// How often the loop has turned.
+  [[nodiscard]] std::uint64_t turns() const { return turns_; }
   /// Resumes a coroutine in the next turn of the loop.
   void post(std::coroutine_handle<> ready) { ready_.push_back(ready); }
 
@@ -87,6 +89,7 @@ class Executor {
   std::vector<std::coroutine_handle<>> running_;
   std::map<TimerId, std::function<void()>> timers_;
   std::uint64_t timers_started_ = 0;
+  std::uint64_t turns_ = 0;
 };
 
 }  // namespace varve

@@ -12,9 +12,59 @@ namespace {
 /// A longer read is resolved and fetched in slices, which bounds what it holds besides its data.
 constexpr std::uint64_t kMaxReadSliceBytes = 2 * kMiB;
 
+constexpr std::uint64_t kMaxPrefetchBytes = 64 * kMiB;
+/// The more extents are fetched together, the more of them are neighbours on the device.
+constexpr std::size_t kMaxPrefetchedExtents = 16384;
+constexpr std::size_t kMaxPrefetchesOfStore = 12;
+
+/// Copying into the cache costs a heavy reader more than it is likely to save, unless it reads a
+/// clone, whose siblings read the same chunks.
+ChunkReader::Caching caching_for(const FairQueue::Turn& turn, const View& view, Range range) {
+  if (turn.is_light() || view.volume->origin) return ChunkReader::Caching::on;
+  return range.length <= 2 * kWindowBytes ? ChunkReader::Caching::repeated
+                                          : ChunkReader::Caching::off;
+}
+
+/// Returns without suspending again, so the extents still hold.
+Task<Result<View>> resolve_range(Engine& engine, const Attachment& attachment, Range range,
+                                 Extents& extents) {
+  Result<View> view;
+  const std::size_t earlier = extents.size();
+  const auto resolve = [&](Transaction& transaction) {
+    view = engine.attachments.view(attachment);
+    if (!view) return;
+    extents.resize(earlier);
+    Resolver resolver(transaction, engine.catalog);
+    for (auto [window, end] = windows_of(range); window < end; window = next(window)) {
+      resolver.resolve(*view, intersection(range_of(window), range), extents);
+    }
+  };
+  VARVE_CO_TRY(co_await engine.index.run(resolve));
+  co_return view;
+}
+
 Result<> check_readable(const Attachment& attachment, Range range) {
   if (range.lies_within(attachment.size_bytes)) return {};
   return fail(Errc::invalid, "the range lies past the end of the export");
+}
+
+Task<> prefetch_range(Engine& engine, const Attachment& attachment, Range range) {
+  Extents extents;
+  Instant began = engine.executor.now();
+  std::size_t noticed = 0;
+  Range stripe{range.offset, 0};
+  while (stripe.end() < range.end() && extents.size() < kMaxPrefetchedExtents) {
+    const Range window = intersection({stripe.end(), kWindowBytes}, range);
+    const Result<View> view = co_await resolve_range(engine, attachment, window, extents);
+    if (!view) co_return;
+    stripe.length += window.length;
+    if (stripe.length < Tidier::kStripeBytes && stripe.end() < range.end()) continue;
+    engine.tidier.notice(attachment.volume, stripe, std::span(extents).subspan(noticed));
+    noticed = extents.size();
+    stripe = {stripe.end(), 0};
+    co_await engine.queue.pace(began);
+  }
+  co_await engine.reader.prefetch(std::move(extents));
 }
 
 ExtentMapper mapper_for(Engine& engine, const Attachment& attachment) {
@@ -27,6 +77,7 @@ ExtentMapper mapper_for(Engine& engine, const Attachment& attachment) {
 Disk::Disk(Engine& engine, std::unique_ptr<Attachment> attachment)
     : engine_(engine), attachment_(std::move(attachment)) {
   engine_.attachments.add(*attachment_);
+  set_client("");
 }
 
 Disk::~Disk() {
@@ -74,27 +125,48 @@ void Disk::on_revoke(std::function<void()> disconnect) {
   attachment_->on_revoke = std::move(disconnect);
 }
 
+void Disk::set_client(const std::string& client) {
+  attachment_->flow = engine_.queue.open_flow(attachment_->volume, client);
+}
+
 Task<Result<>> Disk::read(std::uint64_t offset, MutableBytes into) {
   const Range whole{offset, into.size()};
   VARVE_CO_TRY(check_readable(*attachment_, whole));
+  if (attachment_->prefetches > 0) engine_.queue.count_as_heavy(attachment_->flow);
+  Range& run = attachment_->read_run;
+  run = run.end() == offset ? between(run.offset, whole.end()) : whole;
+  const bool is_in_long_run = run.length >= Tidier::kStripeBytes && whole.length >= kWindowBytes;
   for (std::uint64_t done = 0; done < whole.length; done += kMaxReadSliceBytes) {
     const Range slice = intersection({offset + done, kMaxReadSliceBytes}, whole);
-    Result<View> view;
+    FairQueue::Turn turn(engine_.queue, attachment_->flow, FairQueue::Kind::read, slice.length);
+    co_await turn;
     Extents extents;
-    const auto resolve = [&](Transaction& transaction) {
-      view = engine_.attachments.view(*attachment_);
-      if (!view) return;
-      extents.clear();
-      Resolver resolver(transaction, engine_.catalog);
-      for (auto [window, end] = windows_of(slice); window < end; window = next(window)) {
-        resolver.resolve(*view, intersection(range_of(window), slice), extents);
-      }
-    };
-    VARVE_CO_TRY(co_await engine_.index.run(resolve));
+    const Result<View> view = co_await resolve_range(engine_, *attachment_, slice, extents);
     VARVE_CO_TRY(view);
+    if (is_in_long_run) engine_.tidier.notice(attachment_->volume, slice, extents);
+    const ChunkReader::Caching caching = caching_for(turn, *view, whole);
     VARVE_CO_TRY(co_await engine_.reader.read(std::move(extents), slice.offset,
-                                              into.subspan(done, slice.length)));
+                                              into.subspan(done, slice.length), caching));
+    engine_.cache.shrink();
   }
+  co_return Result<>();
+}
+
+std::uint64_t Disk::max_prefetch_bytes() const {
+  const std::uint64_t share = engine_.cache.limit_bytes() * 2 / 5 / engine_.attachments.size();
+  return std::min(round_down(share, kWindowBytes), kMaxPrefetchBytes);
+}
+
+Task<Result<>> Disk::prefetch(Range range) {
+  VARVE_CO_TRY(check_readable(*attachment_, range));
+  if (engine_.prefetches >= kMaxPrefetchesOfStore) co_return Result<>();
+  range.length = std::min(range.length, max_prefetch_bytes());
+  engine_.queue.count_as_heavy(attachment_->flow);
+  ++engine_.prefetches;
+  ++attachment_->prefetches;
+  co_await prefetch_range(engine_, *attachment_, range);
+  --attachment_->prefetches;
+  --engine_.prefetches;
   co_return Result<>();
 }
 
@@ -109,12 +181,17 @@ Task<Result<>> Disk::write_bundle(Bytes bundle) {
 }
 
 Task<Result<BundleRead>> Disk::read_bundle(std::span<const Range> ranges, MutableBytes into) {
-  return read_stored(engine_, *attachment_, ranges, into);
+  attachment_->flow.is_background = true;
+  FairQueue::Turn turn(engine_.queue, attachment_->flow, FairQueue::Kind::read, into.size());
+  co_await turn;
+  co_return co_await read_stored(engine_, *attachment_, ranges, into);
 }
 
 Task<Result<>> Disk::flush() {
   VARVE_CO_TRY(engine_.attachments.view(*attachment_));
   if (!engine_.is_started) co_return Result<>();
+  FairQueue::Turn turn(engine_.queue, attachment_->flow, FairQueue::Kind::flush, 0);
+  co_await turn;
   co_return co_await engine_.log.flush();
 }
 

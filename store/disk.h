@@ -40,8 +40,16 @@ class Disk {
   /// export away. It must not destroy the Disk on the spot. Every later call fails.
   void on_revoke(std::function<void()> disconnect);
 
+  /// Disks of one volume that name the same client get one share of the device between them. Call
+  /// it before any request.
+  void set_client(const std::string& client);
+
   /// Fills all of `into`, holes with zeroes. A range past the end gives Errc::invalid.
   Task<Result<>> read(std::uint64_t offset, MutableBytes into);
+  /// Brings the start of the range into the cache, up to max_prefetch_bytes(). Damage is no error.
+  Task<Result<>> prefetch(Range range);
+  /// This Disk's share of the cache.
+  [[nodiscard]] std::uint64_t max_prefetch_bytes() const;
   /// Returns once the write is visible to every reader. A range past the end gives Errc::no_space,
   /// a snapshot or a closed epoch Errc::not_permitted.
   Task<Result<>> write(std::uint64_t offset, Bytes data);

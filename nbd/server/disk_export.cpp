@@ -17,12 +17,15 @@ Failure too_many_contexts() {
 
 }  // namespace
 
-Result<std::unique_ptr<DiskExport>> DiskExport::open(Store& store, Result<ExportName> parsed,
+Result<std::unique_ptr<DiskExport>> DiskExport::open(Executor& executor, Store& store,
+                                                     const Peer& peer, Result<ExportName> parsed,
                                                      std::function<void()> disconnect) {
   if (!parsed) return failure_of(parsed);
   Result<std::unique_ptr<Disk>> disk = store.attach(*parsed);
   if (!disk) return failure_of(disk);
   (*disk)->on_revoke(std::move(disconnect));
+  // A client is a process, or an address without its port.
+  (*disk)->set_client(peer.name.substr(0, peer.name.rfind(':')));
 
   if (parsed->name.empty()) parsed->name = store.volumes().at(0).name;
   const bool is_hce = parsed->kind == ExportName::Kind::hce;
@@ -32,7 +35,7 @@ Result<std::unique_ptr<DiskExport>> DiskExport::open(Store& store, Result<Export
     parsed->kind = ExportName::Kind::snapshot;
     parsed->epoch = *epoch;
   }
-  return std::make_unique<DiskExport>(std::move(*disk), std::move(*parsed), is_hce);
+  return std::make_unique<DiskExport>(executor, std::move(*disk), std::move(*parsed), is_hce);
 }
 
 wire::ExportProperties DiskExport::properties() const {

@@ -7,7 +7,9 @@
 #include <span>
 #include <string>
 
+#include "iouring/byte_stream.h"
 #include "nbd/server/export.h"
+#include "nbd/server/read_ahead.h"
 #include "store/store.h"
 
 namespace varve {
@@ -17,11 +19,15 @@ class DiskExport final : public Export {
   static constexpr std::size_t kMaxContexts = 16;
 
   /// `disconnect` is called if the store takes the export away.
-  [[nodiscard]] static Result<std::unique_ptr<DiskExport>> open(Store& store,
+  [[nodiscard]] static Result<std::unique_ptr<DiskExport>> open(Executor& executor, Store& store,
+                                                                const Peer& peer,
                                                                 Result<ExportName> parsed,
                                                                 std::function<void()> disconnect);
-  DiskExport(std::unique_ptr<Disk> disk, ExportName canonical, bool name_moves)
-      : disk_(std::move(disk)), canonical_(std::move(canonical)), name_moves_(name_moves) {}
+  DiskExport(Executor& executor, std::unique_ptr<Disk> disk, ExportName canonical, bool name_moves)
+      : disk_(std::move(disk)),
+        read_ahead_(executor, *disk_),
+        canonical_(std::move(canonical)),
+        name_moves_(name_moves) {}
 
   /// The names of the contexts that match the queries; of all, if there is no query. Wildcards give
   /// only one dirty bitmap, against the previous snapshot, because backup tools expect only one.
@@ -42,8 +48,10 @@ class DiskExport final : public Export {
   void follow_growth() override { disk_->follow_growth(); }
 
   Task<Result<>> read(std::uint64_t offset, MutableBytes into) override {
-    return disk_->read(offset, into);
+    return read_ahead_.read(offset, into);
   }
+  Task<Result<>> prefetch(Range range) override { return read_ahead_.prefetch(range); }
+  Task<> finish() override { return read_ahead_.finish(); }
   Task<Result<>> write(std::uint64_t offset, Bytes data) override {
     return disk_->write(offset, data);
   }
@@ -61,6 +69,7 @@ class DiskExport final : public Export {
   Task<Result<RunList>> runs_of(Context context, Range range, std::size_t max_runs);
 
   std::unique_ptr<Disk> disk_;
+  ReadAhead read_ahead_;
   ExportName canonical_;
   /// Another connection to the same name could get other contents.
   bool name_moves_;

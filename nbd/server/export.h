@@ -38,6 +38,7 @@ class Export {
   [[nodiscard]] virtual std::size_t unpadded_size(Bytes data) const { return data.size(); }
   virtual Task<Result<>> write(std::uint64_t /*offset*/, Bytes /*data*/) { co_return not_a_disk(); }
   virtual Task<Result<>> zero(Range /*range*/) { co_return not_a_disk(); }
+  virtual Task<Result<>> prefetch(Range /*range*/) { co_return Result<>(); }
   virtual Task<Result<>> flush() { co_return Result<>(); }
   /// One list for each selected context. All cover the same start of `range`, with at most about
   /// `max_extents` among them. If that is 1, each has exactly one.

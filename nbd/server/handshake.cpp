@@ -278,7 +278,8 @@ Result<std::unique_ptr<Export>> Handshake::open_chunks(std::string_view name) {
   name.remove_prefix(wire::kChunkExportPrefix.size());
   const bool is_controller = may_control(server_.options, stream_.peer());
   Result<std::unique_ptr<DiskExport>> plain =
-      is_controller ? DiskExport::open(server_.store, wire::parse_qualified_name(name), disconnect_)
+      is_controller ? DiskExport::open(server_.executor, server_.store, stream_.peer(),
+                                       wire::parse_qualified_name(name), disconnect_)
                     : open_disk(name);
   if (!plain) return failure_of(plain);
   return std::make_unique<ChunkExport>(std::move(*plain));
@@ -298,8 +299,8 @@ Result<std::unique_ptr<DiskExport>> Handshake::open_disk(std::string_view name) 
     writer_id = name.substr(0, slash);
     name.remove_prefix(slash + 1);
   }
-  Result<std::unique_ptr<DiskExport>> disk =
-      DiskExport::open(server_.store, parse_export_name(name), disconnect_);
+  Result<std::unique_ptr<DiskExport>> disk = DiskExport::open(
+      server_.executor, server_.store, stream_.peer(), parse_export_name(name), disconnect_);
   if (disk) (*disk)->set_writer_id(std::string(writer_id));
   return disk;
 }

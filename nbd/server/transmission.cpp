@@ -172,7 +172,7 @@ Detached Transmission::read(Job job) {
   }
 }
 
-// Also answers what needs no work: CACHE, and an empty range.
+// Also answers CACHE, and a request for an empty range.
 Detached Transmission::change(Job job) {
   const wire::Request& request = job.request;
   Result<> outcome;
@@ -183,6 +183,9 @@ Detached Transmission::change(Job job) {
   } else if (request.changes_data() && request.length > 0) {
     const Range range{request.offset, request.length};
     outcome = co_await export_.zero(range);
+  } else if (request.command == wire::Command::cache && request.length > 0) {
+    const Range range{request.offset, request.length};
+    outcome = co_await export_.prefetch(range);
   }
 
   const bool wants_flush = request.command == wire::Command::flush ||

@@ -46,6 +46,7 @@ struct StoreInfo {
   /// them.
   std::uint64_t cleaned_segments = 0;
   std::uint64_t cleaned_bytes = 0;
+  std::uint64_t tidied_bytes = 0;
   /// What is dead, but not free until the cleaner has been there.
   std::uint64_t garbage_bytes = 0;
   /// True while space is still being reclaimed, or logs flattened, in the background.

@@ -70,7 +70,8 @@ Task<Result<CheckReport>> check_store(Engine& engine, CheckOptions options) {
   // A store that has failed can still be checked, as far as its last checkpoint goes.
   if (engine.takes_writes()) std::ignore = co_await engine.await_checkpoint(Instant::max());
 
-  Findings findings(std::move(options), engine.budget().used_bytes());
+  Findings findings(std::move(options), engine.budget().used_bytes(), engine.queue,
+                    engine.executor.now());
   if (!engine.replay.loss.empty()) findings.add({.what = engine.replay.loss});
   co_await check_superblocks(engine.media, findings);
   VARVE_CO_TRY(co_await check_index(engine, findings));

@@ -52,6 +52,7 @@ class RecordCheck {
       for (; i < bounds_.size() && outcome && unhealed_.size() < kMaxUnhealedSegments; ++i) {
         if (bounds_[i].bytes == 0) continue;
         co_await reads.wait_for_fewer_than(most);
+        co_await findings_.pace();
         reads.spawn(check_segment(SegmentId{i}));
         outcome = findings_.advance(0);
       }
@@ -207,6 +208,7 @@ Task<Result<>> check_versions(Engine& engine, Findings& findings, RecordCheck& r
   TaskGroup reads(engine.executor);
   for (Version& version : versions) {
     co_await reads.wait_for_fewer_than(kMaxChunksInFlight);
+    co_await findings.pace();
     reads.spawn(examine_chunk(engine, records, version, findings.repairs()));
   }
   co_await reads.join();

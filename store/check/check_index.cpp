@@ -1,5 +1,6 @@
 #include "store/check/check.h"
 #include "store/engine/lifecycle.h"
+#include "store/index/window.h"
 
 namespace varve {
 namespace {
@@ -43,6 +44,11 @@ class Audit {
   }
 
  private:
+  /// No segment is reused during the audit, so it must not rest while writers wait for one.
+  Task<> pace() {
+    if (!engine_.admission.has_waiters()) co_await findings_.pace();
+  }
+
   void count(const Extent& extent) {
     count(extent.chunk.address, static_cast<std::uint64_t>(extent.weight()));
   }
@@ -84,6 +90,7 @@ class Audit {
     const auto verdict = co_await engine_.verifier.examine(stored_at(ref), findings_.repairs());
     count(ref.address, 2 * kPageBytes);
     VARVE_CO_TRY(findings_.advance(2 * kPageBytes));
+    co_await pace();
     const std::string thing = fmt::format("the index page at byte {}", raw(ref.address));
     const std::optional<Page> page = verdict.bytes ? decode_page(*verdict.bytes) : std::nullopt;
     if (!page || page->keys.front() < keys.first || page->keys.back() > keys.last) {
@@ -178,6 +185,7 @@ class Audit {
       VARVE_CO_TRY(co_await count_shared());
       rest.first = after(rows.back().key);
       co_await engine_.executor.yield();
+      co_await pace();
     }
     compare();
     co_return Result<>();

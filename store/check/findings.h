@@ -3,14 +3,15 @@
 
 #include "store/api/options.h"
 #include "store/api/reports.h"
+#include "store/engine/fair_queue.h"
 #include "store/media/verifier.h"
 
 namespace varve {
 
 class Findings {
  public:
-  Findings(CheckOptions options, std::uint64_t total_bytes)
-      : options_(std::move(options)), total_bytes_(total_bytes) {}
+  Findings(CheckOptions options, std::uint64_t total_bytes, FairQueue& queue, Instant now)
+      : options_(std::move(options)), total_bytes_(total_bytes), queue_(queue), began_(now) {}
 
   [[nodiscard]] bool repairs() const { return options_.repair; }
   /// False once further findings are only counted.
@@ -23,10 +24,14 @@ class Findings {
   void add(Damage damage, std::string_view thing, const Verifier::Verdict& verdict);
   /// Fails if the caller has asked to stop.
   [[nodiscard]] Result<> advance(std::uint64_t bytes);
+  /// Await this between reads, to leave clients their share of the device.
+  Task<> pace() { return queue_.pace(began_); }
 
  private:
   CheckOptions options_;
   std::uint64_t total_bytes_;
+  FairQueue& queue_;
+  Instant began_;
   CheckReport report_;
 };
 

@@ -2,7 +2,7 @@
 // and refuses them once background work can free no more. It warns of a store that is filling.
 //
 // Invariants:
-// - Every entry passes here, and is logged in the same instant. So nothing is reserved.
+// - Every write and command passes here, and is logged in the same instant. So nothing is reserved.
 // - Nobody is refused for space until background work has run out while they waited.
 #pragma once
 

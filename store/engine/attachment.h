@@ -8,6 +8,7 @@
 #include "iouring/result.h"
 #include "store/api/names.h"
 #include "store/chunk/adaptation.h"
+#include "store/engine/fair_queue.h"
 #include "store/epoch/catalog.h"
 #include "store/epoch/extent_mapper.h"
 
@@ -35,6 +36,10 @@ struct Attachment {
   std::function<void()> on_revoke;
   ChangedWindows changed;
   RawStreak raw_streak;
+  FairQueue::Flow flow;
+  std::size_t prefetches = 0;
+  /// The latest reads that have followed each other without a gap.
+  Range read_run;
 };
 
 class Attachments {
@@ -51,6 +56,7 @@ class Attachments {
   /// What the attachment shows at this instant.
   [[nodiscard]] Result<View> view(const Attachment& attachment) const;
 
+  [[nodiscard]] std::size_t size() const { return open_.size(); }
   /// Counts and revokes only those that have not been revoked.
   [[nodiscard]] std::size_t count(const Filter& filter) const;
   void revoke(const Filter& filter, const std::string& reason);

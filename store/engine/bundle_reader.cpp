@@ -209,7 +209,8 @@ Task<Result<BundleRead>> read_stored(Engine& engine, const Attachment& attachmen
   };
   VARVE_CO_TRY(co_await engine.index.run(resolve));
   VARVE_CO_TRY(view);
-  VARVE_CO_TRY(co_await engine.reader.read(fetches_for(*cells, into), 0, into));
+  VARVE_CO_TRY(
+      co_await engine.reader.read(fetches_for(*cells, into), 0, into, ChunkReader::Caching::off));
 
   Result<std::size_t> size;
   const std::function<void()> assemble = [&] {

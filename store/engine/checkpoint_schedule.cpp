@@ -26,6 +26,7 @@ void CheckpointSchedule::begin(std::uint64_t log_bytes) {
   VARVE_ASSERT(begun_ == ended_ && log_bytes >= log_bytes_at_begin_);
   ++begun_;
   frozen_ = std::exchange(recent_, {});
+  moves_ = 0;
   has_unlogged_ = false;
   unsaved_since_.reset();
   entries_observed_ = 0;

@@ -27,6 +27,8 @@ class CheckpointSchedule {
   void add(const Backlog& logged);
   /// Background work has changed the index or the catalog.
   void add_unlogged() { has_unlogged_ = true; }
+  /// The cleaner has logged this many moves.
+  void add_moves(std::uint64_t count) { moves_ += count; }
   void end_quiet() { quiet_since_ = executor_.now(); }
   /// Starts the clocks of quiet and of age. Call before is_due(), so that add() needs no clock.
   void observe();
@@ -52,8 +54,12 @@ class CheckpointSchedule {
     return recent_.entries < max_entries_ && log_bytes - log_bytes_at_published_ < 2 * kLogBytes;
   }
   [[nodiscard]] bool has_unlogged() const { return has_unlogged_; }
+  /// False if recovery could not hold so many more moves.
+  [[nodiscard]] bool has_room_for_moves(std::uint64_t count) const {
+    return moves_ + count <= 2 * max_entries_;
+  }
   [[nodiscard]] bool has_unsaved() const {
-    return has_unlogged_ || recent_.entries > 0 || segments_.has_empty();
+    return has_unlogged_ || recent_.entries + moves_ > 0 || segments_.has_empty();
   }
   [[nodiscard]] bool is_all_saved() const { return ended_ == covering(); }
   [[nodiscard]] std::uint64_t ended() const { return ended_; }
@@ -72,6 +78,7 @@ class CheckpointSchedule {
   std::uint64_t max_entries_;
   Backlog recent_;
   Backlog frozen_;
+  std::uint64_t moves_ = 0;
   bool has_unlogged_ = false;
   std::uint64_t begun_ = 0;
   std::uint64_t ended_ = 0;

@@ -3,7 +3,7 @@
 //
 // Invariants:
 // - A superblock is published only when all that it points to is durable.
-// - An empty segment is released only when a superblock that does not point into it is published.
+// - It releases an empty segment only when a superblock that does not point into it is published.
 #pragma once
 
 #include "store/engine/checkpoint_schedule.h"

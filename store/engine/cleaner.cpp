@@ -1,12 +1,16 @@
 #include "store/engine/cleaner.h"
 
 #include "store/index/overlay.h"
+#include "store/index/window.h"
 
 namespace varve {
 namespace {
 
 constexpr std::size_t kChunksPerTransaction = 64;
 constexpr std::size_t kPagesPerRead = 64;
+constexpr std::size_t kVictimsInMemory = 3;
+/// What a move can add to a row, in both replicas.
+constexpr std::uint64_t kIndexGrowthPerMove = 32;
 
 /// True if the store has been written over twice since the segment was.
 bool is_cold(const Segments& segments, SegmentId segment) {
@@ -26,28 +30,75 @@ void pack_harder(std::span<ColdChunk> chunks) {
   }
 }
 
+VolumeId volume_of(const Catalog& catalog, OwnerId owner) {
+  for (const Garbage& garbage : catalog.garbage) {
+    if (garbage.owner == owner) return garbage.volume;
+  }
+  for (const VolumeId id : catalog.busy) {
+    for (const std::shared_ptr<Step>& step : catalog.volumes.at(id).steps) {
+      if (step->layer.id == owner) return id;
+    }
+  }
+  return VolumeId{raw(owner)};
+}
+
+/// Stands in for the entry that the chunk's record had.
+Write entry_for(const Catalog& catalog, const DataVersion& version) {
+  const Extent& extent = version.extent;
+  // A layer is found by its epoch. Elsewhere, older versions than this one may share the chunk.
+  return {volume_of(catalog, version.owner),
+          {.range = {extent.range.offset - extent.skip, extent.chunk.logical_bytes},
+           .birth = version.owner >= kFirstLayerId ? extent.birth : Epoch{},
+           .kind = Extent::Kind::data,
+           .chunk = extent.chunk}};
+}
+
 }  // namespace
 
-Task<Result<bool>> Cleaner::clean(SegmentId segment) {
+Task<Result<bool>> Cleaner::clean(std::span<const SegmentId> victims) {
+  for (const SegmentId id : victims.first(std::min(victims.size(), kVictimsInMemory))) {
+    if (parts_.segments[id].kind == Segment::Kind::chunks) {
+      victims_.try_emplace(id, parts_.executor, parts_.media, id);
+    }
+  }
+  const SegmentId segment = victims.front();
   VARVE_ASSERT(parts_.segments[segment].state == Segment::State::closed);
   const bool holds_pages = parts_.segments[segment].kind == Segment::Kind::pages;
-  has_left_overwritten_ = false;
   Task<Result<bool>> cleaning = holds_pages ? clean_pages(segment) : clean_chunks(segment);
   const std::uint64_t live = parts_.segments[segment].live_bytes;
   Result<bool> finished = co_await cleaning;
-  ++cleaned_segments_;
-  cleaned_bytes_ += live - std::min<std::uint64_t>(live, parts_.segments[segment].live_bytes);
+  victims_.erase(segment);
   if (!finished && finished.error().code == Errc::corrupt) finished = true;
-  if (finished.value_or(false) && parts_.segments[segment].live_bytes > 0 &&
-      !has_left_overwritten_) {
-    parts_.segments.mark_stuck(segment);
-  }
-  co_return finished;
+  if (!finished.value_or(false)) co_return finished;
+  ++cleaned_segments_;
+  cleaned_bytes_ += live;
+  emptied_.push_back(segment);
+  co_return true;
 }
 
-Task<Result<bool>> Cleaner::move_chunk(Write write, Bytes stored) {
-  const ChunkSource source = [stored](const Chunk& /*chunk*/) { return stored; };
-  co_return co_await move_writes(source, std::span(&write, 1));
+Task<Result<bool>> Cleaner::move(const ChunkSource& source, std::span<const DataVersion> versions) {
+  std::vector<Write> writes;
+  for (const DataVersion& version : versions) writes.push_back(entry_for(parts_.catalog, version));
+  co_return co_await move_writes(source, writes);
+}
+
+Task<Result<>> Cleaner::finish() {
+  Result<> repointed = co_await repoint_moves();
+  for (auto& [id, victim] : victims_) co_await victim.reading.join();
+  victims_.clear();
+  co_return repointed;
+}
+
+Task<Result<>> Cleaner::repoint_moves() {
+  std::vector<Move> moves = std::exchange(moves_, {});
+  const Result<std::vector<Move>> applied =
+      co_await repoint(parts_.index, std::move(moves), Throttling::on);
+  VARVE_CO_TRY(applied);
+  if (!applied->empty()) parts_.move_log.add(*applied);
+  for (const SegmentId segment : std::exchange(emptied_, {})) {
+    if (parts_.segments[segment].live_bytes > 0) parts_.segments.mark_stuck(segment);
+  }
+  co_return Result<>();
 }
 
 Task<Result<bool>> Cleaner::clean_pages(SegmentId segment) {
@@ -74,8 +125,11 @@ Task<Result<bool>> Cleaner::clean_pages(SegmentId segment) {
 }
 
 Task<Result<bool>> Cleaner::clean_chunks(SegmentId segment) {
-  RecordScanner scanner(parts_.media, segment, 0);
+  Victim& victim = victims_.at(segment);
+  co_await victim.reading.join();
+  RecordScanner& scanner = victim.scanner;
   DeviceOffset expected = parts_.media.geometry().start_of(segment);
+  const ChunkSource source = [&](const Chunk& chunk) { return scanner.chunk_bytes(chunk); };
   while (parts_.segments[segment].live_bytes > 0) {
     std::optional<Record> record = co_await scanner.next(std::nullopt);
     if (!record) break;
@@ -86,38 +140,35 @@ Task<Result<bool>> Cleaner::clean_chunks(SegmentId segment) {
         record->entries.insert(record->entries.begin(), repeated->begin(), repeated->end());
     }
     expected = header.address + header.record_bytes();
-    const Result<bool> moved = co_await move_entries(scanner, record->entries);
+    std::vector<Write> writes;
+    for (const Entry& entry : record->entries) {
+      const auto* write = std::get_if<Write>(&entry);
+      if (write != nullptr && write->extent.is_data()) writes.push_back(*write);
+    }
+    const Result<bool> moved = co_await move_writes(source, writes);
     if (!moved.value_or(false)) co_return moved;
   }
   co_return true;
 }
 
-Task<Result<bool>> Cleaner::move_entries(const RecordScanner& scanner,
-                                         const std::vector<Entry>& entries) {
-  std::vector<Write> writes;
-  for (const Entry& entry : entries) {
-    const auto* write = std::get_if<Write>(&entry);
-    if (write != nullptr && write->extent.is_data()) writes.push_back(*write);
-  }
-  const ChunkSource source = [&](const Chunk& chunk) { return scanner.chunk_bytes(chunk); };
-  for (std::span<const Write> rest = writes; !rest.empty();) {
+Task<Result<bool>> Cleaner::move_writes(const ChunkSource& source, std::span<const Write> writes) {
+  const std::uint64_t segment_bytes = parts_.media.geometry().segment_bytes;
+  while (!writes.empty()) {
     // One step stays well below the smallest segment, so that it needs little free space.
     std::size_t count = 0;
-    for (std::size_t bytes = 0; count < std::min(rest.size(), kChunksPerTransaction) &&
-                                bytes < parts_.media.geometry().segment_bytes / 4;) {
-      bytes +=
-          rest[count++].extent.chunk.stored_bytes + (parts_.media.geometry().segment_bytes / 256);
+    for (std::size_t bytes = 0;
+         count < std::min(writes.size(), kChunksPerTransaction) && bytes < segment_bytes / 4;) {
+      bytes += writes[count++].extent.chunk.stored_bytes + (segment_bytes / 256);
     }
-    const Result<bool> moved = co_await move_writes(source, rest.first(count));
+    const Result<bool> moved = co_await move_few(source, writes.first(count));
     if (!moved.value_or(false)) co_return moved;
-    rest = rest.subspan(count);
+    writes = writes.subspan(count);
   }
   co_return true;
 }
 
-std::vector<Extent*> Cleaner::users_of(Transaction& transaction, Windows& windows,
-                                       const Write& write) const {
-  std::vector<OwnerId> owners{owner_of(write.volume)};
+Cleaner::Users Cleaner::users_of(Transaction& transaction, const Write& write) const {
+  absl::InlinedVector<OwnerId, 2> owners{owner_of(write.volume)};
   if (const Volume* volume = parts_.catalog.find(write.volume)) {
     const Step* step = volume->write_step(write.extent.birth);
     if (step != nullptr && step->layer.has_rows) owners.push_back(step->layer.id);
@@ -129,23 +180,24 @@ std::vector<Extent*> Cleaner::users_of(Transaction& transaction, Windows& window
   }
 
   const WindowId id = window_at(write.extent.range.offset);
-  std::vector<Extent*> users;
+  Users users;
   std::uint64_t unshared_bytes = 0;
-  const auto look_in = [&](Extents& row) {
-    for (Extent& extent : row) {
+  const auto look_in = [&](const Key& key, Bytes row) {
+    for (const Extent& extent : transaction.extents_in(key, row)) {
       if (!maps_alike(&extent, &write.extent)) continue;
-      users.push_back(&extent);
+      users.push_back({owner_in(key), death_in(key), extent});
       if (!extent.shared) unshared_bytes += extent.range.length;
     }
   };
   for (const OwnerId owner : owners) {
-    Window& window = windows.try_emplace({owner, id}, transaction, owner, id).first->second;
-    look_in(window.head());
+    const Key head = version_key(owner, id, kForever);
+    look_in(head, transaction.get(head));
     if (owner >= kFirstLayerId) continue;
     if (unshared_bytes == write.extent.range.length) break;
-    window.open_history_after(write.extent.birth);
-    for (auto& [death, versions] : window.rows()) {
-      if (death != kForever) look_in(versions.current);
+    const KeyRange later{version_key(owner, id, next(write.extent.birth)),
+                         version_key(owner, id, kMaxEpoch)};
+    for (const Row& row : transaction.rows(later, std::numeric_limits<std::size_t>::max())) {
+      look_in(row.key, row.value);
     }
   }
   return users;
@@ -163,13 +215,13 @@ bool Cleaner::is_overwritten(VolumeId id, const Extent& extent) const {
 
 Task<std::vector<ColdChunk>> Cleaner::chunks_to_move(const ChunkSource& source,
                                                      std::span<const Write> writes,
-                                                     const std::vector<std::vector<Extent>>& used) {
+                                                     const std::vector<Users>& users) {
   const SegmentId segment = parts_.media.geometry().segment_at(writes.front().extent.chunk.address);
   const bool packs_harder = is_cold(parts_.segments, segment) && parts_.has_time();
   std::vector<ColdChunk> chunks(writes.size());
   bool has_work = false;
   for (std::size_t i = 0; i < writes.size(); ++i) {
-    if (used[i].empty()) continue;
+    if (users[i].empty()) continue;
     const Chunk& chunk = writes[i].extent.chunk;
     chunks[i].packed = {chunk, source(chunk)};
     const Volume* volume = packs_harder ? parts_.catalog.find(writes[i].volume) : nullptr;
@@ -186,83 +238,91 @@ Task<std::vector<ColdChunk>> Cleaner::chunks_to_move(const ChunkSource& source,
   co_return chunks;
 }
 
-void Cleaner::copy_out(const Write& write, const PackedChunk& whole,
-                       const std::vector<Extent>& used, std::vector<Move>& moves) {
+void Cleaner::copy_out(const Write& write, const PackedChunk& whole, const Users& users) {
   const auto& [chunk, stored] = whole;
-  VARVE_ASSERT(!used.empty() && stored.size() == chunk.stored_bytes);
-  std::vector<PackedChunk> pieces;
-  Buffer plain;
-  Buffer scratch;
-  if (used.front().range != write.extent.range) {
-    plain = Buffer(chunk.logical_bytes);
-    scratch = Buffer(chunk.logical_bytes);
-    if (!unpack_chunk(chunk, stored, 0, plain.bytes())) return;
-    std::uint64_t cost = 0;
-    for (const Extent& run : used) {
-      pieces.push_back(pack_chunk({chunk.codec}, plain.bytes().subspan(run.skip, run.range.length),
-                                  scratch.bytes().subspan(run.skip, run.range.length)));
-      cost += pieces.back().stored.size() + kChunkOverheadBytes;
-    }
-    if (cost >= stored.size() + kChunkOverheadBytes) pieces.clear();
-  }
-
+  VARVE_ASSERT(!users.empty() && stored.size() == chunk.stored_bytes);
   const auto add = [&](Range range, const PackedChunk& packed) {
     Write moved = write;
     moved.extent.range = range;
     moved.extent.chunk = packed.chunk;
     moved.extent.chunk.address = parts_.output.append(moved, packed.stored);
-    moves.push_back({write, moved});
+    for (Move user : users) {
+      if (intersection(user.extent.range, range).length == 0) continue;
+      user.extent.chunk = moved.extent.chunk;
+      user.extent.skip = static_cast<std::uint32_t>(user.extent.range.offset - range.offset);
+      moves_.push_back(user);
+    }
   };
-  if (pieces.empty()) add(write.extent.range, whole);
+  if (users.front().extent.range == write.extent.range) {
+    add(write.extent.range, whole);
+    return;
+  }
+
+  std::vector<Extent> used;
+  for (const Move& user : users) used.push_back(user.extent);
+  used = union_by_chunk(std::move(used));
+  const Buffer plain(chunk.logical_bytes);
+  const Buffer scratch(chunk.logical_bytes);
+  if (!unpack_chunk(chunk, stored, 0, plain.bytes())) return;
+  std::vector<PackedChunk> pieces;
+  std::uint64_t cost = 0;
+  for (const Extent& run : used) {
+    pieces.push_back(pack_chunk({chunk.codec}, plain.bytes().subspan(run.skip, run.range.length),
+                                scratch.bytes().subspan(run.skip, run.range.length)));
+    cost += pieces.back().stored.size() + kChunkOverheadBytes;
+  }
+  if (cost >= stored.size() + kChunkOverheadBytes) {
+    add(write.extent.range, whole);
+    return;
+  }
   for (std::size_t i = 0; i < pieces.size(); ++i) add(used[i].range, pieces[i]);
 }
 
-Task<Result<bool>> Cleaner::move_writes(const ChunkSource& source, std::span<const Write> writes) {
-  std::vector<std::vector<Extent>> used(writes.size());
+bool Cleaner::has_space_for(std::uint64_t bytes) const {
+  const SpaceBudget budget = parts_.budget();
+  const std::uint64_t repointing =
+      std::min<std::uint64_t>(moves_.size() * 4 * kPageBytes, budget.index_rewrite_bytes()) +
+      (moves_.size() * kIndexGrowthPerMove);
+  const bool needs_segment = bytes > parts_.output.room_in_segment();
+  return budget.allows(Tier::cleaner,
+                       repointing + (needs_segment ? parts_.media.geometry().segment_bytes : 0));
+}
+
+Task<Result<bool>> Cleaner::move_few(const ChunkSource& source, std::span<const Write> writes) {
+  const std::uint64_t segment_bytes = parts_.media.geometry().segment_bytes;
+  if (moves_.size() >= parts_.max_moves || !has_space_for(segment_bytes)) {
+    VARVE_CO_TRY(co_await repoint_moves());
+  }
+  std::vector<Users> users(writes.size());
   const auto look_up = [&](Transaction& transaction) {
-    Windows windows;
-    for (std::size_t i = 0; i < writes.size(); ++i) {
-      used[i].clear();
-      for (const Extent* user : users_of(transaction, windows, writes[i])) used[i].push_back(*user);
-    }
+    for (std::size_t i = 0; i < writes.size(); ++i) users[i] = users_of(transaction, writes[i]);
   };
   VARVE_CO_TRY(co_await parts_.index.run(look_up));
 
   std::uint64_t bytes = 2 * kBlockBytes + kMaxEntriesBytes;
+  std::vector<Move> discards;
   for (std::size_t i = 0; i < writes.size(); ++i) {
-    if (used[i].size() == 1 && is_overwritten(writes[i].volume, used[i].front())) {
-      used[i].clear();
-      has_left_overwritten_ = true;
+    const auto is_hidden = [&](const Move& user) {
+      return is_overwritten(writes[i].volume, user.extent);
+    };
+    if (!std::ranges::all_of(users[i], is_hidden)) {
+      bytes += writes[i].extent.charge();
+      continue;
     }
-    if (!used[i].empty()) bytes += writes[i].extent.charge();
+    for (const auto& [owner, death, extent] : std::exchange(users[i], {})) {
+      discards.push_back({owner, death, {.range = extent.range, .birth = extent.birth}});
+    }
   }
-  const std::vector<ColdChunk> chunks = co_await chunks_to_move(source, writes, used);
+  const std::vector<ColdChunk> chunks = co_await chunks_to_move(source, writes, users);
   while (!parts_.output.has_room() && parts_.media.writable())
     co_await parts_.output.progress().wait();
   VARVE_CO_TRY(parts_.media.writable());
-  const std::uint64_t needed =
-      bytes > parts_.output.room_in_segment() ? parts_.media.geometry().segment_bytes : 0;
-  if (!parts_.budget().allows(Tier::cleaner, needed)) co_return false;
+  if (!has_space_for(bytes)) co_return false;
 
-  std::vector<Move> moves;
+  moves_.insert(moves_.end(), discards.begin(), discards.end());
   for (std::size_t i = 0; i < writes.size(); ++i) {
-    if (chunks[i].packed.stored.empty()) continue;
-    copy_out(writes[i], chunks[i].packed, union_by_chunk(std::move(used[i])), moves);
+    if (!chunks[i].packed.stored.empty()) copy_out(writes[i], chunks[i].packed, users[i]);
   }
-  // Only background work changes the index, so it still is as the look-up found it.
-  const auto repoint = [&](Transaction& transaction) {
-    Windows windows;
-    for (const Move& move : moves) {
-      const Extent& piece = move.to.extent;
-      for (Extent* user : users_of(transaction, windows, move.from)) {
-        if (intersection(user->range, piece.range).length == 0) continue;
-        user->chunk = piece.chunk;
-        user->skip = static_cast<std::uint32_t>(user->range.offset - piece.range.offset);
-      }
-    }
-    for (auto& [id, window] : windows) window.save();
-  };
-  VARVE_CO_TRY(co_await parts_.index.run(repoint));
   VARVE_CO_TRY(co_await parts_.index.throttle());
   co_return true;
 }

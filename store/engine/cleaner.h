@@ -1,17 +1,20 @@
 // Empties a segment by moving what is live in it. The segment's own records, or pages, say what it
 // held; the index says what of that is still used.
 //
+// Chunks are copied first, and the index is repointed later, for many segments at once.
+//
 // Invariants:
-// - The segment is closed, so no table of recent writes points into it.
+// - A victim is closed, so no table of recent writes points into it.
 // - Nothing is moved without being verified.
+// - No row of the index changes between a copy and its repointing, and there is space for that.
 #pragma once
 
+#include <absl/container/inlined_vector.h>
+
+#include "store/engine/move_log.h"
 #include "store/epoch/catalog.h"
-#include "store/index/index.h"
-#include "store/index/window.h"
+#include "store/index/version_scan.h"
 #include "store/log/record_scanner.h"
-#include "store/log/record_stream.h"
-#include "store/space/budget.h"
 
 namespace varve {
 
@@ -33,52 +36,64 @@ class Cleaner {
     Index& index;
     const Catalog& catalog;
     RecordStream& output;
+    MoveLog& move_log;
     BudgetSource budget;
     /// Whether the cleaner may stop to pack cold data harder.
     std::function<bool()> has_time;
+    /// How many moves may wait to be repointed.
+    std::size_t max_moves = 0;
   };
+
+  /// Gives a chunk's verified stored bytes, or none.
+  using ChunkSource = std::function<Bytes(const Chunk&)>;
 
   explicit Cleaner(Parts parts) : parts_(std::move(parts)) {}
 
-  /// Both return false if they stopped for want of space. A segment that damage keeps from emptying
-  /// is marked as stuck.
-  Task<Result<bool>> clean(SegmentId segment);
-  /// Moves one chunk, whose stored bytes the caller has verified.
-  Task<Result<bool>> move_chunk(Write write, Bytes stored);
+  /// Both return false if they stopped for want of space. Call finish() before any other work,
+  /// even after an error. clean() takes the first segment, and starts to read those after it.
+  Task<Result<bool>> clean(std::span<const SegmentId> victims);
+  /// Moves the chunk of each version, in this order. No two may have the same.
+  Task<Result<bool>> move(const ChunkSource& source, std::span<const DataVersion> versions);
+  /// Repoints the index. A segment that damage has kept from emptying is marked as stuck.
+  Task<Result<>> finish();
 
   [[nodiscard]] std::uint64_t cleaned_segments() const { return cleaned_segments_; }
   [[nodiscard]] std::uint64_t cleaned_bytes() const { return cleaned_bytes_; }
 
  private:
-  using Windows = std::map<std::pair<OwnerId, WindowId>, Window>;
-  /// Gives a chunk's verified stored bytes, or none.
-  using ChunkSource = std::function<Bytes(const Chunk&)>;
+  /// The extents of the index that point to one chunk.
+  using Users = absl::InlinedVector<Move, 1>;
 
-  /// A run of a chunk that is still used, and the chunk that takes its place.
-  struct Move {
-    Write from;
-    Write to;
+  struct Victim {
+    Victim(Executor& executor, Media& media, SegmentId segment)
+        : scanner(media, segment, 0), reading(executor) {
+      reading.spawn(scanner.load_view());
+    }
+
+    RecordScanner scanner;
+    TaskGroup reading;
   };
 
+  Task<Result<>> repoint_moves();
   Task<Result<bool>> clean_pages(SegmentId segment);
   Task<Result<bool>> clean_chunks(SegmentId segment);
-  Task<Result<bool>> move_entries(const RecordScanner& scanner, const std::vector<Entry>& entries);
   Task<Result<bool>> move_writes(const ChunkSource& source, std::span<const Write> writes);
-  /// Every extent of the index that points to the chunk of `write`.
-  std::vector<Extent*> users_of(Transaction& transaction, Windows& windows,
-                                const Write& write) const;
-  /// True if recent writes cover the extent, so that the next checkpoint frees it unmoved.
+  Task<Result<bool>> move_few(const ChunkSource& source, std::span<const Write> writes);
+  [[nodiscard]] Users users_of(Transaction& transaction, const Write& write) const;
+  /// True if recent writes hide the extent for good, so that it needs no chunk any more.
   [[nodiscard]] bool is_overwritten(VolumeId id, const Extent& extent) const;
   /// The verified chunks of the writes that are used, packed harder if there is cause and time.
   Task<std::vector<ColdChunk>> chunks_to_move(const ChunkSource& source,
                                               std::span<const Write> writes,
-                                              const std::vector<std::vector<Extent>>& used);
-  void copy_out(const Write& write, const PackedChunk& whole, const std::vector<Extent>& used,
-                std::vector<Move>& moves);
+                                              const std::vector<Users>& users);
+  [[nodiscard]] bool has_space_for(std::uint64_t bytes) const;
+  void copy_out(const Write& write, const PackedChunk& whole, const Users& users);
 
   Parts parts_;
-  /// The segment at hand still has overwritten extents.
-  bool has_left_overwritten_ = false;
+  std::map<SegmentId, Victim> victims_;
+  /// What finish() has to do.
+  std::vector<Move> moves_;
+  std::vector<SegmentId> emptied_;
   std::uint64_t cleaned_segments_ = 0;
   std::uint64_t cleaned_bytes_ = 0;
 };

@@ -9,7 +9,8 @@ MemoryPlan plan_memory(std::uint64_t memory_bytes, const Geometry& geometry) {
   // One table fills while the one before is merged. The upper bound keeps recovery short.
   return {.index_bytes = rest / 2,
           .recent_entries = std::clamp(rest / 5 / ExtentTable::kEntryMemoryBytes, 256UL, 400'000UL),
-          .stream_bytes = std::min(rest / 24, 8 * kMiB)};
+          .stream_bytes = std::min(rest / 24, 8 * kMiB),
+          .shared_bytes = rest * 9 / 10};
 }
 
 bool can_progress(const Media& media) {
@@ -23,6 +24,12 @@ Engine::Engine(Executor& loop, Assembly assembly, const OpenOptions& options)
       report(options.report),
       memory(plan_memory(options.memory_bytes, assembly.superblock.geometry)),
       media(loop, std::move(assembly), report) {
+  index.pace = [this] { return pace_maintenance(); };
+  queue.holds_writes = [this] {
+    if (!is_started || !cleaning.holds_back_writers()) return false;
+    wake();
+    return true;
+  };
   media.full_host().free_space = [this] { return provisioner.give_back_for_write(); };
   media.full_host().notify = [this] {
     log.progress().notify_all();
@@ -36,6 +43,18 @@ Result<> Engine::takes_writes() const {
   if (is_starting) return FullHost::refusal();
   if (!is_started) return fail(Errc::not_permitted, "the store is open only for reading");
   return {};
+}
+
+std::uint64_t Engine::unused_memory_bytes() const {
+  const std::uint64_t used =
+      index.memory_bytes() + (schedule.backlog().entries * ExtentTable::kEntryMemoryBytes);
+  return memory.shared_bytes - std::min(used, memory.shared_bytes);
+}
+
+Task<> Engine::pace_maintenance() {
+  cache.shrink();
+  queue.dispatch();
+  return queue.pace(maintenance_began);
 }
 
 bool Engine::is_reclaiming() const {

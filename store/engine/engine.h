@@ -10,6 +10,7 @@
 #include "store/engine/evacuator.h"
 #include "store/engine/pauses.h"
 #include "store/engine/resilver.h"
+#include "store/engine/tidier.h"
 #include "store/log/replay.h"
 
 namespace varve {
@@ -19,6 +20,8 @@ struct MemoryPlan {
   std::uint64_t index_bytes = 0;
   std::uint64_t recent_entries = 0;
   std::uint64_t stream_bytes = 0;
+  /// For the index and the tables of recent writes together, and what they leave for chunks.
+  std::uint64_t shared_bytes = 0;
 };
 
 struct Engine {
@@ -29,9 +32,17 @@ struct Engine {
   /// Call after anything that may have made background work.
   void wake() { segments.changed().notify_all(); }
   Task<Result<>> checkpoint(Checkpointer::Phase phase) {
+    moves.forget();
     return checkpointer.run(phase, incarnation, crashes);
   }
 
+  [[nodiscard]] std::uint64_t unused_memory_bytes() const;
+  /// The maintenance loop awaits this between its steps.
+  Task<> pace_maintenance();
+
+  [[nodiscard]] bool cleaner_has_time() const {
+    return !is_stopping && admission.has_slack() && !queue.has_waiting_writes();
+  }
   [[nodiscard]] bool is_reclaiming() const;
   /// Waits for a checkpoint that holds everything up to now, unless a full host keeps it waiting.
   Task<Result<>> await_checkpoint(Instant deadline);
@@ -65,20 +76,27 @@ struct Engine {
   RecordStream cleaned{executor, media, segments, Stream::cleaned, memory.stream_bytes / 2};
   Catalog catalog;
   Attachments attachments{catalog};
-  ChunkReader reader{executor, media, verifier, segments, {&log, &cleaned}};
+  FairQueue queue{executor};
+  ChunkCache cache{[this] { return unused_memory_bytes(); }};
+  ChunkReader reader{{executor, media, verifier, segments, cache, queue, {&log, &cleaned}}};
   Reclaimer reclaimer{catalog, index};
   CheckpointSchedule schedule{executor, segments, memory.recent_entries};
   Checkpointer checkpointer{
       {media, segments, index, catalog, log, cleaned, reclaimer, schedule, budget}};
   Admission admission{{media, segments, provisioner, log, schedule, budget, progress, report}};
-  Cleaner cleaner{{executor, media, segments, index, catalog, cleaned, budget,
-                   [this] { return !is_stopping && admission.has_slack(); }}};
-  Evacuator evacuator{{executor, segments, provisioner, verifier, index, catalog, log, cleaned,
-                       cleaner, budget, report}};
+  MoveLog moves{{media, segments, index, log, cleaned, schedule, budget}};
+  Cleaner cleaner{{executor, media, segments, index, catalog, cleaned, moves, budget,
+                   [this] { return cleaner_has_time(); }, memory.recent_entries / 2}};
+  Evacuator evacuator{
+      {executor, segments, provisioner, verifier, index, log, cleaned, cleaner, budget, report}};
   CleaningPolicy cleaning{
-      {media, segments, provisioner, budget, [this](SegmentId id) { return cleaner.clean(id); },
+      {media, segments, provisioner, budget,
+       [this](std::span<const SegmentId> victims) { return cleaner.clean(victims); },
+       [this] { return cleaner.finish(); }, [this] { return index.fits_in_memory(); },
        [this](SegmentId id) { evacuator.request(id); },
        [this] { return cleaned.room_in_segment() + index.writer().room_in_segment(); }}};
+  Tidier tidier{
+      {executor, segments, provisioner, verifier, index, cleaner, schedule, queue, budget}};
   Resilver resilver{media, segments, log, report};
   TaskGroup background{executor};
   Pauses pauses{executor};
@@ -93,6 +111,10 @@ struct Engine {
   bool is_starting = false;
   bool is_started = false;
   bool is_stopping = false;
+  /// Those under way, on all Disks.
+  std::size_t prefetches = 0;
+  /// As in FairQueue::pace().
+  Instant maintenance_began{};
 };
 
 }  // namespace varve

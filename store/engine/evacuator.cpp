@@ -6,29 +6,6 @@ namespace {
 /// An abort can move a version behind a scan, so a second one looks for what the first has left.
 constexpr int kScansPerPass = 2;
 
-VolumeId volume_of(const Catalog& catalog, OwnerId owner) {
-  for (const Garbage& garbage : catalog.garbage) {
-    if (garbage.owner == owner) return garbage.volume;
-  }
-  for (const VolumeId id : catalog.busy) {
-    for (const std::shared_ptr<Step>& step : catalog.volumes.at(id).steps) {
-      if (step->layer.id == owner) return id;
-    }
-  }
-  return VolumeId{raw(owner)};
-}
-
-/// Stands in for the entry that the chunk's record had.
-Write entry_for(const Catalog& catalog, const DataVersion& version) {
-  const Extent& extent = version.extent;
-  // A layer is found by its epoch. Elsewhere, older versions than this one may share the chunk.
-  return {volume_of(catalog, version.owner),
-          {.range = {extent.range.offset - extent.skip, extent.chunk.logical_bytes},
-           .birth = version.owner >= kFirstLayerId ? extent.birth : Epoch{},
-           .kind = Extent::Kind::data,
-           .chunk = extent.chunk}};
-}
-
 }  // namespace
 
 void Evacuator::request(SegmentId id) { queue_[id] = parts_.segments[id].stamp; }
@@ -86,7 +63,9 @@ Task<Result<bool>> Evacuator::clean_one() {
   if (!holds_data(*victim) || segment.is_stuck || segment.state != Segment::State::closed)
     co_return true;
   co_await parts_.provisioner.fill();
-  co_return co_await parts_.cleaner.clean(victim->first);
+  const Result<bool> cleaned = co_await parts_.cleaner.clean(std::span(&victim->first, 1));
+  VARVE_CO_TRY(co_await parts_.cleaner.finish());
+  co_return cleaned;
 }
 
 void Evacuator::begin_scanning() {
@@ -123,8 +102,9 @@ Task<Result<bool>> Evacuator::scan_some() {
     const Verifier::Verdict verdict = co_await parts_.verifier.examine(stored_at(chunk), false);
     if (!verdict.bytes) continue;
     co_await parts_.provisioner.fill();
-    const Write entry = entry_for(parts_.catalog, version);
-    const Result<bool> moved = co_await parts_.cleaner.move_chunk(entry, *verdict.bytes);
+    const Cleaner::ChunkSource source = [&](const Chunk&) { return Bytes(*verdict.bytes); };
+    const Result<bool> moved = co_await parts_.cleaner.move(source, std::span(&version, 1));
+    VARVE_CO_TRY(co_await parts_.cleaner.finish());
     if (!moved && moved.error().code == Errc::corrupt) continue;
     if (!moved.value_or(false)) co_return moved;
   }

@@ -5,7 +5,6 @@
 #include <map>
 
 #include "store/engine/cleaner.h"
-#include "store/index/version_scan.h"
 
 namespace varve {
 
@@ -17,7 +16,6 @@ class Evacuator {
     Provisioner& provisioner;
     Verifier& verifier;
     Index& index;
-    const Catalog& catalog;
     RecordStream& log;
     RecordStream& cleaned;
     Cleaner& cleaner;

@@ -32,6 +32,7 @@ Result<Geometry> plan_geometry(const Device& device, const FormatOptions& option
 
 Result<> replay_entry(Engine& engine, const Entry& entry) {
   Catalog& catalog = engine.catalog;
+  if (const auto* move = std::get_if<Move>(&entry)) return engine.moves.replay(*move);
   if (const auto* command = std::get_if<Command>(&entry)) {
     if (const Result<> allowed = check_command(catalog, *command); !allowed) {
       const bool is_later = allowed.error().code == Errc::unsupported;
@@ -131,6 +132,8 @@ Task<Result<>> make_recovery_durable(Engine& engine) {
                               "Varve cannot open it any more",
                               kUpgradeNotice, old_format, kFormatVersion));
   }
+  engine.segments.forget_empty();
+  engine.provisioner.rescan();
   co_await engine.provisioner.fill();
   engine.incarnation += 1 + (engine.executor.random() % std::numeric_limits<std::uint32_t>::max());
   engine.log.begin(engine.incarnation, engine.replay.end);
@@ -229,6 +232,11 @@ Task<Result<>> recover(Engine& engine, bool accept_log_loss) {
   Result<Replay> replay = co_await replay_log(engine.media, apply);
   if (!replay) co_return failure_of(replay);
   engine.replay = std::move(*replay);
+  const Result<bool> has_moved = co_await engine.moves.apply_replayed();
+  VARVE_CO_TRY(has_moved);
+  if (!*has_moved && engine.replay.loss.empty()) {
+    engine.replay.loss = "a part of the index that the log changes cannot be read";
+  }
   VARVE_CO_TRY(reopen_log_segments(engine));
   engine.reclaimer.drop_empty_layers();
   recycle(engine.catalog);

@@ -50,19 +50,36 @@ Task<Result<>> evacuating_turn(Engine& engine) {
 }
 
 Task<Result<>> cleaning_turn(Engine& engine) {
-  // Writers wait for this pass's checkpoint.
+  // Writers wait for this pass to end.
   const std::function must_end = [&](std::uint64_t bytes) {
     return engine.is_stopping || (engine.admission.has_waiters() && bytes >= kMaxMovedUnderWaiters);
   };
+  const std::uint64_t entries = engine.schedule.recent().entries;
   const Result<std::uint64_t> moved = co_await engine.cleaning.run_pass(must_end);
   VARVE_CO_TRY(moved);
   if (*moved == 0 && !engine.schedule.has_unsaved()) {
     engine.cleaning.give_up();
-  } else {
-    VARVE_CO_TRY(co_await checkpoint_turn(engine));
-    engine.cleaning.end_pass();
+    co_return Result<>();
   }
+  Result<bool> is_logged = false;
+  if (!engine.cleaning.needs_checkpoint()) is_logged = co_await engine.moves.commit();
+  VARVE_CO_TRY(is_logged);
+  if (!*is_logged) VARVE_CO_TRY(co_await checkpoint_turn(engine));
+  engine.cleaning.end_pass();
+  // Writers have taken what the pass gained.
+  if (engine.schedule.recent().entries > entries) engine.cleaning.try_again();
+  engine.progress.notify_all();
   co_return Result<>();
+}
+
+Task<Result<>> tidying_turn(Engine& engine) {
+  const Result<bool> has_moved = co_await engine.tidier.advance();
+  VARVE_CO_TRY(has_moved);
+  if (!*has_moved) co_return Result<>();
+  engine.schedule.end_quiet();
+  engine.cleaning.try_again();
+  // A stale half may be brought up to date next, and must not get a partly written segment.
+  co_return co_await engine.cleaned.drain();
 }
 
 /// Gives each kind of work that is due one turn. False if none was.
@@ -89,7 +106,11 @@ Task<Result<bool>> take_turns(Engine& engine) {
   if (takes_turn(engine.resilver.has_work())) {
     const Result<> advanced = co_await engine.resilver.advance();
     co_await engine.executor.yield();
+    co_await engine.pace_maintenance();
     VARVE_CO_TRY(advanced);
+  }
+  if (takes_turn(!did_any && engine.tidier.due() <= engine.executor.now())) {
+    VARVE_CO_TRY(co_await tidying_turn(engine));
   }
   co_return did_any;
 }
@@ -102,7 +123,9 @@ Task<> run_maintenance(Engine& engine) {
     const Result<bool> did_any = co_await take_turns(engine);
     if (!did_any) engine.media.stop_writes(did_any.error().message);
     if (did_any.value_or(true) || engine.is_stopping) continue;
-    co_await engine.segments.changed().wait_until(engine.schedule.deadline());
+    const Instant deadline = std::min(engine.schedule.deadline(), engine.tidier.due());
+    co_await engine.segments.changed().wait_until(deadline);
+    engine.maintenance_began = engine.executor.now();
   }
   engine.progress.notify_all();
 }

@@ -75,7 +75,7 @@ Result<VolumeAt> write_target(Engine& engine, const Attachment& attachment, Rang
 }
 
 /// Logs the pieces and makes them visible, all in one instant.
-Task<Result<>> log_pieces(Engine& engine, const Attachment& attachment, Range range,
+Task<Result<>> log_pieces(Engine& engine, Attachment& attachment, Range range,
                           std::span<const Piece> pieces) {
   Backlog added{.entries = pieces.size()};
   for (const Piece& piece : pieces) {
@@ -86,12 +86,14 @@ Task<Result<>> log_pieces(Engine& engine, const Attachment& attachment, Range ra
     return piece.is_hole() && piece.range.length >= 512;
   };
   const Tier tier = std::ranges::all_of(pieces, frees_space) ? Tier::freeing : Tier::write;
-  do {
-    if (engine.pauses.holds(attachment.shard)) co_await engine.pauses.await_end(attachment.shard);
-    if (!engine.admission.admits(tier, added.bytes)) {
-      VARVE_CO_TRY(co_await engine.admission.admit(tier, added.bytes));
-    }
-  } while (engine.pauses.holds(attachment.shard));
+  FairQueue::Turn turn(engine.queue, attachment.flow, FairQueue::Kind::write, added.bytes);
+  co_await turn;
+  while (engine.pauses.holds(attachment.shard) || !engine.admission.admits(tier, added.bytes)) {
+    if (engine.pauses.holds(attachment.shard) || engine.log.has_room()) turn.end();
+    co_await engine.pauses.await_end(attachment.shard);
+    VARVE_CO_TRY(co_await engine.admission.admit(tier, added.bytes));
+    if (!engine.pauses.holds(attachment.shard)) break;
+  }
   const Result<VolumeAt> target = write_target(engine, attachment, range);
   if (!target) co_return failure_of(target);
   VARVE_ASSERT(target->epoch >= target->volume->shard->staging);
@@ -108,6 +110,8 @@ Task<Result<>> log_pieces(Engine& engine, const Attachment& attachment, Range ra
   }
   engine.log.end_write();
   engine.schedule.add(added);
+  engine.cache.shrink();
+  if (turn.must_write_out()) co_await engine.log.push();
   co_return engine.media.writable();
 }
 
@@ -147,7 +151,7 @@ Task<Result<>> write_data(Engine& engine, Attachment& attachment, std::uint64_t 
   co_return Result<>();
 }
 
-Task<Result<>> write_stored(Engine& engine, const Attachment& attachment, Bytes bundle) {
+Task<Result<>> write_stored(Engine& engine, Attachment& attachment, Bytes bundle) {
   const Result<BundleSummary> summary = summarize_bundle(bundle);
   if (!summary) co_return failure_of(summary);
   VARVE_CO_TRY(write_target(engine, attachment, summary->hull));
@@ -173,7 +177,7 @@ Task<Result<>> write_stored(Engine& engine, const Attachment& attachment, Bytes 
   co_return Result<>();
 }
 
-Task<Result<>> write_hole(Engine& engine, const Attachment& attachment, Range range) {
+Task<Result<>> write_hole(Engine& engine, Attachment& attachment, Range range) {
   VARVE_CO_TRY(write_target(engine, attachment, range));
   if (range.length == 0) co_return Result<>();
   const std::array<Piece, 1> hole{Piece{.range = range}};

@@ -11,7 +11,7 @@ namespace varve {
 struct Engine;
 
 Task<Result<>> write_data(Engine& engine, Attachment& attachment, std::uint64_t offset, Bytes data);
-Task<Result<>> write_hole(Engine& engine, const Attachment& attachment, Range range);
-Task<Result<>> write_stored(Engine& engine, const Attachment& attachment, Bytes bundle);
+Task<Result<>> write_hole(Engine& engine, Attachment& attachment, Range range);
+Task<Result<>> write_stored(Engine& engine, Attachment& attachment, Bytes bundle);
 
 }  // namespace varve

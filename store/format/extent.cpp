@@ -43,7 +43,8 @@ void encode_descriptor(Encoder& out, const Chunk& chunk) {
 
 Chunk decode_descriptor(Decoder& in) { return decode_after_shape(in, decode_shape(in)); }
 
-Blob encode_row(WindowId window, const Extents& extents) {
+// Merging and cleaning spend most of their time in these two.
+[[gnu::flatten]] Blob encode_row(WindowId window, const Extents& extents) {
   Blob row;
   row.reserve(extents.size() * 32);
   Encoder out(row);
@@ -72,7 +73,7 @@ Blob encode_row(WindowId window, const Extents& extents) {
   return row;
 }
 
-std::optional<Extents> decode_row(WindowId window, Bytes row) {
+[[gnu::flatten]] std::optional<Extents> decode_row(WindowId window, Bytes row) {
   Extents extents;
   extents.reserve((row.size() / 14) + 1);
   Decoder in(row);

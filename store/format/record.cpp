@@ -6,7 +6,13 @@ namespace varve {
 namespace {
 
 /// Records of format 1 stay in an upgraded store until their segments are cleaned.
-enum class EntryTag : std::uint8_t { data = 0, zero = 1, format_1_command = 2, command = 3 };
+enum class EntryTag : std::uint8_t {
+  data = 0,
+  zero = 1,
+  format_1_command = 2,
+  command = 3,
+  move = 4
+};
 
 Checksum record_checksum(RecordHeader header, Bytes all_entries) {
   header.checksum = checksum_of(all_entries);
@@ -31,6 +37,16 @@ Write decode_write(Decoder& in, EntryTag tag, DeviceOffset chunk_address) {
   return write;
 }
 
+Move decode_move(Decoder& in) {
+  Move move{.owner = in.up_to(kMaxOwnerId), .death = in.up_to(kMaxEpoch)};
+  if (move.death == Epoch{}) move.death = kForever;
+  const WindowId window = in.up_to(kEndWindow);
+  const Extents row = decode_row(window, in.bytes(in.count())).value_or(Extents());
+  in.require(row.size() == 1);
+  if (in.ok()) move.extent = row.front();
+  return move;
+}
+
 }  // namespace
 
 void encode_entry(Encoder& out, const Write& write) {
@@ -48,6 +64,17 @@ void encode_entry(Encoder& out, const Write& write) {
 void encode_entry(Encoder& out, const Command& command) {
   out.varint(EntryTag::command);
   encode_command(out, command);
+}
+
+void encode_entry(Encoder& out, const Move& move) {
+  const WindowId window = window_at(move.extent.range.offset);
+  const Blob row = encode_row(window, {move.extent});
+  out.varint(EntryTag::move);
+  out.varint(move.owner);
+  out.varint(move.death == kForever ? Epoch{} : move.death);
+  out.varint(window);
+  out.varint(row.size());
+  out.bytes(row);
 }
 
 void seal_record(RecordHeader& header, Bytes entries, Bytes previous_entries, MutableBytes record) {
@@ -101,8 +128,10 @@ std::optional<std::vector<Entry>> decode_entries(Bytes entries, DeviceOffset rec
   DeviceOffset chunk_address = record + sizeof(RecordHeader);
   Decoder in(entries);
   while (in.has_more()) {
-    const EntryTag tag = in.up_to(EntryTag::command);
-    if (tag == EntryTag::command) {
+    const EntryTag tag = in.up_to(EntryTag::move);
+    if (tag == EntryTag::move) {
+      decoded.emplace_back(decode_move(in));
+    } else if (tag == EntryTag::command) {
       decoded.emplace_back(decode_command(in));
     } else if (tag == EntryTag::format_1_command) {
       decoded.emplace_back(format_1::decode_command(in));

@@ -20,7 +20,7 @@ enum class Sequence : std::uint64_t {};
 [[nodiscard]] constexpr Sequence next(Sequence sequence) { return Sequence{raw(sequence) + 1}; }
 
 enum class Stream : std::uint32_t {
-  log,      ///< New writes and commands. Recovery replays it.
+  log,      ///< New writes, commands and moves. Recovery replays it.
   cleaned,  ///< Chunks that the cleaner moved.
 };
 
@@ -63,10 +63,20 @@ struct Write {
   bool operator==(const Write&) const = default;
 };
 
-using Entry = std::variant<Write, Command>;
+/// An extent of an index row has this chunk from now on. One that later writes hide gets none.
+struct Move {
+  OwnerId owner{};
+  Epoch death{};
+  Extent extent;
+
+  bool operator==(const Move&) const = default;
+};
+
+using Entry = std::variant<Write, Command, Move>;
 
 void encode_entry(Encoder& out, const Write& write);
 void encode_entry(Encoder& out, const Command& command);
+void encode_entry(Encoder& out, const Move& move);
 
 /// Finishes a record whose chunks are in place, and sets the header's sizes and checksum.
 void seal_record(RecordHeader& header, Bytes entries, Bytes previous_entries, MutableBytes record);

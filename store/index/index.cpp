@@ -3,8 +3,9 @@
 namespace varve {
 namespace {
 
-/// What a changed page takes in memory, with its keys unpacked and room to grow.
-constexpr std::size_t kDirtyPageMemoryBytes = 4 * kPageBytes;
+/// What a changed leaf of extents takes in memory, with its keys unpacked and room to grow.
+constexpr std::size_t kLeafMemoryBytes = 3 * kPageBytes / 2;
+constexpr std::size_t kMinFlushPages = 8;
 constexpr std::size_t kMaxLoadsInFlight = 64;
 /// A turn of the loop takes in many requests, so background work needs a good share to keep up.
 constexpr std::uint64_t kChangesPerTurn = 4;
@@ -33,8 +34,8 @@ Index::Index(Executor& executor, Media& media, Verifier& verifier, Segments& seg
     : executor_(executor),
       verifier_(verifier),
       segments_(segments),
-      max_dirty_pages_(std::max(8UL, memory_bytes / 3 / kDirtyPageMemoryBytes)),
-      cache_(memory_bytes * 2 / 3),
+      max_memory_bytes_(memory_bytes),
+      cache_(memory_bytes),
       tree_(cache_, segments, root),
       writer_(executor, media, segments, cache_) {}
 
@@ -138,9 +139,28 @@ Task<Result<>> Index::relocate(DeviceOffset address, const Page& contents) {
   co_return co_await run(touch);
 }
 
+std::size_t Index::prefetch_rows() const {
+  return std::clamp(max_memory_bytes_ / 16 / kLeafMemoryBytes, 4UL, 512UL);
+}
+
+bool Index::fits_in_memory() const {
+  const std::uint64_t stored_bytes = segments_.live_bytes(Segment::Kind::pages) + dirty_bytes();
+  return stored_bytes / (2 * kPageBytes) * kLeafMemoryBytes < max_dirty_memory_bytes();
+}
+
+Task<Result<std::vector<PageCount>>> Index::flush() {
+  cache_.set_max_bytes(max_memory_bytes_);
+  return writer_.write(tree_);
+}
+
 Task<Result<>> Index::throttle() {
-  if (tree_.dirty_pages() >= max_dirty_pages_) VARVE_CO_TRY(co_await flush());
+  const std::size_t dirty = std::min(tree_.dirty_memory_bytes(), max_dirty_memory_bytes());
+  cache_.set_max_bytes(max_memory_bytes_ - dirty);
+  if (dirty == max_dirty_memory_bytes() && tree_.dirty_pages() >= kMinFlushPages) {
+    VARVE_CO_TRY(co_await flush());
+  }
   if (++throttle_calls_ % kChangesPerTurn == 0) co_await executor_.yield();
+  if (pace) co_await pace();
   co_return Result<>();
 }
 

@@ -28,17 +28,22 @@ class Index {
   /// Loads the pages of some rows side by side, which a later transaction would do one by one.
   Task<Result<>> prefetch(std::span<const Key> keys);
   /// How many rows' pages the cache can take at once without harm.
-  [[nodiscard]] std::size_t prefetch_rows() const { return std::min(max_dirty_pages_ / 2, 512UL); }
+  [[nodiscard]] std::size_t prefetch_rows() const;
 
   /// Makes the page at `address` move at the next flush, if the tree still uses it.
   Task<Result<>> relocate(DeviceOffset address, const Page& contents);
 
   /// Writes the changed pages, and returns how many went to each segment.
-  Task<Result<std::vector<PageCount>>> flush() { return writer_.write(tree_); }
+  Task<Result<std::vector<PageCount>>> flush();
   /// Call between changes: flushes if the changed pages take too much memory, and now and then
   /// yields.
   Task<Result<>> throttle();
 
+  [[nodiscard]] std::uint64_t memory_bytes() const {
+    return cache_.bytes() + tree_.dirty_memory_bytes();
+  }
+  /// True if every page could be changed without a flush.
+  [[nodiscard]] bool fits_in_memory() const;
   [[nodiscard]] bool is_dirty() const { return tree_.is_dirty(); }
   /// Roughly the space that a flush would take.
   [[nodiscard]] std::uint64_t dirty_bytes() const { return tree_.dirty_pages() * 2 * kPageBytes; }
@@ -47,6 +52,9 @@ class Index {
     return tree_.root().stored;
   }
   [[nodiscard]] TreeWriter& writer() { return writer_; }
+
+  /// If it is set, throttle() awaits it.
+  std::function<Task<>()> pace;
 
  private:
   /// The pages that one run has loaded. They stay until it ends, so it always makes progress.
@@ -59,6 +67,7 @@ class Index {
     std::optional<Result<std::shared_ptr<Page>>> outcome;
   };
 
+  [[nodiscard]] std::size_t max_dirty_memory_bytes() const { return max_memory_bytes_ * 2 / 3; }
   Task<Result<>> load(std::vector<MissingPage> missing, Pins& pins);
   Task<Result<>> load_one(MissingPage wanted, Pins& pins);
   Task<Result<std::shared_ptr<Page>>> read_page(PageRef ref);
@@ -66,7 +75,7 @@ class Index {
   Executor& executor_;
   Verifier& verifier_;
   Segments& segments_;
-  std::size_t max_dirty_pages_;
+  std::size_t max_memory_bytes_;
   std::uint64_t throttle_calls_ = 0;
   PageCache cache_;
   Tree tree_;

@@ -20,12 +20,8 @@ void PageCache::erase(DeviceOffset address) {
   by_address_.erase(found);
 }
 
-void PageCache::insert(const PageRef& ref, std::shared_ptr<Page> page) {
+void PageCache::evict() {
   constexpr int kMaxVisits = 64;
-  VARVE_ASSERT(page && ref.address != DeviceOffset{});
-  erase(ref.address);
-  const std::size_t bytes = page->memory_bytes();
-  bytes_ += bytes;
   for (int visits = 0; bytes_ > max_bytes_ && !slots_.empty() && visits < kMaxVisits; ++visits) {
     Slot& oldest = slots_.front();
     const bool deserves_more = std::exchange(oldest.was_used, false) && visits < kMaxVisits / 2;
@@ -35,6 +31,14 @@ void PageCache::insert(const PageRef& ref, std::shared_ptr<Page> page) {
       erase(oldest.ref.address);
     }
   }
+}
+
+void PageCache::insert(const PageRef& ref, std::shared_ptr<Page> page) {
+  VARVE_ASSERT(page && ref.address != DeviceOffset{});
+  erase(ref.address);
+  const std::size_t bytes = page->memory_bytes();
+  bytes_ += bytes;
+  evict();
   by_address_[ref.address] = slots_.insert(slots_.end(), {ref, std::move(page), bytes});
 }
 

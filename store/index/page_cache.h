@@ -19,6 +19,11 @@ class PageCache {
   [[nodiscard]] const std::shared_ptr<Page>& find(const PageRef& ref);
   void insert(const PageRef& ref, std::shared_ptr<Page> page);
   void erase(DeviceOffset address);
+  [[nodiscard]] std::size_t bytes() const { return bytes_; }
+  void set_max_bytes(std::size_t max_bytes) {
+    max_bytes_ = max_bytes;
+    evict();
+  }
 
  private:
   struct Slot {
@@ -27,6 +32,8 @@ class PageCache {
     std::size_t bytes = 0;
     bool was_used = false;
   };
+
+  void evict();
 
   std::size_t max_bytes_;
   std::size_t bytes_ = 0;

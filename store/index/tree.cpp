@@ -37,6 +37,7 @@ Page* Tree::make_dirty(Child& child) {
     cache_.erase(child.stored.address);
     segments_.charge(child.stored.address, -static_cast<std::int64_t>(2 * kPageBytes));
     child.stored = {};
+    dirty_memory_ += child.dirty->memory_bytes() + (kPageBytes / 4);
     ++dirty_pages_;
   }
   return child.dirty.get();

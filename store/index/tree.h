@@ -51,10 +51,12 @@ class Tree {
   [[nodiscard]] bool is_dirty() const { return root_.dirty != nullptr; }
   /// Roughly how many pages the changes since the last flush will take.
   [[nodiscard]] std::size_t dirty_pages() const { return dirty_pages_ + (growth_ / kPageBytes); }
+  /// Roughly what they take in memory, where a new key is several times as long as on the device.
+  [[nodiscard]] std::size_t dirty_memory_bytes() const { return dirty_memory_ + (5 * growth_); }
   void begin_writing() { VARVE_ASSERT(!std::exchange(is_being_written_, true)); }
   void end_writing() {
     is_being_written_ = false;
-    dirty_pages_ = growth_ = 0;
+    dirty_pages_ = dirty_memory_ = growth_ = 0;
   }
 
  private:
@@ -107,6 +109,7 @@ class Tree {
   Segments& segments_;
   Child root_;
   std::size_t dirty_pages_ = 0;
+  std::size_t dirty_memory_ = 0;
   std::size_t growth_ = 0;
   bool is_being_written_ = false;
 };

@@ -16,6 +16,8 @@ class RecordScanner {
         position_(media.geometry().start_of(segment) + offset),
         end_(media.geometry().end_of(segment)) {}
 
+  /// Reads the next stretch of the segment. next() does that when it must.
+  Task<> load_view();
   /// Steps over records of other incarnations, where one is given, as over damage.
   Task<std::optional<Record>> next(std::optional<std::uint64_t> incarnation);
 
@@ -28,8 +30,6 @@ class RecordScanner {
   [[nodiscard]] const std::set<DeviceOffset>& unreadable() const { return unreadable_; }
 
  private:
-  Task<> load_view();
-
   Media& media_;
   DeviceOffset position_;
   DeviceOffset end_;

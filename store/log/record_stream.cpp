@@ -90,12 +90,6 @@ DeviceOffset RecordStream::append(const Write& write, Bytes stored) {
   return header_.address + at;
 }
 
-void RecordStream::append(const Command& command) {
-  Encoder out(entry_);
-  encode_entry(out, command);
-  make_room(0);
-}
-
 // The record becomes durable while the reply and the expected flush are on their way.
 void RecordStream::end_write() {
   if (predictor_.record_write() && !is_syncing_) writes_.spawn(sync_all());
@@ -213,6 +207,23 @@ Task<> RecordStream::sync_through(Sequence covered, Durability durability) {
   progress_.notify_all();
 }
 
+Task<> RecordStream::push() {
+  const Sequence wanted = entries_.empty() ? sealed_ : header_.sequence;
+  co_await executor_.yield();
+  if (sealed_ < wanted) seal();
+  while (synced_ < wanted && media_.writable() && !media_.full_host().is_waiting()) {
+    co_await next_sync();
+  }
+}
+
+Task<> RecordStream::next_sync() {
+  if (is_syncing_) {
+    co_await progress_.wait();
+  } else {
+    writes_.spawn(sync_all());
+  }
+}
+
 Task<Result<>> RecordStream::drain() {
   co_await wait_until_written(seal().last);
   co_return media_.writable();
@@ -229,11 +240,7 @@ Task<Result<>> RecordStream::flush() {
                      "the file system under the store is full, and the latest changes are not "
                      "durable until you free space there");
     }
-    if (is_syncing_) {
-      co_await progress_.wait();
-    } else {
-      writes_.spawn(sync_all());
-    }
+    co_await next_sync();
   }
   co_return media_.writable();
 }

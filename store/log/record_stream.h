@@ -29,7 +29,12 @@ class RecordStream {
 
   /// Returns where the chunk's stored bytes, if any, will be.
   DeviceOffset append(const Write& write, Bytes stored);
-  void append(const Command& command);
+  template <typename Chunkless>
+  void append(const Chunkless& entry) {
+    Encoder out(entry_);
+    encode_entry(out, entry);
+    make_room(0);
+  }
   /// Call after the last chunk of a client's write.
   void end_write();
 
@@ -41,6 +46,9 @@ class RecordStream {
 
   /// Ends the open record, and returns where the next will go.
   LogPosition seal();
+  /// Writes and syncs what has been appended, together with what others append in this turn of the
+  /// loop. Waits for that, unless a full host holds it up.
+  Task<> push();
   /// Waits until everything appended so far is written.
   Task<Result<>> drain();
   /// Makes everything appended so far durable. Callers share one sync. After Errc::no_space, and
@@ -78,6 +86,8 @@ class RecordStream {
   /// appended so far durable, the second the records up to `covered`.
   Task<> sync_all();
   Task<> sync_through(Sequence covered, Durability durability = Durability::at_next_sync);
+  /// Starts a sync, or waits for progress if one is under way.
+  Task<> next_sync();
   Task<> wait_until_written(Sequence sequence);
 
   Executor& executor_;

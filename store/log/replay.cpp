@@ -30,7 +30,7 @@ class Replayer {
   Task<Result<Replay>> run() {
     const std::uint64_t incarnation = media_.superblock().checkpoint.incarnation;
     LogPosition cursor = replay_.end;
-    for (bool goes_on = true; goes_on && replay_.loss.empty();) {
+    for (bool goes_on = true; goes_on;) {
       RecordScanner scanner(media_, cursor.segment, cursor.offset);
       // The checkpoint's own segment may have had no room for another record.
       goes_on = visited_.empty();
@@ -88,13 +88,34 @@ class Replayer {
   Result<> apply_confirmed() {
     for (; !queue_.empty(); queue_.pop_front()) {
       const Candidate& candidate = queue_.front();
+      if (!replay_.loss.empty()) {
+        VARVE_TRY(salvage_moves(candidate));
+        continue;
+      }
       if (!candidate.is_sound && candidate.sequence > synced_) break;
       if (!candidate.entries) {
         replay_.loss = "several records in a row of the log are damaged";
-        break;
+        continue;
       }
       for (const Entry& entry : *candidate.entries) VARVE_TRY(apply_(entry));
       advance_past(candidate);
+    }
+    return {};
+  }
+
+  /// A copy was durable before its move was logged, so that move holds whatever came before it.
+  Result<> salvage_moves(const Candidate& candidate) {
+    if (!candidate.entries) return {};
+    const SegmentId segment = geometry_.segment_at(candidate.header.address);
+    for (const Entry& entry : *candidate.entries) {
+      const auto* move = std::get_if<Move>(&entry);
+      if (move == nullptr || !move->extent.is_data()) continue;
+      VARVE_TRY(apply_(entry));
+      // The record must last until a checkpoint holds its moves.
+      if (segment != replay_.end.segment && segment != replay_.end.next_segment &&
+          (replay_.filled.empty() || replay_.filled.back() != segment)) {
+        replay_.filled.push_back(segment);
+      }
     }
     return {};
   }

@@ -32,7 +32,7 @@ struct Replay {
   }
 };
 
-/// Gives `apply` the entries in log order.
+/// Gives `apply` the entries in log order. After a loss it gives only the moves of data.
 Task<Result<Replay>> replay_log(Media& media, std::function<Result<>(const Entry&)> apply);
 
 /// Makes the halves of a mirrored store agree on a replayed record.

@@ -27,17 +27,21 @@ std::uint64_t SpaceBudget::index_rewrite_bytes() const {
   return std::min(segments_.live_bytes(Segment::Kind::pages), kMaxIndexRewriteBytes);
 }
 
-std::uint64_t SpaceBudget::standing_floor(Tier tier) const {
+std::uint64_t SpaceBudget::index_bytes() const {
+  return segments_.live_bytes(Segment::Kind::pages) + pending_.dirty_index_bytes;
+}
+
+std::uint64_t SpaceBudget::standing_floor(Tier tier, std::uint64_t rewrite_bytes) const {
   // By tier: whole segments, and half rewrites of the index, on top of the checkpoint's own need.
   constexpr std::array<std::uint64_t, 4> kSegments{1, 4, 5, 7};
   constexpr std::array<std::uint64_t, 4> kHalfRewrites{0, 2, 2, 3};
   return (3 * pending_.catalog_bytes) + (kSegments.at(raw(tier)) * segment_bytes()) +
-         (kHalfRewrites.at(raw(tier)) * index_rewrite_bytes() / 2);
+         (kHalfRewrites.at(raw(tier)) * std::min(rewrite_bytes, kMaxIndexRewriteBytes) / 2);
 }
 
 std::uint64_t SpaceBudget::floor(Tier tier) const {
-  return standing_floor(tier) + (pending_.backlog.entries * kIndexGrowthPerEntry) +
-         pending_.dirty_index_bytes;
+  return standing_floor(tier, index_rewrite_bytes()) +
+         (pending_.backlog.entries * kIndexGrowthPerEntry) + pending_.dirty_index_bytes;
 }
 
 bool SpaceBudget::allows(Tier tier, std::uint64_t bytes) const {
@@ -45,7 +49,7 @@ bool SpaceBudget::allows(Tier tier, std::uint64_t bytes) const {
 }
 
 std::uint64_t SpaceBudget::used_bytes() const {
-  return segments_.live_bytes(Segment::Kind::chunks) + segments_.live_bytes(Segment::Kind::pages);
+  return segments_.live_bytes(Segment::Kind::chunks) + index_bytes();
 }
 
 std::uint64_t SpaceBudget::available_bytes() const {
@@ -56,9 +60,8 @@ std::uint64_t SpaceBudget::limit_bytes() const {
   const std::uint64_t in_use = segments_.bytes_in(State::open) + segments_.bytes_in(State::closed) +
                                segments_.bytes_in(State::retiring);
   // Trimming what snapshots hold adds history to the index, so that much room stays free too.
-  const std::uint64_t set_aside = standing_floor(Tier::write) +
-                                  ((kOpenSegments + 2) * segment_bytes()) +
-                                  segments_.live_bytes(Segment::Kind::pages);
+  const std::uint64_t set_aside = standing_floor(Tier::write, index_bytes()) +
+                                  ((kOpenSegments + 2) * segment_bytes()) + index_bytes();
   const std::uint64_t space = less_or_zero(available_bytes() + in_use, set_aside);
   const std::uint64_t packed = space - (space / segment_bytes() * kSegmentWasteBytes);
   return packed - (packed / kGarbageDivisor);
@@ -74,8 +77,7 @@ std::uint64_t SpaceBudget::cushion_bytes() const {
   // Free space is garbage that the cleaner does not get to choose from, so that cost rises with the
   // cushion's share of the store. Each pass of cleaning may rewrite the whole index, so that cost
   // falls with the cushion. Their sum is least near half the geometric mean of index and store.
-  const double mean =
-      std::sqrt(static_cast<double>(index_rewrite_bytes()) * static_cast<double>(limit));
+  const double mean = std::sqrt(static_cast<double>(index_bytes()) * static_cast<double>(limit));
   const std::uint64_t wanted = std::max(limit / 64, static_cast<std::uint64_t>(mean / 2));
   return std::min({wanted, less_or_zero(limit, used_bytes()) / 3, kMaxCushionBytes});
 }

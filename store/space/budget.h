@@ -47,6 +47,10 @@ class SpaceBudget {
   /// True if a host should get space back, although the store itself has enough.
   [[nodiscard]] bool is_bloated() const;
 
+  /// With the changed pages that are not written yet.
+  [[nodiscard]] std::uint64_t index_bytes() const;
+  /// The most that changing the other pages can add to the next checkpoint.
+  [[nodiscard]] std::uint64_t index_rewrite_bytes() const;
   /// Live data and index.
   [[nodiscard]] std::uint64_t used_bytes() const;
   /// Past this, cleaning could no longer keep up, and writes are refused.
@@ -56,14 +60,13 @@ class SpaceBudget {
 
   /// Free segments, whether the host has space for them yet or can be expected to.
   [[nodiscard]] std::uint64_t available_bytes() const;
-  /// How much free space the cleaner keeps above the floor of writes.
+  /// The free space to keep above the floor of writes, if each pass of cleaning needs a checkpoint.
   [[nodiscard]] std::uint64_t cushion_bytes() const;
   [[nodiscard]] std::uint64_t garbage_bytes() const;
 
  private:
   [[nodiscard]] std::uint64_t segment_bytes() const { return segments_.geometry().segment_bytes; }
-  [[nodiscard]] std::uint64_t index_rewrite_bytes() const;
-  [[nodiscard]] std::uint64_t standing_floor(Tier tier) const;
+  [[nodiscard]] std::uint64_t standing_floor(Tier tier, std::uint64_t rewrite_bytes) const;
 
   const Segments& segments_;
   const Provisioner& provisioner_;

@@ -206,13 +206,18 @@ Task<> Provisioner::fill() {
   if (is_host_full_) pad_pool(spare_bytes() == kNeedsNoSpare ? 1 : wanted_segments());
 }
 
-void Provisioner::warn_if_host_fills() {
-  const std::uint64_t unbacked = segments_.bytes_in(State::unbacked);
-  const std::uint64_t backed = segments_.geometry().size_bytes - unbacked;
-  std::uint64_t left = unbacked;
+std::uint64_t Provisioner::host_free_bytes() const {
+  std::uint64_t left = std::numeric_limits<std::uint64_t>::max();
   for (const std::shared_ptr<Device>& device : media_.trusted()) {
     left = std::min(left, device->host_free_bytes().value_or(left));
   }
+  return left;
+}
+
+void Provisioner::warn_if_host_fills() {
+  const std::uint64_t unbacked = segments_.bytes_in(State::unbacked);
+  const std::uint64_t backed = segments_.geometry().size_bytes - unbacked;
+  const std::uint64_t left = std::min(unbacked, host_free_bytes());
   const bool is_short = left < unbacked && left < backed / (has_warned_ ? 3 : 4);
   if (is_short && !has_warned_ && !is_host_full_) {
     report_(Severity::warning,

@@ -31,11 +31,19 @@ class Provisioner {
   /// Fills and trims the pool in the background, until stop().
   Task<> run();
   void stop();
+  /// Call when segments have become unbacked behind its back.
+  void rescan() {
+    cursor_ = 0;
+    leftovers_.clear();
+    has_found_leftovers_ = false;
+  }
   /// For a write that the host has refused. False if no free segment has host space to give back.
   Task<bool> give_back_for_write();
 
   /// True if the last fill() did not get all that it asked for.
   [[nodiscard]] bool is_host_full() const { return is_host_full_; }
+  /// Of the half whose host has the least, or the largest number if none is a sparse file.
+  [[nodiscard]] std::uint64_t host_free_bytes() const;
   /// The unbacked segments that can be counted on.
   [[nodiscard]] std::uint64_t obtainable_bytes() const;
   /// Of the half that has the least, or the largest number if no half needs any.

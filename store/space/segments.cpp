@@ -96,15 +96,22 @@ void Segments::charge(DeviceOffset at, std::int64_t bytes) {
   changed_groups_.insert(raw(id) / kGroupSize);
 }
 
-std::vector<SegmentId> Segments::retire_empty() {
+std::vector<SegmentId> Segments::retire_empty(std::optional<Segment::Kind> kind) {
   std::vector<SegmentId> retired;
-  for (const SegmentId id : std::exchange(emptied_, {})) {
-    VARVE_ASSERT(table_[raw(id)].state == State::closed);
-    if (table_[raw(id)].live_bytes != 0) continue;
+  std::erase_if(emptied_, [&](SegmentId id) {
+    const Segment& segment = table_[raw(id)];
+    VARVE_ASSERT(segment.state == State::closed);
+    if (segment.live_bytes != 0) return true;
+    if (kind && segment.kind != *kind) return false;
     set_state(id, State::retiring);
     retired.push_back(id);
-  }
+    return true;
+  });
   return retired;
+}
+
+void Segments::forget_empty() {
+  for (const SegmentId id : retire_empty(Segment::Kind::chunks)) set_state(id, State::unbacked);
 }
 
 void Segments::release(std::vector<SegmentId> retired) {

@@ -3,7 +3,7 @@
 // A segment's states form a cycle: unbacked -> ready -> open -> closed -> retiring -> ready.
 //
 // Invariants:
-// - It becomes ready only when neither the published checkpoint nor a running read points into it.
+// - It becomes ready only when neither what recovery would find nor a running read points into it.
 // - The ready list holds exactly the ready segments, and only closed ones wait to retire.
 // Live bytes come from the disk, so nothing is asserted of them.
 #pragma once
@@ -89,10 +89,12 @@ class Segments {
   void mark_stuck(SegmentId id) { table_[raw(id)].is_stuck = true; }
   void charge(DeviceOffset at, std::int64_t bytes);
 
-  /// Takes the closed segments that are empty now. Pass them to release() once a checkpoint that
-  /// shows this is published.
-  [[nodiscard]] std::vector<SegmentId> retire_empty();
+  /// Takes the closed segments that are empty now, of one kind or of both. Pass them to release()
+  /// once recovery would find them empty too.
+  [[nodiscard]] std::vector<SegmentId> retire_empty(std::optional<Segment::Kind> kind = {});
   void release(std::vector<SegmentId> retired);
+  /// For recovery: frees the segments that replayed moves have emptied.
+  void forget_empty();
   [[nodiscard]] bool has_empty() const { return !emptied_.empty(); }
 
   /// The ready segments. The last is the next to be opened.

@@ -3,6 +3,7 @@
 #include "store/format/record.h"
 
 #include "store/chunk/codec.h"
+#include "store/index/keys.h"
 #include "tests/fuzz/rig/forged_store.h"
 
 namespace varve::fuzz::record_target {
@@ -35,8 +36,28 @@ bool build_record(RecordHeader& header, std::vector<Entry> entries, MutableBytes
   return true;
 }
 
+/// Moves that fit the sample's rows, to the chunks that those have and to none.
+Input seed_of_moves() {
+  Input input;
+  Encoder out(input);
+  for (const Blob& block : sample_pages()) {
+    const Page page = decode_page(block).value();
+    for (std::size_t i = 0; page.is_leaf() && i < page.keys.size() && input.size() < 200; ++i) {
+      const Key& key = page.keys[i];
+      if (table_in(key) != IndexTable::head && table_in(key) != IndexTable::history) continue;
+      const Extents row = decode_row(WindowId{key.major}, page.value(i)).value_or(Extents());
+      if (row.empty()) continue;
+      const Extent discarded{.range = row.back().range, .birth = row.back().birth};
+      encode_entry(out, Move{owner_in(key), death_in(key), row.front()});
+      encode_entry(out, Move{owner_in(key), death_in(key), discarded});
+    }
+  }
+  VARVE_ASSERT(!input.empty());
+  return input;
+}
+
 std::vector<Input> seeds() {
-  std::vector<Input> inputs;
+  std::vector<Input> inputs{seed_of_moves()};
   for (const Command::Kind kind : kCommandKinds) {
     Encoder out(inputs.emplace_back());
     const Extent data{.range = {100, 50},

@@ -86,6 +86,11 @@ TEST(SimulationTest, FullStoreAndFullHostHaveAWayOut) {
             {"ways out of a full store", "ways out of a full host", "crashes of a full store"});
 }
 
+TEST(SimulationTest, CleaningAndTidyingSurvivePowerCuts) {
+  run_until("aged", "seeds of aged", 4,
+            {"logged moves", "logged discards", "crashes while tidying"});
+}
+
 TEST(SimulationTest, SeedReplaysExactly) {
   const auto trace_of_seed = [] {
     Tally tally;

@@ -90,6 +90,8 @@ void add_store(Exposition& out, const StoreInfo& store) {
           store.cleaned_segments);
   out.add("cleaner_moved_bytes_total", "Live bytes that the cleaner has moved.",
           store.cleaned_bytes);
+  out.add("tidied_bytes_total", "Bytes that were moved into the order of their volume.",
+          store.tidied_bytes);
   out.add("checksum_errors_total", "Reads that failed their checksum.", store.checksum_errors);
   using State = HalfInfo::State;
   for (const State state : {State::current, State::syncing, State::missing, State::failed}) {

@@ -23,6 +23,7 @@ class CleaningPolicyTest : public PartsTest {
     }
     co_return true;
   }
+  static Task<Result<>> finish() { co_return Result<>(); }
   std::uint64_t pass(std::uint64_t most_bytes = kGiB) {
     const std::uint64_t moved =
         executor.must(policy.run_pass([=](std::uint64_t bytes) { return bytes >= most_bytes; }));
@@ -37,7 +38,8 @@ class CleaningPolicyTest : public PartsTest {
   std::vector<SegmentId> cleaned;
   std::vector<SegmentId> evacuated;
   CleaningPolicy policy{{media, segments, provisioner, budget,
-                         [this](SegmentId id) { return clean(id); },
+                         [this](std::span<const SegmentId> ids) { return clean(ids.front()); },
+                         finish, [] { return false; },
                          [this](SegmentId id) { evacuated.push_back(id); }, [] { return 0UL; }}};
 };
 
@@ -50,6 +52,17 @@ TEST_F(CleaningPolicyTest, CleaningStartsBeforeWritersWaitAndOnePassGainsACushio
   EXPECT_GE(gained, cushion);
   EXPECT_LT(gained, cushion + kSegmentBytes);
   EXPECT_FALSE(policy.is_due());
+}
+
+TEST_F(CleaningPolicyTest, HeavyWritersWaitOnlyWhileCleaningCanHelp) {
+  EXPECT_FALSE(policy.holds_back_writers());
+  while (budget().allows(Tier::write, kWriteHeadroomBytes + kSegmentBytes)) fill(kSegmentBytes / 2);
+  EXPECT_TRUE(policy.holds_back_writers());
+  policy.give_up();
+  EXPECT_FALSE(policy.holds_back_writers());
+  policy.try_again();
+  while (policy.is_due()) pass();
+  EXPECT_FALSE(policy.holds_back_writers());
 }
 
 TEST_F(CleaningPolicyTest, TheCallerCanEndAPassBetweenSegments) {
