@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from bench.cases import GIB, QCOW2_SERVERS, SCATTERED, Figure, Scale, compared, run_cases
+from bench.cases import GIB, PEERS, SCATTERED, Figure, Scale, against_peers, compared, run_cases
 from bench.options import MIB
 from bench.postgres import pgbench
 from bench.programs import storage_bytes_read, storage_bytes_written
-from bench.servers import NbdkitFile, Server, Varve
+from bench.servers import Server, Varve
 from bench.workloads import FILL, apply, run_fio
 
 OVERWRITES = ("--rw=randwrite", *SCATTERED, "--iodepth=32")
@@ -40,12 +40,13 @@ def _overwrite(scale: Scale, server: Server, ageing_bytes: int, *flags: str) -> 
 def _when_full(scale: Scale, percent: int, what: str, *flags: str) -> Iterator[Figure]:
     rig = scale.rig_for(4 * GIB * percent // 100, 4 * GIB, "incompressible")
     ours = _overwrite(scale, Varve(rig), 3 * GIB, *flags)
-    # qcow2 writes in place, so overwrites do not age it.
-    peers = [_overwrite(scale, kind(rig), 0, *flags) for kind in QCOW2_SERVERS]
-    yield from compared(f"{what} at {percent}% full", ours.rate, "qcow2",
-                        max(peer.rate for peer in peers), "/s")
-    yield from compared("their p99", ours.p99_milliseconds, "qcow2",
-                        min(peer.p99_milliseconds for peer in peers), "ms")
+    # The peers write in place, so overwrites do not age them.
+    peers = [(name, _overwrite(scale, kind(rig), 0, *flags)) for name, kind in PEERS]
+    yield from against_peers(f"{what} at {percent}% full", ours.rate,
+                             [(name, peer.rate) for name, peer in peers], "/s")
+    yield from against_peers("their p99", ours.p99_milliseconds,
+                             [(name, peer.p99_milliseconds) for name, peer in peers], "ms",
+                             lower_is_better=True)
     yield "their bytes written per byte", ours.bytes_per_byte, "B/B"
 
 
@@ -76,23 +77,24 @@ def _scan_after_ageing(scale: Scale, server: Server) -> tuple[float, float]:
 def scan(scale: Scale) -> Iterator[Figure]:
     rig = scale.rig_for(512 * MIB, 2 * GIB)
     peers = []
-    for kind in QCOW2_SERVERS:
+    for name, kind in PEERS:
         with kind(rig).serving() as peer:
-            peers.append(_scan_after_ageing(scale, peer)[1])
+            peers.append((name, _scan_after_ageing(scale, peer)[1]))
     with Varve(rig).serving() as server:
         fresh, aged = _scan_after_ageing(scale, server)
-        yield from compared("scan of an aged volume", aged, "qcow2", max(peers), "/s")
+        yield from against_peers("scan of an aged volume", aged, peers, "/s")
         time.sleep(3 * scale.seconds)
         yield from compared("the same after a rest", _scan_rate(server), "fresh", fresh, "/s")
 
 
 def hot(scale: Scale) -> Iterator[Figure]:
-    rates = []
-    for kind in (Varve, NbdkitFile):
+    def rate(kind: type[Server]) -> float:
         with kind(scale.rig_for(32 * MIB, GIB)).serving() as server:
             apply(FILL, server, scale.seconds)
-            rates.append(scale.rate(server, "--rw=randread", *SCATTERED, "--ramp_time=1"))
-    yield from compared("hot reads at depth 1", rates[0], "nbdkit file", rates[1], "/s")
+            return scale.rate(server, "--rw=randread", *SCATTERED, "--ramp_time=1")
+
+    return against_peers("hot reads at depth 1", rate(Varve),
+                         [(name, rate(kind)) for name, kind in PEERS], "/s")
 
 
 def clones(scale: Scale) -> Iterator[Figure]:

@@ -7,15 +7,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bench.options import MIB, count, make_parser, names_of, run_in_scratch
-from bench.servers import SETTINGS, QemuQcow2, QemuQcow2Native, Rig, Server, Varve
+from bench.servers import SERVERS, SETTINGS, Rig, Server, Varve
 from bench.tables import number
 from bench.workloads import busy_side, run_fio
 
 GIB = 1024 * MIB
 BLOCK = 4096
 SCATTERED = ("--bs=4k", "--norandommap", "--randrepeat=0", "--random_generator=tausworthe64")
-QCOW2_SERVERS = (QemuQcow2, QemuQcow2Native)
-"""A comparison takes the better of these."""
+PEERS = [(name, kind) for name in ("qcow2", "raw", "nbdkit-file") for kind in SERVERS[name]]
 
 Figure = tuple[str, float, str]
 """What was measured, its value and its unit."""
@@ -50,6 +49,16 @@ def compared(name: str, ours: float, peer: str, theirs: float, unit: str) -> Ite
     yield name, ours, unit
     yield f"  {peer}", theirs, unit
     yield "  ratio", ours / theirs, "x"
+
+
+def against_peers(name: str, ours: float, peers: list[tuple[str, float]], unit: str,
+                  lower_is_better: bool = False) -> Iterator[Figure]:
+    """Compares with the best variant of qcow2, and with the best of all peers."""
+    ranked = sorted(peers, key=lambda peer: peer[1], reverse=not lower_is_better)
+    qcow2 = next(value for peer, value in ranked if peer == "qcow2")
+    yield from compared(name, ours, "qcow2", qcow2, unit)
+    yield f"  the best peer, {ranked[0][0]}", ranked[0][1], unit
+    yield "  ratio", ours / ranked[0][1], "x"
 
 
 def run_cases(name: str, description: str | None,

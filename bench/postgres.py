@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from bench.cases import GIB, QCOW2_SERVERS, Figure, Scale, compared
+from bench.cases import GIB, PEERS, Figure, Scale, against_peers
 from bench.programs import BenchError, run
 from bench.servers import PATIENCE_SECONDS, Server, Varve
 
@@ -68,6 +68,9 @@ def pgbench(scale: Scale) -> Iterator[Figure]:
         raise BenchError("the case pgbench needs root, and the package postgresql")
     scale.rig.folder.chmod(0o711)
     rig = scale.rig_for(2 * GIB, 8 * GIB)
-    servers: list[Server] = [Varve(rig), *(kind(rig) for kind in QCOW2_SERVERS)]
-    ours, *peers = (_transactions_per_second(scale, one, programs[-1].parent) for one in servers)
-    yield from compared("pgbench transactions", ours, "qcow2", max(peers), "/s")
+
+    def rate(kind: type[Server]) -> float:
+        return _transactions_per_second(scale, kind(rig), programs[-1].parent)
+
+    return against_peers("pgbench transactions", rate(Varve),
+                         [(name, rate(kind)) for name, kind in PEERS], "/s")

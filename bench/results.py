@@ -26,8 +26,10 @@ class Results:
     machine: dict[str, str]
     samples: dict[Case, list[Sample]] = field(default_factory=dict)
 
-    def add(self, case: Case, sample: Sample) -> None:
-        self.samples.setdefault(case, []).append(sample)
+    def keep_if_faster(self, case: Case, samples: list[Sample]) -> None:
+        rate = statistics.median(sample.requests_per_second for sample in samples)
+        if rate > (self.median(case) or 0):
+            self.samples[case] = samples
 
     def names(self, axis: str) -> list[str]:
         """The settings, workloads or servers that were measured, in order."""

@@ -201,9 +201,11 @@ class QemuQcow2(QemuRaw):
         run("qemu-img", "snapshot", "-c", "bench", self.image)
 
 
-class QemuQcow2Native(QemuQcow2):
-    """Needs direct I/O."""
+class QemuRawNative(QemuRaw):
+    AIO = "native"
 
+
+class QemuQcow2Native(QemuQcow2):
     AIO = "native"
 
 
@@ -227,11 +229,15 @@ class NbdkitNull(NbdkitFile):
         return ["null", f"size={self.rig.volume_bytes}"]
 
 
-SERVERS: dict[str, type[Server]] = {
-    "varve": Varve,
-    "qcow2": QemuQcow2,
-    "qcow2-native": QemuQcow2Native,
-    "raw": QemuRaw,
-    "nbdkit-file": NbdkitFile,
-    "nbdkit-null": NbdkitNull,
+SERVERS: dict[str, tuple[type[Server], ...]] = {
+    "varve": (Varve,),
+    "qcow2": (QemuQcow2, QemuQcow2Native),
+    "raw": (QemuRaw, QemuRawNative),
+    "nbdkit-file": (NbdkitFile,),
+    "nbdkit-null": (NbdkitNull,),
 }
+
+
+def variants(name: str, setting: Setting) -> tuple[type[Server], ...]:
+    """The ways to run a server, of which the best counts. Native AIO needs direct I/O."""
+    return SERVERS[name] if setting.direct else SERVERS[name][:1]

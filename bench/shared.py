@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
-from bench.cases import GIB, QCOW2_SERVERS, SCATTERED, Figure, Scale, compared, run_cases
+from bench.cases import GIB, PEERS, SCATTERED, Figure, Scale, against_peers, compared, run_cases
 from bench.connection import Control
 from bench.options import MIB
 from bench.programs import BenchError, cpu_seconds, run
@@ -39,23 +39,23 @@ def _beside_writer(scale: Scale, server: Server, flags: tuple[str, ...], writer:
 
 
 def bulk(scale: Scale) -> Iterator[Figure]:
-    peers: dict[str, list[tuple[float, float]]] = {name: [] for name in LIGHT_CLIENTS}
-    for kind in QCOW2_SERVERS:
+    peers: dict[str, list[tuple[str, float, float]]] = {name: [] for name in LIGHT_CLIENTS}
+    for peer, kind in PEERS:
         with (kind(scale.rig_for(LIGHT_BYTES, 0, "incompressible")).serving() as light,
               kind(scale.rig_for(2 * GIB, 0, "incompressible", "bulk")).serving() as writer):
             _fill(light)
             for name, flags in LIGHT_CLIENTS.items():
-                peers[name].append(_beside_writer(scale, light, flags, writer, "disk"))
+                peers[name].append((peer, *_beside_writer(scale, light, flags, writer, "disk")))
     server = scale.serve(LIGHT_BYTES, 12 * GIB, "incompressible")
     with server.serving():
         _fill(server)
         _add_volume(server, "bulk", scale.size(2 * GIB))
         for name, flags in LIGHT_CLIENTS.items():
             ours, bulk_rate = _beside_writer(scale, server, flags, server, "bulk")
-            yield from compared(f"{name} beside a bulk writer", ours, "qcow2",
-                                max(rates[0] for rates in peers[name]), "/s")
-            yield from compared("the bulk writer meanwhile", bulk_rate, "qcow2",
-                                max(rates[1] for rates in peers[name]), "MiB/s")
+            yield from against_peers(f"{name} beside a bulk writer", ours,
+                                     [(peer, rate) for peer, rate, _ in peers[name]], "/s")
+            yield from against_peers("the bulk writer meanwhile", bulk_rate,
+                                     [(peer, rate) for peer, _, rate in peers[name]], "MiB/s")
 
 
 def connections(scale: Scale) -> Iterator[Figure]:
@@ -65,7 +65,7 @@ def connections(scale: Scale) -> Iterator[Figure]:
         for name, flags in LIGHT_CLIENTS.items():
             yield f"{name} alone", scale.rate(server, *flags), "/s"
             for count in (1, 16):
-                yield (f"  beside a bulk writer with {count} connections to the same volume",
+                yield (f"  beside a bulk writer on the same volume, connections: {count}",
                        _beside_writer(scale, server, flags, server, "disk", count)[0], "/s")
         one, many = _beside_writer(scale, server, SEQUENTIAL, server, "disk", 16)
         yield from compared("a bulk writer with one connection", one, "its rival with 16", many,
@@ -124,7 +124,7 @@ def background(scale: Scale) -> Iterator[Figure]:
 def drop(scale: Scale) -> Iterator[Figure]:
     with _with_other_volume(scale, GIB, 16 * GIB) as server:
         def overwrite_twice() -> None:
-            for label in (["--label", "old"], []):
+            for label in (("--label", "old"), ()):
                 run_fio(server, "--rw=randwrite", "--bs=4k", "--iodepth=32", export="other")
                 server.manage("commit", "other", *label)
             server.manage("stat", "other")  # It waits for what is left to do.
@@ -153,6 +153,10 @@ def cleaner(scale: Scale) -> Iterator[Figure]:
 def equal(scale: Scale) -> Iterator[Figure]:
     server = scale.serve(LIGHT_BYTES, 12 * GIB)
     volumes = ["disk", *(f"disk{number}" for number in range(1, EQUAL_CLIENTS))]
+
+    def rate(export: str, flags: tuple[str, ...]) -> float:
+        return scale.rate(server, *flags, "--ramp_time=1", export=export)
+
     with server.serving(), ThreadPoolExecutor(EQUAL_CLIENTS) as pool:
         for name in volumes[1:]:
             _add_volume(server, name, server.rig.volume_bytes)
@@ -163,8 +167,7 @@ def equal(scale: Scale) -> Iterator[Figure]:
             "random reads": ("--rw=randread", *SCATTERED, "--iodepth=32"),
             "synced writes": LIGHT_CLIENTS["synced writes"]}
         for what, flags in loads.items():
-            clients = [pool.submit(scale.rate, server, *flags, "--ramp_time=1", export=name)
-                       for name in volumes]
+            clients = [pool.submit(rate, name, flags) for name in volumes]
             rates = [client.result() for client in clients]
             yield from compared(f"the slowest of eight clients, {what}", min(rates), "the fastest",
                                 max(rates), "/s")

@@ -6,6 +6,7 @@ import os
 import platform
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from bench.chart import render_chart
@@ -13,7 +14,7 @@ from bench.options import MIB, count, make_parser, names_of, run_in_scratch, siz
 from bench.programs import (cpu_seconds, device_bytes_written, peak_memory_bytes,
                             reset_peak_memory, run)
 from bench.results import Case, Results, Sample
-from bench.servers import SERVERS, SETTINGS, Rig, Server
+from bench.servers import SERVERS, SETTINGS, Rig, Server, Varve, variants
 from bench.tables import number, render_tables
 from bench.workloads import BASIC_WORKLOADS, FILL, WORKLOADS, Start, Workload, apply, make_tar
 
@@ -85,15 +86,22 @@ def _compare(args: argparse.Namespace, scratch: Path) -> None:
         make_tar(scratch, args.size)
     for setting in args.settings:
         rig = Rig(args.varve, scratch, args.size, SETTINGS[setting])
+        servers = [(name, kind(rig)) for name in args.servers
+                   for kind in variants(name, rig.setting)]
+        if args.baseline:
+            servers.append(("baseline", Varve(replace(rig, varve=args.baseline))))
+        samples: dict[tuple[Case, Server], list[Sample]] = {}
         for repeat in range(args.repeats):
             # Each repeat starts with another server, so that none always follows the same one.
-            first = repeat % len(args.servers)
-            for name in args.servers[first:] + args.servers[:first]:
-                for workload, sample in _take_turn(SERVERS[name](rig), args.workloads,
-                                                   args.seconds):
-                    results.add(Case(setting, workload, name), sample)
+            first = repeat % len(servers)
+            for name, server in servers[first:] + servers[:first]:
+                for workload, sample in _take_turn(server, args.workloads, args.seconds):
+                    case = Case(setting, workload, name)
+                    samples.setdefault((case, server), []).append(sample)
                     print(f"{setting} {repeat + 1}/{args.repeats} {name} {workload}: "
                           f"{number(sample.requests_per_second)}/s", file=sys.stderr)
+        for (case, _), of_variant in samples.items():
+            results.keep_if_faster(case, of_variant)
 
     print(render_tables(results))
     if args.json:
@@ -116,6 +124,8 @@ def main() -> None:
     parser.add_argument("--seconds", type=count, default=5, metavar="N",
                         help="length of a timed workload (5)")
     parser.add_argument("--size", type=size, default="1G", help="of the volume (1G)")
+    parser.add_argument("--baseline", type=Path, metavar="PROGRAM",
+                        help="also measure this other build of varve, to see what a change costs")
     parser.add_argument("--svg", type=Path, metavar="FILE", help="also draw the ratios here")
     run_in_scratch(parser.parse_args(), _compare)
 
