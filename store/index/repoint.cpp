@@ -1,5 +1,7 @@
 #include "store/index/repoint.h"
 
+#include <numeric>
+
 #include "store/index/window.h"
 
 namespace varve {
@@ -9,6 +11,17 @@ constexpr std::size_t kWindowsPerRepointing = 64;
 
 std::pair<OwnerId, WindowId> window_of(const Move& move) {
   return {move.owner, window_at(move.extent.range.offset)};
+}
+
+/// Those of one window keep their order. (clang rejects the stable_sort of libstdc++ 12.)
+std::vector<Move> by_window(const std::vector<Move>& moves) {
+  std::vector<std::size_t> order(moves.size());
+  std::iota(order.begin(), order.end(), 0UL);
+  std::ranges::sort(order, {}, [&](std::size_t i) { return std::pair(window_of(moves[i]), i); });
+  std::vector<Move> sorted;
+  sorted.reserve(moves.size());
+  for (const std::size_t i : order) sorted.push_back(moves[i]);
+  return sorted;
 }
 
 /// The moves of the first few windows. Those of one window go together, as they may share a chunk.
@@ -41,7 +54,7 @@ void repoint_window(Transaction& transaction, std::span<const Move> moves) {
 
 Task<Result<std::vector<Move>>> repoint(Index& index, std::vector<Move> moves,
                                         Throttling throttling) {
-  std::ranges::stable_sort(moves, {}, window_of);
+  moves = by_window(moves);
   std::span<const Move> batch;
   const auto attempt = [&](Transaction& transaction) {
     for (std::span<const Move> rest = batch; !rest.empty();) {
