@@ -129,7 +129,7 @@ TEST_F(FairQueueTest, ALightWriterCannotUseUpAllThatTheCleanerFrees) {
   const Client& heavy = connect(2, "heavy", 256 * kKiB, 1);
   // The cleaner frees 64 KiB in a millisecond.
   queue.holds_writes = [&, began = executor.now()] {
-    return light.served + (4 * heavy.served) > std::uint64_t((executor.now() - began) / 1ms);
+    return std::cmp_greater(light.served + (4 * heavy.served), (executor.now() - began) / 1ms);
   };
   run();
   EXPECT_GT(4 * heavy.served, 300);
