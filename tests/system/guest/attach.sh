@@ -98,7 +98,7 @@ varve rollback $store raw --force
 expect_disconnected 'rolled back'
 attach_in_foreground raw --reconnect-wait 1s
 stop_server
-expect_disconnected 'stayed away'
+expect_disconnected 'has been unreachable'
 dmesg -c >/dev/null
 
 rmmod nbd

@@ -73,7 +73,7 @@ stop
 echo 'hosts: files' >/etc/nsswitch.conf
 printf 'STORE=%s\nOPTIONS=--insecure --listen 192.0.2.1 --listen late:10810\n' $real >$conf
 systemctl start varve@main
-[ "$(grep -c 'until it comes' $log)" = 2 ]
+[ "$(grep -c 'until it becomes available' $log)" = 2 ]
 ip address add 192.0.2.1/32 dev lo
 echo '127.0.0.1 late' >/etc/hosts
 await grep 'listening on 192.0.2.1:10809' $log
