@@ -10,7 +10,7 @@ namespace {
 /// fmt pads by columns on the screen, so its padding tells how many the text takes.
 std::size_t screen_width(const std::string& text) {
   const std::size_t field = 2 * text.size();
-  return field - (fmt::formatted_size("{:<{}}", text, field) - text.size());
+  return field - (fmt::format("{:<{}}", text, field).size() - text.size());
 }
 
 }  // namespace
