@@ -66,7 +66,7 @@ void run_input(Bytes input) {
   }
 }
 
-const Target kTarget("batch", seeds, run_input);
+const Target kTarget("bundle", seeds, run_input);
 
 }  // namespace
 }  // namespace varve::fuzz::bundle_target
