@@ -35,11 +35,14 @@ TEST_F(ProtocolLimitsTest, AnOptionHasSixteenContexts) {
     commit();
     contexts.push_back("qemu:dirty-bitmap:" + std::to_string(epoch));
   }
-  ASSERT_EQ(client.option(kStructuredReply).type, kAck);
+  // The commits could outlast the time that a handshake may take.
+  RawClient late(socket);
+  late.greet();
+  ASSERT_EQ(late.option(kStructuredReply).type, kAck);
   for (const std::uint32_t option : {kListContexts, kSetContexts}) {
-    EXPECT_EQ(client.option(option, context_query("disk", contexts)).items.size(), 16U);
+    EXPECT_EQ(late.option(option, context_query("disk", contexts)).items.size(), 16U);
     contexts.emplace_back("base:allocation");
-    const OptionAnswer refusal = client.option(option, context_query("disk", contexts));
+    const OptionAnswer refusal = late.option(option, context_query("disk", contexts));
     EXPECT_EQ(refusal.type, kErrTooBig);
     EXPECT_NE(refusal.text.find("at most 16"), std::string::npos) << refusal.text;
     contexts.pop_back();
