@@ -5,6 +5,7 @@
 #include <cerrno>
 #include <cstdlib>
 #include <span>
+#include <thread>
 
 #include "iouring/descriptor.h"
 
@@ -208,17 +209,19 @@ Result<> fence_owner(const LockedImage& opened, const std::string& path, std::st
   return {};
 }
 
-Result<> take_lock(const LockedImage& opened, const std::string& path, RbdOptions options) {
+/// True if another client had it.
+Result<bool> take_lock(const LockedImage& opened, const std::string& path, RbdOptions options) {
   const CephLibrary& ceph = *opened.ceph;
   void* image = opened.image.get();
-  if (const std::string owner = owner_of(opened); !owner.empty()) {
+  const std::string owner = owner_of(opened);
+  if (!owner.empty()) {
     if (!options.takes_over && is_alive(opened, owner)) return image_in_use(opened, path, owner);
     VARVE_TRY(fence_owner(opened, path, owner));
   }
   const int result = ceph.rbd_lock_acquire(image, RBD_LOCK_MODE_EXCLUSIVE);
   if (result == -EROFS || result == -EBUSY) return image_in_use(opened, path, owner_of(opened));
   if (result < 0) return system_failure(-result, "lock", path);
-  return {};
+  return !owner.empty();
 }
 
 Result<> record_owner(LockedImage& opened, const std::string& path, bool stays) {
@@ -281,8 +284,10 @@ Result<LockedImage> open_locked_image(const std::string& path, RbdOptions option
       open_image(opened, parts->image, path, options.create_bytes).map(keep_as(opened.image)));
   VARVE_TRY(check_features(opened, path));
   VARVE_TRY(check_settings_in_force(**ceph, opened.image.get(), path));
-  VARVE_TRY(take_lock(opened, path, options));
+  const Result<bool> broke_lock = take_lock(opened, path, options);
+  VARVE_TRY(broke_lock);
   VARVE_TRY(record_owner(opened, path, options.stays));
+  if (*broke_lock) std::this_thread::sleep_for(kOwnerCheckInterval);
   return opened;
 }
 

@@ -8,6 +8,10 @@
 
 namespace varve {
 
+/// How long an owner relies on check_sole_owner(). Whoever breaks a lock waits this long before its
+/// first I/O. The blocklist fences the old owner; this is for one whose entry has been removed.
+inline constexpr Duration kOwnerCheckInterval = std::chrono::seconds(1);
+
 /// Ceph's handles are all plain pointers.
 using CephHandle = std::unique_ptr<void, std::function<void(void*)>>;
 

@@ -13,10 +13,6 @@
 namespace varve {
 namespace {
 
-/// The blocklist fences an old owner. This check is for one whose entry has been removed, or was
-/// made by another program and has expired.
-constexpr Duration kOwnerCheckInterval = std::chrono::seconds(1);
-
 /// librbd's threads report to an eventfd, so no code of ours runs on them.
 class OpenRbdImage final : public RbdImage {
  public:
@@ -127,13 +123,14 @@ class OpenRbdImage final : public RbdImage {
   Task<Result<>> check_owner() {
     const Mutex::Guard guard = co_await checking_owner_.lock();
     if (is_fenced_) co_return failure(-ESHUTDOWN, "use");
-    if (ring_.now() < owner_check_due_) co_return Result<>();
+    const Instant began = ring_.now();
+    if (began < owner_check_due_) co_return Result<>();
     int result = 0;
     const std::function<void()> check = [&] { result = check_sole_owner(opened_); };
     co_await ring_.offload(check);
     if (means_fenced(result)) is_fenced_ = true;
     if (result < 0) co_return failure(result, "check the lock of");
-    owner_check_due_ = ring_.now() + kOwnerCheckInterval;
+    owner_check_due_ = began + kOwnerCheckInterval;
     co_return Result<>();
   }
 
