@@ -144,14 +144,23 @@ Account::~Account() {
   budget_.accounts_.erase(place_);
 }
 
+void Account::set_client(std::string client) {
+  VARVE_ASSERT(held() == 0);
+  const auto sibling = std::ranges::find_if(
+      budget_.accounts_, [&](const Account* other) { return other->client_->name == client; });
+  client_ = sibling == budget_.accounts_.end()
+                ? std::make_shared<Client>(Client{.name = std::move(client)})
+                : (*sibling)->client_;
+}
+
 std::size_t Account::held() const {
   return held_[Lane::small] + held_[Lane::medium] + held_[Lane::large];
 }
 
 MemoryPermit Account::try_acquire(std::size_t buffer_bytes) {
   const std::size_t bytes = cost_of_request(buffer_bytes);
-  // So a connection alone gets a third of a pool, and each of many less.
-  const std::size_t spare = held() == 0 ? 0 : 2 * (held() + bytes);
+  // So a client alone gets a third of a pool, and each of many less.
+  const std::size_t spare = held() == 0 ? 0 : 2 * (client_->held + bytes);
   const std::optional<Lane> pool = budget_.find_room(bytes, spare);
   return pool && !closed_ ? take(*pool, bytes) : MemoryPermit();
 }
@@ -194,6 +203,7 @@ Task<Result<std::size_t>> Account::wait_for_peer(Task<Result<std::size_t>> trans
 MemoryPermit Account::take(Lane pool, std::size_t bytes) {
   budget_.pools_[pool].free -= bytes;
   held_[pool] += bytes;
+  client_->held += bytes;
   MemoryPermit taken;
   taken.account_ = this;
   taken.bytes_[pool] = bytes;
@@ -203,6 +213,7 @@ MemoryPermit Account::take(Lane pool, std::size_t bytes) {
 void Account::give_back(const ByLane<std::size_t>& bytes) {
   for (const Lane lane : kLanes) {
     held_[lane] -= bytes[lane];
+    client_->held -= bytes[lane];
     budget_.pools_[lane].free += bytes[lane];
   }
   if (held() == 0) stalled_ticks_ = 0;

@@ -5,7 +5,8 @@
 //  - Most of the memory is one pool for all. Small and medium requests also have a reserve each, so
 //    they never queue behind large ones.
 //  - A connection that holds nothing has a right to one permit, and queues for it. One that holds
-//    something gets more only while plenty is free, and otherwise waits for its own requests.
+//    something gets more only while plenty is free beside what its client holds on all its
+//    connections, and otherwise waits for its own requests.
 //  - A queue serves its oldest and its newest member in turn, so that neither waits for a crowd.
 //  - While anyone queues, a holder that keeps waiting for its peer is evicted.
 #pragma once
@@ -14,7 +15,9 @@
 #include <cstddef>
 #include <functional>
 #include <list>
+#include <memory>
 #include <optional>
+#include <string>
 
 #include "iouring/buffer.h"
 #include "iouring/result.h"
@@ -105,6 +108,9 @@ class Account {
   Account& operator=(const Account&) = delete;
   ~Account();
 
+  /// Accounts that name the same client get one share between them. Call it while none is held.
+  void set_client(std::string client);
+
   /// For a request with a Buffer of this size, at most 32 MiB. Empty if it would have to wait.
   [[nodiscard]] MemoryPermit try_acquire(std::size_t buffer_bytes);
   /// Empty only after close(). One caller at a time.
@@ -119,6 +125,11 @@ class Account {
   friend class Budget;
   friend class MemoryPermit;
 
+  struct Client {
+    std::string name;
+    std::size_t held = 0;
+  };
+
   [[nodiscard]] std::size_t held() const;
   [[nodiscard]] MemoryPermit take(Lane pool, std::size_t bytes);
   void give_back(const ByLane<std::size_t>& bytes);
@@ -127,6 +138,7 @@ class Account {
   std::function<void()> evict_;
   std::list<Account*>::iterator place_;
   Signal changed_;
+  std::shared_ptr<Client> client_ = std::make_shared<Client>();
   ByLane<std::size_t> held_{};
   std::size_t queued_bytes_ = 0;
   MemoryPermit granted_;

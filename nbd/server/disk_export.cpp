@@ -24,8 +24,7 @@ Result<std::unique_ptr<DiskExport>> DiskExport::open(Executor& executor, Store& 
   Result<std::unique_ptr<Disk>> disk = store.attach(*parsed);
   if (!disk) return failure_of(disk);
   (*disk)->on_revoke(std::move(disconnect));
-  // A client is a process, or an address without its port.
-  (*disk)->set_client(peer.name.substr(0, peer.name.rfind(':')));
+  (*disk)->set_client(peer.client());
 
   if (parsed->name.empty()) parsed->name = store.volumes().at(0).name;
   const bool is_hce = parsed->kind == ExportName::Kind::hce;

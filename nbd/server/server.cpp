@@ -69,6 +69,8 @@ Task<Result<>> Connection::run(std::function<void()> on_volume) {
   if (negotiated) {
     if (const ExportName* subject = negotiated->opened->subject()) {
       client_ = {stream_.peer(), *subject, server_.executor.wall_time()};
+      // One address can stand for many machines, each with a volume of its own.
+      account_.set_client(fmt::format("{} {}", subject->name, client_->peer.client()));
       on_volume();
     }
     transmission_.emplace(server_.executor, stream_, input_, account_, server_.traffic,

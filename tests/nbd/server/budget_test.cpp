@@ -143,5 +143,22 @@ TEST_F(BudgetTest, OneConnectionLeavesMostForTheOthers) {
   EXPECT_GT(add_holder(20 * kMiB).held_bytes, 0U);
 }
 
+TEST_F(BudgetTest, AClientGainsNothingByOpeningMoreConnections) {
+  std::list<Account> accounts;
+  std::map<std::string, std::vector<MemoryPermit>> permits;
+  for (const char* client : {"many", "many", "many", "many", "one"}) {
+    Account& account = accounts.emplace_back(budget, [] {});
+    account.set_client(client);
+  }
+  for (int round = 0; round < 64; ++round) {
+    for (Account& account : accounts) {
+      MemoryPermit permit = account.try_acquire(kMiB);
+      if (permit)
+        permits[&account == &accounts.back() ? "one" : "many"].push_back(std::move(permit));
+    }
+  }
+  EXPECT_GE(permits["one"].size() * 4, permits["many"].size() * 3);
+}
+
 }  // namespace
 }  // namespace varve::test
