@@ -314,9 +314,7 @@ Task<Result<bool>> Cleaner::move_few(const ChunkSource& source, std::span<const 
     }
   }
   const std::vector<ColdChunk> chunks = co_await chunks_to_move(source, writes, users);
-  while (!parts_.output.has_room() && parts_.media.writable())
-    co_await parts_.output.progress().wait();
-  VARVE_CO_TRY(parts_.media.writable());
+  VARVE_CO_TRY(co_await parts_.output.wait_for_room());
   if (!has_space_for(bytes)) co_return false;
 
   moves_.insert(moves_.end(), discards.begin(), discards.end());

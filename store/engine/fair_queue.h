@@ -1,8 +1,9 @@
 // Shares the device and the loop among clients and background work. No I/O.
 //
 // A light request comes from a connection that has little in flight, such as a database's log. It
-// never waits here. All else is heavy: it queues once a window of bytes is in flight, and is served
-// so that volumes, the clients of a volume, and the connections of a client get equal shares.
+// goes ahead at once. All else is heavy: it queues once a window of bytes is in flight, and is
+// served so that volumes, the clients of a volume, and the connections of a client get equal
+// shares.
 //
 // A short queue alone would still halve a light client's rate, so time is shared as well. While
 // light requests keep coming, heavy requests and background work run in bursts and rest between.

@@ -19,8 +19,7 @@ void MoveLog::add(std::span<const Move> moves) {
 Task<Result<bool>> MoveLog::log_durably(std::span<const Move> moves) {
   const std::uint64_t segment_bytes = parts_.media.geometry().segment_bytes;
   while (!moves.empty()) {
-    while (!parts_.log.has_room() && parts_.media.writable()) co_await parts_.log.progress().wait();
-    VARVE_CO_TRY(parts_.media.writable());
+    VARVE_CO_TRY(co_await parts_.log.wait_for_room());
     if (!parts_.budget().allows(Tier::cleaner, segment_bytes)) co_return false;
     const std::size_t count = std::min(moves.size(), kMovesPerAppend);
     for (const Move& move : moves.first(count)) parts_.log.append(move);

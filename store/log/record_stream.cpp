@@ -207,6 +207,11 @@ Task<> RecordStream::sync_through(Sequence covered, Durability durability) {
   progress_.notify_all();
 }
 
+Task<Result<>> RecordStream::wait_for_room() {
+  while (!has_room() && media_.writable()) co_await progress_.wait();
+  co_return media_.writable();
+}
+
 Task<> RecordStream::push() {
   const Sequence wanted = entries_.empty() ? sealed_ : header_.sequence;
   co_await executor_.yield();

@@ -39,6 +39,8 @@ class RecordStream {
   void end_write();
 
   [[nodiscard]] bool has_room() const { return unwritten_.size() < max_unwritten_; }
+  /// Fails if the store takes no more writes.
+  Task<Result<>> wait_for_room();
   /// Notified when a write or a sync ends.
   [[nodiscard]] Signal& progress() { return progress_; }
   /// The stored bytes of a chunk that may not be on the device yet; otherwise empty.
