@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from statistics import median
 
 from bench.cases import GIB, PEERS, SCATTERED, Figure, Scale, against_peers, compared, run_cases
 from bench.options import MIB
@@ -15,6 +16,8 @@ from bench.workloads import FILL, apply, run_fio
 OVERWRITES = ("--rw=randwrite", *SCATTERED, "--iodepth=32")
 SKEW = "--random_distribution=zoned:90/10:10/90"
 CLONES = 20
+STEADY_SCANS = 5
+QUIET_SECONDS = 3
 
 
 @dataclass(frozen=True)
@@ -66,10 +69,25 @@ def _scan_rate(server: Server) -> float:
     return float(run_fio(server, "--rw=read", "--bs=128k", "--iodepth=1")["read"]["iops"])
 
 
+def _steady_scan_rate(server: Server) -> float:
+    return median(_scan_rate(server) for _ in range(STEADY_SCANS))
+
+
+def _wait_until_at_rest(server: Server) -> float:
+    """Returns for how many seconds the server went on writing."""
+    began = last_write = time.monotonic()
+    written = storage_bytes_written(server.process.pid)
+    while time.monotonic() < last_write + QUIET_SECONDS:
+        time.sleep(0.1)
+        if written != (written := storage_bytes_written(server.process.pid)):
+            last_write = time.monotonic()
+    return last_write - began
+
+
 def _scan_after_ageing(scale: Scale, server: Server) -> tuple[float, float]:
     """The rates on the fresh volume, and after it has been overwritten in random order."""
     apply(FILL, server, scale.seconds)
-    fresh = _scan_rate(server)
+    fresh = _steady_scan_rate(server)
     run_fio(server, "--rw=randwrite", "--bs=4k", "--iodepth=32", "--end_fsync=1")
     return fresh, _scan_rate(server)
 
@@ -83,8 +101,8 @@ def scan(scale: Scale) -> Iterator[Figure]:
     with Varve(rig).serving() as server:
         fresh, aged = _scan_after_ageing(scale, server)
         yield from against_peers("scan of an aged volume", aged, peers, "/s")
-        time.sleep(3 * scale.seconds)
-        yield from compared("the same after a rest", _scan_rate(server), "fresh", fresh, "/s")
+        yield "tidying it", _wait_until_at_rest(server), "s"
+        yield from compared("the scan afterwards", _steady_scan_rate(server), "fresh", fresh, "/s")
 
 
 def hot(scale: Scale) -> Iterator[Figure]:

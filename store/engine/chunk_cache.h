@@ -17,7 +17,20 @@ namespace varve {
 
 class ChunkCache {
  public:
-  using Key = std::tuple<DeviceOffset, Checksum, std::uint32_t>;
+  struct Key {
+    DeviceOffset address{};
+    Checksum checksum{};
+    std::uint32_t stored_bytes = 0;
+
+    bool operator==(const Key&) const = default;
+  };
+  /// A scan looks each chunk up several times, so this must be cheap. The address alone will do.
+  struct Hash {
+    std::size_t operator()(const Key& key) const {
+      const std::uint64_t product = raw(key.address) * 0x9e37'79b9'7f4a'7c15;
+      return product ^ (product >> 32U);
+    }
+  };
   [[nodiscard]] static Key key_of(const Chunk& chunk) {
     return {chunk.address, chunk.checksum, chunk.stored_bytes};
   }
@@ -54,7 +67,7 @@ class ChunkCache {
   };
 
   std::function<std::uint64_t()> limit_;
-  absl::flat_hash_map<Key, std::list<Entry>::iterator> slots_;
+  absl::flat_hash_map<Key, std::list<Entry>::iterator, Hash> slots_;
   Queue probation_;
   Queue proven_;
   std::vector<Checksum> missed_ = std::vector<Checksum>(256);

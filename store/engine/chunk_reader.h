@@ -63,7 +63,7 @@ class ChunkReader {
 
   Parts parts_;
   /// The chunks that are being fetched for the cache, so that nobody fetches them again.
-  absl::flat_hash_set<ChunkCache::Key> on_their_way_;
+  absl::flat_hash_set<ChunkCache::Key, ChunkCache::Hash> on_their_way_;
   /// The reads that wait for such chunks. A prefetch does not rest while there are any.
   std::size_t waiting_reads_ = 0;
   /// A tiny read may need a whole chunk, so the buffers of all reads together have a bound.

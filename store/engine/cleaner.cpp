@@ -11,6 +11,8 @@ constexpr std::size_t kPagesPerRead = 64;
 constexpr std::size_t kVictimsInMemory = 3;
 /// What a move can add to a row, in both replicas.
 constexpr std::uint64_t kIndexGrowthPerMove = 32;
+/// What the records around a few chunks can take.
+constexpr std::uint64_t kRecordReserveBytes = (2 * kBlockBytes) + kMaxEntriesBytes;
 
 /// True if the store has been written over twice since the segment was.
 bool is_cold(const Segments& segments, SegmentId segment) {
@@ -80,6 +82,16 @@ Task<Result<bool>> Cleaner::move(const ChunkSource& source, std::span<const Data
   std::vector<Write> writes;
   for (const DataVersion& version : versions) writes.push_back(entry_for(parts_.catalog, version));
   co_return co_await move_writes(source, writes);
+}
+
+Task<Result<bool>> Cleaner::join(const PackedChunk& packed, std::span<const DataVersion> versions) {
+  VARVE_CO_TRY(co_await parts_.output.wait_for_room());
+  if (!has_space_for(kRecordReserveBytes + packed.stored.size())) co_return false;
+  Users users;
+  for (const auto& [owner, death, extent] : versions) users.push_back({owner, death, extent});
+  const Range range{users.front().extent.range.offset, packed.chunk.logical_bytes};
+  append(entry_for(parts_.catalog, versions.front()), range, packed, users);
+  co_return true;
 }
 
 Task<Result<>> Cleaner::finish() {
@@ -238,29 +250,30 @@ Task<std::vector<ColdChunk>> Cleaner::chunks_to_move(const ChunkSource& source,
   co_return chunks;
 }
 
+void Cleaner::append(const Write& write, Range range, const PackedChunk& packed,
+                     const Users& users) {
+  Write moved = write;
+  moved.extent.range = range;
+  moved.extent.chunk = packed.chunk;
+  moved.extent.chunk.address = parts_.output.append(moved, packed.stored);
+  for (Move user : users) {
+    if (intersection(user.extent.range, range).length == 0) continue;
+    user.extent.chunk = moved.extent.chunk;
+    user.extent.skip = static_cast<std::uint32_t>(user.extent.range.offset - range.offset);
+    moves_.push_back(user);
+  }
+}
+
 void Cleaner::copy_out(const Write& write, const PackedChunk& whole, const Users& users) {
   const auto& [chunk, stored] = whole;
   VARVE_ASSERT(!users.empty() && stored.size() == chunk.stored_bytes);
-  const auto add = [&](Range range, const PackedChunk& packed) {
-    Write moved = write;
-    moved.extent.range = range;
-    moved.extent.chunk = packed.chunk;
-    moved.extent.chunk.address = parts_.output.append(moved, packed.stored);
-    for (Move user : users) {
-      if (intersection(user.extent.range, range).length == 0) continue;
-      user.extent.chunk = moved.extent.chunk;
-      user.extent.skip = static_cast<std::uint32_t>(user.extent.range.offset - range.offset);
-      moves_.push_back(user);
-    }
-  };
-  if (users.front().extent.range == write.extent.range) {
-    add(write.extent.range, whole);
-    return;
-  }
+  const auto add_whole = [&] { append(write, write.extent.range, whole, users); };
+  if (users.front().extent.range == write.extent.range) return add_whole();
 
   std::vector<Extent> used;
   for (const Move& user : users) used.push_back(user.extent);
   used = union_by_chunk(std::move(used));
+  if (used.front().range == write.extent.range) return add_whole();
   const Buffer plain(chunk.logical_bytes);
   const Buffer scratch(chunk.logical_bytes);
   if (!unpack_chunk(chunk, stored, 0, plain.bytes())) return;
@@ -271,11 +284,8 @@ void Cleaner::copy_out(const Write& write, const PackedChunk& whole, const Users
                                 scratch.bytes().subspan(run.skip, run.range.length)));
     cost += pieces.back().stored.size() + kChunkOverheadBytes;
   }
-  if (cost >= stored.size() + kChunkOverheadBytes) {
-    add(write.extent.range, whole);
-    return;
-  }
-  for (std::size_t i = 0; i < pieces.size(); ++i) add(used[i].range, pieces[i]);
+  if (cost >= stored.size() + kChunkOverheadBytes) return add_whole();
+  for (std::size_t i = 0; i < pieces.size(); ++i) append(write, used[i].range, pieces[i], users);
 }
 
 bool Cleaner::has_space_for(std::uint64_t bytes) const {
@@ -299,7 +309,7 @@ Task<Result<bool>> Cleaner::move_few(const ChunkSource& source, std::span<const 
   };
   VARVE_CO_TRY(co_await parts_.index.run(look_up));
 
-  std::uint64_t bytes = 2 * kBlockBytes + kMaxEntriesBytes;
+  std::uint64_t bytes = kRecordReserveBytes;
   std::vector<Move> discards;
   for (std::size_t i = 0; i < writes.size(); ++i) {
     const auto is_hidden = [&](const Move& user) {

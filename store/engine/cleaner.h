@@ -49,11 +49,13 @@ class Cleaner {
 
   explicit Cleaner(Parts parts) : parts_(std::move(parts)) {}
 
-  /// Both return false if they stopped for want of space. Call finish() before any other work,
+  /// These return false if they stopped for want of space. Call finish() before any other work,
   /// even after an error. clean() takes the first segment, and starts to read those after it.
   Task<Result<bool>> clean(std::span<const SegmentId> victims);
   /// Moves the chunk of each version, in this order. No two may have the same.
   Task<Result<bool>> move(const ChunkSource& source, std::span<const DataVersion> versions);
+  /// Gives neighbouring versions one new chunk, which holds all their bytes.
+  Task<Result<bool>> join(const PackedChunk& packed, std::span<const DataVersion> versions);
   /// Repoints the index. A segment that damage has kept from emptying is marked as stuck.
   Task<Result<>> finish();
 
@@ -87,6 +89,8 @@ class Cleaner {
                                               std::span<const Write> writes,
                                               const std::vector<Users>& users);
   [[nodiscard]] bool has_space_for(std::uint64_t bytes) const;
+  /// Appends a chunk that holds `range`, and notes the move of each user within that.
+  void append(const Write& write, Range range, const PackedChunk& packed, const Users& users);
   void copy_out(const Write& write, const PackedChunk& whole, const Users& users);
 
   Parts parts_;

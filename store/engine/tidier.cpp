@@ -21,6 +21,57 @@ bool is_scattered(std::vector<Chunk> chunks, std::uint64_t length) {
   return gaps > 1 + (length / (2 * kWindowBytes));
 }
 
+/// Versions that follow each other. If they have one new chunk, `stored` holds it.
+struct Neighbours {
+  std::span<const DataVersion> versions;
+  Chunk chunk;
+  Blob stored;
+};
+
+/// Each longer run fills part of what a long write would have made one chunk.
+std::vector<Neighbours> runs_of(std::span<const DataVersion> versions) {
+  constexpr std::uint64_t kJoinedBytes = chunk_bytes_for(Codec::lz4);
+  const auto owns_chunk = [](const Extent& extent) {
+    return !extent.shared && extent.range.length == extent.chunk.logical_bytes;
+  };
+  std::vector<Neighbours> runs;
+  for (std::size_t count = 1; !versions.empty(); ++count) {
+    const Extent& last = versions[count - 1].extent;
+    const std::uint64_t end =
+        round_down(versions[0].extent.range.offset, kJoinedBytes) + kJoinedBytes;
+    if (count < versions.size()) {
+      const Extent& following = versions[count].extent;
+      if (owns_chunk(last) && owns_chunk(following) && last.range.end() == following.range.offset &&
+          following.range.end() <= end) {
+        continue;
+      }
+    }
+    runs.push_back({versions.first(count)});
+    versions = versions.subspan(std::exchange(count, 0));
+  }
+  return runs;
+}
+
+/// Gives the run one chunk, unless that would take more space. Safe to call on a worker.
+void join_chunks(Neighbours& run, const Cleaner::ChunkSource& source) {
+  Blob plain;
+  CodecSettings settings;
+  std::uint64_t charges = 0;
+  for (const DataVersion& version : run.versions) {
+    const Chunk& chunk = version.extent.chunk;
+    plain.resize(plain.size() + chunk.logical_bytes);
+    if (!unpack_chunk(chunk, source(chunk), 0, MutableBytes(plain).last(chunk.logical_bytes)))
+      return;
+    settings.codec = std::max(settings.codec, chunk.codec);
+    charges += version.extent.charge();
+  }
+  Blob scratch(plain.size());
+  const auto [chunk, stored] = pack_chunk(settings, plain, scratch);
+  if (stored.size() + kChunkOverheadBytes > charges) return;
+  run.chunk = chunk;
+  run.stored.assign(stored.begin(), stored.end());
+}
+
 }  // namespace
 
 void Tidier::notice(VolumeId volume, Range range, std::span<const Extent> extents) {
@@ -72,6 +123,25 @@ Task<> Tidier::read_chunk(Chunk chunk, Blob* stored) {
   if (read) *stored = std::move(*read);
 }
 
+Task<Result<bool>> Tidier::move_in_order(const Cleaner::ChunkSource& source,
+                                         std::span<const DataVersion> versions) {
+  std::vector<Neighbours> runs = runs_of(versions);
+  const std::function<void()> join_all = [&] {
+    for (Neighbours& run : runs) {
+      if (run.versions.size() > 1) join_chunks(run, source);
+    }
+  };
+  co_await parts_.executor.offload(join_all);
+  for (const Neighbours& run : runs) {
+    const PackedChunk joined{run.chunk, run.stored};
+    Task<Result<bool>> move = run.stored.empty() ? parts_.cleaner.move(source, run.versions)
+                                                 : parts_.cleaner.join(joined, run.versions);
+    Result<bool> moved = co_await move;
+    if (!moved.value_or(false)) co_return moved;
+  }
+  co_return true;
+}
+
 // The old copies become garbage, which costs much to clean in a full store, and fills a host.
 bool Tidier::has_space_to_spare() const {
   const SpaceBudget budget = parts_.budget();
@@ -112,8 +182,8 @@ Task<Result<bool>> Tidier::advance() {
   if (!std::ranges::all_of(chunks, is_read)) co_return false;
 
   parts_.schedule.add_unlogged();
-  const Cleaner::ChunkSource source = [&](const Chunk& c) { return Bytes(stored[c.address]); };
-  const Result<bool> moved = co_await parts_.cleaner.move(source, versions);
+  const Cleaner::ChunkSource source = [&](const Chunk& c) { return Bytes(stored.at(c.address)); };
+  const Result<bool> moved = co_await move_in_order(source, versions);
   if (!moved && moved.error().code != Errc::corrupt) co_return moved;
   VARVE_CO_TRY(co_await parts_.cleaner.finish());
   // A checkpoint frees the old copies.

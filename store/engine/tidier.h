@@ -1,6 +1,7 @@
 // Puts scattered data that gets read in order back in order on the device, while the store is idle.
 //
 // It moves chunks as the cleaner does. So snapshots go on sharing them, and no diff sees a change.
+// It also joins small chunks, since a scan pays for each one.
 //
 // Invariant: only a read gives it work, and what it has tidied is not scattered. So it comes to
 // rest.
@@ -48,6 +49,8 @@ class Tidier {
   /// One current version for each chunk, by offset.
   Task<std::vector<DataVersion>> find_chunks(Stripe stripe);
   Task<> read_chunk(Chunk chunk, Blob* stored);
+  Task<Result<bool>> move_in_order(const Cleaner::ChunkSource& source,
+                                   std::span<const DataVersion> versions);
 
   Parts parts_;
   absl::btree_set<Stripe> stripes_;

@@ -2,6 +2,8 @@
 
 #include <absl/container/inlined_vector.h>
 
+#include "store/index/overlay.h"
+
 namespace varve {
 
 /// The parts of a range in one window that nothing has answered for yet.
@@ -42,6 +44,19 @@ class Resolver::Gaps {
 namespace {
 
 std::uint64_t offset_of(const Extent& extent) { return extent.range.offset; }
+
+/// Makes one extent of those that show one stretch of a chunk. Returns the new end.
+Extents::iterator join_neighbours(Extents::iterator first, Extents::iterator end) {
+  if (first == end) return end;
+  for (auto it = std::next(first); it != end; ++it) {
+    if (first->range.end() == it->range.offset && maps_alike(&*first, &*it)) {
+      first->range.length += it->range.length;
+    } else {
+      *++first = *it;
+    }
+  }
+  return std::next(first);
+}
 
 WindowId next_data_in(const ExtentTable& table, WindowRange windows) {
   const Range range = between(range_of(windows.first).offset, range_of(windows.end).offset);
@@ -146,7 +161,7 @@ void Resolver::resolve(View view, Range range, Extents& data) {
   const auto added = data.begin() + static_cast<std::ptrdiff_t>(first);
   const auto end = std::remove_if(added, data.end(), [](const Extent& e) { return !e.is_data(); });
   std::ranges::sort(added, end, {}, offset_of);
-  data.erase(end, data.end());
+  data.erase(join_neighbours(added, end), data.end());
 }
 
 Extents Resolver::versions_at(View view, WindowId window) {

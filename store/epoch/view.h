@@ -26,7 +26,8 @@ class Resolver {
   Resolver(Transaction& transaction, const Catalog& catalog)
       : transaction_(transaction), catalog_(catalog) {}
 
-  /// Appends the data extents of `range`, which lies in one window, in order.
+  /// Appends the data extents of `range`, which lies in one window, in order. Their births mean
+  /// nothing.
   void resolve(View view, Range range, Extents& data);
   /// Tiles a window as the volume's own rows have it at the view's epoch.
   [[nodiscard]] Extents versions_at(View view, WindowId window);

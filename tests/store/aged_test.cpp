@@ -121,6 +121,19 @@ TEST_F(TidyingTest, WhatWasReadInOrderComesToLieInOrder) {
   EXPECT_LT(reads_of_scan(), 3 * fresh_reads);
 }
 
+TEST_F(TidyingTest, SmallChunksAreJoinedAndLaterWritesSplitThemAgain) {
+  const std::uint64_t scattered_bytes = data_bytes();
+  reads_of_scan();
+  rest();
+  await_idle();
+  EXPECT_LT(data_bytes(),
+            scattered_bytes - (contents.size() / kBlockBytes * kChunkOverheadBytes / 2));
+  const std::string committed = contents;
+  overwrite(30'000);
+  reads_of_scan();
+  EXPECT_TRUE(same_bytes(read("aged@1", {0, contents.size()}), committed));
+}
+
 TEST_F(TidyingTest, ScatteredReadsLeaveTheStoreAlone) {
   disk.counters = {};
   for (std::uint64_t at = contents.size(); at > 0; at -= kWindowBytes) {
