@@ -99,11 +99,12 @@ def measure(args: argparse.Namespace, data: Path) -> Figures:
             server.socket, lambda relay: run("nbdcopy", "--flush", data, uri(relay, "disk")))
         figures["lz4_copied"] = server.used_bytes()
     with varve_with(rig, "lz4") as server:
-        run(rig.varve, "import", server.image, "disk", data)
+        run(rig.varve, "import", server.image, "disk", data, "--raw")
         figures["lz4_imported"] = server.used_bytes()
     with varve_with(rig, args.zstd) as server:
         figures["import_wire"] = count_bytes(
-            server.socket, lambda relay: run(rig.varve, "import", uri(relay), "disk", data))
+            server.socket,
+            lambda relay: run(rig.varve, "import", uri(relay), "disk", data, "--raw"))
         figures["zstd_imported"] = server.used_bytes()
         figures |= measure_rewrites("zstd", server, data)
     with CompressedQcow2(rig, data).serving() as server:

@@ -41,6 +41,29 @@ def _commit_milliseconds(control: Control, prepare: Callable[[], object]) -> flo
     return statistics.median(times)
 
 
+def _command_milliseconds(control: Control) -> dict[str, float]:
+    """The medians of 21 runs of each command that moves no data. They leave things as they were."""
+    times: dict[str, list[float]] = {}
+
+    def timed(command: str, **fields: object) -> None:
+        began = time.monotonic()
+        control.call(command, **fields)
+        times.setdefault(command, []).append((time.monotonic() - began) * 1e3)
+
+    control.call("clone", snapshot="disk@1", volume="twin")
+    for _ in range(21):
+        control.call("stat")
+        timed("rename", volume="disk", new_name="other")
+        timed("rename", volume="other", new_name="disk")
+        timed("label", snapshot="disk@2", label="label")
+        timed("protect", snapshot="disk@2")
+        timed("protect", snapshot="disk@2", off=True)
+        timed("reset", volume="twin", **{"from": "disk@3"})
+        timed("drop", snapshot="disk@4", through="8", dry_run=True)
+    control.call("remove", volume="twin")
+    return {command: statistics.median(samples) for command, samples in times.items()}
+
+
 def _opening(server: Server, what: str, seconds: int) -> Iterator[Figure]:
     yield f"open {what}, clean", server.restart(), "s"
     worst = 0.0
@@ -68,6 +91,8 @@ def _with_snapshots(scale: Scale, count: int) -> Iterator[Figure]:
                 write_some()
                 control.call("commit", name="disk")
             yield f"commit, {count:,} snapshots", _commit_milliseconds(control, write_some), "ms"
+            for command, median in _command_milliseconds(control).items():
+                yield f"{command}, {count:,} snapshots", median, "ms"
         for name, side, export in (("read the oldest", "read", "disk@1"),
                                    ("read live", "read", "disk"), ("write live", "write", "disk")):
             yield f"{name}, {count:,} snapshots", _rate(scale, server, side, export), "/s"

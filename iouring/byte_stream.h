@@ -32,6 +32,8 @@ struct Peer {
   std::optional<PeerCredentials> credentials;
   /// True once it has proved, in TLS, that it holds a key or a certificate that we accept.
   bool is_authenticated = false;
+  /// The name of that key, or the common name of that certificate.
+  std::string tls_user;
 
   /// What the connections of one client have in common: a process, or an address without its port.
   [[nodiscard]] std::string client() const { return name.substr(0, name.rfind(':')); }

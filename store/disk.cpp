@@ -87,6 +87,13 @@ Disk::~Disk() {
 
 std::uint64_t Disk::size() const { return attachment_->size_bytes; }
 
+VolumeId Disk::volume() const { return attachment_->volume; }
+
+std::string Disk::volume_name() const {
+  const Result<View> view = engine_.attachments.view(*attachment_);
+  return view ? view->volume->name : "";
+}
+
 void Disk::follow_growth() {
   const Result<View> view = engine_.attachments.view(*attachment_);
   if (view) attachment_->size_bytes = std::max(size(), view->volume->size_at(view->epoch));
@@ -177,6 +184,7 @@ Task<Result<>> Disk::write(std::uint64_t offset, Bytes data) {
 Task<Result<>> Disk::zero(Range range) { return write_hole(engine_, *attachment_, range); }
 
 Task<Result<>> Disk::write_bundle(Bytes bundle) {
+  if (attachment_->is_importer) return import_bundle(bundle);
   return write_stored(engine_, *attachment_, bundle);
 }
 
@@ -244,6 +252,22 @@ Task<Result<RunList>> Disk::changes(Epoch since, Range range, std::size_t max_ru
   }
   ExtentMapper mapper = mapper_for(engine_, *attachment_);
   co_return co_await mapper.changes(since, range, max_runs, attachment_->changed);
+}
+
+Task<Result<std::optional<RunList>>> Disk::changes_from_origin(SnapshotOfLineage origin,
+                                                               Range range, std::size_t max_runs) {
+  VARVE_CO_TRY(check_readable(*attachment_, range));
+  const auto has_that_origin = [&] {
+    const Result<View> view = engine_.attachments.view(*attachment_);
+    return view && describe_volume(engine_, *view->volume, view->epoch).origin_snapshot == origin;
+  };
+  if (!has_that_origin()) co_return std::nullopt;
+  ExtentMapper mapper = mapper_for(engine_, *attachment_);
+  Result<RunList> runs = co_await mapper.own_runs(range, max_runs);
+  VARVE_CO_TRY(runs);
+  // A split may have ended meanwhile, and an origin never comes back.
+  if (!has_that_origin()) co_return std::nullopt;
+  co_return std::move(*runs);
 }
 
 }  // namespace varve

@@ -29,6 +29,9 @@ class Disk {
   [[nodiscard]] std::uint64_t size() const;
   /// Lets a staging or a future epoch reach as far as its volume does now.
   void follow_growth();
+  [[nodiscard]] VolumeId volume() const;
+  /// What the volume is called now. Empty once the export has been taken away.
+  [[nodiscard]] std::string volume_name() const;
   [[nodiscard]] Result<Continuity> continuity() const;
   /// The latest incarnations from which that of continuity() descends, newest first.
   [[nodiscard]] std::vector<std::uint64_t> earlier_incarnations() const;
@@ -36,7 +39,7 @@ class Disk {
   /// was not started.
   [[nodiscard]] bool is_read_only() const;
 
-  /// `disconnect` is called when a forced abort, rollback, shrink, removal or import takes this
+  /// `disconnect` is called when a forced command, such as an abort or a removal, takes this
   /// export away. It must not destroy the Disk on the spot. Every later call fails.
   void on_revoke(std::function<void()> disconnect);
 
@@ -59,7 +62,8 @@ class Disk {
   Task<Result<>> flush();
 
   /// Stores a bundle (store/chunk/bundle.h) from anyone, with each chunk as it is. A bundle with a
-  /// false piece gives Errc::invalid, and none of it is written. Otherwise fails like write().
+  /// false piece gives Errc::invalid, and none of it is written. Otherwise fails like write(). An
+  /// importer's leaves out the blocks that the volume has already.
   Task<Result<>> write_bundle(Bytes bundle);
   /// Puts a bundle that tiles the ranges at the start of `into`, which has
   /// max_bundle_bytes(ranges). The ranges ascend, and keep to kMaxQueryRanges and kMaxQueryBytes.
@@ -87,8 +91,14 @@ class Disk {
   /// What differs between a held snapshot and this export at the start of `range`, in at most
   /// `max_runs` runs of whole diff blocks, cut to `range`. Unchanged ranges are left out.
   Task<Result<RunList>> changes(Epoch since, Range range, std::size_t max_runs);
+  /// The same for what differs from the clone's origin. Nothing if that is not `origin`, or no
+  /// more.
+  Task<Result<std::optional<RunList>>> changes_from_origin(SnapshotOfLineage origin, Range range,
+                                                           std::size_t max_runs);
 
  private:
+  Task<Result<>> import_bundle(Bytes bundle);
+
   Engine& engine_;
   std::unique_ptr<Attachment> attachment_;
 };

@@ -31,10 +31,11 @@ std::uint64_t revision_of(const Shard* shard) {
 }
 
 Failure changed_locally(const std::string& shard) {
-  return fail(Errc::exists,
-              "{} has uncommitted changes of its own; send to another store, or save them with "
-              "`varve export` before `varve rollback` there discards them",
-              quote(shard));
+  return fail(
+      Errc::exists,
+      "{} has uncommitted changes of its own; send to another store, or save them with "
+      "`varve export` before `varve rollback` there, or `varve send --force`, discards them",
+      quote(shard));
 }
 
 Task<Result<>> check_holds_nothing(Engine& engine, VolumeId id, std::string shard) {
@@ -85,7 +86,7 @@ Result<Plan> plan_take(Engine& engine, const LeaseRequest& request, LeaseId id,
 }
 
 /// Carries out a holder's plan, which need not name the shard or the lease.
-Task<Result<>> execute_as_holder(Engine& engine, LeaseId lease, std::string name,
+Task<Result<>> execute_as_holder(Engine& engine, Actor actor, LeaseId lease, std::string name,
                                  std::function<Result<Plan>(const Shard&)> make_plan) {
   const std::function stamped = [&]() -> Result<Plan> {
     const Result<const Shard*> shard = leased_shard(engine.catalog, name, lease);
@@ -96,7 +97,7 @@ Task<Result<>> execute_as_holder(Engine& engine, LeaseId lease, std::string name
     plan->command.lease = lease;
     return plan;
   };
-  co_return co_await carry_out(engine, stamped);
+  co_return co_await carry_out(engine, actor, stamped);
 }
 
 }  // namespace
@@ -130,7 +131,7 @@ Task<Result<LeaseGrant>> Leases::take(LeaseRequest request) const {
     const Result<> unchanged = co_await check_unchanged(name);
     if (!unchanged) co_return co_await durable_refusal(engine_, unchanged.error());
     const std::function plan = [&] { return plan_take(engine_, request, id, revision); };
-    const Result<Command> done = co_await execute(engine_, plan);
+    const Result<Command> done = co_await execute(engine_, actor_, plan);
     VARVE_CO_TRY(done);
     is_taken = done->lease == id;
   }
@@ -157,7 +158,7 @@ Task<Result<>> Leases::shape(LeaseId lease, CreateOptions volume) const {
     return Plan{
         {.kind = Command::Kind::resize, .volume = now->id, .size_bytes = volume.size_bytes}};
   };
-  co_return co_await execute_as_holder(engine_, lease, volume.shard, plan);
+  co_return co_await execute_as_holder(engine_, actor_, lease, volume.shard, plan);
 }
 
 Task<Result<>> Leases::remove(LeaseId lease, std::string volume) const {
@@ -166,12 +167,12 @@ Task<Result<>> Leases::remove(LeaseId lease, std::string volume) const {
   const std::function plan = [id = (*found)->id](const Shard& /*shard*/) -> Result<Plan> {
     return Plan{{.kind = Command::Kind::remove, .volume = id}};
   };
-  co_return co_await execute_as_holder(engine_, lease, (*found)->shard->name, plan);
+  co_return co_await execute_as_holder(engine_, actor_, lease, (*found)->shard->name, plan);
 }
 
 Task<Result<>> Leases::save_token(LeaseId lease, std::string shard,
                                   std::string resume_token) const {
-  return execute_as_holder(engine_, lease, std::move(shard),
+  return execute_as_holder(engine_, actor_, lease, std::move(shard),
                            [resume_token = std::move(resume_token)](const Shard& leased) {
                              return Plan{{.kind = Command::Kind::lease,
                                           .nonce = leased.lease.value().goal,
@@ -181,7 +182,8 @@ Task<Result<>> Leases::save_token(LeaseId lease, std::string shard,
 
 Task<Result<>> Leases::commit(LeaseId lease, std::string shard, SnapshotInfo snapshot) const {
   return execute_as_holder(
-      engine_, lease, std::move(shard), [snapshot = std::move(snapshot)](const Shard& leased) {
+      engine_, actor_, lease, std::move(shard),
+      [snapshot = std::move(snapshot)](const Shard& leased) {
         const auto goes = [leaving = leased.lease.value().leaving](const Attachment& open) {
           return open.kind != Attachment::Kind::snapshot && leaving.contains(open.volume);
         };

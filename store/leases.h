@@ -37,7 +37,7 @@ struct LeaseGrant {
 /// Calls with a lease that has been lost fail with Errc::busy.
 class Leases {
  public:
-  explicit Leases(Engine& engine) : engine_(engine) {}
+  Leases(Engine& engine, Actor actor) : engine_(engine), actor_(std::move(actor)) {}
 
   /// Fails with Errc::exists if the shard has uncommitted changes that are no holder's. Volumes
   /// that were never committed and hold no data do not count.
@@ -57,6 +57,7 @@ class Leases {
 
  private:
   Engine& engine_;
+  Actor actor_;
 };
 
 }  // namespace varve

@@ -19,7 +19,8 @@ struct Engine;
 /// `name` is a volume or a shard. All changes are durable on return.
 class Rounds {
  public:
-  Rounds(Engine& engine, std::string name) : engine_(engine), name_(std::move(name)) {}
+  Rounds(Engine& engine, Actor actor, std::string name)
+      : engine_(engine), actor_(std::move(actor)), name_(std::move(name)) {}
 
   [[nodiscard]] Result<GroupState> state() const;
 
@@ -42,6 +43,7 @@ class Rounds {
 
  private:
   Engine& engine_;
+  Actor actor_;
   std::string name_;
 };
 

@@ -1,5 +1,6 @@
 #include "store/store.h"
 
+#include "iouring/descriptor.h"
 #include "store/check/check.h"
 #include "store/engine/commands.h"
 #include "store/engine/describe.h"
@@ -7,7 +8,6 @@
 #include "store/engine/lookup.h"
 #include "store/epoch/lease_rules.h"
 #include "store/epoch/rules.h"
-#include "store/epoch/usage.h"
 
 namespace varve {
 namespace {
@@ -53,7 +53,12 @@ Task<Result<std::unique_ptr<Store>>> Store::open(Executor& executor, std::unique
 }
 
 Store::Store(std::unique_ptr<Engine> engine) : engine_(std::move(engine)) {}
-Store::~Store() = default;
+
+Store Store::acting_for(Actor actor) const {
+  Store acting = *this;
+  acting.actor_ = std::move(actor);
+  return acting;
+}
 
 Task<Result<>> Store::start() { return start_engine(*engine_); }
 void Store::refuse_writes(const std::string& cause) { engine_->media.stop_writes(cause); }
@@ -70,7 +75,8 @@ Task<Result<>> Store::await_idle(Duration timeout) {
   co_return co_await engine_->await_idle(deadline);
 }
 
-Result<std::unique_ptr<Disk>> Store::attach(const ExportName& name) {
+Result<std::unique_ptr<Disk>> Store::attach(ExportName name) {
+  if (const Volume* renamed = engine_->catalog.find(name.volume)) name.name = renamed->name;
   Attachment::Kind kind = Attachment::Kind::snapshot;
   if (name.kind == ExportName::Kind::staging) kind = Attachment::Kind::staging;
   if (name.kind == ExportName::Kind::future) kind = Attachment::Kind::future;
@@ -81,6 +87,7 @@ Result<std::unique_ptr<Disk>> Store::attach(const ExportName& name) {
   const Volume& volume = *found->volume;
   auto attachment = std::make_unique<Attachment>(
       Attachment{kind, volume.id, volume.shard->id, found->epoch, volume.size_at(found->epoch)});
+  attachment->actor = actor_;
   attachment->lease = name.lease;
   attachment->batch_writer = name.batch_writer;
   if (kind != Attachment::Kind::snapshot && name.lease == LeaseId{}) {
@@ -110,12 +117,30 @@ std::vector<std::string> Store::shard_names() const {
   return names;
 }
 
+Result<VolumeInfo> Store::volume(const std::string& name) const {
+  return find_volume(engine_->catalog, name).and_then([this](auto* it) { return volume(it->id); });
+}
+
+Result<VolumeInfo> Store::volume(VolumeId id) const {
+  const Volume* found = engine_->catalog.find(id);
+  if (found == nullptr) return fail(Errc::not_found, "the volume has been removed meanwhile");
+  return describe_volume(*engine_, *found, found->shard->staging);
+}
+
 Result<ShardInfo> Store::shard(const std::string& name) const {
   return find_shard(engine_->catalog, name).map([](auto* it) { return describe_shard(*it); });
 }
 
 Result<ShardInfo> Store::shard_summary(const std::string& name) const {
   return find_shard(engine_->catalog, name).map([](auto* it) { return summarize_shard(*it); });
+}
+
+Result<ShardInfo> Store::shard_summary(ShardId id) const {
+  const Shard* shard = engine_->catalog.find(id);
+  if (shard != nullptr && std::ranges::any_of(shard->volumes, &Volume::is_live)) {
+    return summarize_shard(*shard);
+  }
+  return fail(Errc::not_found, "the shard has been removed or reset");
 }
 
 Result<Epoch> Store::epoch_of(const ExportName& name) const {
@@ -138,14 +163,6 @@ Result<std::vector<VolumeInfo>> Store::volumes_at(const ExportName& snapshot) co
   });
 }
 
-Task<Result<UsageReport>> Store::usage(std::string name) {
-  const Result<Shard*> shard = find_shard(engine_->catalog, name);
-  if (!shard) co_return failure_of(shard);
-  std::vector<const Volume*> volumes((*shard)->volumes.begin(), (*shard)->volumes.end());
-  if (const Result<Volume*> one = find_volume(engine_->catalog, name)) volumes.assign(1, *one);
-  co_return co_await measure_usage(engine_->catalog, engine_->index, **shard, std::move(volumes));
-}
-
 Task<Result<>> Store::grow(std::uint64_t store_bytes) {
   VARVE_CO_TRY(engine_->takes_writes());
   const Geometry old = engine_->media.geometry();
@@ -158,6 +175,7 @@ Task<Result<>> Store::grow(std::uint64_t store_bytes) {
   }
   VARVE_CO_TRY(co_await engine_->media.grow(store_bytes));
   engine_->segments.grow(engine_->media.geometry());
+  co_await remark(fmt::format("resize --size {}", store_bytes));
   co_return Result<>();
 }
 
@@ -185,7 +203,10 @@ Task<Result<>> Store::attach_mirror(std::unique_ptr<Device> device) {
   engine_->wake();
   while (media.stale_half() && media.writable()) co_await engine_->progress.wait();
   VARVE_CO_TRY(co_await media.sync());
-  if (media.trusted().size() == kMaxHalves) co_return Result<>();
+  if (media.trusted().size() == kMaxHalves) {
+    co_await remark("mirror attach " + quote_path(path));
+    co_return Result<>();
+  }
   co_return fail(Errc::io, "{} did not become a current half of the store: {}", quote(path),
                  media.half_failure().empty() ? "it was detached" : media.half_failure());
 }
@@ -193,7 +214,17 @@ Task<Result<>> Store::attach_mirror(std::unique_ptr<Device> device) {
 Task<Result<>> Store::detach_mirror(std::string path) {
   VARVE_CO_TRY(engine_->takes_writes());
   VARVE_CO_TRY(co_await engine_->log.flush());
-  co_return co_await engine_->media.remove_half(std::move(path));
+  VARVE_CO_TRY(co_await engine_->media.remove_half(path));
+  co_await remark("mirror detach " + quote_path(path));
+  co_return Result<>();
+}
+
+Task<> Store::remark(std::string text) {
+  const std::function plan = [&]() -> Result<Plan> {
+    return Plan{{.kind = Command::Kind::remark, .text = text.substr(0, kMaxNoteBytes)}};
+  };
+  // The change itself has succeeded.
+  std::ignore = co_await carry_out(*engine_, actor_, plan);
 }
 
 Task<bool> Store::is_stale_half(Device& device) const {

@@ -1,16 +1,14 @@
 // The calls of a Store that log a command. Each plans it at the instant when it takes effect.
+// Those for clones and for deleting have files of their own.
 
 #include "store/engine/commands.h"
 #include "store/engine/lookup.h"
+#include "store/epoch/rewind.h"
 #include "store/epoch/round_rules.h"
 #include "store/store.h"
 
 namespace varve {
 namespace {
-
-Command volume_command(Command::Kind kind, const Volume& volume) {
-  return {.kind = kind, .shard = volume.shard->id, .volume = volume.id};
-}
 
 /// The writable exports of a shard whose contents change when `epoch` and all after it go.
 Attachments::Filter aborted_with(const Shard& shard, Epoch epoch) {
@@ -35,46 +33,50 @@ Result<Plan> plan_abort(const Catalog& catalog, const std::string& name, std::op
   });
 }
 
-}  // namespace
-
-Task<Result<>> Store::create(CreateOptions options) {
-  return carry_out(*engine_, [=, this] { return plan_create(engine_->catalog, options); });
-}
-
-Task<Result<>> Store::clone(ExportName snapshot, std::string new_name, std::string shard) {
-  return carry_out(*engine_, [=, &catalog = engine_->catalog]() -> Result<Plan> {
-    const Result<VolumeAt> origin = find_volume_at(catalog, snapshot);
-    if (!origin) return failure_of(origin);
-    const Volume& volume = *origin->volume;
-    Plan plan = plan_create(catalog, {new_name, volume.size_at(origin->epoch), shard});
-    plan.command.volume_settings = volume.settings.only(Setting::Scope::volume);
-    plan.command.origin = volume.id;
-    plan.command.epoch = origin->epoch;
-    return plan;
+Result<Plan> plan_for_snapshot(const Catalog& catalog, Command::Kind kind, const ExportName& name) {
+  return find_shard(catalog, name.name).and_then([&](const Shard* shard) {
+    return find_snapshot(*shard, name).map([&](Epoch epoch) {
+      return Plan{{.kind = kind, .shard = shard->id, .epoch = epoch}};
+    });
   });
 }
 
-Task<Result<>> Store::remove(std::string name, bool force) {
-  return carry_out(*engine_, [=, &catalog = engine_->catalog]() -> Result<Plan> {
+}  // namespace
+
+Task<Result<>> Store::create(CreateOptions options) {
+  options.lineage = {engine_->executor.random()};
+  return carry_out(*engine_, actor_, [=, this] { return plan_create(engine_->catalog, options); });
+}
+
+Task<Result<>> Store::rename(std::string name, std::string new_name) {
+  return carry_out(*engine_, actor_, [=, &catalog = engine_->catalog]() -> Result<Plan> {
     VARVE_TRY(check_name(name));
     const Result<Volume*> found = find_volume(catalog, name);
     if (!found) return failure_of(found);
     const Volume& volume = **found;
-    const Shard& shard = *volume.shard;
-    const bool is_last = shard.live_volumes().size() == 1;
-    if (is_last && shard.hce != Epoch{} && !force) {
-      return fail(Errc::busy,
-                  "{} has snapshots, which would go with it; `varve send` copies them to another "
-                  "store, and --force removes them all",
-                  quote(name));
-    }
-    const auto displaces = [id = volume.id](const Attachment& open) { return open.volume == id; };
-    return Plan{volume_command(Command::Kind::remove, volume), displaces, force};
+    if (new_name == name) return fail(Errc::exists, "{} has that name already", quote(name));
+    Plan plan{volume_command(Command::Kind::rename, volume)};
+    plan.command.name = new_name;
+    plan.command.shard_name = volume.shard->name == name ? new_name : volume.shard->name;
+    plan.command.lineage = {volume.lineage.id, volume.shard->staging};
+    return plan;
+  });
+}
+
+Task<Result<>> Store::follow(std::string name, CreateOptions original) {
+  return carry_out(*engine_, actor_, [=, &catalog = engine_->catalog] {
+    return find_volume(catalog, name).map([&](const Volume* volume) {
+      Plan plan{volume_command(Command::Kind::rename, *volume)};
+      plan.command.name = original.name;
+      plan.command.shard_name = original.shard;
+      plan.command.lineage = original.lineage;
+      return plan;
+    });
   });
 }
 
 Task<Result<>> Store::resize(std::string name, std::uint64_t size_bytes, bool force) {
-  return carry_out(*engine_, [=, &catalog = engine_->catalog]() -> Result<Plan> {
+  return carry_out(*engine_, actor_, [=, &catalog = engine_->catalog]() -> Result<Plan> {
     const Result<Volume*> found = find_volume(catalog, name);
     if (!found) return failure_of(found);
     const Volume& volume = **found;
@@ -93,7 +95,7 @@ Task<Result<>> Store::resize(std::string name, std::uint64_t size_bytes, bool fo
 }
 
 Task<Result<>> Store::set(std::string name, Settings settings, bool marks_complete) {
-  return carry_out(*engine_, [=, &catalog = engine_->catalog]() -> Result<Plan> {
+  return carry_out(*engine_, actor_, [=, &catalog = engine_->catalog]() -> Result<Plan> {
     const Result<Volume*> volume = find_volume(catalog, name);
     if (marks_complete && !volume) return failure_of(volume);
     return find_shard(catalog, name).map([&](const Shard* shard) {
@@ -108,6 +110,13 @@ Task<Result<>> Store::set(std::string name, Settings settings, bool marks_comple
   });
 }
 
+Task<Result<>> Store::configure(Settings settings) {
+  return carry_out(*engine_, actor_,
+                   [own = settings.only(Setting::Scope::store)]() -> Result<Plan> {
+                     return Plan{{.kind = Command::Kind::configure, .shard_settings = own}};
+                   });
+}
+
 Task<Result<Epoch>> Store::commit(std::string name, CommitOptions options) {
   const std::function plan = [&]() -> Result<Plan> {
     if (options.flush_only && !options.label.empty()) {
@@ -119,20 +128,21 @@ Task<Result<Epoch>> Store::commit(std::string name, CommitOptions options) {
                    .epoch = options.epoch.value_or(shard->staging),
                    .name = options.label,
                    .time = engine_->executor.wall_time(),
-                   .nonce = engine_->executor.random()}};
+                   .nonce = engine_->executor.random(),
+                   .flag = options.moves_label}};
     });
   };
-  const Result<Command> command = co_await execute(*engine_, plan);
+  const Result<Command> command = co_await execute(*engine_, actor_, plan);
   co_return command.map([](const Command& done) { return done.epoch; });
 }
 
 Task<Result<>> Store::abort(std::string name, std::optional<Epoch> epoch, bool force) {
-  return carry_out(*engine_,
+  return carry_out(*engine_, actor_,
                    [=, this] { return plan_abort(engine_->catalog, name, epoch, force); });
 }
 
 Task<Result<>> Store::rollback(std::string name, std::optional<Epoch> to, bool force) {
-  return carry_out(*engine_, [=, &catalog = engine_->catalog]() -> Result<Plan> {
+  return carry_out(*engine_, actor_, [=, &catalog = engine_->catalog]() -> Result<Plan> {
     Result<Plan> plan = plan_abort(catalog, name, std::nullopt, force);
     if (plan && to) {
       plan->command.kind = Command::Kind::rollback;
@@ -142,24 +152,44 @@ Task<Result<>> Store::rollback(std::string name, std::optional<Epoch> to, bool f
   });
 }
 
-Task<Result<>> Store::slip(std::string name, Epoch before) {
-  return carry_out(*engine_, [=, &catalog = engine_->catalog]() -> Result<Plan> {
-    return find_shard(catalog, name).map([&](const Shard* shard) {
-      return Plan{{.kind = Command::Kind::slip, .shard = shard->id, .epoch = before}};
+Task<Result<>> Store::rewind(ExportName snapshot) {
+  return carry_out(*engine_, actor_, [=, &catalog = engine_->catalog]() -> Result<Plan> {
+    Result<Plan> plan = plan_for_snapshot(catalog, Command::Kind::rewind, snapshot);
+    if (!plan) return plan;
+    const Shard& shard = catalog.shards.at(plan->command.shard);
+    const Epoch target = plan->command.epoch;
+    if (snapshot.nonce && shard.snapshots.at(target).nonce != *snapshot.nonce) {
+      return fail(Errc::busy, "snapshot {} of {} has been replaced meanwhile", raw(target),
+                  quote(shard.name));
+    }
+    plan->force = true;
+    plan->displaces = [&catalog, &shard, target](const Attachment& open) {
+      if (open.shard != shard.id) {
+        return rests_on_later_snapshot(catalog, catalog.volumes.at(open.volume), shard, target);
+      }
+      return open.kind != Attachment::Kind::snapshot ||
+             open.held_snapshots.upper_bound(target) != open.held_snapshots.end();
+    };
+    return plan;
+  });
+}
+
+Task<Result<>> Store::label(ExportName snapshot, std::string label, bool moves) {
+  return carry_out(*engine_, actor_, [=, &catalog = engine_->catalog] {
+    return plan_for_snapshot(catalog, Command::Kind::label, snapshot).map([&](Plan plan) {
+      plan.command.name = label;
+      plan.command.flag = moves;
+      return plan;
     });
   });
 }
 
-Task<Result<>> Store::drop(ExportName snapshot) {
-  return carry_out(*engine_, [=, &catalog = engine_->catalog]() -> Result<Plan> {
-    const Result<Shard*> shard = find_shard(catalog, snapshot.name);
-    if (!shard) return failure_of(shard);
-    // By number, dropping what is gone already succeeds.
-    const Result<Epoch> epoch = snapshot.kind == ExportName::Kind::snapshot
-                                    ? snapshot.epoch
-                                    : find_snapshot(**shard, snapshot);
-    if (!epoch) return failure_of(epoch);
-    return Plan{{.kind = Command::Kind::drop, .shard = (*shard)->id, .epoch = *epoch}};
+Task<Result<>> Store::protect(ExportName snapshot, bool is_protected) {
+  return carry_out(*engine_, actor_, [=, &catalog = engine_->catalog] {
+    return plan_for_snapshot(catalog, Command::Kind::protect, snapshot).map([&](Plan plan) {
+      plan.command.flag = is_protected;
+      return plan;
+    });
   });
 }
 
@@ -177,7 +207,7 @@ Task<Result<>> Store::note(std::string name, std::string key, Note note) {
                    .text = note.text}};
     });
   };
-  co_return co_await carry_out(*engine_, plan);
+  co_return co_await carry_out(*engine_, actor_, plan);
 }
 
 }  // namespace varve

@@ -17,7 +17,7 @@ class ChunkExport final : public Export {
   [[nodiscard]] std::string canonical_name() const override {
     return std::string(wire::kChunkExportPrefix) + plain_->canonical_name();
   }
-  [[nodiscard]] const ExportName* subject() const override { return plain_->subject(); }
+  [[nodiscard]] std::optional<ExportName> subject() const override { return plain_->subject(); }
   [[nodiscard]] std::optional<Operation> counts_as(wire::Command /*command*/) const override {
     return Operation::chunks;
   }

@@ -4,6 +4,8 @@
 
 #include <algorithm>
 
+#include "nbd/server/users.h"
+
 namespace varve {
 namespace {
 
@@ -32,7 +34,7 @@ Task<Result<>> ControlExport::write(std::uint64_t offset, Bytes data) {
 }
 
 Task<> ControlExport::call_handler(std::string request) {
-  Caller caller;
+  Caller caller{.actor = actor_of(peer_)};
   caller.progress = [this](std::string text) {
     progress_ = std::move(text);
     has_update_.notify_all();

@@ -26,7 +26,8 @@ Result<std::unique_ptr<DiskExport>> DiskExport::open(Executor& executor, Store& 
   (*disk)->on_revoke(std::move(disconnect));
   (*disk)->set_client(peer.client());
 
-  if (parsed->name.empty()) parsed->name = store.volumes().at(0).name;
+  parsed->name = (*disk)->volume_name();
+  parsed->volume = (*disk)->volume();
   const bool is_hce = parsed->kind == ExportName::Kind::hce;
   if (is_hce) {
     const Result<Epoch> epoch = store.epoch_of(*parsed);
@@ -35,6 +36,12 @@ Result<std::unique_ptr<DiskExport>> DiskExport::open(Executor& executor, Store& 
     parsed->epoch = *epoch;
   }
   return std::make_unique<DiskExport>(executor, std::move(*disk), std::move(*parsed), is_hce);
+}
+
+std::optional<ExportName> DiskExport::subject() const {
+  ExportName name = canonical_;
+  if (std::string now = disk_->volume_name(); !now.empty()) name.name = std::move(now);
+  return name;
 }
 
 wire::ExportProperties DiskExport::properties() const {

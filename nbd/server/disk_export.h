@@ -42,7 +42,7 @@ class DiskExport final : public Export {
 
   [[nodiscard]] wire::ExportProperties properties() const override;
   [[nodiscard]] std::string canonical_name() const override { return to_string(canonical_); }
-  [[nodiscard]] const ExportName* subject() const override { return &canonical_; }
+  [[nodiscard]] std::optional<ExportName> subject() const override;
   [[nodiscard]] std::string writer_id() const override { return writer_id_; }
   [[nodiscard]] std::optional<Operation> counts_as(wire::Command command) const override;
   void follow_growth() override { disk_->follow_growth(); }

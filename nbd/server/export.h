@@ -22,8 +22,9 @@ class Export {
   [[nodiscard]] virtual wire::ExportProperties properties() const = 0;
   /// The name that stands for exactly this export, where the client used an alias.
   [[nodiscard]] virtual std::string canonical_name() const = 0;
-  /// The export of a volume that this is, or is about. Null if there is none.
-  [[nodiscard]] virtual const ExportName* subject() const { return nullptr; }
+  /// The export of a volume that this is, or is about. It has the volume's id, and the name
+  /// that the volume has now.
+  [[nodiscard]] virtual std::optional<ExportName> subject() const { return std::nullopt; }
   /// The ID in `+writer/ID/NAME`, or nothing.
   [[nodiscard]] virtual std::string writer_id() const { return {}; }
   /// What a request counts as in the server's traffic, if anything. Needs a subject.

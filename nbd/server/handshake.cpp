@@ -8,6 +8,7 @@
 #include "nbd/server/chunk_export.h"
 #include "nbd/server/control_export.h"
 #include "nbd/server/reply_queue.h"
+#include "nbd/server/users.h"
 #include "nbd/server/watch_export.h"
 
 namespace varve {
@@ -77,12 +78,12 @@ Task<Result<Negotiated>> Handshake::run() {
 
 void Handshake::join_writers() {
   const Export& opened = *negotiated_.opened;
-  const ExportName* subject = opened.subject();
-  if (subject == nullptr || subject->kind == ExportName::Kind::snapshot ||
+  const std::optional<ExportName> subject = opened.subject();
+  if (!subject || subject->kind == ExportName::Kind::snapshot ||
       (opened.properties().flags & wire::export_flag::kReadOnly) != 0) {
     return;
   }
-  negotiated_.writer = std::make_unique<Writer>(server_.write_order, subject->name,
+  negotiated_.writer = std::make_unique<Writer>(server_.write_order, subject->volume,
                                                 opened.writer_id(), stream_, disconnect_);
 }
 
@@ -260,8 +261,9 @@ Result<std::unique_ptr<Export>> Handshake::open(std::string_view name) {
   if (selection_ && name == selection_name_) return std::move(selection_);
   if (name.starts_with(wire::kChunkExportPrefix)) return open_chunks(name);
   if (name.starts_with(wire::kWatchExportPrefix)) {
-    Result<std::unique_ptr<DiskExport>> plain =
-        open_disk(name.substr(wire::kWatchExportPrefix.size()));
+    name.remove_prefix(wire::kWatchExportPrefix.size());
+    const VolumeId volume = wire::take_volume_id(name);
+    Result<std::unique_ptr<DiskExport>> plain = open_disk(name, volume);
     if (!plain) return failure_of(plain);
     return std::make_unique<WatchExport>(std::move(*plain), server_.store.commanded());
   }
@@ -277,18 +279,22 @@ Result<std::unique_ptr<Export>> Handshake::open(std::string_view name) {
 Result<std::unique_ptr<Export>> Handshake::open_chunks(std::string_view name) {
   name.remove_prefix(wire::kChunkExportPrefix.size());
   const bool is_controller = may_control(server_.options, stream_.peer());
-  Result<std::unique_ptr<DiskExport>> plain =
-      is_controller ? DiskExport::open(server_.executor, server_.store, stream_.peer(),
-                                       wire::parse_qualified_name(name), disconnect_)
-                    : open_disk(name);
+  if (!is_controller) VARVE_TRY(check_may_open_disks());
+  Store store = server_.store.acting_for(actor_of(stream_.peer()));
+  Result<std::unique_ptr<DiskExport>> plain = DiskExport::open(
+      server_.executor, store, stream_.peer(),
+      is_controller ? wire::parse_qualified_name(name) : parse_export_name(name), disconnect_);
   if (!plain) return failure_of(plain);
   return std::make_unique<ChunkExport>(std::move(*plain));
 }
 
-Result<std::unique_ptr<DiskExport>> Handshake::open_disk(std::string_view name) {
-  if (access_ == Access::controllers && !may_control(server_.options, stream_.peer())) {
-    return fail(Errc::unsupported, "this socket is only for users who may write the store's file");
-  }
+Result<> Handshake::check_may_open_disks() const {
+  if (access_ == Access::everyone || may_control(server_.options, stream_.peer())) return {};
+  return fail(Errc::unsupported, "this socket is only for users who may write the store's file");
+}
+
+Result<std::unique_ptr<DiskExport>> Handshake::open_disk(std::string_view name, VolumeId volume) {
+  VARVE_TRY(check_may_open_disks());
   std::string_view writer_id;
   if (name.starts_with(wire::kWriterExportPrefix)) {
     name.remove_prefix(wire::kWriterExportPrefix.size());
@@ -299,8 +305,10 @@ Result<std::unique_ptr<DiskExport>> Handshake::open_disk(std::string_view name) 
     writer_id = name.substr(0, slash);
     name.remove_prefix(slash + 1);
   }
-  Result<std::unique_ptr<DiskExport>> disk = DiskExport::open(
-      server_.executor, server_.store, stream_.peer(), parse_export_name(name), disconnect_);
+  Result<ExportName> parsed = parse_export_name(name);
+  if (parsed) parsed->volume = volume;
+  Result<std::unique_ptr<DiskExport>> disk =
+      DiskExport::open(server_.executor, server_.store, stream_.peer(), parsed, disconnect_);
   if (disk) (*disk)->set_writer_id(std::string(writer_id));
   return disk;
 }

@@ -66,7 +66,9 @@ class Handshake {
 
   [[nodiscard]] Result<std::unique_ptr<Export>> open(std::string_view name);
   [[nodiscard]] Result<std::unique_ptr<Export>> open_chunks(std::string_view name);
-  [[nodiscard]] Result<std::unique_ptr<DiskExport>> open_disk(std::string_view name);
+  [[nodiscard]] Result<std::unique_ptr<DiskExport>> open_disk(std::string_view name,
+                                                              VolumeId volume = {});
+  [[nodiscard]] Result<> check_may_open_disks() const;
 
   ServerContext server_;
   Access access_;

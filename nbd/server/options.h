@@ -26,6 +26,7 @@ struct Caller {
   std::function<void(std::shared_ptr<void>)> keep = [](const std::shared_ptr<void>& /*kept*/) {};
   /// Whether this process may create and overwrite files at the caller's request.
   bool may_name_files = false;
+  Actor actor;
 };
 
 /// Turns the text of a request into the text of its reply. Calls may overlap.

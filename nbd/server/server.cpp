@@ -28,7 +28,7 @@ class Connection {
   /// something that the client did. `on_volume` is called if it opens an export of a volume.
   Task<Result<>> run(std::function<void()> on_volume);
   /// Only while it has one open.
-  [[nodiscard]] const std::optional<ClientInfo>& client() const { return client_; }
+  [[nodiscard]] std::optional<ClientInfo> client() const;
 
   /// Answers the requests that have arrived, or arrive before `deadline` without a pause, and ends.
   void stop(Instant deadline);
@@ -47,7 +47,8 @@ class Connection {
   Account account_;
   ReceiveBuffer input_;
   std::optional<Transmission> transmission_;
-  std::optional<ClientInfo> client_;
+  const Export* opened_ = nullptr;
+  WallTime opened_at_{};
   std::string expelled_for_;
 };
 
@@ -67,17 +68,18 @@ Task<Result<>> Connection::run(std::function<void()> on_volume) {
   Result<> outcome;
   Result<Negotiated> negotiated = co_await negotiate();
   if (negotiated) {
-    if (const ExportName* subject = negotiated->opened->subject()) {
-      client_ = {stream_.peer(), *subject, server_.executor.wall_time()};
+    opened_ = negotiated->opened.get();
+    opened_at_ = server_.executor.wall_time();
+    if (const std::optional<ExportName> subject = opened_->subject()) {
       // One address can stand for many machines, each with a volume of its own.
-      account_.set_client(fmt::format("{} {}", subject->name, client_->peer.client()));
+      account_.set_client(fmt::format("{} {}", raw(subject->volume), stream_.peer().client()));
       on_volume();
     }
     transmission_.emplace(server_.executor, stream_, input_, account_, server_.traffic,
                           *negotiated->opened, negotiated->style, std::move(negotiated->writer));
     outcome = co_await transmission_->run();
     transmission_.reset();
-    client_.reset();
+    opened_ = nullptr;
     negotiated->opened.reset();
   } else {
     outcome = failure_of(negotiated);
@@ -86,6 +88,12 @@ Task<Result<>> Connection::run(std::function<void()> on_volume) {
   if (!expelled_for_.empty()) co_return fail(Errc::invalid, "{}", expelled_for_);
   if (!outcome && outcome.error().code == Errc::closed) co_return Result<>();
   co_return outcome;
+}
+
+std::optional<ClientInfo> Connection::client() const {
+  const std::optional<ExportName> subject = opened_ != nullptr ? opened_->subject() : std::nullopt;
+  if (!subject) return std::nullopt;
+  return ClientInfo{stream_.peer(), *subject, opened_at_};
 }
 
 Task<Result<Negotiated>> Connection::negotiate() {
@@ -188,7 +196,7 @@ Task<> Server::serve(std::unique_ptr<ByteStream> stream, Access access) {
 Activity Server::activity() const {
   Activity activity{.traffic = &traffic_, .expelled = expelled_};
   for (const Connection* connection : connections_) {
-    if (connection->client()) activity.clients.push_back(*connection->client());
+    if (auto client = connection->client()) activity.clients.push_back(std::move(*client));
   }
   return activity;
 }

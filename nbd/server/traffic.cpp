@@ -12,8 +12,8 @@ RequestTotals& RequestTotals::operator+=(const RequestTotals& more) {
   return *this;
 }
 
-Traffic::VolumeTotals Traffic::totals_for(const std::string& volume) {
-  // Only the names of removed volumes can make it this many.
+Traffic::VolumeTotals Traffic::totals_for(VolumeId volume) {
+  // Only removed volumes can make it this many.
   if (volumes_.size() > 2 * kMaxVolumes) {
     std::erase_if(volumes_, [](const auto& entry) { return entry.second.use_count() == 1; });
   }
@@ -32,7 +32,7 @@ void Traffic::record(const VolumeTotals& volume, Operation operation,
   ++latencies_[index].buckets[bucket];
 }
 
-ByOperation<RequestTotals> Traffic::totals_of(const std::string& volume) const {
+ByOperation<RequestTotals> Traffic::totals_of(VolumeId volume) const {
   const auto found = volumes_.find(volume);
   return found == volumes_.end() ? ByOperation<RequestTotals>{} : *found->second;
 }

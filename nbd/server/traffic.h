@@ -48,17 +48,17 @@ class Traffic {
   using VolumeTotals = std::shared_ptr<ByOperation<RequestTotals>>;
 
   /// For record(). It counts on for as long as it is held.
-  [[nodiscard]] VolumeTotals totals_for(const std::string& volume);
+  [[nodiscard]] VolumeTotals totals_for(VolumeId volume);
   void record(const VolumeTotals& volume, Operation operation, const RequestTotals& request);
 
   [[nodiscard]] const ByOperation<RequestTotals>& totals() const { return totals_; }
-  [[nodiscard]] ByOperation<RequestTotals> totals_of(const std::string& volume) const;
+  [[nodiscard]] ByOperation<RequestTotals> totals_of(VolumeId volume) const;
   [[nodiscard]] const ByOperation<Latencies>& latencies() const { return latencies_; }
 
  private:
   ByOperation<RequestTotals> totals_;
   ByOperation<Latencies> latencies_;
-  std::map<std::string, VolumeTotals> volumes_;
+  std::map<VolumeId, VolumeTotals> volumes_;
 };
 
 /// A connection that has an export of a volume open.

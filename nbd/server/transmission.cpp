@@ -37,6 +37,11 @@ std::size_t buffer_bytes_for(const wire::Request& request) {
 
 Failure cut_off() { return fail(Errc::closed, "the connection is closed"); }
 
+Traffic::VolumeTotals totals_of_subject(Traffic& traffic, const Export& opened) {
+  const std::optional<ExportName> subject = opened.subject();
+  return subject ? traffic.totals_for(subject->volume) : nullptr;
+}
+
 }  // namespace
 
 Transmission::Transmission(Executor& executor, ByteStream& stream, ReceiveBuffer& input,
@@ -51,7 +56,7 @@ Transmission::Transmission(Executor& executor, ByteStream& stream, ReceiveBuffer
       style_(style),
       properties_(properties_for(opened, style)),
       traffic_(traffic),
-      volume_totals_(opened.subject() ? traffic.totals_for(opened.subject()->name) : nullptr),
+      volume_totals_(totals_of_subject(traffic, opened)),
       replies_(executor, stream, account),
       job_ended_(executor) {}
 

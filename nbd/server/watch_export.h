@@ -22,7 +22,7 @@ class WatchExport final : public Export {
   [[nodiscard]] std::string canonical_name() const override {
     return std::string(wire::kWatchExportPrefix) + plain_->canonical_name();
   }
-  [[nodiscard]] const ExportName* subject() const override { return plain_->subject(); }
+  [[nodiscard]] std::optional<ExportName> subject() const override { return plain_->subject(); }
 
   Task<Result<>> read(std::uint64_t offset, MutableBytes into) override {
     if (offset % wire::kWatchBytes != 0 || into.size() != wire::kWatchBytes) co_return not_a_disk();

@@ -55,8 +55,8 @@ void WriteOrder::collect_hang_ups() const {
   }
 }
 
-Writer::Writer(WriteOrder& order, const std::string& volume, std::string id,
-               const ByteStream& stream, std::function<void()> disconnect)
+Writer::Writer(WriteOrder& order, VolumeId volume, std::string id, const ByteStream& stream,
+               std::function<void()> disconnect)
     : order_(order),
       place_(order.volumes_.try_emplace(volume).first),
       volume_(place_->second),

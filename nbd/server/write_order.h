@@ -17,6 +17,7 @@
 #include "iouring/byte_stream.h"
 #include "iouring/descriptor.h"
 #include "iouring/signal.h"
+#include "store/api/types.h"
 
 namespace varve {
 
@@ -43,7 +44,7 @@ class WriteOrder {
   Executor& executor_;
   /// An epoll instance with the sockets of the writers that have shared their volume.
   Descriptor hang_ups_;
-  std::map<std::string, Volume> volumes_;
+  std::map<VolumeId, Volume> volumes_;
   Signal writer_ended_;
 };
 
@@ -51,7 +52,7 @@ class WriteOrder {
 class Writer {
  public:
   /// `id` may be empty. After `disconnect` has been called, the connection must end by itself.
-  Writer(WriteOrder& order, const std::string& volume, std::string id, const ByteStream& stream,
+  Writer(WriteOrder& order, VolumeId volume, std::string id, const ByteStream& stream,
          std::function<void()> disconnect);
   Writer(const Writer&) = delete;
   Writer& operator=(const Writer&) = delete;
@@ -75,7 +76,7 @@ class Writer {
   [[nodiscard]] Duration hang_up_delay() const;
 
   WriteOrder& order_;
-  std::map<std::string, WriteOrder::Volume>::iterator place_;
+  std::map<VolumeId, WriteOrder::Volume>::iterator place_;
   WriteOrder::Volume& volume_;
   std::string id_;
   const ByteStream& stream_;

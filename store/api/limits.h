@@ -36,6 +36,11 @@ inline constexpr std::chrono::days kMaxInterval{3650};
 /// For timed commits.
 inline constexpr std::chrono::milliseconds kMinCommitEvery{100};
 
+/// The entries that the journal keeps, besides the routine ones, and of those.
+inline constexpr std::uint64_t kJournalEntries = 10'000;
+inline constexpr std::uint64_t kRoutineJournalEntries = 1'000;
+inline constexpr std::size_t kMaxUserBytes = 128;
+
 /// Changed ranges are reported in whole blocks of this size.
 inline constexpr std::uint64_t kDiffBlockBytes = 512;
 

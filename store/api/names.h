@@ -25,6 +25,8 @@ struct ExportName {
   LeaseId lease{};
   /// For staging: writes go to the batch that this writer has open (store/rounds.h).
   BatchWriterId batch_writer{};
+  /// If this volume still exists, it is meant, whatever its name is now.
+  VolumeId volume{};
 };
 
 [[nodiscard]] Result<ExportName> parse_export_name(std::string_view text);

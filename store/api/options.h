@@ -18,6 +18,7 @@ struct FormatOptions {
   /// Zero picks one by the size. Otherwise a power of two from 256 KiB to 256 MiB, and then the
   /// store may be as small as 32 segments.
   std::uint64_t segment_bytes = 0;
+  Actor actor;
 };
 
 enum class Severity : std::uint8_t { info, warning, error };
@@ -43,6 +44,15 @@ struct OpenOptions {
   bool accept_log_loss = false;
 };
 
+/// Names one volume in one snapshot, in any store that has a copy of it.
+struct SnapshotOfLineage {
+  std::uint64_t lineage = 0;
+  Epoch epoch{};
+  std::uint64_t nonce = 0;
+
+  bool operator==(const SnapshotOfLineage&) const = default;
+};
+
 struct CreateOptions {
   std::string name;
   std::uint64_t size_bytes = 0;
@@ -51,6 +61,10 @@ struct CreateOptions {
   Settings settings;
   /// Marks the volume from its start, for an import that is to fill it.
   bool is_incomplete = false;
+  /// These two are for a copy of another store's volume.
+  Lineage lineage;
+  /// It becomes a clone if this store has that snapshot.
+  std::optional<SnapshotOfLineage> origin;
 };
 
 struct CommitOptions {
@@ -58,10 +72,14 @@ struct CommitOptions {
   std::optional<Epoch> epoch;
   std::string label;
   bool flush_only = false;
+  /// Takes the label from the snapshot that has it.
+  bool moves_label = false;
 };
 
 struct CheckOptions {
   bool repair = false;
+  /// A scrub that goes on where the last such one was stopped, even before a restart.
+  bool is_scheduled = false;
   /// Called now and then with the bytes done and the bytes in all. Returning false ends the check.
   std::function<bool(std::uint64_t, std::uint64_t)> progress;
 };

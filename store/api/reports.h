@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "iouring/executor.h"
-#include "store/api/settings.h"
+#include "store/api/options.h"
 
 namespace varve {
 
@@ -28,6 +28,14 @@ struct Parent {
   WallTime since{};
 
   bool operator==(const Parent&) const = default;
+};
+
+struct ScrubTotals {
+  /// When the scrub ended; for one that is under way, when it began.
+  WallTime time{};
+  std::uint64_t checked_bytes = 0;
+  std::uint64_t damage_found = 0;
+  std::uint64_t damage_repaired = 0;
 };
 
 struct StoreInfo {
@@ -57,6 +65,19 @@ struct StoreInfo {
   std::optional<Parent> parent;
   /// The version of the format that the store has on disk now.
   std::uint32_t format = 0;
+  Settings settings;
+  /// Zero if that is not known.
+  WallTime formatted{};
+  std::optional<ScrubTotals> last_scrub;
+  /// A scheduled scrub that has begun and not ended.
+  std::optional<ScrubTotals> current_scrub;
+};
+
+struct SplitProgress {
+  /// How much of the volume, from its start, no longer needs the origin.
+  std::uint64_t done_bytes = 0;
+  /// Why it does not go on; empty while it does.
+  std::string obstacle;
 };
 
 struct VolumeInfo {
@@ -73,6 +94,56 @@ struct VolumeInfo {
   bool is_incomplete = false;
   /// That import is still running.
   bool is_importing = false;
+  VolumeId id{};
+  Lineage lineage;
+  /// Some snapshot holds it, or has held it.
+  bool is_committed = false;
+  /// For a clone.
+  std::optional<SnapshotOfLineage> origin_snapshot;
+  std::string origin_shard;
+  std::optional<SplitProgress> split;
+  /// Only after Store::measure(): what staging, intent logs and snapshots hold, without the origin.
+  std::optional<std::uint64_t> used_bytes;
+};
+
+/// The space of a volume that has been removed, or of a volume's dropped snapshots.
+struct PinnedSpace {
+  std::string name;
+  bool is_removed = false;
+  std::uint64_t bytes = 0;
+  /// The volumes that are clones of it, or of those snapshots.
+  std::vector<std::string> clones;
+};
+
+[[nodiscard]] inline std::uint64_t total_bytes_of(const std::vector<PinnedSpace>& pinned) {
+  std::uint64_t bytes = 0;
+  for (const PinnedSpace& part : pinned) bytes += part.bytes;
+  return bytes;
+}
+
+/// What a command that deletes snapshots or a volume will do.
+struct Forecast {
+  std::vector<Epoch> dropped;
+  /// In its range, but protected.
+  std::vector<Epoch> spared;
+  /// Leaves out what an origin gives up while it still has clones.
+  std::uint64_t freed_bytes = 0;
+  /// The volumes that depend on what goes, and the clients that still read it.
+  std::vector<std::string> clones;
+  std::uint64_t readers = 0;
+};
+
+struct JournalEntry {
+  /// Rises with each entry.
+  std::uint64_t number = 0;
+  WallTime time{};
+  Actor actor;
+  std::string command;
+  /// What the command was about, if anything. A shard's command has no volume.
+  ShardId shard{};
+  VolumeId volume{};
+  /// Of all the volumes and shards that it concerned, as they were then.
+  std::vector<std::string> names;
 };
 
 /// Tells a client that comes back whether an export goes on from where it left it.
@@ -105,6 +176,7 @@ struct SnapshotInfo {
   std::uint64_t nonce = 0;
   /// True if thinning spares it, for a note, a group or an unfinished import.
   bool is_held = false;
+  bool is_protected = false;
 };
 
 struct ShardInfo {
@@ -122,6 +194,11 @@ struct ShardInfo {
   /// The epoch of an unfinished group commit, or zero; and whether that is a batch.
   Epoch round_epoch{};
   bool has_batch = false;
+  ShardId id{};
+  /// That of the HCE, or zero.
+  std::uint64_t nonce = 0;
+  /// The name by which its groups know it, which a rename does not change.
+  std::string member_name;
 };
 
 /// Holes count as nothing, and so does what a clone still shares with its origin.
@@ -135,6 +212,8 @@ struct EpochUsage {
   Usage usage;
   /// For a snapshot: the stored bytes that dropping it would free.
   std::uint64_t unique_bytes = 0;
+  /// And the volumes that are clones of it.
+  std::vector<std::string> clones;
 };
 
 struct UsageReport {

@@ -1,5 +1,5 @@
-// Every setting of a volume or a shard. The format, the command line and the JSON all follow
-// kSettings, so a new setting needs only its declaration here and the code that obeys it.
+// Every setting of a volume, a shard or the store. The format, the command line and the JSON all
+// follow kSettings, so a new setting needs only its declaration here and the code that obeys it.
 #pragma once
 
 #include <map>
@@ -15,7 +15,7 @@ using SettingValue =
     std::variant<std::uint64_t, std::chrono::milliseconds, CompressionChoice, KeepRule>;
 
 struct Setting {
-  enum class Scope : std::uint8_t { volume, shard };
+  enum class Scope : std::uint8_t { volume, shard, store };
   /// How people write the value. Several types may share one alternative of SettingValue.
   enum class Type : std::uint8_t { compression, percent, interval, keep_rule };
 
@@ -87,8 +87,23 @@ inline constexpr SettingOf<KeepRule> kKeep{
      .help = "Counts for last, hourly, daily, weekly, monthly and yearly; or 'all'",
      .phrase = "keep"}};
 
+inline constexpr SettingOf<std::chrono::milliseconds> kScrubEvery{
+    {.tag = 5,
+     .scope = Setting::Scope::store,
+     .type = Setting::Type::interval,
+     .initial = std::chrono::milliseconds{},
+     .min = 1000,
+     .max = std::chrono::milliseconds(kMaxInterval).count(),
+     .flag = "--scrub-every",
+     .json_name = "scrub_every_ms",
+     .help = "A server scrubs the whole store this often; 'off' ends that",
+     .phrase = "scrub every",
+     .initial_phrase = "no scheduled scrubs"}};
+/// What a store gets when it is formatted.
+inline constexpr std::chrono::days kUsualScrubInterval{30};
+
 inline constexpr auto kSettings =
-    std::to_array<const Setting*>({&kCompress, &kMinSaving, &kCommitEvery, &kKeep});
+    std::to_array<const Setting*>({&kCompress, &kMinSaving, &kCommitEvery, &kKeep, &kScrubEvery});
 
 /// Values for some of the settings: `Settings(kMinSaving, 10).set(kKeep, {.last = 3})`.
 class Settings {

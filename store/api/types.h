@@ -110,6 +110,25 @@ inline constexpr std::array<KeepTerm, 6> kKeepTerms{{{"last", &KeepRule::last},
                                                      {"monthly", &KeepRule::monthly},
                                                      {"yearly", &KeepRule::yearly}}};
 
+/// What a volume has in common with its copies in other stores, whatever they are called.
+struct Lineage {
+  /// Zero if it is not known.
+  std::uint64_t id = 0;
+  /// The staging epoch at the latest rename, or zero.
+  Epoch renamed_in{};
+
+  bool operator==(const Lineage&) const = default;
+};
+
+/// Who gives a command, for the store's journal.
+struct Actor {
+  std::string user = "varve";
+  /// Such commands come often and unasked, as timed commits do. They displace no others.
+  bool is_routine = false;
+
+  bool operator==(const Actor&) const = default;
+};
+
 /// Something that a shard remembers about a snapshot. Thinning spares the snapshot, and the note
 /// goes when the snapshot is dropped.
 struct Note {

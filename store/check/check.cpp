@@ -72,10 +72,23 @@ Task<Result<CheckReport>> check_store(Engine& engine, CheckOptions options) {
 
   Findings findings(std::move(options), engine.budget().used_bytes(), engine.queue,
                     engine.executor.now());
-  if (!engine.replay.loss.empty()) findings.add({.what = engine.replay.loss});
-  co_await check_superblocks(engine.media, findings);
-  VARVE_CO_TRY(co_await check_index(engine, findings));
+  std::optional<ScrubProgress>& progress = engine.catalog.scrub;
+  const bool resumes = findings.is_scheduled() && progress && progress->position;
+  if (resumes) {
+    findings.resume(progress->totals);
+  } else {
+    if (findings.is_scheduled()) progress = {findings.totals_at(engine.executor.wall_time())};
+    if (!engine.replay.loss.empty()) findings.add({.what = engine.replay.loss});
+    co_await check_superblocks(engine.media, findings);
+    VARVE_CO_TRY(co_await check_index(engine, findings));
+  }
   VARVE_CO_TRY(co_await check_data(engine, findings));
+  if (findings.repairs()) {
+    engine.catalog.last_scrub = findings.totals_at(engine.executor.wall_time());
+    progress.reset();
+    engine.schedule.add_unlogged();
+    engine.wake();
+  }
   co_return findings.take();
 }
 

@@ -140,9 +140,13 @@ struct Version : DataVersion {
   Verifier::Verdict verdict;
 };
 
+bool is_buffered(const Engine& engine, const Chunk& chunk) {
+  return !engine.log.buffered(chunk).empty() || !engine.cleaned.buffered(chunk).empty();
+}
+
 Task<> examine_chunk(Engine& engine, RecordCheck& records, Version& version, bool repair) {
   const Chunk& chunk = version.extent.chunk;
-  if (!engine.log.buffered(chunk).empty() || !engine.cleaned.buffered(chunk).empty()) co_return;
+  if (is_buffered(engine, chunk)) co_return;
   records.add_live(chunk);
   Verifier::Verdict& verdict = version.verdict;
   verdict = co_await engine.verifier.examine(stored_at(chunk), repair);
@@ -159,8 +163,7 @@ Task<> examine_chunk(Engine& engine, RecordCheck& records, Version& version, boo
 /// True if `volume` can show a version of the volume `name` outside that version's own epochs: as
 /// a clone, or through an abort or a rollback that has not reached the index yet.
 bool may_borrow_from(const Catalog& catalog, const Volume* volume, const std::string& name) {
-  const auto goes_back = [](const auto& step) { return step->kind != Step::Kind::write; };
-  if (volume->name == name && std::ranges::any_of(volume->steps, goes_back)) return true;
+  if (volume->name == name && volume->has_step_back()) return true;
   while (volume->origin) {
     volume = catalog.find(volume->origin->volume);
     if (volume->name == name) return true;
@@ -244,18 +247,65 @@ Task<Result<>> check_recent(Engine& engine, Findings& findings, RecordCheck& rec
   return check_versions(engine, findings, records, std::move(versions));
 }
 
+ScrubPosition position_of(const DataVersion& version) {
+  const std::uint64_t table = version.death == kForever ? 1 : 2;
+  return {version.owner >= kFirstLayerId ? 0 : table, version.owner,
+          window_at(version.extent.range.offset)};
+}
+
+/// Keeps the catalog's record of a scheduled scrub up to date.
+class ProgressRecord {
+ public:
+  ProgressRecord(Engine& engine, const Findings& findings)
+      : engine_(engine), findings_(findings), saved_at_(engine.executor.now()) {}
+
+  /// Versions before this have been verified.
+  [[nodiscard]] ScrubPosition start() const {
+    const std::optional<ScrubProgress>& progress = engine_.catalog.scrub;
+    return findings_.is_scheduled() && progress ? progress->position.value_or(ScrubPosition{})
+                                                : ScrubPosition{};
+  }
+
+  void advance_to(const ScrubPosition& position) {
+    std::optional<ScrubProgress>& progress = engine_.catalog.scrub;
+    if (!findings_.is_scheduled() || !progress) return;
+    progress = {findings_.totals_at(progress->totals.time), position};
+    // A clean stop saves it anyway, so this only bounds what a crash makes the scrub repeat.
+    if (engine_.executor.now() < saved_at_ + CheckpointSchedule::kMaxAge) return;
+    saved_at_ = engine_.executor.now();
+    engine_.schedule.add_unlogged();
+    engine_.wake();
+  }
+
+ private:
+  Engine& engine_;
+  const Findings& findings_;
+  Instant saved_at_;
+};
+
 }  // namespace
 
 Task<Result<>> check_data(Engine& engine, Findings& findings) {
   RecordCheck records(engine, findings);
   if (!engine.takes_writes()) VARVE_CO_TRY(co_await check_recent(engine, findings, records));
+  ProgressRecord progress(engine, findings);
+  const ScrubPosition start = progress.start();
+  progress.advance_to(start);
   // The pages that the scan steps over have been reported.
   for (VersionScan scan(engine.index);;) {
     const std::optional<std::vector<DataVersion>> found = co_await scan.next();
     if (!found) break;
     std::vector<Version> versions;
-    for (const DataVersion& version : *found) versions.push_back({version});
+    for (const DataVersion& version : *found) {
+      if (position_of(version) >= start) {
+        versions.push_back({version});
+      } else if (!is_buffered(engine, version.extent.chunk)) {
+        records.add_live(version.extent.chunk);
+      }
+    }
+    const bool has_new = !versions.empty();
     VARVE_CO_TRY(co_await check_versions(engine, findings, records, std::move(versions)));
+    if (has_new) progress.advance_to(position_of(found->back()));
     co_await engine.executor.yield();
   }
   co_return co_await records.run();

@@ -160,7 +160,7 @@ class Audit {
     if (table == IndexTable::head || table == IndexTable::history) return add_versions(row);
     if (table == IndexTable::dead) marks_ -= fingerprint(row.key);
     if (table == IndexTable::zeroed && !owners_.contains(owner_in(row.key))) ++leaked_;
-    if (table == IndexTable::ledger) {
+    if (table == IndexTable::ledger && row.key != sharing_key(owner_in(row.key))) {
       ledger_ -= fingerprint(row.key, decode_tally(row.value).value_or(Tally{}));
     }
     return {};

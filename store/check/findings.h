@@ -14,6 +14,14 @@ class Findings {
       : options_(std::move(options)), total_bytes_(total_bytes), queue_(queue), began_(now) {}
 
   [[nodiscard]] bool repairs() const { return options_.repair; }
+  [[nodiscard]] bool is_scheduled() const { return options_.is_scheduled; }
+  /// Goes on from what an earlier run has counted.
+  void resume(const ScrubTotals& totals) {
+    report_ = {totals.checked_bytes, totals.damage_found, totals.damage_repaired};
+  }
+  [[nodiscard]] ScrubTotals totals_at(WallTime time) const {
+    return {time, report_.checked_bytes, report_.damage_found, report_.damage_repaired};
+  }
   /// False once further findings are only counted.
   [[nodiscard]] bool is_listing() const;
   [[nodiscard]] CheckReport take() { return std::move(report_); }

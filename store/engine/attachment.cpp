@@ -34,11 +34,15 @@ Result<View> Attachments::view(const Attachment& attachment) const {
       attachment.lease != shard.lease->id) {
     return View{&volume, shard.hce};
   }
-  // An epoch that was closed without a snapshot of its own lives on in staging.
+  // An epoch that was closed and has no snapshot of its own, or none any more, lives on in staging.
+  const auto closed = attachment.kind == Attachment::Kind::future
+                          ? shard.snapshots.find(attachment.epoch)
+                          : shard.snapshots.end();
   const bool has_own_epoch =
       attachment.kind == Attachment::Kind::snapshot ||
       (attachment.kind == Attachment::Kind::future &&
-       (attachment.epoch >= shard.staging || shard.snapshots.contains(attachment.epoch)));
+       (attachment.epoch >= shard.staging ||
+        (closed != shard.snapshots.end() && closed->second.state != Snapshot::State::released)));
   return View{&volume, has_own_epoch ? attachment.epoch : shard.staging};
 }
 

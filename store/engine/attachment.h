@@ -27,6 +27,8 @@ struct Attachment {
   /// As in ExportName.
   LeaseId lease{};
   BatchWriterId batch_writer{};
+  /// For the commands of an import.
+  Actor actor;
   /// It is the only writer of its volume; see Disk::claim_for_import().
   bool is_importer = false;
   /// What it has read then is no ground to write on, so it stays read-only.

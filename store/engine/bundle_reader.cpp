@@ -63,8 +63,7 @@ Result<std::vector<Cell>> lay_out_cells(std::span<const Range> ranges, std::uint
   return cells;
 }
 
-/// What a ChunkReader must read to fill the slots. It gives a chunk's stored bytes, verified, when
-/// told that the chunk is raw.
+/// What a ChunkReader must read to fill the slots.
 Extents fetches_for(const std::vector<Cell>& cells, Bytes buffer) {
   Extents fetches;
   for (const Cell& cell : cells) {
@@ -72,9 +71,7 @@ Extents fetches_for(const std::vector<Cell>& cells, Bytes buffer) {
       const Bytes place = cell.fetched(extent);
       Extent& fetch = fetches.emplace_back(extent);
       fetch.range = {static_cast<std::uint64_t>(place.data() - buffer.data()), place.size()};
-      if (!Cell::is_whole(extent)) continue;
-      fetch.chunk.codec = Codec::none;
-      fetch.chunk.logical_bytes = fetch.chunk.stored_bytes;
+      if (Cell::is_whole(extent)) fetch = ChunkReader::as_stored(extent.chunk, fetch.range.offset);
     }
   }
   return fetches;

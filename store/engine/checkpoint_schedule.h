@@ -27,6 +27,12 @@ class CheckpointSchedule {
   void add(const Backlog& logged);
   /// Background work has changed the index or the catalog.
   void add_unlogged() { has_unlogged_ = true; }
+  /// Such work has written these bytes. A checkpoint saves its progress, and frees what it
+  /// replaced.
+  void add_copied(std::uint64_t bytes) {
+    if ((copied_bytes_ % kLogBytes) + bytes >= kLogBytes) std::ignore = request();
+    copied_bytes_ += bytes;
+  }
   /// The cleaner has logged this many moves.
   void add_moves(std::uint64_t count) { moves_ += count; }
   void end_quiet() { quiet_since_ = executor_.now(); }
@@ -79,6 +85,7 @@ class CheckpointSchedule {
   Backlog recent_;
   Backlog frozen_;
   std::uint64_t moves_ = 0;
+  std::uint64_t copied_bytes_ = 0;
   bool has_unlogged_ = false;
   std::uint64_t begun_ = 0;
   std::uint64_t ended_ = 0;

@@ -1,6 +1,7 @@
 #include "store/engine/checkpointer.h"
 
 #include "store/api/limits.h"
+#include "store/epoch/journal.h"
 #include "store/epoch/merge.h"
 
 namespace varve {
@@ -106,6 +107,7 @@ Task<Result<>> Checkpointer::run(Phase phase, std::uint64_t incarnation, std::ui
   const std::vector<Job> jobs = freeze_layers();
   Blob catalog = encode_catalog(parts_.catalog);
   catalog_bytes = catalog.size();
+  const std::size_t journal_rows = parts_.catalog.recent_journal.size();
 
   merge_allowance_ = kZeroingAllowance + jobs.size() + (2 * entries / kWindowsPerTransaction);
   if (phase == Phase::first) merge_allowance_ = 0;
@@ -117,6 +119,9 @@ Task<Result<>> Checkpointer::run(Phase phase, std::uint64_t incarnation, std::ui
   }
   parts_.schedule.forget_frozen();
   parts_.reclaimer.drop_empty_layers();
+  VARVE_CO_TRY(co_await save_journal(parts_.catalog, parts_.index, journal_rows,
+                                     parts_.media.geometry().size_bytes,
+                                     parts_.budget().allows(Tier::background)));
 
   VARVE_CO_TRY(co_await parts_.cleaned.drain());
   for (const SegmentId id : parts_.cleaned.take_filled()) filled.push_back(id);

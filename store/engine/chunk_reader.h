@@ -28,6 +28,13 @@ class ChunkReader {
 
   explicit ChunkReader(Parts parts) : parts_(parts), fetched_(parts.executor) {}
 
+  /// The extent that makes read() give a chunk's stored bytes, verified, at `offset`.
+  [[nodiscard]] static Extent as_stored(Chunk chunk, std::uint64_t offset) {
+    chunk.codec = Codec::none;
+    chunk.logical_bytes = chunk.stored_bytes;
+    return {.range = {offset, chunk.stored_bytes}, .kind = Extent::Kind::data, .chunk = chunk};
+  }
+
   /// Fills `into`, which stands for the bytes from `offset` on, with the extents' data and with
   /// zeroes between them. Await this in the same instant in which the extents were resolved.
   Task<Result<>> read(Extents extents, std::uint64_t offset, MutableBytes into, Caching caching);

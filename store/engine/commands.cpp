@@ -1,5 +1,6 @@
 #include "store/engine/commands.h"
 
+#include "store/epoch/journal.h"
 #include "store/epoch/rules.h"
 
 namespace varve {
@@ -8,13 +9,69 @@ namespace {
 Result<Plan> vetted_plan(Engine& engine, const std::function<Result<Plan>()>& make_plan) {
   Result<Plan> plan = make_plan();
   if (!plan) return plan;
-  VARVE_TRY(check_command(engine.catalog, plan->command));
+  VARVE_TRY(check_plan(engine, *plan));
   VARVE_TRY(engine.takes_writes());
-  if (plan->displaces && !plan->force) VARVE_TRY(check_displaces_nobody(engine, plan->displaces));
   return plan;
 }
 
+/// True for a command that can discard data, or make way for that.
+bool is_destructive(const Catalog& catalog, const Command& command) {
+  using Kind = Command::Kind;
+  switch (command.kind) {
+    case Kind::resize:
+      return command.size_bytes < catalog.volumes.at(command.volume).size();
+    case Kind::set:
+      return command.import_mark == Command::ImportMark::incomplete ||
+             command.shard_settings.get(kKeep) != KeepRule{};
+    case Kind::protect:
+      return !command.flag;
+    default:
+      return command.kind == Kind::remove || command.kind == Kind::abort ||
+             command.kind == Kind::rollback || command.kind == Kind::slip ||
+             command.kind == Kind::drop || command.kind == Kind::reset ||
+             command.kind == Kind::rewind;
+  }
+}
+
+const Volume* find_copy_of(const Catalog& catalog, const SnapshotOfLineage& wanted) {
+  for (const auto& [id, volume] : catalog.volumes) {
+    if (volume.lineage.id != wanted.lineage || !volume.exists_at(wanted.epoch) ||
+        wanted.epoch < volume.lineage_since) {
+      continue;
+    }
+    const Snapshot* snapshot = volume.shard->kept(wanted.epoch);
+    if (snapshot != nullptr && snapshot->nonce == wanted.nonce) return &volume;
+  }
+  return nullptr;
+}
+
 }  // namespace
+
+Result<> check_plan(const Engine& engine, const Plan& plan) {
+  VARVE_TRY(check_command(engine.catalog, plan.command));
+  return plan.displaces && !plan.force ? check_displaces_nobody(engine, plan.displaces)
+                                       : Result<>();
+}
+
+void log_command(Engine& engine, Command command, const Actor& actor) {
+  Catalog& catalog = engine.catalog;
+  if (const Recording recording = recording_of(catalog, command); recording != Recording::none) {
+    command.actor = {actor.user.substr(0, kMaxUserBytes),
+                     actor.is_routine || recording == Recording::routine};
+    command.given_at = engine.executor.wall_time();
+    if (!command.actor.is_routine && is_destructive(catalog, command)) {
+      engine.report(Severity::info,
+                    fmt::format("{} by {}", journal_entry_for(catalog, command).command,
+                                quote(command.actor.user)));
+    }
+  }
+  engine.log.append(command);
+  apply_command(catalog, command);
+  // A command can add an entry to a table of each volume of its shard.
+  const Shard* shard = catalog.find(command.shard);
+  engine.schedule.add({.entries = shard != nullptr ? shard->volumes.size() : 1, .commands = 1});
+  if (!catalog.splitting.empty()) engine.wake();
+}
 
 Result<> check_displaces_nobody(const Engine& engine, const Attachments::Filter& filter) {
   const std::size_t clients = engine.attachments.count(filter);
@@ -36,7 +93,7 @@ Task<Failure> durable_refusal(Engine& engine, Error cause) {
   co_return failure_of(co_await durable_reply(engine, refusal));
 }
 
-Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan) {
+Task<Result<Command>> execute(Engine& engine, Actor actor, std::function<Result<Plan>()> plan) {
   Result<Plan> vetted = vetted_plan(engine, plan);
   if (vetted && !engine.admission.admits(Tier::freeing, 0)) {
     VARVE_CO_TRY(co_await engine.admission.admit(Tier::freeing, 0));
@@ -47,19 +104,14 @@ Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan
   if (vetted->displaces) {
     engine.attachments.revoke(vetted->displaces, "this export was aborted, shrunk or removed");
   }
-  engine.log.append(command);
-  apply_command(engine.catalog, command);
-  // A command can add an entry to a table of each volume of its shard.
-  const Backlog added{.entries = engine.catalog.shards.at(command.shard).volumes.size(),
-                      .commands = 1};
-  engine.schedule.add(added);
+  log_command(engine, command, actor);
   VARVE_CO_TRY(co_await engine.log.flush());
   engine.commanded.notify_all();
   co_return command;
 }
 
-Task<Result<>> carry_out(Engine& engine, std::function<Result<Plan>()> plan) {
-  VARVE_CO_TRY(co_await execute(engine, std::move(plan)));
+Task<Result<>> carry_out(Engine& engine, Actor actor, std::function<Result<Plan>()> plan) {
+  VARVE_CO_TRY(co_await execute(engine, std::move(actor), std::move(plan)));
   co_return Result<>();
 }
 
@@ -73,10 +125,28 @@ Plan plan_create(const Catalog& catalog, const CreateOptions& options) {
                   .volume_settings = options.settings.only(Setting::Scope::volume),
                   .shard_settings = options.settings.only(Setting::Scope::shard),
                   .import_mark = options.is_incomplete ? Command::ImportMark::incomplete
-                                                       : Command::ImportMark::unchanged};
+                                                       : Command::ImportMark::unchanged,
+                  .lineage = options.lineage};
+  const Volume* origin = options.origin ? find_copy_of(catalog, *options.origin) : nullptr;
+  if (options.origin && origin != nullptr && check_can_be_origin(catalog, *origin)) {
+    command.origin = origin->id;
+    command.epoch = options.origin->epoch;
+  }
   const auto shard = catalog.live_shards.find(command.shard_name);
   if (shard != catalog.live_shards.end()) command.shard = shard->second->id;
   return Plan{std::move(command)};
+}
+
+Command volume_command(Command::Kind kind, const Volume& volume) {
+  return {.kind = kind, .shard = volume.shard->id, .volume = volume.id};
+}
+
+Result<> check_can_be_origin(const Catalog& catalog, const Volume& volume) {
+  std::size_t depth = 0;
+  for (const Volume* above = &volume; above != nullptr; above = catalog.origin_of(*above)) ++depth;
+  if (depth <= kMaxCloneDepth) return {};
+  return fail(Errc::invalid, "a chain of clones may be at most {} deep; `varve split` {} first",
+              kMaxCloneDepth, quote(volume.name));
 }
 
 }  // namespace varve

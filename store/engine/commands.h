@@ -23,11 +23,19 @@ Task<Failure> durable_refusal(Engine& engine, Error cause);
 [[nodiscard]] Result<> check_displaces_nobody(const Engine& engine,
                                               const Attachments::Filter& filter);
 
+/// Fails as execute() would, except for the state of the device. Changes nothing.
+[[nodiscard]] Result<> check_plan(const Engine& engine, const Plan& plan);
+/// Appends and applies a command that has passed its check, where the log has room for it.
+void log_command(Engine& engine, Command command, const Actor& actor);
+
 /// Calls `plan` at the instant when the command is to take effect, since waiting for room in the
 /// log may change what the names stand for. Returns the command once it is durable.
-Task<Result<Command>> execute(Engine& engine, std::function<Result<Plan>()> plan);
-Task<Result<>> carry_out(Engine& engine, std::function<Result<Plan>()> plan);
+Task<Result<Command>> execute(Engine& engine, Actor actor, std::function<Result<Plan>()> plan);
+Task<Result<>> carry_out(Engine& engine, Actor actor, std::function<Result<Plan>()> plan);
 
 [[nodiscard]] Plan plan_create(const Catalog& catalog, const CreateOptions& options);
+[[nodiscard]] Command volume_command(Command::Kind kind, const Volume& volume);
+/// Fails if the volume has so many origins that it may have no clone.
+[[nodiscard]] Result<> check_can_be_origin(const Catalog& catalog, const Volume& volume);
 
 }  // namespace varve

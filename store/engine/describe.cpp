@@ -19,6 +19,7 @@ std::string name_of_origin(const Catalog& catalog, const Origin& origin) {
 
 StoreInfo describe_store(const Engine& engine) {
   const Superblock& superblock = engine.media.superblock();
+  const Catalog& catalog = engine.catalog;
   const SpaceBudget budget = engine.budget();
   const std::uint64_t used = budget.used_bytes() + engine.schedule.backlog().bytes;
   return {.id = fmt::format("{:016x}{:016x}", superblock.id[0], superblock.id[1]),
@@ -37,10 +38,15 @@ StoreInfo describe_store(const Engine& engine) {
           .failure = engine.media.failure(),
           .halves = engine.media.describe_halves(),
           .parent = superblock.parent,
-          .format = superblock.format};
+          .format = superblock.format,
+          .settings = catalog.settings,
+          .formatted = catalog.formatted,
+          .last_scrub = catalog.last_scrub,
+          .current_scrub = catalog.scrub ? std::optional(catalog.scrub->totals) : std::nullopt};
 }
 
 ShardInfo summarize_shard(const Shard& shard) {
+  const Snapshot* hce = shard.kept(shard.hce);
   ShardInfo info{.name = shard.name,
                  .hce = shard.hce,
                  .staging = shard.staging,
@@ -48,7 +54,10 @@ ShardInfo summarize_shard(const Shard& shard) {
                  .settings = shard.settings,
                  .is_leased = shard.lease.has_value(),
                  .round_epoch = shard.group.round ? shard.group.round->epoch : Epoch{},
-                 .has_batch = shard.has_batch_up_to(kForever)};
+                 .has_batch = shard.has_batch_up_to(kForever),
+                 .id = shard.id,
+                 .nonce = hce != nullptr ? hce->nonce : 0,
+                 .member_name = shard.member_name.empty() ? shard.name : shard.member_name};
   for (const Volume* volume : shard.live_volumes()) {
     // Callers address a shard by one of its volumes, so there is always one.
     if (volume->exists_at(shard.shown()) || shard.hce == Epoch{}) {
@@ -66,8 +75,8 @@ ShardInfo describe_shard(const Shard& shard) {
   info.snapshots.reserve(shard.snapshots.size());
   for (const auto& [epoch, snapshot] : shard.snapshots) {
     if (snapshot.state != Snapshot::State::kept) continue;
-    info.snapshots.push_back(
-        {epoch, snapshot.label, snapshot.time, snapshot.nonce, held.contains(epoch)});
+    info.snapshots.push_back({epoch, snapshot.label, snapshot.time, snapshot.nonce,
+                              held.contains(epoch), snapshot.is_protected});
   }
   return info;
 }
@@ -79,7 +88,20 @@ VolumeInfo describe_volume(const Engine& engine, const Volume& volume, Epoch epo
                   .settings = volume.settings,
                   .clients = engine.attachments.count(
                       [&](const Attachment& open) { return open.volume == volume.id; })};
-  if (volume.origin) info.origin = name_of_origin(engine.catalog, *volume.origin);
+  info.id = volume.id;
+  info.lineage = volume.lineage;
+  info.is_committed = volume.created <= volume.shard->hce;
+  if (const std::optional<Origin>& origin = volume.origin) {
+    const Volume& source = engine.catalog.volumes.at(origin->volume);
+    info.origin = name_of_origin(engine.catalog, *origin);
+    info.origin_shard = source.shard->name;
+    info.origin_snapshot = {source.lineage.id, origin->epoch,
+                            source.shard->snapshots.at(origin->epoch).nonce};
+  }
+  if (volume.split) {
+    info.split = {std::min(range_of(volume.split->next_window).offset, info.size_bytes),
+                  engine.splitter.obstacle_of(volume)};
+  }
   info.is_incomplete = engine.catalog.is_incomplete_at(volume, epoch);
   info.is_importing = info.is_incomplete && epoch == volume.shard->staging &&
                       engine.attachments.has_importer(volume.id);

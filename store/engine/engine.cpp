@@ -58,7 +58,8 @@ Task<> Engine::pace_maintenance() {
 }
 
 bool Engine::is_reclaiming() const {
-  return !catalog.recyclable.empty() || reclaimer.has_work() || reclaimer.waits_for_checkpoint();
+  return !catalog.recyclable.empty() || reclaimer.has_work() || reclaimer.waits_for_checkpoint() ||
+         splitter.is_shortening();
 }
 
 Task<Result<>> Engine::await_checkpoint(Instant deadline) {

@@ -10,6 +10,7 @@
 #include "store/engine/evacuator.h"
 #include "store/engine/pauses.h"
 #include "store/engine/resilver.h"
+#include "store/engine/splitter.h"
 #include "store/engine/tidier.h"
 #include "store/log/replay.h"
 
@@ -97,6 +98,7 @@ struct Engine {
        [this] { return cleaned.room_in_segment() + index.writer().room_in_segment(); }}};
   Tidier tidier{
       {executor, segments, provisioner, verifier, index, cleaner, schedule, queue, budget}};
+  Splitter splitter{{executor, catalog, index, reader, cleaned, budget, report}};
   Resilver resilver{media, segments, log, report};
   TaskGroup background{executor};
   Pauses pauses{executor};

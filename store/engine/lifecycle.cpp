@@ -5,6 +5,7 @@
 #include "store/api/limits.h"
 #include "store/api/upgrade_notice.h"
 #include "store/engine/maintenance.h"
+#include "store/epoch/journal.h"
 #include "store/epoch/recycle.h"
 #include "store/epoch/rules.h"
 
@@ -108,11 +109,20 @@ void warn_if_detached(const Engine& engine) {
                             is_dated ? fmt::format(" at {:%FT%TZ}", fmt::gmtime(since)) : ""));
 }
 
+/// For what the next checkpoint makes true.
+void remark_with_checkpoint(Engine& engine, std::string text, const Actor& actor = {}) {
+  add_to_journal(engine.catalog, {.kind = Command::Kind::remark,
+                                  .text = std::move(text),
+                                  .actor = actor,
+                                  .given_at = engine.executor.wall_time()});
+}
+
 /// Makes what recovery found the only thing that a later recovery can find.
 Task<Result<>> make_recovery_durable(Engine& engine) {
   // The first superblock that is written here upgrades a store. The checkpoint at the end
   // overwrites the other slot at each place, before one of the old format could be out of date.
   const std::uint32_t old_format = engine.media.superblock().format;
+  const std::uint64_t crashes_before = engine.media.superblock().checkpoint.crashes;
   // A stale half may have missed a growth, and it takes every write from here on.
   if (const std::shared_ptr<Device> stale = engine.media.stale_half();
       stale && engine.media.writable()) {
@@ -138,6 +148,14 @@ Task<Result<>> make_recovery_durable(Engine& engine) {
   engine.incarnation += 1 + (engine.executor.random() % std::numeric_limits<std::uint32_t>::max());
   engine.log.begin(engine.incarnation, engine.replay.end);
   engine.cleaned.begin(engine.incarnation, std::nullopt);
+  if (old_format != kFormatVersion) {
+    remark_with_checkpoint(engine, fmt::format("upgrade from format {}", old_format));
+  }
+  if (engine.crashes != crashes_before) {
+    remark_with_checkpoint(engine, engine.replay.loss.empty()
+                                       ? "recovery after a crash"
+                                       : "recovery after a crash, with --accept-log-loss");
+  }
   engine.replay = {};
   co_return co_await engine.checkpoint(Checkpointer::Phase::first);
 }
@@ -195,6 +213,10 @@ Task<Result<>> format_store(Executor& executor, Device& device, FormatOptions op
     *id = engine.segments.open(Segment::Kind::chunks).value();
   }
   engine.log.begin(0, start);
+  engine.catalog.settings.set(kScrubEvery, kUsualScrubInterval);
+  engine.catalog.formatted = executor.wall_time();
+  remark_with_checkpoint(engine, fmt::format("format --size {}", geometry->size_bytes),
+                         options.actor);
   co_return co_await engine.checkpoint(Checkpointer::Phase::last);
 }
 

@@ -34,6 +34,9 @@ Result<VolumeAt> volume_by_nonce(const Catalog& catalog, const ExportName& name)
         snapshot->second.nonce == 0) {
       continue;
     }
+    // Once it has been without a reader, it may have been pruned.
+    if (snapshot->second.state == Snapshot::State::released && snapshot->second.readers == 0)
+      continue;
     for (Volume* volume : shard.volumes) {
       if (volume->name == name.name && volume->exists_at(name.epoch)) {
         return VolumeAt{volume, name.epoch};

@@ -1,12 +1,15 @@
 #include "store/engine/maintenance.h"
 
+#include "store/engine/commands.h"
 #include "store/epoch/recycle.h"
+#include "store/epoch/rules.h"
 
 namespace varve {
 namespace {
 
 constexpr std::uint64_t kMaxMovedUnderWaiters = 256 * kMiB;
 constexpr int kReclaimsPerTurn = 64;
+constexpr int kSplitBatchesPerTurn = 16;
 
 bool needs_checkpoint(const Engine& engine) {
   return engine.schedule.is_due(engine.log.bytes_sealed()) || engine.admission.may_need_warning() ||
@@ -82,6 +85,48 @@ Task<Result<>> tidying_turn(Engine& engine) {
   co_return co_await engine.cleaned.drain();
 }
 
+/// Recovery must find all the copies before it finds the command that takes the origin away.
+Task<Result<>> finish_split(Engine& engine, VolumeId id) {
+  if (engine.schedule.has_unlogged()) VARVE_CO_TRY(co_await checkpoint_turn(engine));
+  VARVE_CO_TRY(co_await engine.log.wait_for_room());
+  Volume& volume = engine.catalog.volumes.at(id);
+  if (!volume.split || volume.split->next_window != kEndWindow ||
+      !engine.budget().allows(Tier::background)) {
+    co_return Result<>();
+  }
+  const std::optional<Origin> floor = volume.split->floor;
+  Command command = volume_command(Command::Kind::unlink, volume);
+  command.origin = floor.value_or(Origin{}).volume;
+  command.epoch = floor.value_or(Origin{}).epoch;
+  // The floor is gone if a rewind has cut the chain.
+  if (check_command(engine.catalog, command)) {
+    log_command(engine, command, Actor{});
+    engine.commanded.notify_all();
+  }
+  volume.split.reset();
+  co_return Result<>();
+}
+
+Task<Result<>> splitting_turn(Engine& engine) {
+  for (int i = 0; i < kSplitBatchesPerTurn && !engine.is_stopping; ++i) {
+    const Volume* volume = engine.splitter.next_due();
+    if (volume == nullptr) break;
+    if (volume->split.value().next_window == kEndWindow) {
+      VARVE_CO_TRY(co_await finish_split(engine, volume->id));
+      break;
+    }
+    engine.schedule.add_unlogged();
+    engine.schedule.end_quiet();
+    engine.cleaning.try_again();
+    const Result<std::uint64_t> bytes = co_await engine.splitter.advance(volume->id);
+    VARVE_CO_TRY(bytes);
+    engine.schedule.add_copied(*bytes);
+    VARVE_CO_TRY(co_await engine.index.throttle());
+  }
+  // As after tidying.
+  co_return co_await engine.cleaned.drain();
+}
+
 /// Gives each kind of work that is due one turn. False if none was.
 Task<Result<bool>> take_turns(Engine& engine) {
   co_await engine.provisioner.fill();
@@ -108,6 +153,9 @@ Task<Result<bool>> take_turns(Engine& engine) {
     co_await engine.executor.yield();
     co_await engine.pace_maintenance();
     VARVE_CO_TRY(advanced);
+  }
+  if (takes_turn(!engine.admission.has_waiters() && engine.splitter.has_work())) {
+    VARVE_CO_TRY(co_await splitting_turn(engine));
   }
   if (takes_turn(!did_any && engine.tidier.due() <= engine.executor.now())) {
     VARVE_CO_TRY(co_await tidying_turn(engine));

@@ -186,9 +186,7 @@ Task<Result<bool>> Tidier::advance() {
   const Result<bool> moved = co_await move_in_order(source, versions);
   if (!moved && moved.error().code != Errc::corrupt) co_return moved;
   VARVE_CO_TRY(co_await parts_.cleaner.finish());
-  // A checkpoint frees the old copies.
-  constexpr std::uint64_t kStep = CheckpointSchedule::kLogBytes;
-  if ((tidied_bytes_ % kStep) + bytes >= kStep) std::ignore = parts_.schedule.request();
+  parts_.schedule.add_copied(bytes);
   tidied_bytes_ += bytes;
   co_return true;
 }

@@ -1,7 +1,10 @@
 #include "store/api/limits.h"
+#include "store/epoch/journal.h"
 #include "store/epoch/lease_rules.h"
+#include "store/epoch/rewind.h"
 #include "store/epoch/round_rules.h"
 #include "store/epoch/rules.h"
+#include "store/epoch/volume_rules.h"
 
 namespace varve {
 namespace {
@@ -18,12 +21,6 @@ void add_step(Catalog& catalog, Volume& volume, Step::Kind kind, Epoch target) {
   volume.steps.push_back(std::make_shared<Step>(Step{
       .kind = kind, .epoch = volume.shard->staging, .target = target, .next_death = next(target)}));
   catalog.busy.insert(volume.id);
-}
-
-void release_before(Catalog& catalog, Shard& shard, Epoch end) {
-  for (auto it = shard.snapshots.begin(); it != shard.snapshots.end() && it->first < end; ++it) {
-    release_snapshot(catalog, shard, it->first);
-  }
 }
 
 void mark_staging(const Catalog& catalog, Volume& volume, bool is_incomplete) {
@@ -47,47 +44,13 @@ void apply_settings(const Catalog& catalog, Shard& shard, const Command& command
   }
 }
 
-void create_volume(Catalog& catalog, const Command& command) {
-  VARVE_ASSERT(!catalog.volumes.contains(command.volume));
-  Shard& shard = catalog.shards[command.shard];
-  shard.id = command.shard;
-  shard.name = command.shard_name;
-  shard.last_change = shard.staging;
-  Volume& volume = catalog.volumes[command.volume];
-  volume = {.id = command.volume,
-            .shard = &shard,
-            .name = command.name,
-            .created = shard.staging,
-            .sizes = {{shard.staging, command.size_bytes}}};
-  if (command.origin != VolumeId{}) volume.origin = Origin{command.origin, command.epoch};
-  shard.volumes.push_back(&volume);
-  catalog.live_shards[shard.name] = &shard;
-  catalog.live_volumes[volume.name] = &volume;
-  ++catalog.next_id;
-  if (command.lease != LeaseId{} && !shard.lease) apply_lease(shard, command);
-}
-
-void remove_volume(Catalog& catalog, Volume& volume) {
-  VARVE_ASSERT(volume.is_live());
-  Shard& shard = *volume.shard;
-  catalog.drop_steps(volume, next(shard.staging));
-  zero_in_staging(catalog, volume, kWholeVolume);
-  volume.removed = shard.staging;
-  catalog.live_volumes.erase(volume.name);
-  catalog.recyclable.insert(shard.id);
-  if (std::ranges::any_of(shard.volumes, &Volume::is_live)) return;
-  catalog.live_shards.erase(shard.name);
-  shard.group = {};
-  release_before(catalog, shard, kForever);
-}
-
 void resize_volume(Catalog& catalog, Volume& volume, std::uint64_t size) {
   const std::uint64_t old_size = volume.size();
   if (size == old_size) return;
   if (size < old_size) ++volume.resets;
   // What lies past the end must read as zeroes if the volume grows again. A clone's origin can
   // show through there after an abort.
-  if (size < old_size || volume.origin) {
+  if (size < old_size || volume.origin || volume.has_base) {
     zero_in_staging(catalog, volume, between(std::min(size, old_size), std::max(size, old_size)));
   }
   volume.sizes[volume.shard->staging] = size;
@@ -95,17 +58,33 @@ void resize_volume(Catalog& catalog, Volume& volume, std::uint64_t size) {
 }
 
 /// Does what the holder has left for its commit.
-void fulfil_lease(Catalog& catalog, Shard& shard, const std::string& label) {
+void fulfil_lease(Catalog& catalog, Shard& shard) {
   const EpochLease lease = std::exchange(shard.lease, {}).value();
   for (Volume* volume : shard.live_volumes()) {
     if (lease.leaving.contains(volume->id)) remove_volume(catalog, *volume);
   }
-  const auto user = shard.labels.find(label);
-  if (user != shard.labels.end()) shard.snapshots.at(user->second).label.clear();
+}
+
+/// Takes the label from whichever snapshot has it. An empty one leaves the snapshot with none.
+void give_label(Shard& shard, Epoch epoch, const std::string& label) {
+  if (const auto holder = shard.labels.extract(label)) {
+    shard.snapshots.at(holder.mapped()).label.clear();
+  }
+  shard.labels.erase(std::exchange(shard.snapshots.at(epoch).label, label));
+  if (!label.empty()) shard.labels[label] = epoch;
+}
+
+/// An abort can no longer return the volumes that were made after `old_hce` to their start.
+void follow_first_commits(Catalog& catalog, Shard& shard, Epoch old_hce) {
+  for (Volume* volume : shard.volumes) {
+    if (volume->created <= old_hce || volume->created > shard.hce) continue;
+    catalog.recycle_origin_of(*volume);
+    if (volume->has_base) catalog.add_sweep(*volume, volume->created, shard.staging);
+  }
 }
 
 void commit_epoch(Catalog& catalog, Shard& shard, const Command& command) {
-  if (command.lease != LeaseId{}) fulfil_lease(catalog, shard, command.name);
+  if (command.lease != LeaseId{}) fulfil_lease(catalog, shard);
   if (command.epoch >= shard.staging) close_through(catalog, shard, command.epoch);
   if (command.epoch > shard.hce) {
     // A snapshot's nonce never changes, and this one may yet become a group's.
@@ -116,9 +95,7 @@ void commit_epoch(Catalog& catalog, Shard& shard, const Command& command) {
     shard.hce = command.epoch;
     ++catalog.kept_snapshots;
   }
-  if (command.name.empty()) return;
-  shard.snapshots[command.epoch].label = command.name;
-  shard.labels[command.name] = command.epoch;
+  if (!command.name.empty()) give_label(shard, command.epoch, command.name);
 }
 
 /// Forgets the changes to a volume since the HCE, but not that it was made or removed.
@@ -138,6 +115,68 @@ void undo_volume(Catalog& catalog, Volume& volume) {
   if (volume.is_live()) return;
   volume.removed = shard.staging;
   zero_in_staging(catalog, volume, kWholeVolume);
+}
+
+void roll_back(Catalog& catalog, Shard& shard, Epoch target) {
+  abort_from(catalog, shard, shard.staging);
+  if (target == shard.hce) return;
+  shard.last_change = shard.staging;
+  for (Volume* volume : shard.live_volumes()) {
+    mark_staging(catalog, *volume,
+                 volume->created <= target && catalog.is_incomplete_at(*volume, target));
+    if (volume->created > target) {
+      zero_in_staging(catalog, *volume, kWholeVolume);
+    } else {
+      add_step(catalog, *volume, Step::Kind::revert, target);
+      volume->sizes[shard.staging] = volume->size_at(target);
+    }
+  }
+}
+
+}  // namespace
+
+Volume& create_volume(Catalog& catalog, const Command& command) {
+  VARVE_ASSERT(!catalog.volumes.contains(command.volume));
+  Shard& shard = catalog.shards[command.shard];
+  shard.id = command.shard;
+  shard.name = command.shard_name;
+  shard.last_change = shard.staging;
+  Volume& volume = catalog.volumes[command.volume];
+  volume = {.id = command.volume,
+            .shard = &shard,
+            .name = command.name,
+            .created = shard.staging,
+            .sizes = {{shard.staging, command.size_bytes}},
+            .lineage = command.lineage};
+  if (volume.lineage.id == 0) volume.lineage.id = lineage_of_name(volume.name);
+  if (command.origin != VolumeId{}) {
+    catalog.set_origin(volume, Origin{command.origin, command.epoch});
+    // A copy of a clone may be larger than its origin from the start.
+    const Range tail =
+        between(catalog.origin_of(volume)->size_at(command.epoch), command.size_bytes);
+    if (tail.length > 0) zero_in_staging(catalog, volume, tail);
+  }
+  shard.volumes.push_back(&volume);
+  catalog.live_shards[shard.name] = &shard;
+  catalog.live_volumes[volume.name] = &volume;
+  ++catalog.next_id;
+  if (command.lease != LeaseId{} && !shard.lease) apply_lease(shard, command);
+  return volume;
+}
+
+void remove_volume(Catalog& catalog, Volume& volume) {
+  VARVE_ASSERT(volume.is_live());
+  Shard& shard = *volume.shard;
+  catalog.drop_steps(volume, next(shard.staging));
+  zero_in_staging(catalog, volume, kWholeVolume);
+  volume.removed = shard.staging;
+  volume.split.reset();
+  catalog.live_volumes.erase(volume.name);
+  catalog.recyclable.insert(shard.id);
+  if (std::ranges::any_of(shard.volumes, &Volume::is_live)) return;
+  catalog.live_shards.erase(shard.name);
+  shard.group = {};
+  for (const auto& [epoch, snapshot] : shard.snapshots) release_snapshot(catalog, shard, epoch);
 }
 
 void abort_from(Catalog& catalog, Shard& shard, Epoch epoch) {
@@ -160,26 +199,21 @@ void abort_from(Catalog& catalog, Shard& shard, Epoch epoch) {
   shard.last_change = shard.hce;
 }
 
-void roll_back(Catalog& catalog, Shard& shard, Epoch target) {
-  abort_from(catalog, shard, shard.staging);
-  if (target == shard.hce) return;
-  shard.last_change = shard.staging;
-  for (Volume* volume : shard.live_volumes()) {
-    mark_staging(catalog, *volume,
-                 volume->created <= target && catalog.is_incomplete_at(*volume, target));
-    if (volume->created > target) {
-      zero_in_staging(catalog, *volume, kWholeVolume);
-    } else {
-      add_step(catalog, *volume, Step::Kind::revert, target);
-      volume->sizes[shard.staging] = volume->size_at(target);
-    }
+std::vector<Epoch> snapshots_covered_by(const Shard& shard, const Command& command) {
+  const bool is_slip = command.kind == Command::Kind::slip;
+  const Epoch end =
+      is_slip ? std::min(command.epoch, shard.hce) : next(std::max(command.epoch, command.through));
+  std::vector<Epoch> covered;
+  for (auto it = shard.snapshots.lower_bound(is_slip ? Epoch{} : command.epoch);
+       it != shard.snapshots.end() && it->first < end; ++it) {
+    if (it->second.state == Snapshot::State::kept) covered.push_back(it->first);
   }
+  return covered;
 }
-
-}  // namespace
 
 void release_snapshot(Catalog& catalog, Shard& shard, Epoch epoch) {
   Snapshot& snapshot = shard.snapshots.at(epoch);
+  VARVE_ASSERT(!snapshot.is_protected);
   if (snapshot.state == Snapshot::State::kept) {
     VARVE_ASSERT(catalog.kept_snapshots > 0);
     --catalog.kept_snapshots;
@@ -212,8 +246,12 @@ void discard_round(Catalog& catalog, Shard& shard) {
 }
 
 void apply_command(Catalog& catalog, const Command& command) {
+  add_to_journal(catalog, command);
+  if (command.kind == Command::Kind::configure) catalog.settings.update(command.shard_settings);
+  if (command.is_for_store()) return;
   if (command.kind == Command::Kind::create) create_volume(catalog, command);
   Shard& shard = catalog.shards.at(command.shard);
+  const Epoch old_hce = shard.hce;
   switch (command.kind) {
     case Command::Kind::create:
     case Command::Kind::set:
@@ -242,10 +280,25 @@ void apply_command(Catalog& catalog, const Command& command) {
       roll_back(catalog, shard, command.epoch);
       break;
     case Command::Kind::slip:
-      release_before(catalog, shard, std::min(command.epoch, shard.hce));
-      break;
     case Command::Kind::drop:
-      if (shard.kept(command.epoch) != nullptr) release_snapshot(catalog, shard, command.epoch);
+      for (const Epoch epoch : snapshots_covered_by(shard, command)) {
+        if (!shard.snapshots.at(epoch).is_protected) release_snapshot(catalog, shard, epoch);
+      }
+      break;
+    case Command::Kind::label:
+      give_label(shard, command.epoch, command.name);
+      break;
+    case Command::Kind::protect:
+      shard.snapshots.at(command.epoch).is_protected = command.flag;
+      break;
+    case Command::Kind::rename:
+    case Command::Kind::reset:
+    case Command::Kind::split:
+    case Command::Kind::unlink:
+      apply_volume_command(catalog, catalog.volumes.at(command.volume), command);
+      break;
+    case Command::Kind::rewind:
+      rewind_shard(catalog, shard, command.epoch);
       break;
     case Command::Kind::lease:
       apply_lease(shard, command);
@@ -259,9 +312,12 @@ void apply_command(Catalog& catalog, const Command& command) {
     case Command::Kind::settle:
       apply_round_command(catalog, shard, command);
       break;
+    case Command::Kind::configure:
+    case Command::Kind::remark:
     case Command::Kind::unsupported:
       VARVE_ASSERT(false);
   }
+  if (shard.hce > old_hce) follow_first_commits(catalog, shard, old_hce);
   VARVE_ASSERT(shard.hce < shard.staging);
   VARVE_ASSERT(shard.snapshots.empty() || shard.snapshots.rbegin()->first < shard.staging);
   VARVE_ASSERT(!shard.lease || (shard.staging == next(shard.hce) && !shard.group.round));

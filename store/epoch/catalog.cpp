@@ -57,13 +57,51 @@ std::set<Epoch> Shard::held_snapshots() const {
   return held;
 }
 
+bool Shard::is_only_for_clones(Epoch epoch) const {
+  const Snapshot& snapshot = snapshots.at(epoch);
+  if (snapshot.state != Snapshot::State::released || snapshot.readers > 0 ||
+      (group.round && group.round->epoch == epoch)) {
+    return false;
+  }
+  const auto goes_back_to_it = [epoch](const std::shared_ptr<Step>& step) {
+    return step->kind != Step::Kind::write && step->target == epoch;
+  };
+  return std::ranges::none_of(volumes, [&](const Volume* volume) {
+    return std::ranges::any_of(volume->steps, goes_back_to_it);
+  });
+}
+
 std::uint64_t Volume::size_at(Epoch epoch) const {
   VARVE_ASSERT(!sizes.empty());
   const auto later = sizes.upper_bound(epoch);
   return later == sizes.begin() ? later->second : std::prev(later)->second;
 }
 
+bool Volume::may_return_to_start() const {
+  return created > shard->hce || std::ranges::any_of(steps, [this](const auto& step) {
+           return step->kind == Step::Kind::undo && step->target < created;
+         });
+}
+
+bool Volume::has_step_back() const {
+  return std::ranges::any_of(steps,
+                             [](const auto& step) { return step->kind != Step::Kind::write; });
+}
+
+bool Volume::is_in_snapshot(Epoch first, Epoch end) const {
+  const std::optional<Round>& round = shard->group.round;
+  for (auto it = shard->snapshots.lower_bound(std::max(first, created));
+       it != shard->snapshots.end() && it->first < std::min(end, removed); ++it) {
+    // A round may yet commit a released snapshot.
+    if (it->second.state != Snapshot::State::released || (round && round->epoch == it->first)) {
+      return true;
+    }
+  }
+  return false;
+}
+
 bool Volume::is_pinned(Epoch birth, Epoch death) const {
+  if (has_base && birth == Epoch{} && may_return_to_start()) return true;
   const auto first = shard->snapshots.lower_bound(std::max(birth, created));
   return first != shard->snapshots.end() && first->first < std::min(death, removed);
 }
@@ -88,6 +126,34 @@ bool Catalog::is_incomplete_at(const Volume& volume, Epoch epoch) const {
     epoch = layer->origin->epoch;
     layer = &volumes.at(layer->origin->volume);
   }
+}
+
+void Catalog::set_origin(Volume& volume, std::optional<Origin> origin) {
+  recycle_origin_of(volume);
+  if (volume.origin) std::erase(volumes.at(volume.origin->volume).clones, &volume);
+  volume.origin = origin;
+  volume.split.reset();
+  if (origin) volumes.at(origin->volume).clones.push_back(&volume);
+  recycle_origin_of(volume);
+}
+
+void Catalog::recycle_origin_of(const Volume& volume) {
+  if (const Volume* origin = origin_of(volume)) recyclable.insert(origin->shard->id);
+}
+
+void Catalog::add_sweep(Volume& volume, Epoch first, Epoch last) {
+  std::deque<Sweep>& sweeps = volume.sweeps;
+  if (!sweeps.empty() && sweeps.back().next_death < first &&
+      next(sweeps.back().last_death) >= first) {
+    sweeps.back().last_death = std::max(sweeps.back().last_death, last);
+  } else {
+    sweeps.push_back({.next_death = first, .last_death = last});
+  }
+  busy.insert(volume.id);
+}
+
+std::uint64_t lineage_of_name(std::string_view name) {
+  return raw(checksum_of(std::as_bytes(std::span(name)))) | 1U;
 }
 
 void Catalog::record_write(Volume& volume, const Extent& extent) {

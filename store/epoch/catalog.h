@@ -20,8 +20,9 @@
 
 #include "iouring/result.h"
 #include "store/api/group.h"
-#include "store/api/settings.h"
+#include "store/api/reports.h"
 #include "store/format/geometry.h"
+#include "store/format/page.h"
 #include "store/index/extent_table.h"
 
 namespace varve {
@@ -50,7 +51,7 @@ struct Step {
   Epoch epoch{};
   Epoch target{};
   Layer layer;
-  /// How far a revert has come through the dead table.
+  /// How far a revert has come through the dead table, or an undo to a base through the head.
   Epoch next_death{};
   WindowId next_window{};
   UnknownFields unknown;
@@ -66,6 +67,18 @@ struct Sweep {
 struct Origin {
   VolumeId volume{};
   Epoch epoch{};
+
+  bool operator==(const Origin&) const = default;
+};
+
+/// A clone is copying what it inherits. See store/epoch/inheritance.h.
+struct Split {
+  /// What this more distant origin shows is not copied, and it becomes the clone's origin.
+  std::optional<Origin> floor;
+  WindowId next_window{};
+  /// Why it has stopped. This is not stored, so the next start tries again.
+  std::string failure;
+  UnknownFields unknown;
 };
 
 struct Snapshot {
@@ -81,6 +94,9 @@ struct Snapshot {
   std::uint64_t nonce = 0;
   /// As in Round.
   bool is_transient = false;
+  bool is_protected = false;
+  /// Stands for the clones that a released snapshot had when it was last swept for them.
+  std::uint64_t swept_for = 0;
   std::size_t readers = 0;
   UnknownFields unknown;
 };
@@ -114,6 +130,8 @@ struct Shard {
   std::optional<EpochLease> lease;
   std::map<std::string, Note> notes;
   GroupState group;
+  /// As in ShardInfo. Empty unless it was renamed while it was in a group.
+  std::string member_name;
   UnknownFields unknown;
 
   /// What stands for staging in the eyes of all but the holder of a lease.
@@ -124,6 +142,8 @@ struct Shard {
   [[nodiscard]] std::set<Epoch> intent_logs() const;
   /// The epochs that thinning spares, for a note, a group or an import. Some may be dropped.
   [[nodiscard]] std::set<Epoch> held_snapshots() const;
+  /// True for a released snapshot that only clones can ever read again.
+  [[nodiscard]] bool is_only_for_clones(Epoch epoch) const;
   [[nodiscard]] bool has_batch_up_to(Epoch epoch) const {
     return group.round && group.round->is_batch() && group.round->epoch <= epoch;
   }
@@ -141,7 +161,16 @@ struct Volume {
   /// So does each of these. True means incomplete: an import had begun and not finished.
   std::map<Epoch, bool> import_marks;
   Settings settings;
+  /// Change it only with Catalog::set_origin().
   std::optional<Origin> origin;
+  /// The volumes whose origin this is, removed ones too.
+  std::vector<Volume*> clones;
+  std::optional<Split> split;
+  /// A split began before its first commit. Versions born in epoch 0 are then what it started with.
+  bool has_base = false;
+  Lineage lineage;
+  /// Snapshots before this one may hold a copy of a volume of another lineage.
+  Epoch lineage_since{};
   /// Ascending by epoch. Shared with the work in progress, which an abort may overtake.
   std::deque<std::shared_ptr<Step>> steps;
   std::deque<Sweep> sweeps;
@@ -155,7 +184,13 @@ struct Volume {
   [[nodiscard]] bool exists_at(Epoch epoch) const { return created <= epoch && epoch < removed; }
   [[nodiscard]] std::uint64_t size_at(Epoch epoch) const;
   [[nodiscard]] std::uint64_t size() const { return sizes.rbegin()->second; }
-  /// True if some snapshot can read a version that is visible in the epochs [birth, death).
+  /// True while an abort would, or one that is unfinished does, return it to how it was created.
+  [[nodiscard]] bool may_return_to_start() const;
+  [[nodiscard]] bool has_step_back() const;
+  /// True if a snapshot that has not been released holds it in one of the epochs [first, end).
+  [[nodiscard]] bool is_in_snapshot(Epoch first = {}, Epoch end = kForever) const;
+  /// True if some snapshot, or an abort, can read a version that is visible in the epochs [birth,
+  /// death).
   [[nodiscard]] bool is_pinned(Epoch birth, Epoch death) const;
   [[nodiscard]] Step* write_step(Epoch epoch) const;
 };
@@ -167,6 +202,15 @@ struct Garbage {
   VolumeId volume{};
 };
 
+/// How far a scheduled scrub has come through the versions, in the order of VersionScan.
+using ScrubPosition = std::tuple<std::uint64_t, OwnerId, WindowId>;
+
+struct ScrubProgress {
+  ScrubTotals totals;
+  /// Nothing until the index has been verified.
+  std::optional<ScrubPosition> position;
+};
+
 struct Catalog {
   std::map<ShardId, Shard> shards;
   std::map<VolumeId, Volume> volumes;
@@ -174,7 +218,16 @@ struct Catalog {
   /// Volumes and shards take their ids from one count, layers from another.
   std::uint64_t next_id = 1;
   OwnerId next_layer = kFirstLayerId;
+  Settings settings;
+  WallTime formatted{};
+  std::optional<ScrubTotals> last_scrub;
+  std::optional<ScrubProgress> scrub;
+  /// How many entries the journal has ever had: other ones, and routine ones.
+  std::array<std::uint64_t, 2> journal_counts{};
   UnknownFields unknown;
+
+  /// The newest rows of the journal, until a checkpoint has put them into the index.
+  std::deque<std::pair<Key, Blob>> recent_journal;
 
   /// The rest follows from the above.
   std::map<std::string, Volume*, std::less<>> live_volumes;
@@ -184,6 +237,8 @@ struct Catalog {
   std::set<VolumeId> busy;
   /// The shards that may have released snapshots or removed volumes.
   std::set<ShardId> recyclable;
+  /// Holds every volume that has a split, and maybe some that have gone or have none any more.
+  std::set<VolumeId> splitting;
 
   [[nodiscard]] Volume* find(VolumeId id);
   [[nodiscard]] const Volume* find(VolumeId id) const;
@@ -192,11 +247,24 @@ struct Catalog {
   /// A clone is as incomplete as its origin, until it has a mark of its own.
   [[nodiscard]] bool is_incomplete_at(const Volume& volume, Epoch epoch) const;
 
+  /// Null unless the volume is a clone.
+  [[nodiscard]] const Volume* origin_of(const Volume& volume) const {
+    return volume.origin ? &volumes.at(volume.origin->volume) : nullptr;
+  }
+  void set_origin(Volume& volume, std::optional<Origin> origin);
+  /// Call when the clone may have stopped needing some of its origin.
+  void recycle_origin_of(const Volume& volume);
+  /// Queues a sweep of the versions that died in the epochs [first, last].
+  void add_sweep(Volume& volume, Epoch first, Epoch last);
+
   /// Adds the extent to the layer of the epoch that is its birth.
   void record_write(Volume& volume, const Extent& extent);
   /// Hands the rows of the steps of the epochs [first, last] to the garbage, and forgets the steps.
   void drop_steps(Volume& volume, Epoch first, Epoch last = kForever);
 };
+
+/// For a volume that was made without one. Its copies get the same.
+[[nodiscard]] std::uint64_t lineage_of_name(std::string_view name);
 
 // The catalog as one row of the index. Tables of recent writes are no part of it.
 [[nodiscard]] Blob encode_catalog(const Catalog& catalog);

@@ -18,6 +18,8 @@ void snapshot_fields(Fields& f, Epoch& epoch, Snapshot& snapshot) {
   f.time(4, snapshot.time);
   f.number(5, snapshot.nonce);
   f.number(6, snapshot.is_transient);
+  f.number(7, snapshot.is_protected);
+  f.number(8, snapshot.swept_for);
 }
 
 void lease_fields(Fields& f, EpochLease& lease) {
@@ -58,6 +60,7 @@ void shard_fields(Fields& f, ShardId& id, Shard& shard) {
   f.nested(10, shard.group.round, round_fields);
   f.records(11, shard.group.groups, group_fields);
   f.number(12, shard.group.last_batch);
+  f.text(13, shard.member_name, kMaxNameBytes);
 }
 
 void step_fields(Fields& f, std::shared_ptr<Step>& step) {
@@ -71,6 +74,31 @@ void step_fields(Fields& f, std::shared_ptr<Step>& step) {
   f.number(6, step->next_window, kEndWindow);
 }
 
+void origin_values(Fields& f, Origin& origin) {
+  f.value(origin.volume);
+  f.value(origin.epoch);
+}
+
+void split_fields(Fields& f, Split& split) {
+  f.keep_unknown(split.unknown);
+  f.nested(1, split.floor, origin_values);
+  f.number(2, split.next_window, kEndWindow);
+}
+
+void scrub_totals_fields(Fields& f, ScrubTotals& totals) {
+  f.time(1, totals.time);
+  f.number(2, totals.checked_bytes);
+  f.number(3, totals.damage_found);
+  f.number(4, totals.damage_repaired);
+}
+
+void scrub_progress_fields(Fields& f, ScrubProgress& progress) {
+  scrub_totals_fields(f, progress.totals);
+  f.nested(5, progress.position, [](Fields& row, ScrubPosition& position) {
+    std::apply([&](auto&... numbers) { (row.value(numbers), ...); }, position);
+  });
+}
+
 void volume_fields(Fields& f, Catalog& catalog, VolumeId& id, Volume& volume) {
   ShardId shard = f.is_reading() ? ShardId{} : volume.shard->id;
   Epoch removed = volume.is_live() ? Epoch{} : volume.removed;
@@ -81,10 +109,7 @@ void volume_fields(Fields& f, Catalog& catalog, VolumeId& id, Volume& volume) {
   f.number(4, volume.created);
   f.number(5, removed, kMaxEpoch);
   f.nested(6, volume.settings, settings_fields);
-  f.nested(7, volume.origin, [](Fields& row, Origin& origin) {
-    row.value(origin.volume);
-    row.value(origin.epoch);
-  });
+  f.nested(7, volume.origin, origin_values);
   f.rows(8, volume.sizes, [](Fields& row, Epoch& from, std::uint64_t& size) {
     row.value(from);
     row.value(size, kMaxVolumeBytes);
@@ -100,6 +125,10 @@ void volume_fields(Fields& f, Catalog& catalog, VolumeId& id, Volume& volume) {
     row.value(from);
     row.value(is_incomplete);
   });
+  f.nested(13, volume.split, split_fields);
+  f.number(14, volume.has_base);
+  f.nested(15, volume.lineage, lineage_values);
+  f.number(16, volume.lineage_since, kMaxEpoch);
   if (!f.is_reading()) return;
   volume.shard = catalog.find(shard);
   if (removed != Epoch{}) volume.removed = removed;
@@ -115,9 +144,15 @@ void catalog_fields(Fields& f, Catalog& catalog) {
     row.value(garbage.owner, kMaxOwnerId);
     row.value(garbage.volume, kMaxVolumeId);
   });
-  // These two change all the time. At the end they shift no other part of the row.
+  // Most of the rest changes all the time. At the end it shifts no other part of the row.
   f.number(4, catalog.next_id, (raw(kMaxVolumeId) / 2) - 1);
   f.number(5, catalog.next_layer, OwnerId{raw(kMaxOwnerId) - 1});
+  f.nested(6, catalog.settings, settings_fields);
+  f.time(7, catalog.formatted);
+  f.nested(8, catalog.last_scrub, scrub_totals_fields);
+  f.nested(9, catalog.scrub, scrub_progress_fields);
+  f.number(10, catalog.journal_counts[0], raw(kMaxEpoch));
+  f.number(11, catalog.journal_counts[1], raw(kMaxEpoch));
 }
 
 // The next three fill in what follows from the stored fields, and are false if those break an
@@ -129,6 +164,7 @@ bool link_shard(Catalog& catalog, ShardId id, Shard& shard) {
   for (const auto& [epoch, snapshot] : shard.snapshots) {
     const bool is_kept = snapshot.state == Snapshot::State::kept;
     if (epoch >= shard.staging || (is_kept && epoch > shard.hce)) return false;
+    if (snapshot.is_protected && !is_kept) return false;
     if (is_kept) ++catalog.kept_snapshots;
     if (snapshot.state == Snapshot::State::released) shard.released.insert(epoch);
     if (snapshot.label.empty()) continue;
@@ -164,12 +200,16 @@ bool link_volume(Catalog& catalog, VolumeId id, Volume& volume) {
   if (const std::optional<Origin>& origin = volume.origin) {
     // An origin comes before its clones, so there can be no cycle. Only that snapshot keeps it from
     // being recycled.
-    const Volume* source = origin->volume < id ? catalog.find(origin->volume) : nullptr;
+    Volume* source = origin->volume < id ? catalog.find(origin->volume) : nullptr;
     if (source == nullptr || !source->exists_at(origin->epoch) ||
         origin->epoch > source->shard->hce || !source->shard->snapshots.contains(origin->epoch)) {
       return false;
     }
+    source->clones.push_back(&volume);
   }
+  if (volume.split && !volume.origin) return false;
+  if (volume.split) catalog.splitting.insert(id);
+  if (volume.lineage.id == 0) volume.lineage.id = lineage_of_name(volume.name);
   const auto ends_by_staging = [&](const auto& by_epoch) {
     return by_epoch.upper_bound(shard->staging) == by_epoch.end();
   };

@@ -174,6 +174,36 @@ Task<Result<RunList>> ExtentMapper::allocation(Range range, std::size_t max_runs
   co_return runs.take();
 }
 
+Task<Result<RunList>> ExtentMapper::own_runs(Range range, std::size_t max_runs) {
+  RunCollector runs(range, max_runs);
+  for (WindowRange rest = windows_of(range); rest.first < rest.end && !runs.is_full();) {
+    Extents own;
+    WindowId reached{};
+    const std::function look = [&](Transaction& transaction, View view) {
+      Resolver resolver(transaction, catalog_);
+      const VolumeId origin = view.volume->origin.value_or(Origin{}).volume;
+      // A zeroing that has not reached the volume's rows can cover any window of the origin.
+      const bool has_steps =
+          !view.volume->steps.empty() && view.volume->steps.front()->epoch <= view.epoch;
+      own.clear();
+      reached = rest.first;
+      for (std::size_t i = 0; i < kMaxWindowsPerLook && reached < rest.end; ++i) {
+        reached = has_steps ? resolver.next_mapped(view, {reached, rest.end})
+                            : resolver.next_row(owner_of(view.volume->id), {reached, rest.end});
+        if (reached == rest.end) break;
+        std::ranges::copy(resolver.resolve_above(view, reached, origin), std::back_inserter(own));
+        reached = next(reached);
+      }
+    };
+    VARVE_CO_TRY(co_await with_view(look));
+    for (const Extent& extent : own)
+      runs.add({intersection(extent.range, range), !extent.is_data()});
+    rest.first = reached;
+    co_await executor_.yield();
+  }
+  co_return runs.take();
+}
+
 Task<Result<ChangedWindows>> ExtentMapper::find_changed(Epoch since, WindowRange windows,
                                                         std::size_t most) {
   // Layers come first: background work moves changes from them to the dead table, never back.

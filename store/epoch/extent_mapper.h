@@ -26,6 +26,8 @@ class ExtentMapper {
       : executor_(executor), catalog_(catalog), index_(index), view_(std::move(view)) {}
 
   Task<Result<RunList>> allocation(Range range, std::size_t max_runs);
+  /// The runs in which a clone does not show its origin.
+  Task<Result<RunList>> own_runs(Range range, std::size_t max_runs);
   /// The cost follows the windows that were written between the two epochs.
   Task<Result<RunList>> changes(Epoch since, Range range, std::size_t max_runs,
                                 ChangedWindows& known);

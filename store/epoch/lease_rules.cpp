@@ -12,7 +12,8 @@ bool shapes_staging(const Shard& shard, const Command& command) {
   using Kind = Command::Kind;
   if (command.kind == Kind::commit || command.kind == Kind::close) return command.epoch > shard.hce;
   return command.kind == Kind::create || command.kind == Kind::remove ||
-         command.kind == Kind::resize;
+         command.kind == Kind::resize || command.kind == Kind::rename ||
+         command.kind == Kind::reset || command.kind == Kind::split;
 }
 
 }  // namespace

@@ -1,5 +1,6 @@
 #include "store/epoch/merge.h"
 
+#include "store/epoch/inheritance.h"
 #include "store/epoch/versions.h"
 #include "store/index/overlay.h"
 
@@ -13,21 +14,23 @@ std::optional<WindowRange> whole_windows(const Extent& extent, WindowId window) 
   return WindowRange{window, end};
 }
 
-void write_window(Transaction& transaction, const Volume& volume, Epoch epoch, WindowId id,
-                  const Extents& written) {
+void write_window(Transaction& transaction, const Catalog& catalog, const Volume& volume,
+                  Epoch epoch, WindowId id, const Extents& written) {
   Window window(transaction, owner_of(volume.id), id);
   write_versions(window, volume, epoch, written);
-  window.save();
+  prune_and_save(transaction, catalog, volume, window);
 }
 
 /// Zeroes the first few of `windows` that hold anything, and returns the first one left.
-WindowId zero_windows(Transaction& transaction, Resolver& resolver, const Volume& volume,
+WindowId zero_windows(Transaction& transaction, const Catalog& catalog, const Volume& volume,
                       Epoch epoch, WindowRange windows, std::size_t& budget) {
+  Resolver resolver(transaction, catalog);
   while (budget > 0) {
     --budget;
     const WindowId id = resolver.next_mapped_beneath(volume, windows);
     if (id == windows.end) return id;
-    write_window(transaction, volume, epoch, id, {{.range = range_of(id), .birth = epoch}});
+    write_window(transaction, catalog, volume, epoch, id,
+                 {{.range = range_of(id), .birth = epoch}});
     windows.first = next(id);
   }
   return windows.first;
@@ -57,15 +60,15 @@ void add_zeroed(Transaction& transaction, Resolver& resolver, OwnerId layer, Win
 std::optional<std::uint64_t> merge_frozen(Transaction& transaction, const Catalog& catalog,
                                           const Volume& volume, const Step& step,
                                           std::uint64_t offset) {
-  Resolver resolver(transaction, catalog);
   for (std::size_t budget = kWindowsPerTransaction; budget > 0;) {
     const Extent* extent = step.layer.frozen.first_from(offset);
     if (extent == nullptr) return std::nullopt;
     WindowId id = window_at(std::max(offset, extent->range.offset));
     if (const std::optional<WindowRange> zeroed = whole_windows(*extent, id)) {
-      id = zero_windows(transaction, resolver, volume, step.epoch, *zeroed, budget);
+      id = zero_windows(transaction, catalog, volume, step.epoch, *zeroed, budget);
     } else {
-      write_window(transaction, volume, step.epoch, id, step.layer.frozen.slice(range_of(id)));
+      write_window(transaction, catalog, volume, step.epoch, id,
+                   step.layer.frozen.slice(range_of(id)));
       id = next(id);
       --budget;
     }
@@ -106,14 +109,15 @@ bool flatten_rows(Transaction& transaction, const Catalog& catalog, const Volume
   const OwnerId layer = step.layer.id;
   if (std::optional<WindowRange> zeroed = resolver.next_zeroed(layer, WindowId{})) {
     std::size_t budget = kWindowsPerTransaction;
-    zeroed->first = zero_windows(transaction, resolver, volume, step.epoch, *zeroed, budget);
+    zeroed->first = zero_windows(transaction, catalog, volume, step.epoch, *zeroed, budget);
     put_zeroed(transaction, layer, *zeroed);
     return false;
   }
   const auto keys = transaction.keys(rows_of(IndexTable::head, layer), kWindowsPerTransaction);
   for (const Key& key : keys) {
     Window source(transaction, layer, WindowId{key.major});
-    write_window(transaction, volume, step.epoch, source.id(), std::exchange(source.head(), {}));
+    write_window(transaction, catalog, volume, step.epoch, source.id(),
+                 std::exchange(source.head(), {}));
     source.save();
   }
   return keys.size() < kWindowsPerTransaction;

@@ -1,5 +1,6 @@
 #include "store/epoch/reclaimer.h"
 
+#include "store/epoch/inheritance.h"
 #include "store/epoch/merge.h"
 #include "store/epoch/versions.h"
 
@@ -27,7 +28,8 @@ std::vector<Key> dead_marks(Transaction& transaction, const Key& from, Epoch las
 
 /// Opens and saves each window that the marks name, once, and gives `change` each mark's death.
 template <typename Change>
-void change_marked(Transaction& transaction, const std::vector<Key>& marks, Change&& change) {
+void change_marked(Transaction& transaction, const Catalog& catalog, const Volume& volume,
+                   const std::vector<Key>& marks, Change&& change) {
   std::map<WindowId, Window> windows;
   for (const Key& mark : marks) {
     const WindowId id{mark.minor};
@@ -39,7 +41,7 @@ void change_marked(Transaction& transaction, const std::vector<Key>& marks, Chan
     }
     change(window, Epoch{mark.major});
   }
-  for (auto& [id, window] : windows) window.save();
+  for (auto& [id, window] : windows) prune_and_save(transaction, catalog, volume, window);
 }
 
 /// Deletes some rows of an owner. Returns true once it has none.
@@ -60,16 +62,37 @@ bool purge_rows(Transaction& transaction, OwnerId owner) {
   }
   const auto zeroed = transaction.keys(rows_of(IndexTable::zeroed, owner), kWindowsPerTransaction);
   for (const Key& key : zeroed) transaction.put(key, {});
+  if (ids.empty()) transaction.put(sharing_key(owner), {});
   return ids.empty() && zeroed.empty();
 }
 
-bool undo_rows(Transaction& transaction, const Volume& volume, Epoch target) {
+/// Undoes the windows that have no history, of a volume that returns to its base. Gives the first
+/// window that is left.
+WindowId undo_heads(Transaction& transaction, const Volume& volume, WindowId from) {
   const OwnerId owner = owner_of(volume.id);
-  if (target < volume.created) return purge_rows(transaction, owner);
+  const std::vector<Key> keys =
+      transaction.keys(rows_of(IndexTable::head, owner, raw(from)), kWindowsPerTransaction);
+  for (const Key& key : keys) {
+    Window window(transaction, owner, WindowId{key.major});
+    undo_versions(window, volume, Epoch{});
+    window.save();
+  }
+  return keys.empty() ? kEndWindow : next(WindowId{keys.back().major});
+}
+
+/// Returns true once it is done. `next_window` is the step's, and only a base needs it.
+bool undo_rows(Transaction& transaction, const Catalog& catalog, const Volume& volume, Epoch target,
+               WindowId& next_window) {
+  const OwnerId owner = owner_of(volume.id);
+  const bool is_to_start = target < volume.created;
+  if (is_to_start && !volume.has_base) return purge_rows(transaction, owner);
+  if (is_to_start) target = Epoch{};
   const auto marks = dead_marks(transaction, dead_key(owner, next(target), WindowId{}), kMaxEpoch);
-  change_marked(transaction, marks,
+  change_marked(transaction, catalog, volume, marks,
                 [&](Window& window, Epoch) { undo_versions(window, volume, target); });
-  return marks.size() < kWindowsPerTransaction;
+  if (!is_to_start) return marks.size() < kWindowsPerTransaction;
+  if (marks.empty()) next_window = undo_heads(transaction, volume, next_window);
+  return next_window == kEndWindow;
 }
 
 /// Returns the marks that it dealt with.
@@ -78,7 +101,7 @@ std::vector<Key> revert_rows(Transaction& transaction, const Catalog& catalog, c
   Resolver resolver(transaction, catalog);
   const Key from = dead_key(owner_of(volume.id), step.next_death, step.next_window);
   std::vector<Key> marks = dead_marks(transaction, from, Epoch{raw(step.epoch) - 1});
-  change_marked(transaction, marks, [&](Window& window, Epoch) {
+  change_marked(transaction, catalog, volume, marks, [&](Window& window, Epoch) {
     revert_versions(window, volume, step,
                     resolver.versions_at({&volume, step.target}, window.id()));
   });
@@ -115,13 +138,15 @@ Task<Result<>> Reclaimer::advance_step(Volume& volume) {
   const std::shared_ptr<Step> step = volume.steps.front();
   bool is_done = false;
   std::vector<Key> marks;
+  WindowId next_window{};
   const auto attempt = [&](Transaction& transaction) {
+    next_window = step->next_window;
     // An abort may have taken the step away while pages were loading.
     if (volume.steps.empty() || volume.steps.front() != step) return;
     if (step->kind == Step::Kind::write) {
       is_done = flatten_rows(transaction, catalog_, volume, *step);
     } else if (step->kind == Step::Kind::undo) {
-      is_done = undo_rows(transaction, volume, step->target);
+      is_done = undo_rows(transaction, catalog_, volume, step->target, next_window);
     } else {
       marks = revert_rows(transaction, catalog_, volume, *step);
       is_done = marks.size() < kWindowsPerTransaction;
@@ -129,13 +154,17 @@ Task<Result<>> Reclaimer::advance_step(Volume& volume) {
   };
   VARVE_CO_TRY(co_await index_.run(attempt));
   if (volume.steps.empty() || volume.steps.front() != step) co_return Result<>();
+  step->next_window = next_window;
   if (!marks.empty()) {
     step->next_death = Epoch{marks.back().major};
     step->next_window = next(WindowId{marks.back().minor});
   }
   if (is_done) step->layer.has_rows = false;
   if (is_done && step->layer.empty()) volume.steps.pop_front();
-  if (is_done && step->kind != Step::Kind::write) catalog_.recyclable.insert(volume.shard->id);
+  if (is_done && step->kind != Step::Kind::write) {
+    catalog_.recyclable.insert(volume.shard->id);
+    catalog_.recycle_origin_of(volume);
+  }
   co_return Result<>();
 }
 
@@ -145,7 +174,7 @@ Task<Result<>> Reclaimer::advance_sweep(Volume& volume) {
   const auto attempt = [&](Transaction& transaction) {
     const Key from = dead_key(owner_of(volume.id), sweep.next_death, sweep.next_window);
     marks = dead_marks(transaction, from, sweep.last_death);
-    change_marked(transaction, marks,
+    change_marked(transaction, catalog_, volume, marks,
                   [&](Window& window, Epoch death) { sweep_versions(window, volume, death); });
   };
   VARVE_CO_TRY(co_await index_.run(attempt));

@@ -8,10 +8,15 @@
 
 namespace varve {
 
-/// Queues the sweeps and the garbage that free their space. True if it let go of anything.
+/// Queues the sweeps and the garbage that free their space, and the splits that shorten a long
+/// chain of removed origins. True if it changed anything.
 bool recycle(Catalog& catalog);
 
-/// The snapshots of a shard that a clone rests on.
-[[nodiscard]] std::set<Epoch> clone_origins(const Catalog& catalog, const Shard& shard);
+/// The clones that rest on each snapshot of a shard.
+[[nodiscard]] std::map<Epoch, std::vector<const Volume*>> clones_by_origin(const Shard& shard);
+
+/// The origins of a volume, from the nearest on, that exist for nothing but that volume.
+[[nodiscard]] std::vector<const Volume*> private_origins(const Catalog& catalog,
+                                                         const Volume& volume);
 
 }  // namespace varve

@@ -22,7 +22,8 @@ struct Account {
 
 class UsageSum {
  public:
-  UsageSum(const Catalog& catalog, const Shard& shard) : held_(clone_origins(catalog, shard)) {
+  explicit UsageSum(const Shard& shard) {
+    for (const auto& [epoch, clones] : clones_by_origin(shard)) held_[epoch] = live_heirs(clones);
     for (const auto& [epoch, snapshot] : shard.snapshots) {
       snapshots_.push_back({.epoch = epoch});
       if (snapshot.state != Snapshot::State::kept) hidden_.insert(epoch);
@@ -53,7 +54,10 @@ class UsageSum {
       add_to(running, {differences_[i].logical_bytes, differences_[i].stored_bytes}, +1);
       EpochUsage snapshot = snapshots_[i];
       snapshot.usage = running;
-      if (held_.contains(snapshot.epoch)) snapshot.unique_bytes = 0;
+      if (held_.contains(snapshot.epoch)) {
+        snapshot.unique_bytes = 0;
+        snapshot.clones = held_.at(snapshot.epoch);
+      }
       if (!hidden_.contains(snapshot.epoch)) result.snapshots.push_back(snapshot);
     }
     for (const auto& [epoch, usage] : intent_logs_) result.intent_logs.push_back({epoch, usage});
@@ -66,7 +70,7 @@ class UsageSum {
         std::ranges::lower_bound(snapshots_, epoch, {}, &EpochUsage::epoch) - snapshots_.begin());
   }
 
-  std::set<Epoch> held_;
+  std::map<Epoch, std::vector<std::string>> held_;
   std::set<Epoch> hidden_;
   std::vector<EpochUsage> snapshots_;
   /// How much more each snapshot holds than the one before.
@@ -86,12 +90,21 @@ Tally tally_of_tables(const Layer& layer) {
   return tally;
 }
 
+/// What an owner's shared bytes take, given what they come to when every version counts. Those
+/// from before an upgrade are taken to have two versions each.
+std::uint64_t shared_once(const Tally& sharing, std::uint64_t all_shared_bytes) {
+  const std::uint64_t upgraded_bytes = all_shared_bytes - sharing.shared_bytes;
+  const auto estimate = static_cast<std::int64_t>(sharing.stored_bytes + (upgraded_bytes / 2));
+  return std::min(static_cast<std::uint64_t>(std::max<std::int64_t>(estimate, 0)),
+                  all_shared_bytes);
+}
+
 }  // namespace
 
-Task<Result<UsageReport>> measure_usage(const Catalog& catalog, Index& index, const Shard& shard,
+Task<Result<UsageReport>> measure_usage(Index& index, const Shard& shard,
                                         std::vector<const Volume*> volumes) {
   // The catalog may change once this suspends, so everything is taken from it first.
-  UsageSum sum(catalog, shard);
+  UsageSum sum(shard);
   std::vector<Account> accounts;
   for (const Volume* volume : volumes) {
     accounts.push_back({owner_of(volume->id), volume->created, volume->removed});
@@ -102,16 +115,71 @@ Task<Result<UsageReport>> measure_usage(const Catalog& catalog, Index& index, co
     }
   }
   for (const Account& account : accounts) {
-    const std::function add_row = [&](const Row& row) -> Result<> {
-      const std::optional<Tally> tally = decode_tally(row.value);
-      if (!tally)
-        return fail(Errc::corrupt, "the record of space usage is malformed; run `varve check`");
-      sum.add(account, Epoch{row.key.minor}, Epoch{row.key.major}, *tally);
-      return {};
+    const LedgerVisitor add = [&](Epoch birth, Epoch death, const Tally& tally) {
+      sum.add(account, birth, death, tally);
     };
-    VARVE_CO_TRY(co_await index.for_each_row(rows_of(IndexTable::ledger, account.owner), add_row));
+    VARVE_CO_TRY(co_await visit_ledger(index, account.owner, Epoch{1}, kForever, add));
   }
   co_return sum.report();
+}
+
+Task<Result<VolumeSpace>> measure_space(const Catalog& catalog, Index& index, VolumeId id) {
+  Tally used;
+  Tally pinned;
+  Tally sharing;
+  std::uint64_t all_shared_bytes = 0;
+  std::vector<OwnerId> owners{owner_of(id)};
+  if (const Volume* volume = catalog.find(id)) {
+    for (const std::shared_ptr<Step>& step : volume->steps) {
+      (volume->is_live() ? used : pinned).stored_bytes += tally_of_tables(step->layer).stored_bytes;
+      if (step->layer.has_rows) owners.push_back(step->layer.id);
+    }
+  }
+  const LedgerVisitor add = [&](Epoch birth, Epoch death, const Tally& tally) {
+    const Volume* volume = catalog.find(id);
+    if (death == Epoch{}) sharing = tally;
+    if (death == Epoch{} || volume == nullptr) return;
+    all_shared_bytes += tally.shared_bytes;
+    if (death != kForever && !volume->is_pinned(birth, death)) return;
+    const bool is_shown = death == kForever || volume->is_in_snapshot(birth, death) ||
+                          (birth == Epoch{} && volume->may_return_to_start());
+    Tally& sum = is_shown && volume->is_live() ? used : pinned;
+    sum.stored_bytes += tally.stored_bytes - tally.shared_bytes;
+    sum.shared_bytes += tally.shared_bytes;
+  };
+  for (const OwnerId owner : owners) {
+    VARVE_CO_TRY(co_await visit_ledger(index, owner, Epoch{}, kForever, add));
+  }
+  const std::uint64_t shared_bytes = shared_once(sharing, all_shared_bytes);
+  const std::uint64_t used_part = std::min(shared_bytes, used.shared_bytes);
+  co_return VolumeSpace{
+      used.stored_bytes + used_part,
+      pinned.stored_bytes + std::min(shared_bytes - used_part, pinned.shared_bytes)};
+}
+
+Task<Result<>> visit_ledger(Index& index, OwnerId owner, Epoch first, Epoch last,
+                            LedgerVisitor visit) {
+  const std::function visit_row = [&](const Row& row) -> Result<> {
+    const std::optional<Tally> tally = decode_tally(row.value);
+    if (!tally)
+      return fail(Errc::corrupt, "the record of space usage is malformed; run `varve check`");
+    visit(Epoch{row.key.minor}, Epoch{row.key.major}, *tally);
+    return {};
+  };
+  const KeyRange rows = rows_of(IndexTable::ledger, owner, raw(first), raw(last));
+  co_return co_await index.for_each_row(rows, visit_row);
+}
+
+std::vector<std::string> live_heirs(std::span<const Volume* const> clones) {
+  std::vector<std::string> names;
+  for (std::vector rest(clones.begin(), clones.end()); !rest.empty();) {
+    const Volume* clone = rest.back();
+    rest.pop_back();
+    if (clone->is_live()) names.push_back(clone->name);
+    if (!clone->is_live()) rest.insert(rest.end(), clone->clones.begin(), clone->clones.end());
+  }
+  std::ranges::sort(names);
+  return names;
 }
 
 }  // namespace varve

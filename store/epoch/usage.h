@@ -1,4 +1,4 @@
-// What staging, each snapshot and each intent log holds, from the ledger alone.
+// What volumes, snapshots and intent logs hold, from the ledger alone.
 #pragma once
 
 #include "store/api/reports.h"
@@ -9,7 +9,25 @@ namespace varve {
 
 /// Sums over some volumes of one shard. Writes that have not reached the index are left out, but
 /// for those to intent logs.
-Task<Result<UsageReport>> measure_usage(const Catalog& catalog, Index& index, const Shard& shard,
+Task<Result<UsageReport>> measure_usage(Index& index, const Shard& shard,
                                         std::vector<const Volume*> volumes);
+
+struct VolumeSpace {
+  /// What staging, the intent logs and the snapshots of a live volume hold.
+  std::uint64_t used_bytes = 0;
+  /// What only its released snapshots hold; of a removed volume, what any snapshot does.
+  std::uint64_t pinned_bytes = 0;
+};
+
+/// Writes that have not reached the index count in full. What waits to be freed does not count.
+Task<Result<VolumeSpace>> measure_space(const Catalog& catalog, Index& index, VolumeId id);
+
+using LedgerVisitor = std::function<void(Epoch birth, Epoch death, const Tally&)>;
+/// Visits the owner's rows of the ledger with a death in [first, last].
+Task<Result<>> visit_ledger(Index& index, OwnerId owner, Epoch first, Epoch last,
+                            LedgerVisitor visit);
+
+/// The live volumes that rest on these clones or, if they are live, are they. Sorted.
+[[nodiscard]] std::vector<std::string> live_heirs(std::span<const Volume* const> clones);
 
 }  // namespace varve

@@ -12,7 +12,7 @@ bool reads_as_gap(const Volume& volume, const Extent& extent) {
 /// A hole needs an extent only to tell older snapshots to look in the history.
 void drop_needless_holes(Extents& head, const Volume& volume) {
   std::erase_if(head, [&](const Extent& extent) {
-    return reads_as_gap(volume, extent) && !volume.is_pinned(volume.created, extent.birth);
+    return reads_as_gap(volume, extent) && !volume.is_pinned(Epoch{}, extent.birth);
   });
 }
 

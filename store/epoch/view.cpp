@@ -14,6 +14,7 @@ class Resolver::Gaps {
   [[nodiscard]] Range range() const { return range_; }
   [[nodiscard]] WindowId window() const { return window_at(range_.offset); }
   [[nodiscard]] bool empty() const { return gaps_.empty(); }
+  [[nodiscard]] std::size_t found_count() const { return found_.size(); }
 
   void fill(const Extent& extent) {
     auto* gap = std::ranges::upper_bound(gaps_, extent.range.offset, {}, &Range::end);
@@ -110,12 +111,18 @@ Epoch Resolver::fill_from_steps(View view, Gaps& gaps) {
 
 void Resolver::fill_from_rows(View view, Gaps& gaps) {
   const Volume& volume = *view.volume;
-  Extent never_written{
+  const Extent never_written{
       .range = gaps.range(), .birth = volume.created, .kind = Extent::Kind::inherit};
   if (view.epoch < volume.created) {
+    if (volume.has_base) fill_from_versions({&volume, Epoch{}}, never_written, gaps);
     gaps.fill(never_written);
-    return;
+  } else {
+    fill_from_versions(view, never_written, gaps);
   }
+}
+
+void Resolver::fill_from_versions(View view, Extent never_written, Gaps& gaps) {
+  const Volume& volume = *view.volume;
   const OwnerId owner = owner_of(volume.id);
   std::uint64_t position = gaps.range().offset;
   const auto fill_up_to = [&](std::uint64_t end) {
@@ -148,16 +155,30 @@ void Resolver::fill_from_rows(View view, Gaps& gaps) {
   }
 }
 
-void Resolver::resolve(View view, Range range, Extents& data) {
-  const std::size_t first = data.size();
-  Gaps gaps(range, data);
-  for (; view.volume != nullptr && !gaps.empty(); view = origin_of(*view.volume)) {
+void Resolver::fill_from_volumes(View view, VolumeId floor, Gaps& gaps) {
+  for (; view.volume != nullptr && view.volume->id != floor && !gaps.empty();
+       view = origin_of(*view.volume)) {
     view.epoch = fill_from_steps(view, gaps);
     if (gaps.empty()) break;
-    const std::size_t from_rows = data.size();
+    const std::size_t from_rows = gaps.found_count();
     fill_from_rows(view, gaps);
     if (view.volume->origin) gaps.reopen_inherited(from_rows);
   }
+}
+
+Extents Resolver::resolve_above(View view, WindowId window, VolumeId floor) {
+  Extents shown;
+  Gaps gaps(range_of(window), shown);
+  fill_from_volumes(view, floor, gaps);
+  std::erase_if(shown, [](const Extent& extent) { return extent.kind == Extent::Kind::inherit; });
+  std::ranges::sort(shown, {}, offset_of);
+  return shown;
+}
+
+void Resolver::resolve(View view, Range range, Extents& data) {
+  const std::size_t first = data.size();
+  Gaps gaps(range, data);
+  fill_from_volumes(view, VolumeId{}, gaps);
   const auto added = data.begin() + static_cast<std::ptrdiff_t>(first);
   const auto end = std::remove_if(added, data.end(), [](const Extent& e) { return !e.is_data(); });
   std::ranges::sort(added, end, {}, offset_of);

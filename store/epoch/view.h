@@ -29,8 +29,13 @@ class Resolver {
   /// Appends the data extents of `range`, which lies in one window, in order. Their births mean
   /// nothing.
   void resolve(View view, Range range, Extents& data);
+  /// The same for a whole window, with zeroes too, but leaving out what comes from `floor` and its
+  /// origins. That may be no volume.
+  [[nodiscard]] Extents resolve_above(View view, WindowId window, VolumeId floor);
   /// Tiles a window as the volume's own rows have it at the view's epoch.
   [[nodiscard]] Extents versions_at(View view, WindowId window);
+
+  [[nodiscard]] View origin_of(const Volume& volume) const;
 
   /// The first of `windows` that may hold data in the view; their end if none does.
   [[nodiscard]] WindowId next_mapped(View view, WindowRange windows);
@@ -46,9 +51,10 @@ class Resolver {
 
   void fill_from_layer(const Layer& layer, Gaps& gaps);
   void fill_from_rows(View view, Gaps& gaps);
+  void fill_from_versions(View view, Extent never_written, Gaps& gaps);
   /// Returns the epoch at which the rows beneath the steps are to be read.
   Epoch fill_from_steps(View view, Gaps& gaps);
-  [[nodiscard]] View origin_of(const Volume& volume) const;
+  void fill_from_volumes(View view, VolumeId floor, Gaps& gaps);
 
   Transaction& transaction_;
   const Catalog& catalog_;

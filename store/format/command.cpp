@@ -44,6 +44,12 @@ void command_fields(Fields& f, Command& command) {
   f.nested(14, command.volume_settings, settings_fields);
   f.nested(15, command.shard_settings, settings_fields);
   f.number(16, command.import_mark, Command::ImportMark::complete);
+  f.number(17, command.flag);
+  f.number(18, command.through, kMaxEpoch);
+  f.nested(19, command.lineage, lineage_values);
+  f.text(20, command.actor.user, kMaxUserBytes);
+  f.number(21, command.actor.is_routine);
+  f.time(22, command.given_at);
 }
 
 }  // namespace
@@ -59,6 +65,11 @@ void settings_fields(Fields& f, Settings& settings) {
     f.require(setting->check(value).has_value());
     settings.set_value(*setting, value);
   }
+}
+
+void lineage_values(Fields& f, Lineage& lineage) {
+  f.value(lineage.id);
+  f.value(lineage.renamed_in, kMaxEpoch);
 }
 
 void members_field(Fields& f, Tag tag, GroupMembers& members) {

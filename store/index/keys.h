@@ -13,6 +13,7 @@ enum class IndexTable : std::uint8_t {
   history,      ///< (volume, window, death) -> extents that a snapshot still needs.
   dead,         ///< (volume, death, window) -> a mark for each history row.
   zeroed,       ///< (layer, end window) -> first window of a long zeroing beneath the layer's rows.
+  journal,      ///< (1 if routine, count) -> an entry.
 };
 
 inline constexpr std::uint64_t kMaxField = ~std::uint64_t{0};
@@ -50,6 +51,11 @@ struct KeyRange {
 }
 
 inline constexpr Key kCatalogKey = key_in(IndexTable::catalog, OwnerId{});
+
+/// A row of the ledger with no lifetime. Its stored bytes count each of the owner's shared bytes
+/// once, and its shared bytes count them for every version. Format 1 did not keep it, so it lacks
+/// what was shared before an upgrade, and may have wrapped around.
+[[nodiscard]] constexpr Key sharing_key(OwnerId owner) { return key_in(IndexTable::ledger, owner); }
 
 /// The row that holds a window's versions with this death; the head row for kForever.
 [[nodiscard]] constexpr Key version_key(OwnerId owner, WindowId window, Epoch death) {

@@ -48,6 +48,16 @@ inline void append_joined(Extents& extents, const Extent& extent) {
   extents.push_back(extent);
 }
 
+/// The parts of `extents` that `mask` covers or, if not `inside`, does not cover.
+[[nodiscard]] inline Extents masked(const Extents& extents, const Extents& mask, bool inside) {
+  Extents result;
+  for_each_stretch(extents, mask, [&](Range range, const Extent* extent, const Extent* cover) {
+    if (extent != nullptr && (cover != nullptr) == inside)
+      append_joined(result, extent->slice(range));
+  });
+  return result;
+}
+
 /// `top`, with `bottom` showing through its gaps.
 [[nodiscard]] inline Extents overlay(const Extents& bottom, const Extents& top) {
   Extents result;

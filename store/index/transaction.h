@@ -50,6 +50,8 @@ class Transaction {
   void put(const Key& key, Blob value);
   /// Adds an extent to the ledger or, with sign -1, takes it off.
   void tally(OwnerId owner, Epoch death, const Extent& extent, std::int64_t sign);
+  /// The same for the row of sharing_key().
+  [[nodiscard]] Tally& sharing_tally(OwnerId owner) { return tallies_[sharing_key(owner)]; }
   void charge(DeviceOffset at, std::int64_t bytes) { charges_.emplace_back(at, bytes); }
 
   /// Ends the attempt with an error: a row passed its checksum, but makes no sense.

@@ -93,7 +93,10 @@ void Window::save_row(Epoch death, const Versions& versions) {
   if (versions.stored == versions.current) return;
   for_each_change(versions.stored, versions.current, [&](const Extent& extent, std::int64_t sign) {
     transaction_.tally(owner_, death, extent, sign);
-    if (extent.is_data() && !extent.shared) {
+    if (extent.shared) {
+      transaction_.sharing_tally(owner_).shared_bytes +=
+          static_cast<std::uint64_t>(sign) * extent.charge();
+    } else if (extent.is_data()) {
       transaction_.charge(extent.chunk.address, sign * extent.weight());
     }
   });
@@ -115,9 +118,11 @@ void Window::save() {
     mark_sharing();
     for (const Extent& part : shared_union(rows_, &Versions::current)) {
       transaction_.charge(part.chunk.address, part.weight());
+      transaction_.sharing_tally(owner_).stored_bytes += part.charge();
     }
     for (const Extent& part : shared_charges()) {
       transaction_.charge(part.chunk.address, -part.weight());
+      transaction_.sharing_tally(owner_).stored_bytes -= part.charge();
     }
   }
   for (const auto& [death, versions] : rows_) save_row(death, versions);

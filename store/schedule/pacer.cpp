@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "store/schedule/retention.h"
+#include "store/epoch/retention.h"
 
 namespace varve {
 
@@ -17,8 +17,11 @@ Task<> Pacer::take_turn_between_batches() {
   constexpr std::chrono::seconds kTimeout{10};
   const Instant deadline = executor_.now() + kTimeout;
   co_await take_turn();
-  while (claims_.is_claimed(shard_) && executor_.now() < deadline &&
-         store_.shard_summary(shard_).value_or(ShardInfo{}).has_batch) {
+  const auto has_batch_on_its_way = [this] {
+    const Result<ShardInfo> shard = store_.shard_summary(shard_);
+    return shard && shard->has_batch && claims_.is_claimed(shard->name);
+  };
+  while (has_batch_on_its_way() && executor_.now() < deadline) {
     end_turn();
     // A claim can end without a command.
     co_await store_.commanded().wait_until(executor_.now() + std::chrono::milliseconds(100));
@@ -31,18 +34,19 @@ void Pacer::end_turn() {
   changed_.notify_all();
 }
 
-Task<Result<>> Pacer::apply(Task<Result<>> command) {
+Task<Result<>> Pacer::apply(Task<Result<>> command, Thinning thinning) {
   co_await take_turn();
   Result<> result = co_await command;
-  if (result) co_await follow_up();
+  if (result) co_await follow_up(thinning);
   end_turn();
   co_return result;
 }
 
-Task<Result<CommitOutcome>> Pacer::commit(CommitOptions options, bool at_once) {
+Task<Result<CommitOutcome>> Pacer::commit(CommitOptions options, bool at_once, Actor actor) {
   const bool wants_snapshot = !options.flush_only;
   co_await take_turn_between_batches();
-  Result<CommitOutcome> outcome = co_await close_epoch(std::move(options), at_once);
+  const Store acting = store_.acting_for(std::move(actor));
+  Result<CommitOutcome> outcome = co_await close_epoch(std::move(options), at_once, acting);
   end_turn();
   if (!outcome || outcome->snapshot || !wants_snapshot) co_return outcome;
 
@@ -53,7 +57,7 @@ Task<Result<CommitOutcome>> Pacer::commit(CommitOptions options, bool at_once) {
   co_return outcome;
 }
 
-Task<Result<CommitOutcome>> Pacer::close_epoch(CommitOptions options, bool at_once) {
+Task<Result<CommitOutcome>> Pacer::close_epoch(CommitOptions options, bool at_once, Store store) {
   const Result<ShardInfo> shard = store_.shard_summary(shard_);
   VARVE_CO_TRY(shard);
   const bool repeated = options.epoch && *options.epoch <= shard->hce;
@@ -64,9 +68,9 @@ Task<Result<CommitOutcome>> Pacer::close_epoch(CommitOptions options, bool at_on
   const bool flush_only = options.flush_only;
   Result<Epoch> closed;
   if (flush_only || repeated) {
-    closed = co_await store_.commit(shard_, std::move(options));
+    closed = co_await store.commit(shard->name, std::move(options));
   } else {
-    closed = co_await take_snapshot(std::move(options));
+    closed = co_await take_snapshot(shard->name, std::move(options), store);
   }
   VARVE_CO_TRY(closed);
   CommitOutcome outcome{.closed = *closed};
@@ -74,12 +78,12 @@ Task<Result<CommitOutcome>> Pacer::close_epoch(CommitOptions options, bool at_on
   co_return outcome;
 }
 
-Task<Result<Epoch>> Pacer::take_snapshot(CommitOptions options) {
+Task<Result<Epoch>> Pacer::take_snapshot(std::string name, CommitOptions options, Store store) {
   const Instant began = executor_.now();
-  Result<Epoch> epoch = co_await store_.commit(shard_, std::move(options));
+  Result<Epoch> epoch = co_await store.commit(std::move(name), std::move(options));
   if (epoch) {
     next_snapshot_ = began + options_.min_snapshot_interval;
-    co_await follow_up();
+    co_await follow_up(Thinning::on);
   }
   co_return epoch;
 }
@@ -110,20 +114,20 @@ Task<> Pacer::cover_waiters() {
     co_return;
   }
   CommitOptions options{.epoch = Epoch{raw(shard->staging) - 1}};
-  const Result<Epoch> epoch = co_await take_snapshot(std::move(options));
+  const Result<Epoch> epoch = co_await take_snapshot(shard->name, std::move(options), store_);
   for (Waiter* waiter : waiters_) {
     if (!waiter->outcome) waiter->outcome = epoch;
   }
 }
 
-Task<> Pacer::follow_up() {
+Task<> Pacer::follow_up(Thinning thinning) {
   const Result<ShardInfo> shard = store_.shard_summary(shard_);
   decide_outcomes(shard);
   set_period(shard ? shard->settings.get(kCommitEvery) : Duration{});
   if (!shard) {
     next_snapshot_ = Instant::min();
-  } else if (shard->settings.get(kKeep) != KeepRule{}) {
-    const ShardInfo whole = store_.shard(shard_).value();
+  } else if (thinning == Thinning::on && shard->settings.get(kKeep) != KeepRule{}) {
+    const ShardInfo whole = store_.shard(shard->name).value();
     co_await thin(whole);
   }
 }
@@ -134,9 +138,9 @@ void Pacer::decide_outcomes(const Result<ShardInfo>& shard) {
     if (shard && waiter->epoch <= shard->hce) {
       waiter->outcome = shard->hce;
     } else if (!shard || waiter->epoch >= shard->staging) {
-      waiter->outcome = fail(Errc::not_permitted,
-                             "epoch {} of {} was {} while this commit waited for its snapshot",
-                             raw(waiter->epoch), quote(shard_), shard ? "aborted" : "removed");
+      waiter->outcome =
+          fail(Errc::not_permitted, "epoch {} was {} while this commit waited for its snapshot",
+               raw(waiter->epoch), shard ? "aborted" : "removed");
     }
   }
 }
@@ -144,10 +148,10 @@ void Pacer::decide_outcomes(const Result<ShardInfo>& shard) {
 Task<> Pacer::thin(const ShardInfo& shard) {
   for (const Epoch epoch : expired_snapshots(shard.snapshots, shard.settings.get(kKeep))) {
     if (stopping_) break;
-    ExportName snapshot{.name = shard_, .kind = ExportName::Kind::snapshot, .epoch = epoch};
+    ExportName snapshot{.name = shard.name, .kind = ExportName::Kind::snapshot, .epoch = epoch};
     const Result<> dropped = co_await store_.drop(std::move(snapshot));
     if (!dropped && dropped.error().code != Errc::not_found) {
-      warn(fmt::format("cannot drop the expired snapshots of {}: {}", quote(shard_),
+      warn(fmt::format("cannot drop the expired snapshots of {}: {}", quote(shard.name),
                        dropped.error().message));
       break;
     }
@@ -156,7 +160,8 @@ Task<> Pacer::thin(const ShardInfo& shard) {
 
 void Pacer::start_timer() {
   timed_ = true;
-  const Result<ShardInfo> shard = store_.shard(shard_);
+  const Result<ShardInfo> shard = store_.shard_summary(shard_).and_then(
+      [this](const ShardInfo& summary) { return store_.shard(summary.name); });
   if (!shard) return;
   set_period(shard->settings.get(kCommitEvery));
   if (period_ == Duration{} || shard->snapshots.empty()) return;
@@ -192,12 +197,13 @@ Task<> Pacer::tick() {
   const Result<ShardInfo> shard = store_.shard_summary(shard_);
   if (!shard || !shard->changed) co_return;
   // Snapshots of a part of an image would be useless, and thinning would keep them over good ones.
-  const std::vector<VolumeInfo> volumes = store_.volumes_at({.name = shard_}).value();
+  const std::vector<VolumeInfo> volumes = store_.volumes_at({.name = shard->name}).value();
   if (std::ranges::any_of(volumes, &VolumeInfo::is_importing)) co_return;
   CommitOptions options;
-  const Result<CommitOutcome> outcome = co_await commit(std::move(options), false);
+  const Result<CommitOutcome> outcome = co_await commit(std::move(options), false, store_.actor());
   if (!outcome) {
-    warn(fmt::format("the timed commit of {} failed: {}", quote(shard_), outcome.error().message));
+    warn(fmt::format("the timed commit of {} failed: {}", quote(shard->name),
+                     outcome.error().message));
   }
 }
 

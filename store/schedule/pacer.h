@@ -28,20 +28,23 @@ struct PacingOptions {
   EventSink report;
 };
 
+/// Whether the keep rule is applied after a command.
+enum class Thinning : std::uint8_t { on, off };
+
 class Pacer {
  public:
   /// `options` and `claims` must outlive the Pacer.
   Pacer(Executor& executor, Store& store, const PacingOptions& options, const Claims& claims,
-        std::string shard)
+        ShardId shard)
       : executor_(executor),
-        store_(store),
+        store_(store.acting_for({.is_routine = true})),
         options_(options),
         claims_(claims),
-        shard_(std::move(shard)) {}
+        shard_(shard) {}
 
   /// See Scheduler for both.
-  Task<Result<CommitOutcome>> commit(CommitOptions options, bool at_once);
-  Task<Result<>> apply(Task<Result<>> command);
+  Task<Result<CommitOutcome>> commit(CommitOptions options, bool at_once, Actor actor);
+  Task<Result<>> apply(Task<Result<>> command, Thinning thinning);
 
   /// Lets the timer run. The first tick is due one period after the newest snapshot.
   void start_timer();
@@ -62,11 +65,11 @@ class Pacer {
   Task<> take_turn_between_batches();
   void end_turn();
 
-  Task<Result<CommitOutcome>> close_epoch(CommitOptions options, bool at_once);
-  Task<Result<Epoch>> take_snapshot(CommitOptions options);
+  Task<Result<CommitOutcome>> close_epoch(CommitOptions options, bool at_once, Store store);
+  Task<Result<Epoch>> take_snapshot(std::string name, CommitOptions options, Store store);
   Task<Result<Epoch>> await_cover(Waiter& waiter);
   Task<> cover_waiters();
-  Task<> follow_up();
+  Task<> follow_up(Thinning thinning);
   void decide_outcomes(const Result<ShardInfo>& shard);
   Task<> thin(const ShardInfo& shard);
 
@@ -76,10 +79,12 @@ class Pacer {
   void warn(const std::string& line);
 
   Executor& executor_;
-  Store& store_;
+  /// Its commands are routine ones.
+  Store store_;
   const PacingOptions& options_;
   const Claims& claims_;
-  std::string shard_;
+  /// Its name stays the same during a turn.
+  ShardId shard_;
 
   bool busy_ = false;
   bool timed_ = false;

@@ -2,6 +2,7 @@
 // What decodes must survive a round trip.
 #include "store/chunk/codec.h"
 #include "store/epoch/catalog.h"
+#include "store/epoch/journal.h"
 #include "store/epoch/recycle.h"
 #include "store/epoch/rules.h"
 #include "store/index/transaction.h"
@@ -92,6 +93,7 @@ void run_input(Bytes input) {
   Segments segments(executor, {100 * kMinSegmentBytes, kMinSegmentBytes});
   std::ignore = segments.load_group(input.size() % 3, input);
   try_as_catalog(input);
+  std::ignore = decode_journal_entry(input);
   try_as_chunk(input);
 }
 

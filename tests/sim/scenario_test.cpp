@@ -38,6 +38,11 @@ TEST_P(PowerCutTest, FiveHundredCutsLoseNothingThatWasPromised) {
 
 INSTANTIATE_TEST_SUITE_P(Seeds, PowerCutTest, testing::Values(1000, 2000, 3000, 4000));
 
+TEST(SimulationTest, ClonesOutliveTheirOriginsThroughPowerCuts) {
+  run_until("clones", Tally::kPowerCuts, 300,
+            {"chains shortened", "cuts during a split", "command reset", "command rewind"});
+}
+
 TEST(SimulationTest, DeepIndexSurvivesPowerCuts) { run_until("deep", "seeds of deep", 1); }
 
 TEST(SimulationTest, MirrorCopiesAgreeAfterPowerCuts) {

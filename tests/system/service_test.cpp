@@ -99,6 +99,7 @@ TEST_F(ServiceTest, MetricsCountWhatHappenedAndPassPromtool) {
   client.write(0, compressible(kMiB, 1));
   EXPECT_NE(client.try_read(8 * kMiB, 1), 0);
   commit();
+  command("scrub");
   command("stat");
 
   const std::string page = metrics();
@@ -109,6 +110,7 @@ TEST_F(ServiceTest, MetricsCountWhatHappenedAndPassPromtool) {
            "varve_volume_logical_bytes{volume=\"disk\",shard=\"disk\"} 1048576\n",
            "varve_volume_connections{volume=\"disk\",shard=\"disk\"} 1\n",
            "varve_shard_hce{shard=\"disk\"} 1\n",
+           "varve_last_scrub_damage_found 0\n",
            "varve_copies{state=\"current\"} 1\n",
            R"(varve_shard_hce{shard="a\"b\\ {é}"} 0)",
        }) {
@@ -216,6 +218,36 @@ TEST_F(ServiceTest, TheRecipesForAMachineItsBackupAndAFullStoreWork) {
   EXPECT_EQ(shard.at("keep"), nlohmann::json({{"last", 100}, {"daily", 30}}));
   EXPECT_EQ(shard.at("snapshots").size(), 4);
   EXPECT_EQ(shard.at("snapshots").at(0).at("label"), "monday");
+}
+
+TEST_F(ServiceTest, TheRecipesForRestoringFailingOverAndMovingWork) {
+  serve(64 * kMiB, kMiB);
+  command("create", {"vm", "--size", "2M"});
+  const std::string sunday = noise(2 * kMiB, 1);
+  connect("vm").write(0, sunday);
+  follow("Incremental backup");
+  command("remove", {"vm", "--force"});
+  follow("Restoring from a replica");
+  EXPECT_TRUE(same_bytes(connect("vm").read_all(), sunday));
+
+  follow("Keeping a standby");
+  connect("vm").write(0, "stray");
+  command("commit", {"vm"});
+  const std::string standby = scratch.path("standby.varve");
+  ServerProcess other(standby, scratch.path("other"));
+  follow("Failing over");
+  NbdClient(other.uri("vm")).write(0, "taken over");
+  follow("Failing back");
+  const std::string now = "taken over" + sunday.substr(10);
+  EXPECT_TRUE(same_bytes(connect("vm").read_all(), now));
+  EXPECT_EQ(varve_json({"stat", standby, "vm"}).at("hce"),
+            varve_json({"stat", store, "vm"}).at("hce"));
+
+  connect("vm").write(0, "T");
+  follow("Moving to a smaller disk");
+  const std::string small = scratch.path("small.varve");
+  EXPECT_TRUE(same_bytes(varve_ok({"export", small, "vm", "-"}), 'T' + now.substr(1)));
+  EXPECT_TRUE(same_bytes(varve_ok({"export", small, "vm@sunday", "-"}), sunday));
 }
 
 class BackupRecipeTest : public ServiceTest {

@@ -30,7 +30,8 @@ struct CommitRequest {
   OptionalLabel label;
   bool flush_only = false;
   bool sync = false;
-  VARVE_REQUEST("commit", CommitReply, name, epoch, label, flush_only, sync)
+  bool move = false;
+  VARVE_REQUEST("commit", CommitReply, name, epoch, label, flush_only, sync, move)
 };
 
 struct FlushRequest {
@@ -59,21 +60,70 @@ struct RollbackRequest {
   VARVE_REQUEST("rollback", RollbackReply, name, to, force)
 };
 
+/// What a deletion frees, and what keeps it from freeing more. The first release does not say.
+struct Freed {
+  std::optional<std::uint64_t> freed_bytes;
+  std::optional<std::vector<Epoch>> spared;
+  std::optional<std::vector<std::string>> clones;
+  std::optional<std::uint64_t> readers;
+  VARVE_FIELDS(freed_bytes, spared, clones, readers)
+
+  [[nodiscard]] static Freed by(const Forecast& forecast) {
+    return {forecast.freed_bytes, forecast.spared, forecast.clones, forecast.readers};
+  }
+};
+
 struct DropReply {
   ShardEpochs epochs;
   std::vector<Epoch> dropped;
-  VARVE_FIELDS(epochs, dropped)
+  Freed freed;
+  VARVE_FIELDS(epochs, dropped, freed)
 };
 
 struct SlipRequest {
   Name name;
   Epoch epoch{};
-  VARVE_REQUEST("slip", DropReply, name, epoch)
+  bool dry_run = false;
+  VARVE_REQUEST("slip", DropReply, name, epoch, dry_run)
 };
 
 struct DropRequest {
   SnapshotName snapshot;
-  VARVE_REQUEST("drop", DropReply, snapshot)
+  OptionalEpochOrLabel through;
+  bool dry_run = false;
+  VARVE_REQUEST("drop", DropReply, snapshot, through, dry_run)
+};
+
+struct LabelReply {
+  std::string shard;
+  Epoch epoch{};
+  std::string label;
+  /// The snapshot that the label was taken from.
+  std::optional<Epoch> moved_from;
+  VARVE_FIELDS(shard, epoch, label, moved_from)
+};
+
+struct LabelRequest {
+  SnapshotName snapshot;
+  OptionalLabel label;
+  bool move = false;
+  VARVE_REQUEST("label", LabelReply, snapshot, label, move)
+};
+
+struct ProtectReply {
+  std::string shard;
+  Epoch epoch{};
+  bool is_protected = false;
+
+  void list_fields(JsonCodec& codec) {
+    codec.members("shard, epoch, protected", shard, epoch, is_protected);
+  }
+};
+
+struct ProtectRequest {
+  SnapshotName snapshot;
+  bool off = false;
+  VARVE_REQUEST("protect", ProtectReply, snapshot, off)
 };
 
 }  // namespace varve

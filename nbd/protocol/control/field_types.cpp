@@ -14,12 +14,10 @@ namespace {
 constexpr const char* kIsoTimeFormat = "%FT%TZ";
 
 // Each is in the order of its enumeration.
-constexpr std::array<std::string_view, 5> kCompressionNames{"auto", "none", "lz4", "lz4hc", "zstd"};
 constexpr std::array<std::string_view, 4> kHalfStateNames{"current", "syncing", "missing",
                                                           "failed"};
 constexpr std::array<std::string_view, 2> kRelationNames{"copied", "detached"};
 
-static_assert(kCompressionNames.size() == raw(Compression::zstd) + 1U);
 static_assert(kHalfStateNames.size() == raw(HalfInfo::State::failed) + 1U);
 
 /// For a value that is a string in JSON. `text` is how it reads now.
@@ -42,6 +40,21 @@ void named_field(JsonCodec& codec, std::string_view key, Enum& item,
     codec.check(
         fail(Errc::unsupported, "this release of varve does not know the {} {}", key, quote(name)));
   }
+}
+
+/// A time that is not known is empty.
+void time_field(JsonCodec& codec, std::string_view key, WallTime& time) {
+  std::string text = time == WallTime() ? "" : iso_time(time);
+  codec.field(key, text);
+  if (std::tm parts{}; ::strptime(text.c_str(), kIsoTimeFormat, &parts) != nullptr) {
+    time = WallTime(std::chrono::seconds(::timegm(&parts)));
+  }
+}
+
+template <typename T>
+void nullable_field(JsonCodec& codec, std::string_view key, std::optional<T>& item) {
+  codec.field(key, item);
+  if (!item) codec.derived(key, nullptr);
 }
 
 }  // namespace
@@ -88,11 +101,6 @@ Result<CompressionChoice> parse_compression(std::string_view word) {
                 quote(word));
   }
   return CompressionChoice{static_cast<Compression>(found - kCompressionNames.begin())};
-}
-
-std::string name_for(CompressionChoice choice) {
-  const std::string_view mode = kCompressionNames.at(raw(choice.mode));
-  return choice.level == 0 ? std::string(mode) : fmt::format("{}:{}", mode, choice.level);
 }
 
 std::string_view name_for(HalfInfo::State state) { return kHalfStateNames.at(raw(state)); }
@@ -177,13 +185,40 @@ void fields(JsonCodec& codec, HalfInfo& half) {
 }
 
 void fields(JsonCodec& codec, Parent& parent) {
-  std::string since = parent.since == WallTime() ? "" : iso_time(parent.since);
   named_field(codec, "relation", parent.relation, kRelationNames);
   codec.field("path", parent.path);
-  codec.field("since", since);
-  if (std::tm parts{}; ::strptime(since.c_str(), kIsoTimeFormat, &parts) != nullptr) {
-    parent.since = WallTime(std::chrono::seconds(::timegm(&parts)));
-  }
+  time_field(codec, "since", parent.since);
+}
+
+void fields(JsonCodec& codec, ScrubTotals& scrub) {
+  time_field(codec, "time", scrub.time);
+  codec.field("checked_bytes", scrub.checked_bytes);
+  codec.field("damage_found", scrub.damage_found);
+  codec.field("damage_repaired", scrub.damage_repaired);
+  codec.derived("damage_remaining", scrub.damage_found - scrub.damage_repaired);
+}
+
+void fields(JsonCodec& codec, SplitProgress& split) {
+  codec.field("done_bytes", split.done_bytes);
+  codec.field("obstacle", split.obstacle);
+}
+
+void fields(JsonCodec& codec, PinnedSpace& pinned) {
+  codec.field("name", pinned.name);
+  codec.field("removed", pinned.is_removed);
+  codec.field("bytes", pinned.bytes);
+  codec.field("clones", pinned.clones);
+}
+
+void fields(JsonCodec& codec, Lineage& lineage) {
+  codec.field("id", lineage.id);
+  codec.field("renamed_in", lineage.renamed_in);
+}
+
+void fields(JsonCodec& codec, SnapshotOfLineage& snapshot) {
+  codec.field("lineage", snapshot.lineage);
+  codec.field("epoch", snapshot.epoch);
+  codec.field("nonce", snapshot.nonce);
 }
 
 void fields(JsonCodec& codec, StoreInfo& store) {
@@ -202,8 +237,11 @@ void fields(JsonCodec& codec, StoreInfo& store) {
   codec.field("reclaiming", store.reclaiming);
   codec.field("failure", store.failure);
   codec.field("copies", store.halves);
-  codec.field("parent", store.parent);
-  if (!store.parent) codec.derived("parent", nullptr);
+  nullable_field(codec, "parent", store.parent);
+  if (!codec.is_reading()) store.settings = all_settings_of(Setting::Scope::store, store.settings);
+  fields(codec, store.settings);
+  nullable_field(codec, "last_scrub", store.last_scrub);
+  nullable_field(codec, "current_scrub", store.current_scrub);
   codec.derived("degraded", is_degraded(store));
 }
 
@@ -215,6 +253,8 @@ void fields(JsonCodec& codec, VolumeInfo& volume) {
   codec.field("clients", volume.clients);
   codec.field("incomplete", volume.is_incomplete);
   codec.field("importing", volume.is_importing);
+  codec.field("used_bytes", volume.used_bytes);
+  nullable_field(codec, "split", volume.split);
   volume.settings = all_settings_of(Setting::Scope::volume, volume.settings);
   fields(codec, volume.settings);
 }

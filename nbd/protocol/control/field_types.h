@@ -5,7 +5,7 @@
 #include "nbd/protocol/control/json_codec.h"
 #include "store/api/names.h"
 #include "store/api/reports.h"
-#include "store/api/settings.h"
+#include "store/api/setting_text.h"
 
 namespace varve {
 
@@ -27,8 +27,6 @@ struct SnapshotName : ExportName {};
 [[nodiscard]] Result<SnapshotName> parse_snapshot_name(std::string_view text);
 [[nodiscard]] Result<CompressionChoice> parse_compression(std::string_view word);
 
-/// With the level, if there is one: `zstd:9`.
-[[nodiscard]] std::string name_for(CompressionChoice choice);
 [[nodiscard]] std::string_view name_for(HalfInfo::State state);
 [[nodiscard]] std::string_view name_for(Parent::Relation relation);
 /// Such as `2024-05-01T12:00:00Z`.
@@ -56,6 +54,11 @@ void fields(JsonCodec& codec, KeepRule& rule);
 void fields(JsonCodec& codec, Settings& settings);
 void fields(JsonCodec& codec, HalfInfo& half);
 void fields(JsonCodec& codec, Parent& parent);
+void fields(JsonCodec& codec, ScrubTotals& scrub);
+void fields(JsonCodec& codec, SplitProgress& split);
+void fields(JsonCodec& codec, PinnedSpace& pinned);
+void fields(JsonCodec& codec, Lineage& lineage);
+void fields(JsonCodec& codec, SnapshotOfLineage& snapshot);
 void fields(JsonCodec& codec, StoreInfo& store);
 void fields(JsonCodec& codec, VolumeInfo& volume);
 void fields(JsonCodec& codec, Usage& usage);

@@ -35,7 +35,12 @@ struct ListReply {
   std::uint64_t used_bytes = 0;
   std::uint64_t free_bytes = 0;
   std::vector<ClientEntry> connections;
-  VARVE_FIELDS(volumes, size_bytes, used_bytes, free_bytes, connections)
+  /// The first release gives none of these.
+  std::optional<std::uint64_t> index_bytes;
+  std::optional<std::uint64_t> pinned_bytes;
+  std::optional<std::vector<PinnedSpace>> pinned;
+  VARVE_FIELDS(volumes, size_bytes, used_bytes, free_bytes, connections, index_bytes, pinned_bytes,
+               pinned)
 };
 
 struct ListRequest {
@@ -56,7 +61,8 @@ struct StoreStat {
   StoreInfo store;
   std::uint64_t volume_count = 0;
   std::vector<ClientEntry> connections;
-  VARVE_FIELDS(store, volume_count, connections)
+  std::optional<std::uint64_t> pinned_bytes;
+  VARVE_FIELDS(store, volume_count, connections, pinned_bytes)
 };
 
 /// What every reply about a name has.
@@ -79,7 +85,13 @@ struct EpochEntry {
   std::optional<std::string> time;
   std::optional<bool> held;
   std::optional<std::uint64_t> unique_bytes;
-  VARVE_FIELDS(epoch, usage, label, time, held, unique_bytes)
+  std::optional<bool> is_protected;
+  std::optional<std::vector<std::string>> clones;
+
+  void list_fields(JsonCodec& codec) {
+    codec.members("epoch, usage, label, time, held, unique_bytes, protected, clones", epoch, usage,
+                  label, time, held, unique_bytes, is_protected, clones);
+  }
 };
 
 struct TimelineStat {
@@ -120,6 +132,27 @@ struct TrafficReply {
 struct TrafficRequest {
   std::optional<ExportName> name;
   VARVE_REQUEST("traffic", TrafficReply, name)
+};
+
+struct JournalLine {
+  std::string time;
+  std::string user;
+  std::string command;
+  bool routine = false;
+  VARVE_FIELDS(time, user, command, routine)
+};
+
+/// For `varve history`. The command "history" is a send's.
+struct JournalRequest {
+  OptionalName name;
+  std::optional<std::uint64_t> from;
+  VARVE_REQUEST("journal", struct JournalReply, name, from)
+};
+
+struct JournalReply {
+  std::vector<JournalLine> entries;
+  std::optional<JournalRequest> next;
+  VARVE_FIELDS(entries, next)
 };
 
 struct DiffRequest {

@@ -13,7 +13,9 @@ struct HistoryReply {
   std::vector<SnapshotInfo> snapshots;
   /// Where the next page starts, if there is one.
   std::optional<Epoch> next;
-  VARVE_FIELDS(store, shard, snapshots, next)
+  /// The server knows lineages, origins and the commands that go with them.
+  bool has_lineages = false;
+  VARVE_FIELDS(store, shard, snapshots, next, has_lineages)
 };
 
 struct HistoryRequest {
@@ -37,13 +39,81 @@ struct AwaitRequest {
   VARVE_REQUEST("await", AwaitReply, name, nonce)
 };
 
+struct SurveyedShard {
+  ShardId id{};
+  std::string name;
+  /// That of the HCE, or zero.
+  std::uint64_t nonce = 0;
+  /// The shards that its clones come from.
+  std::vector<std::string> origins;
+  VARVE_FIELDS(id, name, nonce, origins)
+};
+
+struct SurveyReply {
+  std::string store;
+  /// Differs whenever anything below does.
+  std::uint64_t stamp = 0;
+  /// Differs after each rename in the store, and is zero if there has been none.
+  std::uint64_t renames = 0;
+  bool waited = false;
+  /// Empty if the stamp is the request's.
+  std::vector<SurveyedShard> shards;
+  VARVE_FIELDS(store, stamp, renames, waited, shards)
+};
+
+/// Of the shard with the id if there is one, or else with the name, or else of all. With a stamp it
+/// waits like `await`, until the reply would have another.
+struct SurveyRequest {
+  OptionalName name;
+  std::optional<ShardId> id;
+  std::optional<std::uint64_t> stamp;
+  VARVE_REQUEST("survey", SurveyReply, name, id, stamp)
+};
+
+struct NamedLineage {
+  Name name;
+  Name shard;
+  Lineage lineage;
+
+  void list_fields(JsonCodec& codec) {
+    codec.members("name, shard", name, shard);
+    codec.field("lineage", lineage);
+  }
+};
+
+struct LineagesReply {
+  std::vector<NamedLineage> volumes;
+  VARVE_FIELDS(volumes)
+};
+
+struct LineagesRequest {
+  VARVE_REQUEST("lineages", LineagesReply)
+};
+
+/// Gives a copy the names and the lineage of its original.
+struct FollowRequest {
+  Name volume;
+  NamedLineage original;
+  VARVE_REQUEST("follow", NoFields, volume, original)
+};
+
+struct RewindRequest {
+  Name name;
+  Epoch epoch{};
+  std::uint64_t nonce = 0;
+  VARVE_REQUEST("rewind", NoFields, name, epoch, nonce)
+};
+
 /// What a copy of a volume takes over, besides its data.
 struct VolumeShape {
   Name name;
   Name shard;
   std::uint64_t size_bytes = 0;
   Settings settings;
-  VARVE_FIELDS(name, shard, size_bytes, settings)
+  /// The first release neither gives nor takes these.
+  std::optional<Lineage> lineage;
+  std::optional<SnapshotOfLineage> origin;
+  VARVE_FIELDS(name, shard, size_bytes, settings, lineage, origin)
 };
 
 struct MembersReply {
@@ -73,7 +143,12 @@ struct DeltaRequest {
   Epoch base_epoch{};
   std::uint64_t base_nonce = 0;
   std::uint64_t offset = 0;
-  VARVE_REQUEST("delta", DeltaReply, name, epoch, nonce, base_epoch, base_nonce, offset)
+  /// The destination's volume is known to be a copy of this one, although it has been renamed.
+  bool same_lineage = false;
+  /// The destination's volume is a new clone of this, so the changes are those from the origin.
+  std::optional<SnapshotOfLineage> origin;
+  VARVE_REQUEST("delta", DeltaReply, name, epoch, nonce, base_epoch, base_nonce, offset,
+                same_lineage, origin)
 };
 
 struct HoldRequest {
@@ -99,10 +174,16 @@ struct LeaseTakeRequest {
   VARVE_REQUEST("lease take", LeaseTakeReply, first_volume, base, goal)
 };
 
+struct LeaseShapeReply {
+  /// The lease has made the volume as a clone of its origin.
+  bool is_new_clone = false;
+  VARVE_FIELDS(is_new_clone)
+};
+
 struct LeaseShapeRequest {
   LeaseId lease{};
   VolumeShape volume;
-  VARVE_REQUEST("lease shape", NoFields, lease, volume)
+  VARVE_REQUEST("lease shape", LeaseShapeReply, lease, volume)
 };
 
 struct LeaseRemoveRequest {

@@ -1,7 +1,7 @@
 // The commands that make, change and remove volumes.
 #pragma once
 
-#include "nbd/protocol/control/field_types.h"
+#include "nbd/protocol/control/epoch_messages.h"
 
 namespace varve {
 
@@ -21,6 +21,26 @@ struct CloneRequest {
   VARVE_REQUEST("clone", VolumeInfo, snapshot, volume, shard)
 };
 
+struct RenameRequest {
+  Name volume;
+  Name new_name;
+  VARVE_REQUEST("rename", VolumeInfo, volume, new_name)
+};
+
+struct ResetRequest {
+  Name volume;
+  SnapshotName from;
+  bool force = false;
+  VARVE_REQUEST("reset", VolumeInfo, volume, from, force)
+};
+
+/// Sends a ProgressMessage now and then.
+struct SplitRequest {
+  Name volume;
+  bool no_wait = false;
+  VARVE_REQUEST("split", VolumeInfo, volume, no_wait)
+};
+
 /// A request without a volume grows the store.
 using ResizeReply = std::variant<VolumeInfo, StoreInfo>;
 
@@ -33,29 +53,36 @@ struct ResizeRequest {
 
 struct RemoveReply {
   std::string name;
-  VARVE_FIELDS(name)
+  std::optional<std::vector<Epoch>> dropped;
+  Freed freed;
+  VARVE_FIELDS(name, dropped, freed)
 };
 
 struct RemoveRequest {
   Name volume;
   bool force = false;
-  VARVE_REQUEST("remove", RemoveReply, volume, force)
+  bool dry_run = false;
+  VARVE_REQUEST("remove", RemoveReply, volume, force, dry_run)
 };
 
 struct SetReply {
   std::string name;
   std::string shard;
-  /// All those of the shard, and those of a volume that the request has changed.
+  /// All those of the shard, and those of a volume that the request has changed. Or else all
+  /// those of the store, and then both names are empty.
   Settings settings;
   std::vector<Epoch> dropped;
-  VARVE_FIELDS(name, shard, settings, dropped)
+  Freed freed;
+  VARVE_FIELDS(name, shard, settings, dropped, freed)
 };
 
 struct SetRequest {
-  Name name;
+  /// None for the settings of the store.
+  OptionalName name;
   Settings settings;
   bool mark_complete = false;
-  VARVE_REQUEST("set", SetReply, name, settings, mark_complete)
+  bool dry_run = false;
+  VARVE_REQUEST("set", SetReply, name, settings, mark_complete, dry_run)
 };
 
 }  // namespace varve

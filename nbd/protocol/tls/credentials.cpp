@@ -3,6 +3,8 @@
 #include <gnutls/gnutls.h>
 #include <gnutls/x509.h>
 
+#include <array>
+
 #include "nbd/protocol/tls/certificates.h"
 
 namespace varve {
@@ -85,6 +87,26 @@ Result<TlsSession> TlsCredentials::new_session() const {
   gnutls_handshake_set_max_packet_length(made, kMaxHandshakeBytes);
   gnutls_handshake_set_timeout(made, 0);  // The connection has its own limit.
   return session;
+}
+
+std::string user_of_session(gnutls_session_t session) {
+  if (gnutls_auth_get_type(session) == GNUTLS_CRD_PSK) {
+    const char* user = gnutls_psk_server_get_username(session);
+    return user != nullptr ? user : "";
+  }
+  unsigned count = 0;
+  const gnutls_datum_t* chain = gnutls_certificate_get_peers(session, &count);
+  gnutls_x509_crt_t made = nullptr;
+  if (chain == nullptr || gnutls_x509_crt_init(&made) != 0) return "";
+  const GnutlsOwned<gnutls_x509_crt_int> certificate(made, gnutls_x509_crt_deinit);
+  std::array<char, 512> name{};
+  std::size_t size = name.size();
+  if (gnutls_x509_crt_import(made, chain, GNUTLS_X509_FMT_DER) != 0 ||
+      gnutls_x509_crt_get_dn_by_oid(made, GNUTLS_OID_X520_COMMON_NAME, 0, 0, name.data(), &size) !=
+          0) {
+    return "";
+  }
+  return {name.data(), size};
 }
 
 }  // namespace varve

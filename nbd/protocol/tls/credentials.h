@@ -38,4 +38,7 @@ class TlsCredentials {
   [[nodiscard]] virtual int install_in(gnutls_session_int* session) const = 0;
 };
 
+/// After the handshake: the name of the client's key, or the common name of its certificate.
+[[nodiscard]] std::string user_of_session(gnutls_session_int* session);
+
 }  // namespace varve

@@ -78,6 +78,7 @@ Task<Result<>> TlsStream::start() {
   }
   if (status != 0) co_return refusal(status);
   peer_.is_authenticated = true;
+  peer_.tls_user = user_of_session(session);
   is_wide_ = wide_tls_streams < kMaxWideTlsStreams;
   if (is_wide_) ++wide_tls_streams;
   co_return Result<>();

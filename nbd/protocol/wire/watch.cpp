@@ -1,5 +1,7 @@
 #include "nbd/protocol/wire/watch.h"
 
+#include "nbd/protocol/wire/text.h"
+
 namespace varve::wire {
 namespace {
 
@@ -7,6 +9,18 @@ constexpr std::string_view kWatchMagic = "VWA1";
 constexpr std::size_t kStoreIdBytes = 32;
 
 }  // namespace
+
+std::string with_volume_id(VolumeId volume, std::string_view name) {
+  return fmt::format("+{}/{}", raw(volume), name);
+}
+
+VolumeId take_volume_id(std::string_view& name) {
+  const std::size_t slash = name.find('/');
+  if (!name.starts_with('+') || slash == std::string_view::npos) return {};
+  const std::optional<std::uint64_t> id = whole_number<std::uint64_t>(name.substr(1, slash - 1));
+  if (id) name.remove_prefix(slash + 1);
+  return VolumeId{id.value_or(0)};
+}
 
 Message encode_export_state(const ExportState& state) {
   const auto& [store, volume, nonce, incarnation, crashes, resets] = state.continuity;

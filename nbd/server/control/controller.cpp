@@ -28,7 +28,7 @@ Answer<std::string> dispatch(Job& job, std::string_view request) {
 }  // namespace
 
 Task<std::string> Controller::execute(std::string request, Caller caller) {
-  Job job{executor_, store_, scheduler_, options_, instance_, caller};
+  Job job{executor_, store_.acting_for(caller.actor), scheduler_, options_, instance_, caller};
   Result<std::string> reply = co_await dispatch(job, request);
   co_return reply ? std::move(*reply) : encode_reply(reply.error());
 }

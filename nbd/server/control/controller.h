@@ -18,7 +18,7 @@ struct ControllerOptions {
   /// How long `stat` waits for its figures to become exact. Zero for a store that was not started.
   Duration await_idle_timeout = std::chrono::seconds(5);
   /// Makes a mirror at a path, over other contents only if forced. Left empty, that is refused.
-  std::function<Task<Result<>>(std::string path, bool force)> attach_mirror;
+  std::function<Task<Result<>>(Store& store, std::string path, bool force)> attach_mirror;
   /// Left empty by a command that has opened the store itself.
   std::function<Activity()> activity;
   /// Turns any path to a half into the one that the store knows it by.

@@ -8,7 +8,7 @@ namespace {
 Result<MemberState> member_state(const Job& job, const std::string& name) {
   const Result<ShardInfo> shard = job.store.shard_summary(name);
   VARVE_TRY(shard);
-  const std::string identity = job.store.info().id + shard->name;
+  const std::string identity = job.store.info().id + shard->member_name;
   return MemberState{.id = MemberId{raw(checksum_of(std::as_bytes(std::span(identity))))},
                      .server = job.instance,
                      .shard = shard->name,

@@ -9,7 +9,8 @@ namespace varve {
 
 struct Job {
   Executor& executor;
-  Store& store;
+  /// It acts for the caller.
+  Store store;
   Scheduler& scheduler;
   const ControllerOptions& options;
   /// Tells this opening of the store from any other, also of a copy.
@@ -51,8 +52,5 @@ struct Handler {
 [[nodiscard]] std::vector<Handler> group_handlers();
 
 [[nodiscard]] ShardEpochs epochs_of(const ShardInfo& shard);
-/// The snapshots of `before` that the shard of `name` no longer has.
-[[nodiscard]] std::vector<Epoch> dropped_since(const ShardInfo& before, const Store& store,
-                                               const std::string& name);
 
 }  // namespace varve

@@ -55,7 +55,7 @@ Answer<StoreInfo> handle_mirror_attach(Job& job, const MirrorAttachRequest& requ
                    "of them, or stop the server");
   }
   TaskGroup attaching(job.executor);
-  attaching.spawn(job.options.attach_mirror(request.path, request.force));
+  attaching.spawn(job.options.attach_mirror(job.store, request.path, request.force));
   bool given_up = false;
   while (attaching.running() > 0) {
     // Copying can take hours, and a server that is told to stop has writes to make durable.

@@ -11,6 +11,9 @@ namespace {
 // These bound the memory of one reply.
 constexpr std::size_t kSnapshotsPerPage = 2000;
 constexpr std::size_t kExtentsPerPage = 4096;
+constexpr std::size_t kJournalEntriesPerPage = 2000;
+/// Scripts and other commands call `list` often, so it waits less than `stat` for exact figures.
+constexpr Duration kLongestListWait = std::chrono::seconds(2);
 
 /// Some volumes by name, or else all of them.
 using VolumeFilter = std::optional<std::set<std::string>>;
@@ -59,8 +62,8 @@ EpochUsage usage_at(const std::vector<EpochUsage>& usages, Epoch epoch) {
 
 EpochEntry snapshot_entry(const SnapshotInfo& snapshot, const UsageReport& report) {
   const EpochUsage usage = usage_at(report.snapshots, snapshot.epoch);
-  return {snapshot.epoch,          usage.usage,      snapshot.label,
-          iso_time(snapshot.time), snapshot.is_held, usage.unique_bytes};
+  return {snapshot.epoch,   usage.usage,        snapshot.label,        iso_time(snapshot.time),
+          snapshot.is_held, usage.unique_bytes, snapshot.is_protected, usage.clones};
 }
 
 ExportStat summary_of(const Job& job, const std::string& name, const ShardInfo& shard,
@@ -127,9 +130,15 @@ Result<> pin(const Store& store, ExportName& name) {
   return {};
 }
 
+Task<> await_exact_figures(Job& job, Duration timeout) {
+  // A store that cannot become idle is one that people need to look at most of all.
+  if (timeout != Duration{} && !job.store.is_idle())
+    std::ignore = co_await job.store.await_idle(timeout);
+}
+
 Answer<ListReply> handle_list(Job& job, const ListRequest& /*request*/) {
-  const StoreInfo store = job.store.info();
-  ListReply reply{{}, store.size_bytes, store.used_bytes, store.free_bytes, clients_of(job, {})};
+  co_await await_exact_figures(job, std::min(job.options.await_idle_timeout, kLongestListWait));
+  std::vector<ListedVolume> volumes;
   std::map<std::string, ListedVolume> by_shard;
   for (const VolumeInfo& volume : job.store.volumes()) {
     if (!by_shard.contains(volume.shard)) {
@@ -137,25 +146,52 @@ Answer<ListReply> handle_list(Job& job, const ListRequest& /*request*/) {
       VARVE_CO_TRY(shard);
       by_shard[volume.shard] = {{}, shard->hce, shard->staging, shard->snapshots.size()};
     }
-    reply.volumes.emplace_back(by_shard[volume.shard]).volume = volume;
+    volumes.emplace_back(by_shard[volume.shard]).volume = volume;
   }
-  co_return reply;
+  for (ListedVolume& listed : volumes) co_await job.store.measure({&listed.volume, 1});
+  const std::vector<PinnedSpace> pinned = co_await job.store.pinned_space();
+  const StoreInfo store = job.store.info();
+  co_return ListReply{
+      std::move(volumes),  store.size_bytes,  store.used_bytes,       store.free_bytes,
+      clients_of(job, {}), store.index_bytes, total_bytes_of(pinned), pinned};
 }
 
 Answer<StatReply> handle_stat(Job& job, const StatRequest& request) {
   const std::optional<ExportName>& name = request.name;
   if (name) VARVE_CO_TRY(job.store.epoch_of(*name));
-  if (!request.from && job.options.await_idle_timeout != Duration{} && !job.store.is_idle()) {
-    // A store that cannot become idle is one that people need to look at most of all.
-    std::ignore = co_await job.store.await_idle(job.options.await_idle_timeout);
+  if (!request.from) co_await await_exact_figures(job, job.options.await_idle_timeout);
+  if (!name) {
+    const std::vector<PinnedSpace> pinned = co_await job.store.pinned_space();
+    co_return StoreStat{job.store.info(), job.store.volumes().size(), clients_of(job, {}),
+                        total_bytes_of(pinned)};
   }
-  if (!name) co_return StoreStat{job.store.info(), job.store.volumes().size(), clients_of(job, {})};
   const Result<UsageReport> report = co_await job.store.usage(name->name);
   VARVE_CO_TRY(report);
   const Result<ShardInfo> shard = job.store.shard(name->name);
   VARVE_CO_TRY(shard);
-  if (name->kind != ExportName::Kind::staging) co_return epoch_stat_of(job, *name, *shard, *report);
-  co_return timeline_of(job, *name, *shard, *report, request.from.value_or(Epoch{}));
+  if (name->kind != ExportName::Kind::staging) {
+    Result<EpochStat> one = epoch_stat_of(job, *name, *shard, *report);
+    if (one) co_await job.store.measure(one->summary.volumes);
+    co_return one;
+  }
+  TimelineStat timeline = timeline_of(job, *name, *shard, *report, request.from.value_or(Epoch{}));
+  co_await job.store.measure(timeline.summary.volumes);
+  co_return timeline;
+}
+
+Answer<JournalReply> handle_journal(Job& job, const JournalRequest& request) {
+  const Result<std::vector<JournalEntry>> entries =
+      co_await job.store.journal(request.name, request.from.value_or(0), kJournalEntriesPerPage);
+  VARVE_CO_TRY(entries);
+  JournalReply reply;
+  for (const JournalEntry& entry : *entries) {
+    reply.entries.push_back(
+        {iso_time(entry.time), entry.actor.user, entry.command, entry.actor.is_routine});
+  }
+  if (entries->size() == kJournalEntriesPerPage) {
+    reply.next = JournalRequest{request.name, entries->back().number + 1};
+  }
+  co_return reply;
 }
 
 Answer<TrafficReply> handle_traffic(Job& job, const TrafficRequest& request) {
@@ -172,7 +208,8 @@ Answer<TrafficReply> handle_traffic(Job& job, const TrafficRequest& request) {
     volumes = volumes_named(job.store, request.name->name);
     totals = {};
     for (const std::string& volume : *volumes) {
-      const ByOperation<RequestTotals> more = activity.traffic->totals_of(volume);
+      const ByOperation<RequestTotals> more =
+          activity.traffic->totals_of(job.store.volume(volume).value_or(VolumeInfo{}).id);
       for (std::size_t i = 0; i < totals.size(); ++i) totals[i] += more[i];
     }
   }
@@ -213,7 +250,7 @@ Answer<DiffReply> handle_diff(Job& job, const DiffRequest& request) {
 }  // namespace
 
 std::vector<Handler> query_handlers() {
-  return {handle_list, handle_stat, handle_traffic, handle_diff};
+  return {handle_list, handle_stat, handle_journal, handle_traffic, handle_diff};
 }
 
 }  // namespace varve

@@ -1,5 +1,6 @@
 #include "nbd/protocol/control/send_messages.h"
 #include "nbd/server/control/handlers.h"
+#include "store/format/checksum.h"
 
 namespace varve {
 namespace {
@@ -18,7 +19,38 @@ Settings copied_settings(const Settings& settings) {
 }
 
 CreateOptions options_for(const VolumeShape& volume) {
-  return {volume.name, volume.size_bytes, volume.shard, copied_settings(volume.settings)};
+  return {volume.name,  volume.size_bytes,
+          volume.shard, copied_settings(volume.settings),
+          false,        volume.lineage.value_or(Lineage{}),
+          volume.origin};
+}
+
+std::uint64_t stamp_of(const std::string& text) {
+  return raw(checksum_of(std::as_bytes(std::span(text))));
+}
+
+Result<SurveyReply> survey(const Store& store, const SurveyRequest& request) {
+  Result<ShardInfo> only = store.shard_summary(request.id.value_or(ShardId{}));
+  if (!only && !request.name.empty()) only = store.shard_summary(request.name);
+  if (!request.name.empty()) VARVE_TRY(only);
+  SurveyReply reply{.store = store.info().id};
+  std::map<std::string, SurveyedShard> shards;
+  for (const VolumeInfo& volume : store.volumes()) {
+    if (volume.lineage.renamed_in != Epoch{}) {
+      reply.renames += stamp_of(fmt::format("{} {}", volume.lineage.id, volume.name));
+    }
+    if (only && volume.shard != only->name) continue;
+    const auto [entry, is_new] = shards.try_emplace(volume.shard);
+    if (is_new) {
+      const ShardInfo shard = store.shard_summary(volume.name).value_or(ShardInfo{});
+      entry->second = {shard.id, shard.name, shard.nonce};
+    }
+    if (!volume.origin.empty()) entry->second.origins.push_back(volume.origin_shard);
+  }
+  if (only && shards.empty()) shards[only->name] = {only->id, only->name, only->nonce};
+  for (auto& [name, shard] : shards) reply.shards.push_back(std::move(shard));
+  reply.stamp = stamp_of(encode_reply(reply));
+  return reply;
 }
 
 Answer<> without_fields(Task<Result<>> command) {
@@ -30,11 +62,12 @@ Answer<HistoryReply> handle_history(Job& job, const HistoryRequest& request) {
   const std::string& name = request.name;
   if (request.destination) VARVE_CO_TRY(co_await job.store.leases().check_unchanged(name));
   const Result<ShardInfo> shard = job.store.shard(name);
-  if (!shard && request.destination) co_return HistoryReply{job.store.info().id, name};
+  if (!shard && request.destination)
+    co_return HistoryReply{.store = job.store.info().id, .shard = name, .has_lineages = true};
   VARVE_CO_TRY(shard);
   // A commit shows before it is durable, and a crash must not take back what a send builds on.
   std::ignore = co_await job.store.flush(name, std::nullopt);
-  HistoryReply reply{job.store.info().id, shard->name};
+  HistoryReply reply{.store = job.store.info().id, .shard = shard->name, .has_lineages = true};
   for (const SnapshotInfo& snapshot : shard->snapshots) {
     if (snapshot.epoch < std::min(request.from, shard->hce)) continue;
     if (reply.snapshots.size() == kHistoryPageSnapshots) {
@@ -51,14 +84,49 @@ Answer<AwaitReply> handle_await(Job& job, const AwaitRequest& request) {
   const bool may_wait = job.options.await_idle_timeout != Duration{};
   const Instant deadline = job.executor.now() + (may_wait ? kLongestAwait : Duration{});
   while (true) {
-    const Result<ShardInfo> shard = job.store.shard(request.name);
+    const Result<ShardInfo> shard = job.store.shard_summary(request.name);
     VARVE_CO_TRY(shard);
-    const std::uint64_t nonce = shard->snapshots.empty() ? 0 : shard->snapshots.back().nonce;
+    const std::uint64_t nonce = shard->nonce;
     if (nonce != request.nonce || job.executor.now() >= deadline || job.caller.is_gone()) {
       co_return AwaitReply{shard->name, nonce, may_wait};
     }
     co_await job.store.commanded().wait_until(deadline);
   }
+}
+
+Answer<SurveyReply> handle_survey(Job& job, const SurveyRequest& request) {
+  const bool may_wait = job.options.await_idle_timeout != Duration{};
+  const Instant deadline = job.executor.now() + (may_wait ? kLongestAwait : Duration{});
+  while (true) {
+    Result<SurveyReply> reply = survey(job.store, request);
+    VARVE_CO_TRY(reply);
+    reply->waited = may_wait;
+    if (reply->stamp != request.stamp) co_return reply;
+    reply->shards.clear();
+    if (job.executor.now() >= deadline || job.caller.is_gone()) co_return reply;
+    co_await job.store.commanded().wait_until(deadline);
+  }
+}
+
+Answer<LineagesReply> handle_lineages(Job& job, const LineagesRequest& /*request*/) {
+  LineagesReply reply;
+  for (const VolumeInfo& volume : job.store.volumes()) {
+    reply.volumes.push_back({volume.name, volume.shard, volume.lineage});
+  }
+  co_return reply;
+}
+
+Answer<> handle_follow(Job& job, const FollowRequest& request) {
+  const auto& [name, shard, lineage] = request.original;
+  Task<Result<>> command =
+      job.store.follow(request.volume, {.name = name, .shard = shard, .lineage = lineage});
+  return without_fields(job.scheduler.apply(request.volume, std::move(command), Thinning::off));
+}
+
+Answer<> handle_rewind(Job& job, const RewindRequest& request) {
+  Task<Result<>> command =
+      job.store.rewind(exact_snapshot(request.name, request.epoch, request.nonce));
+  return without_fields(job.scheduler.apply(request.name, std::move(command), Thinning::off));
 }
 
 Answer<MembersReply> handle_members(Job& job, const MembersRequest& request) {
@@ -67,29 +135,46 @@ Answer<MembersReply> handle_members(Job& job, const MembersRequest& request) {
   MembersReply reply;
   std::vector<std::string>& incomplete = reply.incomplete.emplace();
   for (const VolumeInfo& volume : *volumes) {
-    reply.volumes.push_back(
-        {volume.name, volume.shard, volume.size_bytes, copied_settings(volume.settings)});
+    reply.volumes.push_back({volume.name, volume.shard, volume.size_bytes,
+                             copied_settings(volume.settings), volume.lineage,
+                             volume.origin_snapshot});
     if (volume.is_incomplete) incomplete.push_back(volume.name);
   }
   co_return reply;
 }
 
-Answer<DeltaReply> handle_delta(Job& job, const DeltaRequest& request) {
-  const ExportName to = exact_snapshot(request.name, request.epoch, request.nonce);
+/// Where neither the origin nor the base helps, all of the volume counts, holes too.
+Answer<RunList> find_delta(Job& job, Disk& disk, const DeltaRequest& request) {
+  if (request.origin) {
+    const Range rest = between(request.offset, disk.size());
+    const Result<std::optional<RunList>> own =
+        co_await disk.changes_from_origin(*request.origin, rest, kDeltaPageRuns);
+    VARVE_CO_TRY(own);
+    if (const std::optional<RunList>& runs = *own) co_return *runs;
+  }
   const ExportName from = exact_snapshot(request.name, request.base_epoch, request.base_nonce);
-  const Result<std::unique_ptr<Disk>> attached = job.store.attach(to);
-  if (!attached) co_return failure_of(attached);
-  Disk& disk = **attached;
-
-  // Where the base does not have this very volume, all of it counts, holes too.
   const Result<std::unique_ptr<Disk>> base = job.store.attach(from);
-  const std::uint64_t shared_bytes =
-      base && disk.hold_snapshot_of(**base) ? std::min((*base)->size(), disk.size()) : 0;
+  // When the base was sent, this name may have been another volume's.
+  const Epoch renamed_in =
+      job.store.volume(disk.volume()).value_or(VolumeInfo{}).lineage.renamed_in;
+  const bool has_base = base && !request.origin &&
+                        (request.same_lineage || renamed_in <= from.epoch) &&
+                        disk.hold_snapshot_of(**base);
+  const std::uint64_t shared_bytes = has_base ? std::min((*base)->size(), disk.size()) : 0;
   const bool is_shared = request.offset < shared_bytes;
   const Range rest = between(request.offset, is_shared ? shared_bytes : disk.size());
   Task<Result<RunList>> search = is_shared ? disk.changes(from.epoch, rest, kDeltaPageRuns)
                                            : disk.allocation(rest, kDeltaPageRuns);
-  const Result<RunList> page = co_await search;
+  co_return co_await search;
+}
+
+Answer<DeltaReply> handle_delta(Job& job, const DeltaRequest& request) {
+  const ExportName to = exact_snapshot(request.name, request.epoch, request.nonce);
+  const Result<std::unique_ptr<Disk>> attached = job.store.attach(to);
+  if (!attached) co_return failure_of(attached);
+  Disk& disk = **attached;
+
+  const Result<RunList> page = co_await find_delta(job, disk, request);
   VARVE_CO_TRY(page);
   DeltaReply reply{.end = page->end};
   for (const Run& run : page->runs) (run.zero ? reply.holes : reply.data).push_back(run.range);
@@ -109,10 +194,14 @@ Answer<LeaseTakeReply> handle_lease_take(Job& job, const LeaseTakeRequest& reque
   co_return LeaseTakeReply{grant->id, grant->resume_token, grant->volumes};
 }
 
-Answer<> handle_lease_shape(Job& job, const LeaseShapeRequest& request) {
+Answer<LeaseShapeReply> handle_lease_shape(Job& job, const LeaseShapeRequest& request) {
   const CreateOptions volume = options_for(request.volume);
   const Leases leases = job.store.leases();
-  co_return co_await without_fields(leases.shape(request.lease, volume));
+  VARVE_CO_TRY(co_await leases.shape(request.lease, volume));
+  const VolumeInfo made = job.store.volume(volume.name).value_or(VolumeInfo{});
+  co_return LeaseShapeReply{volume.origin && !made.is_committed &&
+                            made.origin_snapshot == volume.origin &&
+                            made.lineage.id == volume.lineage.id};
 }
 
 Answer<> handle_lease_remove(Job& job, const LeaseRemoveRequest& request) {
@@ -135,9 +224,10 @@ Answer<> handle_lease_commit(Job& job, const LeaseCommitRequest& request) {
 }  // namespace
 
 std::vector<Handler> send_handlers() {
-  return {handle_history,        handle_await,       handle_members,     handle_delta,
-          handle_hold,           handle_lease_take,  handle_lease_shape, handle_lease_remove,
-          handle_lease_remember, handle_lease_commit};
+  return {handle_history,        handle_await,        handle_members,     handle_delta,
+          handle_hold,           handle_lease_take,   handle_lease_shape, handle_lease_remove,
+          handle_lease_remember, handle_lease_commit, handle_survey,      handle_lineages,
+          handle_follow,         handle_rewind};
 }
 
 }  // namespace varve

@@ -1,10 +1,13 @@
 #include "nbd/server/host/formatter.h"
 
+#include <unistd.h>
+
 #include <algorithm>
 
 #include "iouring/device.h"
 #include "nbd/server/host/control_socket.h"
 #include "nbd/server/host/identity.h"
+#include "nbd/server/users.h"
 
 namespace varve {
 namespace {
@@ -74,6 +77,24 @@ Result<std::unique_ptr<Target>> lock_for_format(Ring& ring, const std::string& p
   }
 }
 
+/// Only a store that opens can say so.
+Result<> check_has_no_protected_snapshot(Ring& ring, const std::string& path) {
+  const auto store = ring.run(open_store(ring, path, {.files = {.read_only = true}}));
+  if (!store) return {};
+  Result<> verdict;
+  for (const std::string& name : (*store)->shard_names()) {
+    const std::vector<SnapshotInfo> snapshots =
+        (*store)->shard(name).value_or(ShardInfo{}).snapshots;
+    const auto found = std::ranges::find_if(snapshots, &SnapshotInfo::is_protected);
+    if (found == snapshots.end()) continue;
+    verdict = fail(Errc::not_permitted,
+                   "{} holds the protected snapshot {} of {}; 'varve protect --off' lifts that",
+                   quote_path(path), raw(found->epoch), quote(name));
+  }
+  std::ignore = ring.run((*store)->close());
+  return verdict;
+}
+
 Task<Result<>> add_mirror(Store& store, Target& mirror, bool wipe) {
   VARVE_CO_TRY(co_await store.start());
   const std::uint64_t size_bytes = store.info().size_bytes;
@@ -99,12 +120,16 @@ Task<Result<>> format_target(Ring& ring, Target& target, FormatOptions layout, b
   VARVE_CO_TRY(co_await trial);
   VARVE_CO_TRY(co_await target.make_room(layout.size_bytes));
   VARVE_CO_TRY(co_await target.clear(wipe, layout.size_bytes));
+  layout.actor = local_actor(::geteuid());
   co_return co_await Store::format(ring, target.device(), layout);
 }
 
 Result<StoreInfo> format_store(Ring& ring, const FormatPlan& plan) {
   if (!plan.mirror.empty() && (is_rbd_path(plan.path) || is_rbd_path(plan.mirror))) {
     return ceph_takes_no_mirror();
+  }
+  for (const std::string& path : {plan.path, plan.mirror}) {
+    if (plan.force && !path.empty()) VARVE_TRY(check_has_no_protected_snapshot(ring, path));
   }
   if (is_rbd_path(plan.path)) return format_in_ceph(ring, plan);
   const Result<std::unique_ptr<Target>> target = lock_for_format(ring, plan.path, plan.force);
@@ -143,6 +168,7 @@ Failure ceph_takes_no_mirror() {
 Result<std::unique_ptr<Device>> format_image(Ring& ring, const FormatPlan& plan,
                                              RbdOptions options) {
   FormatOptions layout = plan.layout;
+  layout.actor = local_actor(::geteuid());
   if (layout.size_bytes != 0) VARVE_TRY(ring.run(dry_run(ring, plan.path, layout)));
   options.create_bytes = layout.size_bytes;
   Result<std::unique_ptr<RbdImage>> opened = RbdImage::open(ring, plan.path, options);

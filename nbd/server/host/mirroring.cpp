@@ -86,8 +86,9 @@ Task<Result<>> attach_path(Ring& ring, Store& store, HostOptions host, std::stri
 
 ControllerOptions mirroring_options(Ring& ring, Store& store, HostOptions host) {
   ControllerOptions options;
-  options.attach_mirror = [&ring, &store, host = std::move(host)](std::string path, bool force) {
-    return attach_path(ring, store, host, std::move(path), force);
+  options.attach_mirror = [&ring, host = std::move(host)](Store& acting, std::string path,
+                                                          bool force) {
+    return attach_path(ring, acting, host, std::move(path), force);
   };
   options.name_of_half = [&store](const std::string& path) {
     return half_at(store.info(), path).value_or(HalfInfo{.path = path}).path;

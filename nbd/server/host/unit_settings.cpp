@@ -193,7 +193,36 @@ Result<> check_settings_text(const std::string& text, const std::string& default
   return {};
 }
 
+std::string default_store_of(const std::string& instance) {
+  return fmt::format("/var/lib/varve/{}.varve", instance);
+}
+
+bool is_there(const std::string& path) {
+  std::error_code error;
+  return std::filesystem::exists(std::filesystem::symlink_status(path, error));
+}
+
 }  // namespace
+
+Result<> resolve_instance(std::string& store) {
+  if (store.find_first_of("/:") != std::string::npos || is_there(store)) return {};
+  const std::string settings = fmt::format("/etc/varve/{}.conf", store);
+  std::string found = default_store_of(store);
+  if (is_there(settings)) {
+    const auto assignments = read_settings_file(settings).and_then(parse_environment_file);
+    if (!assignments) {
+      return fail(assignments.error().code, "{}: {}", quote_path(settings),
+                  assignments.error().message);
+    }
+    for (const Assignment& assignment : *assignments) {
+      if (assignment.name == "STORE") found = assignment.value;
+    }
+  } else if (!is_there(found) && !is_there(fmt::format("/run/varve/{}.sock", store))) {
+    return {};
+  }
+  store = std::move(found);
+  return {};
+}
 
 Result<> check_unit_settings() {
   const std::string path = environment_value("VARVE_UNIT_SETTINGS").value_or("");
@@ -202,8 +231,7 @@ Result<> check_unit_settings() {
       std::filesystem::file_type::not_found) {
     return {};
   }
-  const std::string default_store =
-      fmt::format("/var/lib/varve/{}.varve", std::filesystem::path(path).stem().string());
+  const std::string default_store = default_store_of(std::filesystem::path(path).stem());
   const Result<> checked = read_settings_file(path).and_then(
       [&](const std::string& text) { return check_settings_text(text, default_store); });
   if (checked) return {};

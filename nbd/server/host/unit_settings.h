@@ -16,6 +16,9 @@ namespace varve {
 /// Errc::not_permitted means that this user may not read it. Any other failure is Errc::invalid.
 [[nodiscard]] Result<> check_unit_settings();
 
+/// Replaces the name of an instance of varve@.service, unless a file has that name, with its store.
+[[nodiscard]] Result<> resolve_instance(std::string& store);
+
 struct Assignment {
   std::size_t line = 0;
   std::string name;

@@ -70,6 +70,21 @@ void add_traffic(Exposition& out, const Activity& activity) {
           activity.expelled);
 }
 
+void add_scrubs(Exposition& out, const StoreInfo& store) {
+  out.add("scrub_interval_seconds", "Time between scheduled scrubs; 0 if there are none.",
+          seconds_of(store.settings.get(kScrubEvery)));
+  out.add("scrub_running", "1 while a scheduled scrub has begun and not ended.",
+          store.current_scrub.has_value());
+  if (!store.last_scrub) return;
+  const ScrubTotals& last = *store.last_scrub;
+  out.add("last_scrub_timestamp_seconds", "When the last scrub ended.",
+          last.time.time_since_epoch().count());
+  out.add("last_scrub_checked_bytes", "What the last scrub verified.", last.checked_bytes);
+  out.add("last_scrub_damage_found", "Damage that the last scrub found.", last.damage_found);
+  out.add("last_scrub_damage_repaired", "Damage that the last scrub repaired.",
+          last.damage_repaired);
+}
+
 void add_store(Exposition& out, const StoreInfo& store) {
   out.add("info", "The release, the format and the store.", 1,
           {{"version", VARVE_VERSION},
@@ -93,6 +108,7 @@ void add_store(Exposition& out, const StoreInfo& store) {
   out.add("tidied_bytes_total", "Bytes that were moved into the order of their volume.",
           store.tidied_bytes);
   out.add("checksum_errors_total", "Reads that failed their checksum.", store.checksum_errors);
+  add_scrubs(out, store);
   using State = HalfInfo::State;
   for (const State state : {State::current, State::syncing, State::missing, State::failed}) {
     out.add("copies", "Halves of the store in each state.",
@@ -123,6 +139,10 @@ void add_volume(Exposition& out, const VolumeInfo& volume, const Result<UsageRep
           traffic[raw(Operation::read)].bytes, labels);
   out.add("volume_written_bytes_total", "Bytes that clients have written.",
           traffic[raw(Operation::write)].bytes, labels);
+  if (volume.used_bytes) {
+    out.add("volume_used_bytes", "Space that staging and snapshots hold, without the origin.",
+            *volume.used_bytes, labels);
+  }
   if (!usage) return;
   out.add("volume_logical_bytes", "Data in staging, before compression.",
           usage->staging.logical_bytes, labels);
@@ -136,7 +156,11 @@ Task<std::string> expose_metrics(Store& store, Activity activity) {
   Exposition out;
   add_store(out, store.info());
   add_traffic(out, activity);
-  const std::vector<VolumeInfo> volumes = store.volumes();
+  const std::vector<PinnedSpace> pinned = co_await store.pinned_space();
+  out.add("store_pinned_bytes", "Space that only dropped snapshots and removed volumes hold.",
+          total_bytes_of(pinned));
+  std::vector<VolumeInfo> volumes = store.volumes();
+  co_await store.measure(volumes);
   // A shard is looked up by one of its volumes, because its own name may be another shard's volume.
   std::set<std::string> shards;
   for (const VolumeInfo& volume : volumes) {
@@ -145,7 +169,7 @@ Task<std::string> expose_metrics(Store& store, Activity activity) {
   }
   for (const VolumeInfo& volume : volumes) {
     const Result<UsageReport> usage = co_await store.usage(volume.name);
-    add_volume(out, volume, usage, activity.traffic->totals_of(volume.name));
+    add_volume(out, volume, usage, activity.traffic->totals_of(volume.id));
   }
   co_return out.text();
 }

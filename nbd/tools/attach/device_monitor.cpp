@@ -147,19 +147,28 @@ void DeviceMonitor::await_event() {
 }
 
 Result<> DeviceMonitor::reconnect() {
-  Result<ExportWatch> watch = ExportWatch::open(plan_.store, plan_.name);
-  if (!watch) return failure_of(watch);
-  VARVE_TRY(check_continues(known_, watch->state(), writes()));
-  Result<std::vector<Descriptor>> sockets = open_sockets(*watch, dead_);
+  // The volume may have been renamed. A server of the first release cannot find it by its id.
+  Result<ExportWatch> watch =
+      ExportWatch::open(plan_.store, wire::with_volume_id(known_.continuity.volume, plan_.name));
+  const bool is_unknown = !watch && watch.error().code == Errc::not_found;
+  Result<ExportWatch> found =
+      is_unknown ? ExportWatch::open(plan_.store, plan_.name) : std::move(watch);
+  return found ? continue_with(std::move(*found)) : failure_of(found);
+}
+
+Result<> DeviceMonitor::continue_with(ExportWatch watch) {
+  VARVE_TRY(check_continues(known_, watch.state(), writes()));
+  plan_.name = watch.name();
+  Result<std::vector<Descriptor>> sockets = open_sockets(watch, dead_);
   if (!sockets) return failure_of(sockets);
   if (device_.owner() != config_.owner) return {};
   if (dead_ > 0) VARVE_TRY(kernel_.replace_sockets(device_, config_, *sockets));
-  if (!sockets->empty()) sockets_incarnation_ = watch->state().continuity.incarnation;
+  if (!sockets->empty()) sockets_incarnation_ = watch.state().continuity.incarnation;
   dead_ -= sockets->size();
   std::ranges::move(*sockets, std::back_inserter(sockets_));
-  known_ = watch->state();
+  known_ = watch.state();
   watch_.reset();
-  watch_.emplace(std::move(*watch)).request_update();
+  watch_.emplace(std::move(watch)).request_update();
   return {};
 }
 

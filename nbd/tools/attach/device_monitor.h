@@ -54,6 +54,7 @@ class DeviceMonitor {
   /// Fails unless it has succeeded, or waiting may help.
   [[nodiscard]] Result<> repair();
   [[nodiscard]] Result<> reconnect();
+  [[nodiscard]] Result<> continue_with(ExportWatch watch);
   [[nodiscard]] Result<std::vector<Descriptor>> open_sockets(ExportWatch& watch, std::size_t count);
   void grow();
   void tell(Severity severity, std::string_view text) const;

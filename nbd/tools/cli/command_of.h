@@ -2,6 +2,7 @@
 // request.
 #pragma once
 
+#include "nbd/protocol/control/media_messages.h"
 #include "nbd/tools/cli/invocation.h"
 #include "nbd/tools/cli/losses.h"
 #include "nbd/tools/cli/values.h"
@@ -12,6 +13,10 @@ inline constexpr std::string_view kShardHelp =
     "Commit together with the volumes of this shard (default: a shard of its own)";
 inline constexpr std::string_view kLabelHelp =
     "Label the snapshot; thinning never drops a labelled snapshot";
+
+inline constexpr std::string_view kDryRunHelp =
+    "Say what would go and how much that frees, and change nothing";
+inline constexpr std::string_view kMoveHelp = "Take the label from the snapshot that has it";
 
 template <typename T>
 inline constexpr bool kIsList = std::is_same_v<T, std::vector<std::string>>;
@@ -59,6 +64,8 @@ struct CommandOf {
   std::vector<std::string_view> examples;
   /// For a command that asks on a terminal before it discards anything.
   Result<Losses> (*losses)(Session&, const Request&) = nullptr;
+  /// For one that finds out what to ask only as it runs.
+  bool asks = false;
   std::function<Result<>(Invocation&, const Request&)> run;
 
   operator CommandSpec() const {
@@ -67,16 +74,28 @@ struct CommandOf {
     for (const Binding<Request>& binding : parameters) {
       std::ranges::copy(binding.parameters, std::back_inserter(command.parameters));
     }
-    add_common_parameters(command, losses != nullptr);
+    add_common_parameters(command, asks || losses != nullptr);
     command.run = [find = losses, act = run](Invocation& invocation) -> Result<> {
       const auto& request = std::any_cast<const Request&>(invocation.request);
       const auto ask = [&](Session& session) { return find(session, request); };
-      if (find != nullptr) VARVE_TRY(confirm_losses(invocation, ask));
+      if constexpr (requires { request.dry_run; }) invocation.is_dry_run = request.dry_run;
+      if (find != nullptr && !invocation.is_dry_run) VARVE_TRY(confirm_losses(invocation, ask));
       return act(invocation, request);
     };
     return command;
   }
 };
+
+/// Shows the progress that the store reports.
+template <typename Request>
+[[nodiscard]] Result<typename Request::Reply> call_with_progress(Session& session,
+                                                                 const Request& request) {
+  ProgressBar bar;
+  return session.call(request, [&bar](const std::string& text) {
+    const auto progress = decode_reply<ProgressMessage>(text).value_or(ProgressMessage{});
+    bar.show(progress.done_bytes, progress.total_bytes);
+  });
+}
 
 /// The `run` of a command that is one control request. `lines` turns the reply, or the reply and
 /// the request, into the text for people.

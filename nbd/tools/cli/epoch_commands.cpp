@@ -1,4 +1,4 @@
-// `varve commit`, `flush`, `abort`, `rollback`, `slip` and `drop`.
+// `varve commit`, `flush`, `abort`, `rollback`, `slip`, `drop`, `label` and `protect`.
 
 #include "nbd/tools/cli/command_of.h"
 #include "nbd/tools/cli/views.h"
@@ -32,8 +32,48 @@ std::string rolled_back_line(const RollbackReply& reply) {
   return epochs_line(fmt::format("Rolled back to {}", raw(reply.to)), reply.epochs);
 }
 
-std::string dropped_snapshots_line(const DropReply& reply) {
-  return dropped_line(reply.epochs.shard, reply.dropped);
+/// The snapshot may follow the name, as it does for `drop`.
+struct RollbackArguments : RollbackRequest {
+  ExportName subject;
+};
+
+Result<RollbackRequest> request_for(const RollbackArguments& arguments) {
+  RollbackRequest request = arguments;
+  const ExportName& subject = arguments.subject;
+  request.name = subject.name;
+  if (subject.kind == ExportName::Kind::staging) return request;
+  if (subject.kind == ExportName::Kind::future || !request.to.empty()) {
+    return fail(Errc::invalid, "name the snapshot once, as in {} or with --to",
+                quote(subject.name + "@7"));
+  }
+  request.to = to_string(subject).substr(subject.name.size() + 1);
+  return request;
+}
+
+Result<> run_rollback(Invocation& invocation, const RollbackArguments& arguments) {
+  const Result<RollbackRequest> request = request_for(arguments);
+  if (!request) return invocation.fail_with(ExitStatus::wrong_usage, request.error());
+  VARVE_TRY(
+      confirm_losses(invocation, [&](Session& session) { return losses_of(session, *request); }));
+  return ask_store(rolled_back_line)(invocation, *request);
+}
+
+constexpr auto kDroppedLines = [](const DropReply& reply, const auto& request) {
+  return dropped_line(reply.epochs.shard, reply.dropped, request.dry_run) +
+         freed_lines(reply.freed, !reply.dropped.empty(), request.dry_run);
+};
+
+std::string labelled_line(const LabelReply& reply) {
+  const std::string snapshot = fmt::format("Snapshot {} of {}", raw(reply.epoch), reply.shard);
+  if (reply.label.empty()) return snapshot + " has no label now.\n";
+  return fmt::format(
+      "{} is labelled {}{}.\n", snapshot, reply.label,
+      reply.moved_from ? fmt::format(", and {} no longer is", raw(*reply.moved_from)) : "");
+}
+
+std::string protected_line(const ProtectReply& reply) {
+  return fmt::format("Snapshot {} of {} is {}protected.\n", raw(reply.epoch), reply.shard,
+                     reply.is_protected ? "" : "not ");
 }
 
 }  // namespace
@@ -47,6 +87,7 @@ std::vector<CommandSpec> epoch_commands() {
         {"NAME", &CommitRequest::name, kNameHelp},
         {"--epoch N", &CommitRequest::epoch, "Close every epoch up to N, and make one snapshot, N"},
         {"--label LABEL", &CommitRequest::label, kLabelHelp, "--flush-only"},
+        {"--move", &CommitRequest::move, kMoveHelp, "--flush-only"},
         {"--flush-only", &CommitRequest::flush_only, "Close the epoch durably, but make no snapshot"},
         {"--sync", &CommitRequest::sync, "Make the snapshot at once, despite --min-snapshot-interval", "--flush-only"}},
       .details = "The snapshot holds every write that was acknowledged before, and is durable on return.",
@@ -71,35 +112,56 @@ std::vector<CommandSpec> epoch_commands() {
       .examples = {"store.varve disk", "store.varve disk --epoch 9"},
       .losses = losses_of,
       .run = ask_store([](const ShardEpochs& epochs) { return epochs_line("Aborted", epochs); })},
-    CommandOf<RollbackRequest>{
+    CommandOf<RollbackArguments>{
       .need = Need::reclaim,
       .summary = "Discard everything uncommitted, and return to a snapshot",
       .parameters = {
-        {"NAME", &RollbackRequest::name, kNameHelp},
+        {"NAME[@EPOCH]", &RollbackArguments::subject, "A volume or a shard, and the snapshot; the whole shard is affected"},
         {"--to N", &RollbackRequest::to, "The snapshot's epoch or label (default: the newest)"},
         {"--force", &RollbackRequest::force, kDisconnectHelp}},
       .details = "Later snapshots are kept. Each volume returns to the size that it had, and a volume that was\n"
                  "created after the snapshot becomes empty.",
-      .examples = {"store.varve disk", "store.varve disk --to before-upgrade"},
-      .losses = losses_of,
-      .run = ask_store(rolled_back_line)},
+      .examples = {"store.varve disk", "store.varve disk@before-upgrade", "store.varve disk --to 7"},
+      .asks = true,
+      .run = run_rollback},
     CommandOf<SlipRequest>{
       .need = Need::reclaim,
       .summary = "Drop every snapshot before an epoch",
       .parameters = {
         {"NAME", &SlipRequest::name, kNameHelp},
-        {"--epoch N", &SlipRequest::epoch, "The oldest epoch to keep"}},
-      .details = "Labelled snapshots are dropped too. The newest snapshot is always kept.",
+        {"--epoch N", &SlipRequest::epoch, "The oldest epoch to keep"},
+        {"--dry-run", &SlipRequest::dry_run, kDryRunHelp}},
+      .details = "Labelled snapshots are dropped too. Protected ones and the newest are always kept.",
       .examples = {"store.varve disk --epoch 7"},
       .losses = losses_of,
-      .run = ask_store(dropped_snapshots_line)},
+      .run = ask_store(kDroppedLines)},
     CommandOf<DropRequest>{
       .need = Need::reclaim,
-      .summary = "Drop one snapshot",
-      .parameters = {{"NAME@EPOCH", &DropRequest::snapshot, "The snapshot, by epoch or label"}},
-      .details = "Its space is freed once no client reads it and no clone depends on it.",
-      .examples = {"store.varve disk@7"},
-      .run = ask_store(dropped_snapshots_line)},
+      .summary = "Drop one snapshot, or a range of them",
+      .parameters = {
+        {"NAME@EPOCH", &DropRequest::snapshot, "The snapshot, by epoch or label"},
+        {"--through EPOCH", &DropRequest::through, "Also drop the later ones, up to and including this"},
+        {"--dry-run", &DropRequest::dry_run, kDryRunHelp}},
+      .details = "A range keeps its protected snapshots. What a client or a clone can still read is freed later.",
+      .examples = {"store.varve disk@7", "store.varve disk@3 --through 6 --dry-run"},
+      .losses = losses_of,
+      .run = ask_store(kDroppedLines)},
+    CommandOf<LabelRequest>{
+      .summary = "Give a snapshot a label, or change or remove its label",
+      .parameters = {
+        {"NAME@EPOCH", &LabelRequest::snapshot, "The snapshot, by epoch or label"},
+        {"LABEL", &LabelRequest::label, "The new label; leave it out to remove the label"},
+        {"--move", &LabelRequest::move, kMoveHelp}},
+      .details = "Thinning may drop a snapshot that has lost its label, at the next commit.",
+      .examples = {"store.varve disk@7 tested", "store.varve disk@9 stable --move", "store.varve disk@tested"},
+      .run = ask_store(labelled_line)},
+    CommandOf<ProtectRequest>{
+      .summary = "Keep a snapshot from being dropped by any command or rule",
+      .parameters = {
+        {"NAME@EPOCH", &ProtectRequest::snapshot, "The snapshot, by epoch or label"},
+        {"--off", &ProtectRequest::off, "Lift the protection"}},
+      .examples = {"store.varve disk@7", "store.varve disk@7 --off"},
+      .run = ask_store(protected_line)},
   };
 }
 // clang-format on

@@ -15,10 +15,17 @@
 namespace varve {
 namespace {
 
+Result<> check_export_format(std::string_view format) {
+  if (format == "raw" || format == "qcow2") return {};
+  return fail(Errc::invalid, "{} is not a format that can be written; use raw or qcow2",
+              quote(format));
+}
+
 struct ExportArguments {
   static constexpr std::string_view kCommand = "export";
   ExportName name;
   std::string image;
+  CheckedText<check_export_format, true> format;
   bool force = false;
 };
 
@@ -36,10 +43,12 @@ Error blame_signal(const Error& error) {
 void warn_if_name_misleads(const std::string& image) {
   const std::string_view format = is_nbd_uri(image) ? "" : format_of_extension(image);
   if (format.empty()) return;
-  say_event(Severity::warning, fmt::format("{} is named like a {} file, but a raw image will be "
-                                           "written to it; convert or compress it "
-                                           "afterwards, or name it .raw",
-                                           quote_path(image), format));
+  say_event(
+      Severity::warning,
+      fmt::format("{} is named like a {} file, but a raw image will be "
+                  "written to it; {}, or name it .raw",
+                  quote_path(image), format,
+                  format == "qcow2" ? "pass --format qcow2" : "convert or compress it afterwards"));
 }
 
 /// A client that may not control the store cannot find out.
@@ -68,8 +77,15 @@ Result<ImageTotals> open_and_import(Invocation& invocation, const ImportArgument
   return import_image(invocation.session(), arguments, **source);
 }
 
+OpenedSink open_sink(const ExportArguments& arguments, std::uint64_t size_bytes) {
+  const auto& [name, image, format, force] = arguments;
+  if (format == "qcow2") return open_qcow2_sink(image, size_bytes, force, say_event);
+  if (is_nbd_uri(image)) return open_nbd_sink(image, size_bytes, force);
+  return open_file_sink(image, size_bytes, force, say_event);
+}
+
 Result<ImageTotals> export_image(Invocation& invocation, const ExportArguments& arguments) {
-  const auto& [name, image, force] = arguments;
+  const auto& [name, image, format, force] = arguments;
   VARVE_TRY(check_is_not_the_store(invocation, image));
   std::ignore = std::signal(SIGPIPE, SIG_IGN);
 
@@ -79,10 +95,9 @@ Result<ImageTotals> export_image(Invocation& invocation, const ExportArguments& 
   if (!client) return failure_of(client);
   const std::uint64_t size_bytes = client->volume().size_bytes;
   VARVE_TRY(catch_interruptions());
-  const OpenedSink sink = is_nbd_uri(image) ? open_nbd_sink(image, size_bytes, force)
-                                            : open_file_sink(image, size_bytes, force, say_event);
+  const OpenedSink sink = open_sink(arguments, size_bytes);
   if (!sink) return Failure(blame_signal(sink.error()));
-  warn_if_name_misleads(image);
+  if (format.empty()) warn_if_name_misleads(image);
   warn_if_incomplete(session, name);
 
   ProgressBar bar;
@@ -147,19 +162,22 @@ std::vector<CommandSpec> image_commands() {
         {"--force", &ImportArguments::force, "Overwrite a volume that holds data, and disconnect its clients"}},
       .details = "qcow2, VMDK, VHDX, VDI, VHD and QED images are read through qemu-nbd. Compressed files are\n"
                  "refused; unpack them into a pipe. A file that is truncated or is not a disk image is refused too.\n"
-                 "The data goes into the staging epoch, and the volume is listed as incomplete until the end.",
+                 "The data goes into the staging epoch, and the volume is listed as incomplete until the end.\n"
+                 "Only the blocks that differ from what the volume holds are written.",
       .examples = {"store.varve disk debian.qcow2 --compress zstd", "store.varve disk - < disk.raw"},
       .run = run_import},
     CommandOf<ExportArguments>{
       .need = Need::read_chunks,
-      .summary = "Copy a volume or a snapshot out as a raw image",
+      .summary = "Copy a volume or a snapshot out as an image",
       .parameters = {
         {"VOLUME[@EPOCH]", &ExportArguments::name, "A snapshot, or the live volume"},
         {"IMAGE_OR_URI", &ExportArguments::image, "A file, a block device, any NBD URI, or - for standard output"},
+        {"--format FORMAT", &ExportArguments::format, "raw (the default), or qcow2 for a regular file"},
         {"--force", &ExportArguments::force, "Overwrite what the destination holds"}},
       .details = "The image is sparse where the volume has holes. While clients write, export a snapshot to get\n"
                  "a consistent image. A file appears under its name only when it is complete.",
-      .examples = {"store.varve disk@nightly disk.raw", "store.varve disk@hce - | sha256sum"},
+      .examples = {"store.varve disk@nightly disk.raw", "store.varve disk@7 disk.qcow2 --format qcow2",
+                   "store.varve disk@hce - | sha256sum"},
       .run = run_export},
   };
 }

@@ -19,6 +19,8 @@ struct Invocation {
   bool as_json = false;
   /// --yes was given.
   bool is_confirmed = false;
+  /// --dry-run was given, so the store is opened as for a query.
+  bool is_dry_run = false;
   /// Standard output has been used, so an error must not add a JSON object to it.
   bool has_printed = false;
   /// How the program exits if the command fails.
@@ -26,7 +28,8 @@ struct Invocation {
 
   /// Opens the store as the command needs it, at the first call.
   [[nodiscard]] Session& session() {
-    if (!open_session) open_session = std::make_unique<Session>(store, command->need);
+    const Need need = is_dry_run ? Need::query : command->need;
+    if (!open_session) open_session = std::make_unique<Session>(store, need);
     return *open_session;
   }
 

@@ -78,6 +78,26 @@ void add_intent_logs(const TimelineStat& shard, Epoch first, Losses& losses) {
   losses.push_back("the uncommitted writes to future epochs: " + epoch_list(epochs));
 }
 
+/// The snapshots that go, as far as they are labelled or held.
+Losses special_snapshots(const TimelineStat& shard, const std::function<bool(Epoch)>& goes) {
+  Losses losses;
+  for (const EpochEntry& snapshot : shard.snapshots) {
+    const std::string label = snapshot.label.value_or("");
+    const bool is_held = snapshot.held.value_or(false);
+    if (!goes(snapshot.epoch) || snapshot.is_protected == true || (label.empty() && !is_held))
+      continue;
+    losses.push_back(fmt::format(
+        "snapshot {}{}, of {}{}", raw(snapshot.epoch),
+        label.empty() ? "" : ", labelled " + quote(label), snapshot.time.value_or("-"),
+        is_held ? ", which is held for the next send, a group or an unfinished import" : ""));
+  }
+  return losses;
+}
+
+bool would_ask(const Invocation& invocation) {
+  return !invocation.is_confirmed && !invocation.as_json && has_terminal();
+}
+
 }  // namespace
 
 Result<Losses> losses_of(Session& session, const RemoveRequest& request) {
@@ -132,29 +152,41 @@ Result<Losses> losses_of(Session& session, const RollbackRequest& request) {
 Result<Losses> losses_of(Session& session, const SlipRequest& request) {
   const Result<TimelineStat> shard = timeline_at_once(session, request.name);
   VARVE_TRY(shard);
-  Losses losses;
-  for (const EpochEntry& snapshot : shard->snapshots) {
-    const std::string label = snapshot.label.value_or("");
-    const bool is_held = snapshot.held.value_or(false);
-    if (snapshot.epoch >= std::min(request.epoch, shard->summary.epochs.hce)) continue;
-    if (label.empty() && !is_held) continue;
-    losses.push_back(fmt::format(
-        "snapshot {}{}, of {}{}", raw(snapshot.epoch),
-        label.empty() ? "" : ", labelled " + quote(label), snapshot.time.value_or("-"),
-        is_held ? ", which is held for the next send, a group or an unfinished import" : ""));
-  }
-  return losses;
+  const Epoch end = std::min(request.epoch, shard->summary.epochs.hce);
+  return special_snapshots(*shard, [end](Epoch epoch) { return epoch < end; });
+}
+
+Result<Losses> losses_of(Session& session, const DropRequest& request) {
+  // Whoever names one snapshot knows which it is.
+  if (request.through.empty()) return Losses();
+  const Result<DropReply> range =
+      session.call(DropRequest{request.snapshot, request.through, true});
+  VARVE_TRY(range);
+  const Result<TimelineStat> shard = timeline_at_once(session, request.snapshot.name);
+  VARVE_TRY(shard);
+  return special_snapshots(
+      *shard, [&](Epoch epoch) { return std::ranges::binary_search(range->dropped, epoch); });
+}
+
+Result<Losses> losses_of(Session& session, const ResetRequest& request) {
+  // The command refuses any loss by itself.
+  if (!request.force) return Losses();
+  VARVE_TRY(session.call<StatRequest, ExportStat>({request.from, Epoch{}}));
+  return losses_of(session, RemoveRequest{request.volume, true});
 }
 
 Result<> confirm_losses(const Invocation& invocation,
                         const std::function<Result<Losses>(Session&)>& find_losses) {
-  if (invocation.is_confirmed || invocation.as_json || !has_terminal()) return {};
+  if (!would_ask(invocation)) return {};
   const Result<Losses> losses =
       find_losses(*std::make_unique<Session>(invocation.store, Need::query));
-  if (!losses) return failure_of(losses);
-  if (losses->empty()) return {};
+  return losses ? confirm_losses(invocation, *losses) : failure_of(losses);
+}
+
+Result<> confirm_losses(const Invocation& invocation, const Losses& losses) {
+  if (losses.empty() || !would_ask(invocation)) return {};
   std::string question = "This discards for good:\n";
-  for (const std::string& loss : *losses) question += fmt::format("  - {}\n", loss);
+  for (const std::string& loss : losses) question += fmt::format("  - {}\n", loss);
   question += "Go on? [y/N] ";
   std::ignore = std::fputs(question.c_str(), stderr);
   if (answers_yes()) return {};

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "nbd/server/host/unit_settings.h"
 #include "nbd/tools/cli/command_line.h"
 #include "nbd/tools/cli/console.h"
 #include "nbd/tools/process/interruption.h"
@@ -15,6 +16,10 @@ Result<> parse_and_run(std::span<const std::string> arguments, Invocation& invoc
   if (!parsed) return invocation.fail_with(ExitStatus::wrong_usage, parsed.error());
   VARVE_TRY(occupy_standard_descriptors());
   if (invocation.command == nullptr) return invocation.finish(invocation.text);
+  // A command that can make a store takes its path as it is.
+  if (const Need need = invocation.command->need; need != Need::none && need != Need::own) {
+    VARVE_TRY(resolve_instance(invocation.store));
+  }
   return invocation.command->run(invocation);
 }
 

@@ -8,15 +8,6 @@
 namespace varve {
 namespace {
 
-template <typename Request>
-Result<CheckReply> verify_with_progress(Session& session, const Request& request) {
-  ProgressBar bar;
-  return session.call(request, [&bar](const std::string& text) {
-    const auto progress = decode_reply<ProgressMessage>(text).value_or(ProgressMessage{});
-    bar.show(progress.done_bytes, progress.total_bytes);
-  });
-}
-
 std::string absent_halves(const std::vector<HalfInfo>& halves) {
   std::string lines;
   for (const HalfInfo& half : halves) {
@@ -30,7 +21,7 @@ std::string absent_halves(const std::vector<HalfInfo>& halves) {
 /// `advice` is the error if damage remains.
 auto verify_or_advise(const char* advice) {
   return [advice](Invocation& invocation, const auto& request) -> Result<> {
-    const Result<CheckReply> reply = verify_with_progress(invocation.session(), request);
+    const Result<CheckReply> reply = call_with_progress(invocation.session(), request);
     VARVE_TRY(reply);
     VARVE_TRY(invocation.print(*reply, damage_view(reply->report) + absent_halves(reply->copies)));
     if (reply->report.damage_found == reply->report.damage_repaired) return {};

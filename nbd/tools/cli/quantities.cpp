@@ -20,20 +20,6 @@ constexpr std::string_view kLetters = "abcdefghijklmnopqrstuvwxyz";
 constexpr std::string_view kBlanks = " \t\r\n";
 constexpr std::string_view kSizePrefixes = "KMGTPE";
 
-struct TimeUnit {
-  std::uint64_t milliseconds;
-  std::array<std::string_view, 5> names;
-};
-
-constexpr std::array<TimeUnit, 6> kTimeUnits{{
-    {604'800'000, {"w", "wk", "wks", "week", "weeks"}},
-    {86'400'000, {"d", "d", "d", "day", "days"}},
-    {3'600'000, {"h", "hr", "hrs", "hour", "hours"}},
-    {60'000, {"m", "min", "mins", "minute", "minutes"}},
-    {1'000, {"s", "sec", "secs", "second", "seconds"}},
-    {1, {"ms", "msec", "msecs", "millisecond", "milliseconds"}},
-}};
-
 /// Takes a word off the front of `text`, and the blanks around it.
 std::string_view take_word(std::string_view& text, std::string_view set) {
   take_any_of(text, kBlanks);
@@ -163,27 +149,6 @@ std::string show_size(std::uint64_t bytes) {
   std::string number = fmt::format("{:.1f}", value);
   if (number.ends_with(".0")) number.resize(number.size() - 2);
   return fmt::format("{} {}iB", number, kSizePrefixes[power]);
-}
-
-std::string show_time(std::chrono::milliseconds time) {
-  auto left = static_cast<std::uint64_t>(time.count());
-  std::string text;
-  for (const TimeUnit& unit : kTimeUnits) {
-    if (left >= unit.milliseconds) {
-      text += fmt::format("{}{}", left / unit.milliseconds, unit.names[0]);
-    }
-    left %= unit.milliseconds;
-  }
-  return text.empty() ? "off" : text;
-}
-
-std::string show_keep_rule(const KeepRule& rule) {
-  std::string text;
-  for (const KeepTerm& term : kKeepTerms) {
-    if (rule.*term.count == 0) continue;
-    text += fmt::format("{}{}={}", text.empty() ? "" : ",", term.name, rule.*term.count);
-  }
-  return text.empty() ? "all" : text;
 }
 
 }  // namespace varve

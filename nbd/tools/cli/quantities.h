@@ -7,7 +7,7 @@
 #include <string_view>
 
 #include "iouring/result.h"
-#include "store/api/types.h"
+#include "store/api/setting_text.h"
 
 namespace varve {
 
@@ -23,8 +23,5 @@ namespace varve {
 
 /// Such as `512 B`, `10 GiB` or `1.5 TiB`.
 [[nodiscard]] std::string show_size(std::uint64_t bytes);
-/// Both give text that parses back to the same value.
-[[nodiscard]] std::string show_time(std::chrono::milliseconds time);
-[[nodiscard]] std::string show_keep_rule(const KeepRule& rule);
 
 }  // namespace varve

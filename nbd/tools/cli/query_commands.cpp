@@ -1,10 +1,11 @@
-// `varve list`, `stat` and `diff`.
+// `varve list`, `stat`, `history` and `diff`.
 
 #include <cmath>
 
 #include "nbd/tools/cli/command_of.h"
 #include "nbd/tools/cli/console.h"
 #include "nbd/tools/cli/invocation.h"
+#include "nbd/tools/cli/list_view.h"
 #include "nbd/tools/cli/quantities.h"
 #include "nbd/tools/cli/views.h"
 #include "nbd/tools/process/termination.h"
@@ -188,6 +189,17 @@ Result<> run_stat(Invocation& invocation, const StatArguments& arguments) {
   return print_form(invocation, session.call<StatRequest, EpochStat>(request));
 }
 
+Result<> run_history(Invocation& invocation, const JournalRequest& request) {
+  JournalReply whole{.next = request};
+  while (whole.next) {
+    Result<JournalReply> page = invocation.session().call(*whole.next);
+    VARVE_TRY(page);
+    std::ranges::move(page->entries, std::back_inserter(whole.entries));
+    whole.next = page->next;
+  }
+  return invocation.print(whole, history_view(whole));
+}
+
 }  // namespace
 
 // clang-format off
@@ -195,7 +207,7 @@ std::vector<CommandSpec> query_commands() {
   return {
     CommandOf<ListRequest>{
       .need = Need::query,
-      .summary = "List the volumes, and who is connected",
+      .summary = "List the volumes, the space that they use, and who is connected",
       .examples = {"store.varve"},
       .run = ask_store(volumes_view)},
     CommandOf<StatArguments>{
@@ -206,6 +218,15 @@ std::vector<CommandSpec> query_commands() {
         {"--watch", &StatArguments::watch, "Print the server's rates each second, until Ctrl-C"}},
       .examples = {"store.varve", "store.varve disk", "store.varve disk@7 --json", "store.varve --watch"},
       .run = run_stat},
+    CommandOf<JournalRequest>{
+      .name = "history",
+      .need = Need::query,
+      .summary = "Show the commands that changed the store, and who gave them",
+      .parameters = {{"NAME", &JournalRequest::name, "Only those about this volume or shard"}},
+      .details = "The store keeps the last 10,000, and besides them the last 1,000 timed commits, thinned\n"
+                 "snapshots and received snapshots.",
+      .examples = {"store.varve", "store.varve disk"},
+      .run = run_history},
     CommandOf<DiffRequest>{
       .need = Need::query,
       .summary = "List the ranges that differ between two epochs of a volume",

@@ -23,7 +23,6 @@ Result<SettingValue> parse_percent(std::string_view text, const Setting& setting
 struct SettingSyntax {
   std::string_view placeholder;
   Result<SettingValue> (*parse)(std::string_view text, const Setting& setting);
-  std::string (*show)(const SettingValue& value);
 };
 
 template <auto Parse>
@@ -32,22 +31,17 @@ Result<SettingValue> parse_alone(std::string_view text, const Setting& /*setting
 }
 
 SettingSyntax syntax_of(Setting::Type type) {
-  using Value = const SettingValue&;
   switch (type) {
     case Setting::Type::compression:
-      return {"MODE", parse_alone<parse_compression>,
-              [](Value value) { return name_for(std::get<CompressionChoice>(value)); }};
+      return {"MODE", parse_alone<parse_compression>};
     case Setting::Type::percent:
-      return {"PERCENT", parse_percent,
-              [](Value value) { return fmt::format("{}%", std::get<std::uint64_t>(value)); }};
+      return {"PERCENT", parse_percent};
     case Setting::Type::interval:
-      return {"TIME", parse_alone<parse_time>,
-              [](Value value) { return show_time(std::get<std::chrono::milliseconds>(value)); }};
+      return {"TIME", parse_alone<parse_time>};
     case Setting::Type::keep_rule:
       break;
   }
-  return {"RULE", parse_alone<parse_keep_rule>,
-          [](Value value) { return show_keep_rule(std::get<KeepRule>(value)); }};
+  return {"RULE", parse_alone<parse_keep_rule>};
 }
 
 }  // namespace
@@ -100,7 +94,7 @@ std::string phrase_of(const Setting& setting, const Settings& settings) {
   if (value == setting.initial && !setting.initial_phrase.empty()) {
     return std::string(setting.initial_phrase);
   }
-  return fmt::format("{} {}", setting.phrase, syntax_of(setting.type).show(value));
+  return fmt::format("{} {}", setting.phrase, show_value(setting, value));
 }
 
 }  // namespace varve

@@ -9,8 +9,6 @@
 namespace varve {
 namespace {
 
-std::string or_dash(const std::string& text) { return text.empty() ? "-" : text; }
-
 std::string ratio_of(const Usage& usage) {
   return usage.stored_bytes == 0 ? "-" : fmt::format("{:.2f}x", compression_ratio(usage));
 }
@@ -32,6 +30,70 @@ std::string bar_of(std::uint64_t dark, std::uint64_t light, std::uint64_t whole,
   bar.resize(cells, '.');
   return bar;
 }
+
+/// Names only the first few.
+std::string name_list(const std::vector<std::string>& names) {
+  constexpr std::size_t kMostShown = 5;
+  std::string text;
+  for (const std::string& name : std::span(names).first(std::min(names.size(), kMostShown))) {
+    text += (text.empty() ? "" : ", ") + name;
+  }
+  if (names.size() > kMostShown) text += fmt::format(" and {} more", names.size() - kMostShown);
+  return text;
+}
+
+std::string state_of(const EpochEntry& snapshot) {
+  std::string state = "snapshot";
+  if (snapshot.held == true) state += ", held";
+  if (snapshot.is_protected == true) state += ", protected";
+  if (snapshot.clones && !snapshot.clones->empty()) state += ", cloned";
+  return state;
+}
+
+void add_scrubs(TextTable& facts, const StoreInfo& store) {
+  if (!store.settings.has(kScrubEvery)) return;
+  const auto outcome = [](const ScrubTotals& scrub) {
+    return scrub.damage_found == 0
+               ? "no damage"
+               : fmt::format("{} damaged, {} repaired", scrub.damage_found, scrub.damage_repaired);
+  };
+  facts.add({"Schedule", phrase_of(kScrubEvery, store.settings)});
+  const std::optional<ScrubTotals>& last = store.last_scrub;
+  facts.add({"Last scrub", last ? fmt::format("{}: {} verified, {}", iso_time(last->time),
+                                              show_size(last->checked_bytes), outcome(*last))
+                                : "none yet"});
+  if (const std::optional<ScrubTotals>& now = store.current_scrub) {
+    facts.add({"Scrubbing", fmt::format("since {}: {} verified so far, {}", iso_time(now->time),
+                                        show_size(now->checked_bytes), outcome(*now))});
+  }
+}
+
+TextTable volume_table(const ExportStat& summary) {
+  TextTable facts("<<");
+  for (const VolumeInfo& volume : summary.volumes) {
+    std::string text = fmt::format("{}, {}, compression {}", volume.name,
+                                   show_size(volume.size_bytes), compression_of(volume.settings));
+    for (const Setting* setting : kSettings) {
+      const bool is_shown = setting == &kCompress || setting == &kMinSaving;
+      if (is_shown || volume.settings.value(*setting) == setting->initial) continue;
+      text += ", " + phrase_of(*setting, volume.settings);
+    }
+    if (volume.used_bytes) text += ", uses " + show_size(*volume.used_bytes);
+    if (!volume.origin.empty()) text += ", clone of " + volume.origin;
+    facts.add({"Volume", text});
+  }
+  facts.add({"Shard", summary.epochs.shard});
+  return facts;
+}
+
+std::string closing_notes(const ExportStat& summary) {
+  return volume_notes(summary.volumes) + connections_table(summary.connections) +
+         reclaiming_line(summary.reclaiming);
+}
+
+}  // namespace
+
+std::string or_dash(const std::string& text) { return text.empty() ? "-" : text; }
 
 std::string space_phrase(std::uint64_t used_bytes, std::uint64_t free_bytes) {
   const std::uint64_t room = used_bytes + free_bytes;
@@ -59,40 +121,21 @@ std::string compression_of(const Settings& settings) {
   return fmt::format("{} (over {}%)", mode, settings.get(kMinSaving));
 }
 
-/// One line for each volume that holds only a part of an image.
-std::string incomplete_notes(const std::vector<VolumeInfo>& volumes) {
+std::string volume_notes(const std::vector<VolumeInfo>& volumes) {
   std::string text;
   for (const VolumeInfo& volume : volumes) {
-    if (!volume.is_incomplete) continue;
-    text += fmt::format("{} is incomplete: an import into it {}.\n", volume.name,
-                        volume.is_importing ? "is running" : "did not finish");
+    if (volume.is_incomplete) {
+      text += fmt::format("{} is incomplete: an import into it {}.\n", volume.name,
+                          volume.is_importing ? "is running" : "did not finish");
+    }
+    if (!volume.split) continue;
+    const auto& [done_bytes, obstacle] = *volume.split;
+    text += fmt::format("{} is being split from its origin: {} of {} done{}.\n", volume.name,
+                        show_size(done_bytes), show_size(volume.size_bytes),
+                        obstacle.empty() ? "" : ", but " + obstacle);
   }
   return text.empty() ? text : '\n' + text;
 }
-
-TextTable volume_table(const ExportStat& summary) {
-  TextTable facts("<<");
-  for (const VolumeInfo& volume : summary.volumes) {
-    std::string text = fmt::format("{}, {}, compression {}", volume.name,
-                                   show_size(volume.size_bytes), compression_of(volume.settings));
-    for (const Setting* setting : kSettings) {
-      const bool is_shown = setting == &kCompress || setting == &kMinSaving;
-      if (is_shown || volume.settings.value(*setting) == setting->initial) continue;
-      text += ", " + phrase_of(*setting, volume.settings);
-    }
-    if (!volume.origin.empty()) text += ", clone of " + volume.origin;
-    facts.add({"Volume", text});
-  }
-  facts.add({"Shard", summary.epochs.shard});
-  return facts;
-}
-
-std::string closing_notes(const ExportStat& summary) {
-  return incomplete_notes(summary.volumes) + connections_table(summary.connections) +
-         reclaiming_line(summary.reclaiming);
-}
-
-}  // namespace
 
 std::string show_epoch(Epoch epoch) { return std::to_string(raw(epoch)); }
 
@@ -115,27 +158,39 @@ std::string schedule_phrase(const Settings& settings) {
   return text;
 }
 
-std::string dropped_line(const std::string& shard, const std::vector<Epoch>& dropped) {
+std::string dropped_line(const std::string& shard, const std::vector<Epoch>& dropped,
+                         bool is_dry_run) {
   if (dropped.empty()) return fmt::format("No snapshot of {} to drop.\n", shard);
-  return fmt::format("Dropped snapshot{} {} of {}.\n", dropped.size() > 1 ? "s" : "",
-                     epoch_list(dropped), shard);
+  return fmt::format("{} snapshot{} {} of {}.\n", is_dry_run ? "Would drop" : "Dropped",
+                     dropped.size() > 1 ? "s" : "", epoch_list(dropped), shard);
 }
 
-std::string volumes_view(const ListReply& list) {
-  if (list.volumes.empty()) return "No volumes yet; make one with 'varve create'.\n";
-  TextTable table("<><>>><><");
-  table.add(
-      {"VOLUME", "SIZE", "SHARD", "HCE", "STAGING", "SNAPSHOTS", "COMPRESS", "CLIENTS", "ORIGIN"});
-  std::vector<VolumeInfo> volumes;
-  for (const auto& [volume, hce, staging, snapshot_count] : list.volumes) {
-    table.add({volume.name, show_size(volume.size_bytes), volume.shard, show_epoch(hce),
-               show_epoch(staging), std::to_string(snapshot_count), compression_of(volume.settings),
-               std::to_string(volume.clients), or_dash(volume.origin)});
-    volumes.push_back(volume);
+std::string freed_lines(const Freed& freed, bool has_deleted, bool is_dry_run) {
+  std::string text;
+  if (freed.spared && !freed.spared->empty()) {
+    text += fmt::format("Protected, and so kept: {}.\n", epoch_list(*freed.spared));
   }
-  return fmt::format("{}{}\nStore {}\n{}", table.text(), incomplete_notes(volumes),
-                     space_phrase(list.used_bytes, list.free_bytes),
-                     connections_table(list.connections));
+  if (!freed.freed_bytes || !has_deleted) return text;
+  std::string why;
+  if (freed.clones && !freed.clones->empty()) {
+    why += fmt::format(" What these clones can read stays until they are split or removed: {}.",
+                       name_list(*freed.clones));
+  }
+  if (freed.readers.value_or(0) > 0)
+    why += " What clients are reading stays until they disconnect.";
+  if (why.empty() && *freed.freed_bytes == 0) {
+    why = " It holds no data that other snapshots or volumes do not need too.";
+  }
+  return fmt::format("{}That {} {}.{}\n", text, is_dry_run ? "would free" : "frees",
+                     *freed.freed_bytes == 0 ? "nothing" : show_size(*freed.freed_bytes), why);
+}
+
+std::string history_view(const JournalReply& journal) {
+  if (journal.entries.empty()) return "Nothing has been recorded yet.\n";
+  TextTable table("<<<");
+  table.add({"TIME", "USER", "COMMAND"});
+  for (const JournalLine& line : journal.entries) table.add({line.time, line.user, line.command});
+  return table.text();
 }
 
 std::string stat_view(const StoreStat& reply) {
@@ -147,6 +202,10 @@ std::string stat_view(const StoreStat& reply) {
   facts.add({"Space", space_phrase(store.used_bytes, store.free_bytes)});
   facts.add({"Size", show_size(store.size_bytes)});
   facts.add({"Index", show_size(store.index_bytes) + " of what is used"});
+  if (reply.pinned_bytes.value_or(0) > 0) {
+    facts.add({"Pinned", show_size(reply.pinned_bytes.value_or(0)) +
+                             " of what is used; 'varve list' shows by what"});
+  }
   facts.add({"Volumes", std::to_string(reply.volume_count)});
   for (const HalfInfo& half : store.halves) {
     facts.add({"Copy", fmt::format("{} ({})", or_dash(half.path), name_for(half.state))});
@@ -154,6 +213,7 @@ std::string stat_view(const StoreStat& reply) {
   if (store.checksum_errors != 0) {
     facts.add({"Checksum errors", std::to_string(store.checksum_errors) + "; run 'varve scrub'"});
   }
+  add_scrubs(facts, store);
   facts.add({"Format", std::to_string(store.format)});
   facts.add({"Id", store.id});
   if (store.parent) {
@@ -173,10 +233,10 @@ std::string stat_view(const TimelineStat& reply) {
                                            raw(reply.unfinished_group_epoch))});
   }
 
-  std::vector<std::pair<const char*, EpochEntry>> rows;
+  std::vector<std::pair<std::string, EpochEntry>> rows;
   rows.reserve(reply.snapshots.size());
   for (const EpochEntry& snapshot : reply.snapshots) {
-    rows.emplace_back(snapshot.held == true ? "snapshot, held" : "snapshot", snapshot);
+    rows.emplace_back(state_of(snapshot), snapshot);
   }
   rows.emplace_back(reply.receiving ? "receiving" : "staging",
                     EpochEntry{reply.summary.epochs.staging, reply.staging_usage});
@@ -208,6 +268,8 @@ std::string stat_view(const EpochStat& reply) {
     facts.add({"Unique", show_size(*entry.unique_bytes) + " (what dropping it would free)"});
     facts.add({"Label", or_dash(entry.label.value_or(""))});
     facts.add({"Time", entry.time.value_or("-")});
+    facts.add({"State", state_of(entry)});
+    if (entry.clones && !entry.clones->empty()) facts.add({"Clones", name_list(*entry.clones)});
   }
   return facts.text() + closing_notes(reply.summary);
 }

@@ -1,4 +1,4 @@
-// `varve create`, `clone`, `resize`, `remove` and `set`.
+// `varve create`, `clone`, `rename`, `reset`, `split`, `resize`, `remove` and `set`.
 
 #include "nbd/tools/cli/command_of.h"
 #include "nbd/tools/cli/quantities.h"
@@ -16,6 +16,29 @@ std::string cloned_line(const VolumeInfo& volume) {
   return fmt::format("Cloned {} as {}.\n", volume.origin, volume.name);
 }
 
+std::string renamed_line(const VolumeInfo& volume, const RenameRequest& request) {
+  return fmt::format("Renamed {} to {}, in shard {}.\n", request.volume, volume.name, volume.shard);
+}
+
+std::string reset_line(const VolumeInfo& volume) {
+  return fmt::format("{} is a fresh clone of {}.\n", volume.name, volume.origin);
+}
+
+Result<> run_split(Invocation& invocation, const SplitRequest& request) {
+  const Result<VolumeInfo> volume = call_with_progress(invocation.session(), request);
+  VARVE_TRY(volume);
+  const char* state =
+      volume->split ? "is being split, while a server has the store" : "has no origin now";
+  return invocation.print(*volume, fmt::format("{} {}.\n", volume->name, state));
+}
+
+std::string removed_lines(const RemoveReply& reply, const RemoveRequest& request) {
+  const std::vector<Epoch> dropped = reply.dropped.value_or(std::vector<Epoch>());
+  return fmt::format("{} {}{}.\n{}", request.dry_run ? "Would remove" : "Removed", reply.name,
+                     dropped.empty() ? "" : ", with its snapshots: " + epoch_list(dropped),
+                     freed_lines(reply.freed, true, request.dry_run));
+}
+
 template <typename Reply>
 Result<> resize_one(Invocation& invocation, const ResizeRequest& request, std::string_view what) {
   const Result<Reply> reply = invocation.session().call<ResizeRequest, Reply>(request);
@@ -30,16 +53,27 @@ Result<> run_resize(Invocation& invocation, const ResizeRequest& request) {
 }
 
 std::string settings_lines(const SetReply& reply, const SetRequest& request) {
-  std::string text = request.mark_complete ? reply.name + ": complete.\n" : "";
+  std::string text = request.dry_run ? "Nothing is changed. The settings would be these:\n" : "";
+  if (reply.name.empty())
+    return text + fmt::format("Store: {}.\n", phrase_of(kScrubEvery, reply.settings));
+  if (request.mark_complete) text += reply.name + ": complete.\n";
   for (const Setting* setting : kSettings) {
     if (setting->scope != Setting::Scope::volume || !reply.settings.has(*setting)) continue;
     text += fmt::format("{}: {}.\n", reply.name, phrase_of(*setting, reply.settings));
   }
   text += fmt::format("Shard {}: {}.\n", reply.shard, schedule_phrase(reply.settings));
-  return reply.dropped.empty() ? text : text + dropped_line(reply.shard, reply.dropped);
+  if (reply.dropped.empty()) return text;
+  return text + dropped_line(reply.shard, reply.dropped, request.dry_run) +
+         freed_lines(reply.freed, true, request.dry_run);
 }
 
 Result<> run_set(Invocation& invocation, const SetRequest& request) {
+  const bool is_for_store = request.settings.only(Setting::Scope::store) == request.settings;
+  if (request.name.empty() && (request.mark_complete || !is_for_store)) {
+    return invocation.fail_with(
+        ExitStatus::wrong_usage,
+        {Errc::invalid, "NAME is required, because this is no setting of the whole store"});
+  }
   if (request.mark_complete || request.settings != Settings()) {
     return ask_store(settings_lines)(invocation, request);
   }
@@ -69,6 +103,33 @@ std::vector<CommandSpec> volume_commands() {
         {"--shard NAME", &CloneRequest::shard, kShardHelp}},
       .examples = {"store.varve disk@7 experiment"},
       .run = ask_store(cloned_line)},
+    CommandOf<RenameRequest>{
+      .summary = "Give a volume another name",
+      .parameters = {
+        {"VOLUME", &RenameRequest::volume, "The volume"},
+        {"NEW_NAME", &RenameRequest::new_name, "Its new name, which a shard with the old name gets too"}},
+      .details = "Clients stay connected, and the next send renames the copy at its destination.",
+      .examples = {"store.varve experiment production"},
+      .run = ask_store(renamed_line)},
+    CommandOf<ResetRequest>{
+      .need = Need::reclaim,
+      .summary = "Make a volume a fresh clone of a snapshot, under the same name",
+      .parameters = {
+        {"VOLUME", &ResetRequest::volume, "The volume, which keeps its name and settings"},
+        {"--from VOLUME@EPOCH", &ResetRequest::from, "The snapshot, by epoch or label"},
+        {"--force", &ResetRequest::force, "Discard its own writes and snapshots, and disconnect its clients"}},
+      .examples = {"store.varve experiment --from disk@nightly --force"},
+      .losses = losses_of,
+      .run = ask_store(reset_line)},
+    CommandOf<SplitRequest>{
+      .need = Need::reclaim,
+      .summary = "Free a clone from its origin, by copying what they share",
+      .parameters = {
+        {"VOLUME", &SplitRequest::volume, "The clone, which keeps its contents and snapshots"},
+        {"--no-wait", &SplitRequest::no_wait, "Return once the split has begun; 'varve list' shows its progress"}},
+      .details = "Clients can go on using the volume. After Ctrl-C or a crash, the server carries the split on.",
+      .examples = {"store.varve experiment"},
+      .run = run_split},
     CommandOf<ResizeRequest>{
       .need = Need::reclaim,
       .summary = "Change the size of a volume, or grow the store",
@@ -86,21 +147,25 @@ std::vector<CommandSpec> volume_commands() {
       .parameters = {
         {"VOLUME", &RemoveRequest::volume, "The volume"},
         {"--force", &RemoveRequest::force,
-         "Disconnect its clients; if it is the shard's last volume, delete the snapshots too"}},
+         "Disconnect its clients; if it is the shard's last volume, delete the snapshots too"},
+        {"--dry-run", &RemoveRequest::dry_run, kDryRunHelp}},
       .examples = {"store.varve disk"},
       .losses = losses_of,
-      .run = ask_store([](const RemoveReply& reply) { return "Removed " + reply.name + ".\n"; })},
+      .run = ask_store(removed_lines)},
     CommandOf<SetRequest>{
       .need = Need::reclaim,
-      .summary = "Change compression, timed commits or thinning",
+      .summary = "Change compression, timed commits, thinning or scheduled scrubs",
       .parameters = {
-        {"NAME", &SetRequest::name, "A volume or a shard"},
+        {"NAME", &SetRequest::name, "A volume or a shard; leave it out for a setting of the store"},
         {&SetRequest::settings, Setting::Scope::volume},
         {&SetRequest::settings, Setting::Scope::shard},
+        {&SetRequest::settings, Setting::Scope::store},
+        {"--dry-run", &SetRequest::dry_run, kDryRunHelp},
         {"--mark-complete", &SetRequest::mark_complete,
          "Accept a volume as it is, although an import into it did not finish"}},
-      .details = "A keep rule takes effect at once, and again at each commit. Labelled snapshots are never thinned.",
-      .examples = {"store.varve disk --commit-every 5m --keep last=10,hourly=24,daily=30"},
+      .details = "A keep rule takes effect at once, and again at each commit. It spares labelled and protected\n"
+                 "snapshots.",
+      .examples = {"store.varve disk --commit-every 5m --keep last=10,hourly=24,daily=30", "store.varve --scrub-every 1w"},
       .run = run_set},
   };
 }

@@ -32,6 +32,7 @@ class FileSink final : public ImageSink {
         holes_(holes) {}
 
   [[nodiscard]] bool writes_in_place() const override { return !pending_; }
+  [[nodiscard]] int empty_file() const override { return holes_ == Holes::skipped ? file() : -1; }
 
   Result<> put(Range range, Bytes data) override {
     if (data.empty()) {
@@ -44,7 +45,8 @@ class FileSink final : public ImageSink {
 
   Result<> finish() override {
     VARVE_TRY(make_hole());
-    if (holes_ == Holes::skipped && ::ftruncate(file(), ::lseek(file(), 0, SEEK_CUR)) != 0) {
+    const off_t end = ::lseek(file(), 0, SEEK_CUR);
+    if (holes_ == Holes::skipped && end > 0 && ::ftruncate(file(), end) != 0) {
       return system_failure(errno, "extend", path_);
     }
     // A pipe cannot be synced, and need not be.

@@ -79,6 +79,10 @@ Result<bool> is_known_as_zeroes(Link& link, std::uint64_t size_bytes) {
 
 }  // namespace
 
+std::unique_ptr<ImageSink> blank_nbd_sink(Link link) {
+  return std::make_unique<NbdSink>(std::move(link), true);
+}
+
 OpenedSink open_nbd_sink(const std::string& uri, std::uint64_t size_bytes, bool force) {
   Result<Link> link = Link::connect(uri);
   if (!link) return failure_of(link);

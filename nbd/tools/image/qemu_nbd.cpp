@@ -18,6 +18,8 @@ namespace {
 
 /// Where socket activation expects the listening socket.
 constexpr int kActivationDescriptor = 3;
+/// Where the program finds a file that has no name yet.
+constexpr int kImageDescriptor = 4;
 
 std::vector<char*> pointers_to(std::vector<std::string>& words) {
   std::vector<char*> pointers;
@@ -54,9 +56,9 @@ QemuNbd::~QemuNbd() {
   ::waitpid(pid_, nullptr, 0);
 }
 
-Result<> QemuNbd::spawn(std::vector<std::string> arguments, const Descriptor& listener) {
+Result<> QemuNbd::spawn(std::vector<std::string> arguments, int listener, int file) {
   constexpr std::size_t kPidDigits = 10;
-  constexpr std::string_view kMissing = "qemu-nbd is not installed; it is in qemu-utils";
+  const std::string missing = arguments.front() + " is not installed; it is in qemu-utils";
   std::vector<std::string> environment{"LISTEN_PID=" + std::string(kPidDigits, '\0'),
                                        "LISTEN_FDS=1"};
   for (char** entry = environ; *entry != nullptr; ++entry) {
@@ -66,17 +68,21 @@ Result<> QemuNbd::spawn(std::vector<std::string> arguments, const Descriptor& li
   const std::vector<char*> argv = pointers_to(arguments);
   const std::vector<char*> envp = pointers_to(environment);
 
-  pid_ = ::fork();
+  log_ = Descriptor(::memfd_create("qemu", MFD_CLOEXEC));
+  pid_ = log_ ? ::fork() : -1;
   if (pid_ < 0) return system_failure(errno, "start qemu-nbd");
   if (pid_ > 0) return {};
   ::prctl(PR_SET_PDEATHSIG, SIGKILL);
   std::to_chars(pid_end - kPidDigits, pid_end, ::getpid());
   ::dup2(log_.get(), STDOUT_FILENO);
   ::dup2(log_.get(), STDERR_FILENO);
-  ::dup2(listener.get(), kActivationDescriptor);
-  ::fcntl(kActivationDescriptor, F_SETFD, 0);
+  // Either may have the other's number now. One that is -1 stays closed.
+  const std::array sources{::fcntl(listener, F_DUPFD_CLOEXEC, kImageDescriptor + 1),
+                           ::fcntl(file, F_DUPFD_CLOEXEC, kImageDescriptor + 1)};
+  ::dup2(sources[0], kActivationDescriptor);
+  ::dup2(sources[1], kImageDescriptor);
   ::execvpe(argv.front(), argv.data(), envp.data());
-  std::ignore = ::write(STDERR_FILENO, kMissing.data(), kMissing.size());
+  std::ignore = ::write(STDERR_FILENO, missing.data(), missing.size());
   ::_exit(1);
 }
 
@@ -92,13 +98,29 @@ Result<Link> QemuNbd::open(const std::string& path, std::string_view driver) {
   std::error_code error;
   const std::string absolute = std::filesystem::absolute(path, error);
   if (error) return system_failure(error.value(), "find", path);
+  return serve(command_for(absolute, driver), -1);
+}
 
-  log_ = Descriptor(::memfd_create("qemu-nbd", MFD_CLOEXEC));
+Result<Link> QemuNbd::create(int file, std::string_view driver, std::uint64_t size_bytes) {
+  const std::string path = fmt::format("/proc/self/fd/{}", kImageDescriptor);
+  VARVE_TRY(spawn(
+      {"qemu-img", "create", "-q", "-f", std::string(driver), path, std::to_string(size_bytes)}, -1,
+      file));
+  int status = 0;
+  while (::waitpid(pid_, &status, 0) < 0) {
+    if (errno != EINTR) return system_failure(errno, "wait for qemu-img");
+  }
+  pid_ = -1;
+  if (status != 0) return fail(Errc::unsupported, "cannot make the image: {}", error_output());
+  return serve({"qemu-nbd", fmt::format("--format={}", driver), path}, file);
+}
+
+Result<Link> QemuNbd::serve(std::vector<std::string> arguments, int file) {
   const Descriptor client(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0));
   {
     const Descriptor listener(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
-    if (!log_ || !connect_pair(listener, client)) return system_failure(errno, "start qemu-nbd");
-    VARVE_TRY(spawn(command_for(absolute, driver), listener));
+    if (!connect_pair(listener, client)) return system_failure(errno, "start qemu-nbd");
+    VARVE_TRY(spawn(std::move(arguments), listener.get(), file));
   }
   Result<Link> link = Link::adopt(client, "");
   if (link || error_output().empty()) return link;

@@ -5,6 +5,7 @@
 #include <string>
 
 #include "iouring/result.h"
+#include "nbd/client/link.h"
 #include "store/api/options.h"
 #include "store/format/geometry.h"
 
@@ -22,6 +23,8 @@ class ImageSink {
   [[nodiscard]] virtual std::uint64_t grain() const { return kBlockBytes; }
   /// True if the destination keeps what was put even when finish() is never called.
   [[nodiscard]] virtual bool writes_in_place() const { return true; }
+  /// The descriptor of an empty regular file, for another writer than put(); otherwise -1.
+  [[nodiscard]] virtual int empty_file() const { return -1; }
   /// The ranges tile the image, in order. `data` is empty for a hole.
   [[nodiscard]] virtual Result<> put(Range range, Bytes data) = 0;
   /// Makes the image durable.
@@ -38,5 +41,10 @@ using OpenedSink = Result<std::unique_ptr<ImageSink>>;
                                         bool force, const EventSink& report);
 [[nodiscard]] OpenedSink open_nbd_sink(const std::string& uri, std::uint64_t size_bytes,
                                        bool force);
+/// For a destination that is known to read as zeroes.
+[[nodiscard]] std::unique_ptr<ImageSink> blank_nbd_sink(Link link);
+/// Only for a regular file. Otherwise like open_file_sink().
+[[nodiscard]] OpenedSink open_qcow2_sink(const std::string& path, std::uint64_t size_bytes,
+                                         bool force, const EventSink& report);
 
 }  // namespace varve

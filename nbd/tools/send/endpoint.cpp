@@ -16,10 +16,34 @@ Error Endpoint::with_context(Error error) const {
 }
 
 Result<HistoryReply> Endpoint::history(const std::string& shard, Epoch from) {
-  const bool is_destination = role_ == Role::destination;
-  Result<HistoryReply> whole = call(HistoryRequest{shard, from, is_destination});
+  return read_history({shard, from, role_ == Role::destination});
+}
+
+Result<HistoryReply> Endpoint::snapshots(const std::string& shard, Epoch from) {
+  return read_history({shard, from});
+}
+
+Result<SurveyReply> Endpoint::survey(const SurveyRequest& request) {
+  if (!lacks_survey_) {
+    Result<SurveyReply> reply = call(request);
+    lacks_survey_ = !reply && reply.error().code == Errc::unsupported && !request.name.empty();
+    if (!lacks_survey_) return reply;
+  }
+  const Result<HistoryReply> newest = snapshots(request.name, kNewest);
+  VARVE_TRY(newest);
+  const std::uint64_t other_nonce = newest->snapshots.empty() ? 1 : 0;
+  return call(AwaitRequest{request.name, request.stamp.value_or(other_nonce)})
+      .map([&](const AwaitReply& now) {
+        return SurveyReply{
+            newest->store, now.nonce, 0, now.waited, {{ShardId{}, now.shard, now.nonce}}};
+      });
+}
+
+Result<HistoryReply> Endpoint::read_history(HistoryRequest request) {
+  Result<HistoryReply> whole = call(request);
   while (whole && whole->next) {
-    const Result<HistoryReply> page = call(HistoryRequest{shard, *whole->next, is_destination});
+    request.from = *whole->next;
+    const Result<HistoryReply> page = call(request);
     VARVE_TRY(page);
     std::ranges::copy(page->snapshots, std::back_inserter(whole->snapshots));
     whole->next = page->next;

@@ -7,6 +7,9 @@
 
 namespace varve {
 
+/// Asks for no snapshot but the HCE.
+inline constexpr Epoch kNewest{~std::uint64_t{}};
+
 class Endpoint {
  public:
   enum class Role : std::uint8_t { source, destination };
@@ -25,11 +28,11 @@ class Endpoint {
 
   template <typename Request, typename Reply = typename Request::Reply>
   [[nodiscard]] Result<Reply> call(const Request& request) {
-    Result<Reply> reply = session_->call(request);
+    Result<Reply> reply = session_->call<Request, Reply>(request);
     if (std::exchange(may_fall_back_, false) && !reply && reply.error().code != Errc::busy &&
         reply.error().code != Errc::closed) {
       session_ = std::make_unique<Session>(store_, Need::read_chunks);
-      reply = session_->call(request);
+      reply = session_->call<Request, Reply>(request);
     }
     if (!reply) return Failure(with_context(reply.error()));
     return reply;
@@ -37,6 +40,10 @@ class Endpoint {
   /// The HCE, and the snapshots from `from` on. A destination may lack the shard, and is refused if
   /// it has uncommitted changes.
   [[nodiscard]] Result<HistoryReply> history(const std::string& shard, Epoch from);
+  /// The same, but a destination is treated like a source.
+  [[nodiscard]] Result<HistoryReply> snapshots(const std::string& shard, Epoch from);
+  /// A server of the first release can answer only for one shard, and gives it no id.
+  [[nodiscard]] Result<SurveyReply> survey(const SurveyRequest& request);
   [[nodiscard]] Result<ChunkClient> open(const ExportName& name);
 
   /// Adds the role to a failure of one of this store's ChunkClients.
@@ -45,7 +52,10 @@ class Endpoint {
   [[nodiscard]] std::uint64_t control_bytes() const { return session_->control_bytes(); }
 
  private:
+  [[nodiscard]] Result<HistoryReply> read_history(HistoryRequest request);
+
   Role role_;
+  bool lacks_survey_ = false;
   std::string store_;
   std::unique_ptr<Session> session_;
   bool may_fall_back_;

@@ -21,11 +21,9 @@ std::string why_diverged(const HistoryReply& source, const HistoryReply& destina
   if (newest > source.snapshots.back().epoch) {
     why = fmt::format("its newest snapshot, {}, is later than any at the source", raw(newest));
   }
-  for (const SnapshotInfo& snapshot : destination.snapshots | std::views::reverse) {
-    if (find_in(source, snapshot) == nullptr) continue;
-    return fmt::format("{}, and the last one in common is {}", why, raw(snapshot.epoch));
-  }
-  return why + ", and they have none in common";
+  const SnapshotInfo* common = newest_in_common(source, destination);
+  if (common == nullptr) return why + ", and they have none in common";
+  return fmt::format("{}, and the last one in common is {}", why, raw(common->epoch));
 }
 
 }  // namespace
@@ -57,13 +55,47 @@ Result<std::span<const SnapshotInfo>> snapshots_to_send(const HistoryReply& sour
   if (find_in(destination, all.back()) != nullptr) {
     return fail(Errc::exists,
                 "the destination is ahead of the source: it has snapshot {}, and the source ends "
-                "at {}; a send in the other direction brings the source up to date",
+                "at {}; a send in the other direction brings the source up to date, and --force "
+                "discards the later snapshots",
                 raw(destination.snapshots.back().epoch), raw(all.back().epoch));
   }
   return fail(Errc::exists,
               "the destination has diverged: {}; it may hold the only copy of its snapshots, so "
-              "send to another store",
-              why_diverged(source, destination));
+              "send to another store{}",
+              why_diverged(source, destination),
+              newest_in_common(source, destination) != nullptr
+                  ? ", or discard the later ones with --force"
+                  : ", or rename or remove it there");
+}
+
+Result<std::span<const SnapshotInfo>> snapshot_to_send(const HistoryReply& source,
+                                                       const HistoryReply& destination,
+                                                       const ExportName& name) {
+  const auto is_named = [&](const SnapshotInfo& snapshot) {
+    if (name.kind == ExportName::Kind::hce) return &snapshot == &source.snapshots.back();
+    return name.kind == ExportName::Kind::label ? snapshot.label == name.label
+                                                : snapshot.epoch == name.epoch;
+  };
+  const auto wanted = std::ranges::find_if(source.snapshots, is_named);
+  if (wanted == source.snapshots.end()) {
+    return fail(Errc::not_found, "the source has no snapshot {}; 'varve stat' lists them",
+                quote(to_string(name)));
+  }
+  if (find_in(destination, *wanted) != nullptr) return {};
+  const Result<std::span<const SnapshotInfo>> missing = snapshots_to_send(source, destination);
+  VARVE_TRY(missing);
+  if (!missing->empty() && missing->front().epoch <= wanted->epoch) return std::span(&*wanted, 1);
+  return fail(Errc::exists,
+              "the destination has snapshot {} already, and cannot take the earlier {}; send it to "
+              "another store",
+              raw(destination.snapshots.back().epoch), raw(wanted->epoch));
+}
+
+const SnapshotInfo* newest_in_common(const HistoryReply& source, const HistoryReply& destination) {
+  for (const SnapshotInfo& snapshot : destination.snapshots | std::views::reverse) {
+    if (find_in(source, snapshot) != nullptr) return &snapshot;
+  }
+  return nullptr;
 }
 
 }  // namespace varve

@@ -17,5 +17,11 @@ namespace varve {
 /// does not have that one.
 [[nodiscard]] Result<std::span<const SnapshotInfo>> snapshots_to_send(
     const HistoryReply& source, const HistoryReply& destination);
+/// The same for the one that `name` stands for. It is empty if the destination has that.
+[[nodiscard]] Result<std::span<const SnapshotInfo>> snapshot_to_send(
+    const HistoryReply& source, const HistoryReply& destination, const ExportName& name);
+/// Points into the destination's snapshots. Null if there is none.
+[[nodiscard]] const SnapshotInfo* newest_in_common(const HistoryReply& source,
+                                                   const HistoryReply& destination);
 
 }  // namespace varve

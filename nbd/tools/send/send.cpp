@@ -2,12 +2,11 @@
 
 #include <sys/stat.h>
 
-#include "nbd/protocol/control/epoch_messages.h"
 #include "nbd/server/host/control_socket.h"
 #include "nbd/server/host/identity.h"
 #include "nbd/server/host/retry_timer.h"
 #include "nbd/tools/process/termination.h"
-#include "nbd/tools/send/transfer.h"
+#include "nbd/tools/send/pass.h"
 
 namespace varve {
 namespace {
@@ -22,131 +21,37 @@ constexpr milliseconds kGap{200};
 constexpr std::chrono::seconds kLongestUnwatched{3};
 constexpr milliseconds kLongestRetryPause{2000};
 
-/// A pass is one connection to both stores, over which the destination catches up.
-struct PassOptions {
-  std::string shard;
-  std::string source_id;
-  /// Labels that were added to snapshots before this one are not looked for.
-  Epoch from{};
-  std::function<bool()> must_pause = [] { return false; };
-};
-
-/// Keeps the source's thinning from the snapshots that the next send to one store will build on:
-/// the one that the store has, and the one that it is being given.
-class Holds {
- public:
-  Holds(const SendRoute& route, std::string destination_id)
-      : route_(route), destination_id_(std::move(destination_id)) {}
-
-  Result<> has(const SnapshotInfo& snapshot) { return hold("sent to ", snapshot); }
-  Result<> is_getting(const SnapshotInfo& snapshot) { return hold("sending to ", snapshot); }
-
- private:
-  Result<> hold(const char* key, const SnapshotInfo& snapshot) {
-    if (snapshot.epoch == Epoch{} || is_refused_) return {};
-    const Result<NoFields> held =
-        route_.source.call(HoldRequest{route_.shard, key + destination_id_, snapshot.epoch});
-    if (held) return {};
-    const Error& error = held.error();
-    if (error.code == Errc::closed) return Failure(error);
-    if (error.code == Errc::not_found) return fail(Errc::busy, "{}", error.message);
-    // A store that is read-only or failing is the one that most needs copying.
-    is_refused_ = true;
-    route_.observer.report(
-        Severity::warning,
-        fmt::format("cannot protect the snapshot that the next send needs from thinning: {}",
-                    error.message));
-    return {};
-  }
-
-  const SendRoute& route_;
-  std::string destination_id_;
-  bool is_refused_ = false;
-};
-
-/// A snapshot can get its label after it was sent.
-Result<> copy_late_labels(Endpoint& destination, const HistoryReply& here,
-                          const HistoryReply& there) {
-  for (const SnapshotInfo& copy : there.snapshots) {
-    const SnapshotInfo* original = find_in(here, copy);
-    if (original == nullptr || original->label.empty() || !copy.label.empty()) continue;
-    const Result<CommitReply> labelled =
-        destination.call(CommitRequest{there.shard, copy.epoch, original->label});
-    // A label that is in use there stays where it is.
-    if (!labelled && labelled.error().code == Errc::closed) return failure_of(labelled);
-  }
-  return {};
-}
-
-Failure same_store() {
-  return fail(Errc::invalid,
-              "the source and the destination are the same store, or halves of one mirror; 'varve "
-              "clone' copies within a store");
-}
-
-/// Comes before the source is opened, which would wait for the destination if that is its mirror.
-Result<> check_ids_differ(const SendRoute& route, const SendPlan& plan,
-                          const std::string& source_id) {
-  const Result<HistoryReply> there =
-      route.destination.call(HistoryRequest{route.shard, Epoch{~std::uint64_t{}}});
-  if (!there) return there.error().code == Errc::not_found ? Result<>() : failure_of(there);
-  if (there->store != source_id) return {};
-  if (!is_nbd_uri(plan.source) && !is_nbd_uri(plan.destination)) return same_store();
-  route.observer.report(Severity::warning,
-                        "the source and the destination have the same id; unless one is on a clone "
-                        "of the other's disk, they are the same store, and this makes no backup");
-  return {};
-}
-
-Result<std::optional<std::uint64_t>> catch_up(const SendRoute& route, Epoch from) {
-  const Result<HistoryReply> there = route.destination.history(route.shard, from);
-  VARVE_TRY(there);
-  SnapshotInfo base = there->snapshots.empty() ? SnapshotInfo{} : there->snapshots.back();
-  const Result<HistoryReply> here = route.source.history(route.shard, std::min(from, base.epoch));
-  VARVE_TRY(here);
-  const Result<std::span<const SnapshotInfo>> missing = snapshots_to_send(*here, *there);
-  VARVE_TRY(missing);
-  VARVE_TRY(copy_late_labels(route.destination, *here, *there));
-
-  Holds holds(route, there->store);
-  route.totals.hce = base.epoch;
-  VARVE_TRY(holds.has(base));
-  for (const SnapshotInfo& snapshot : *missing) {
-    Transfer transfer(route, base, snapshot);
-    VARVE_TRY(transfer.begin());
-    VARVE_TRY(holds.is_getting(snapshot));
-    const Result<Transfer::Outcome> outcome = transfer.run();
-    VARVE_TRY(outcome);
-    if (*outcome == Transfer::Outcome::paused) return std::nullopt;
-    base = snapshot;
-    ++route.totals.snapshots;
-    route.totals.hce = base.epoch;
-    VARVE_TRY(holds.has(base));
-    if (&snapshot != &missing->back() && route.must_pause()) return std::nullopt;
-  }
-  return base.nonce;
-}
-
-/// Returns the nonce of the HCE that both now have, or nothing if it paused. Fails with Errc::busy
-/// if another pass may succeed.
-Result<std::optional<std::uint64_t>> run_pass(const SendPlan& plan, const PassOptions& options,
-                                              const SendObserver& observer, SendTotals& totals) {
-  Endpoint source(Endpoint::Role::source, plan.source, Need::write_chunks, observer.report);
-  Endpoint destination(Endpoint::Role::destination, plan.destination, Need::write_chunks,
-                       observer.report);
-  const SendRoute route{source, destination, options.shard, totals, observer, options.must_pause};
-  if (options.from == Epoch{}) VARVE_TRY(check_ids_differ(route, plan, options.source_id));
-  Result<std::optional<std::uint64_t>> outcome = catch_up(route, options.from);
-  totals.wire_bytes += destination.control_bytes();
-  return outcome;
-}
-
 bool lacks_server(const std::string& store) { return !is_nbd_uri(store) && !find_server(store); }
 
 std::pair<std::int64_t, std::int64_t> last_written(const std::string& path) {
   struct stat status{};
   ::stat(path.c_str(), &status);
   return {status.st_mtim.tv_sec, status.st_mtim.tv_nsec};
+}
+
+/// Puts each shard after those that its clones come from, so that they can arrive as clones.
+std::vector<SurveyedShard> with_origins_first(const std::vector<SurveyedShard>& shards) {
+  std::map<std::string, const SurveyedShard*> left;
+  for (const SurveyedShard& shard : shards) left[shard.name] = &shard;
+  std::vector<SurveyedShard> ordered;
+  const std::function<void(const std::string&)> add = [&](const std::string& name) {
+    const auto entry = left.extract(name);
+    if (entry.empty()) return;
+    std::ranges::for_each(entry.mapped()->origins, add);
+    ordered.push_back(*entry.mapped());
+  };
+  for (const SurveyedShard& shard : shards) add(shard.name);
+  return ordered;
+}
+
+/// True if the other shards would fail in the same way.
+bool concerns_every_shard(const Error& error) {
+  return error.code != Errc::exists && error.code != Errc::not_permitted &&
+         error.code != Errc::corrupt && error.code != Errc::busy;
+}
+
+std::string not_sent(const std::string& shard, const Error& error) {
+  return fmt::format("{} was not sent: {}", quote(shard), error.message);
 }
 
 class Follower {
@@ -157,7 +62,7 @@ class Follower {
         observer_(observer),
         totals_(totals),
         termination_(termination),
-        options_{.shard = plan.name} {}
+        wanted_{.name = plan.name.value_or(ExportName{}).name} {}
 
   Result<> run() {
     milliseconds pause = kGap / 2;
@@ -177,7 +82,8 @@ class Follower {
       if (std::exchange(last_error, error.message) != error.message) {
         observer_.report(Severity::warning, fmt::format("will try again: {}", error.message));
       }
-      options_.from = {};
+      wanted_.stamp.reset();
+      for (auto& [id, followed] : shards_) followed.job.from = {};
       termination_.sleep(pause);
       pause = std::min(2 * pause, kLongestRetryPause);
     }
@@ -185,6 +91,12 @@ class Follower {
   }
 
  private:
+  struct Followed {
+    ShardJob job;
+    /// Why it cannot be sent, as was last reported.
+    std::string obstacle;
+  };
+
   static bool is_transient(const Error& error) {
     return error.code == Errc::closed || error.code == Errc::io || error.code == Errc::busy ||
            error.code == Errc::not_found || error.code == Errc::no_space;
@@ -203,73 +115,132 @@ class Follower {
     return {};
   }
 
-  /// Waits for a new HCE as long as the source has a server.
+  /// Waits for a change as long as the source has a server.
   Result<bool> look() {
     Endpoint source(Endpoint::Role::source, plan_.source, Need::inspect, observer_.report);
-    if (options_.source_id.empty()) {
-      const Result<HistoryReply> first = source.history(options_.shard, Epoch{~std::uint64_t{}});
-      VARVE_TRY(first);
-      options_.source_id = first->store;
-    }
     while (!termination_.is_requested()) {
-      const Result<AwaitReply> newest = source.call(AwaitRequest{options_.shard, sent_});
-      VARVE_TRY(newest);
-      options_.shard = newest->shard;
-      if (newest->nonce != sent_) return true;
-      if (!newest->waited) break;
+      Result<SurveyReply> now = source.survey(wanted_);
+      VARVE_TRY(now);
+      if (now->stamp != wanted_.stamp) {
+        take_in(std::move(*now));
+        return true;
+      }
+      if (retry_at_ && retry_at_->elapsed() > kLongestRetryPause) return true;
+      if (!now->waited) break;
     }
     return false;
+  }
+
+  void take_in(SurveyReply now) {
+    const bool is_first = surveyed_.store.empty();
+    surveyed_ = std::move(now);
+    surveyed_.shards = with_origins_first(surveyed_.shards);
+    std::map<ShardId, Followed> before = std::exchange(shards_, {});
+    for (const SurveyedShard& shard : surveyed_.shards) {
+      Followed& followed = shards_[shard.id] = std::move(before[shard.id]);
+      if (is_first) followed.job.may_discard = plan_.force;
+      followed.job.name = shard.name;
+      if (!plan_.name) continue;
+      wanted_.name = shard.name;
+      if (shard.id != ShardId{}) wanted_.id = shard.id;
+    }
   }
 
   Result<> take_turn() {
     const bool borrows = lacks_server(plan_.source) || lacks_server(plan_.destination);
     const RetryTimer turn;
-    options_.must_pause = [&] {
+    const auto must_pause = [&] {
       return termination_.is_requested() || (borrows && turn.elapsed() > kTurn);
     };
-    const Result<std::optional<std::uint64_t>> newest =
-        run_pass(plan_, options_, observer_, totals_);
-    VARVE_TRY(newest);
-    sent_ = newest->value_or(sent_);
-    options_.from = totals_.hce;
+    const Result<Transfer::Outcome> outcome = send_changed(must_pause);
+    VARVE_TRY(outcome);
+    wanted_.stamp = surveyed_.stamp;
+    if (*outcome == Transfer::Outcome::paused) wanted_.stamp.reset();
     if (borrows) termination_.sleep(kGap);
     return {};
+  }
+
+  Result<Transfer::Outcome> send_changed(const std::function<bool()>& must_pause) {
+    Pass pass(plan_, surveyed_, observer_, totals_, must_pause);
+    retry_at_.reset();
+    for (const SurveyedShard& shard : surveyed_.shards) {
+      auto& [job, obstacle] = shards_.at(shard.id);
+      const bool has_news = shard.nonce != job.sent || surveyed_.renames != job.renames;
+      if (shard.nonce == 0 || (!has_news && obstacle.empty())) continue;
+      Result<Transfer::Outcome> outcome = pass.run(job);
+      if (outcome) obstacle.clear();
+      if (outcome == Transfer::Outcome::committed && !must_pause()) continue;
+      if (outcome) return Transfer::Outcome::paused;
+      if (plan_.name || concerns_every_shard(outcome.error())) return outcome;
+      job.from = {};
+      retry_at_.emplace();
+      if (std::exchange(obstacle, outcome.error().message) != outcome.error().message) {
+        observer_.report(Severity::warning, not_sent(shard.name, outcome.error()));
+      }
+    }
+    return Transfer::Outcome::committed;
   }
 
   const SendPlan& plan_;
   const SendObserver& observer_;
   SendTotals& totals_;
   Termination& termination_;
-  PassOptions options_;
-  /// The nonce of the HCE that both had after the last whole pass.
-  std::uint64_t sent_ = 0;
+  /// Its stamp is that of the last survey that has been dealt with.
+  SurveyRequest wanted_;
+  SurveyReply surveyed_;
+  std::map<ShardId, Followed> shards_;
+  /// Runs while some shard has an obstacle.
+  std::optional<RetryTimer> retry_at_;
 };
 
-Result<PassOptions> look_at_source(const SendPlan& plan, const SendObserver& observer) {
-  Endpoint source(Endpoint::Role::source, plan.source, Need::inspect, observer.report);
-  const Result<HistoryReply> newest = source.history(plan.name, Epoch{~std::uint64_t{}});
-  VARVE_TRY(newest);
-  return PassOptions{.shard = newest->shard, .source_id = newest->store};
+/// Tries again, on new connections, for as long as someone else is in the way.
+Result<> send_shard(std::optional<Pass>& pass, const std::function<void()>& connect, ShardJob job) {
+  for (RetryTimer retry;;) {
+    if (!pass) connect();
+    const Epoch before = job.from;
+    const Result<Transfer::Outcome> outcome = pass.value().run(job);
+    if (outcome) return {};
+    const Error& error = outcome.error();
+    if (error.code == Errc::closed) {
+      return fail(Errc::closed, "{}; run the same command again to resume", error.message);
+    }
+    if (error.code != Errc::busy) return Failure(error);
+    pass.reset();
+    if (job.from != before) retry = RetryTimer();
+    if (!retry.wait(std::chrono::minutes(1))) return Failure(error);
+  }
 }
 
 }  // namespace
 
 Result<> send_once(const SendPlan& plan, const SendObserver& observer, SendTotals& totals) {
   if (is_same_target(plan.source, plan.destination)) return same_store();
-  const Result<PassOptions> options = look_at_source(plan, observer);
-  VARVE_TRY(options);
-  for (RetryTimer retry;;) {
-    const Epoch before = totals.hce;
-    const Result<std::optional<std::uint64_t>> pass = run_pass(plan, *options, observer, totals);
-    if (pass) return {};
-    if (pass.error().code == Errc::closed) {
-      return fail(Errc::closed, "{}; run the same command again to resume", pass.error().message);
+  const ExportName name = plan.name.value_or(ExportName{});
+  const Result<SurveyReply> source =
+      Endpoint(Endpoint::Role::source, plan.source, Need::inspect, observer.report)
+          .survey({.name = name.name});
+  VARVE_TRY(source);
+  std::optional<Pass> pass;
+  const auto connect = [&] { pass.emplace(plan, *source, observer, totals, [] { return false; }); };
+  std::vector<Error> failures;
+  for (const SurveyedShard& shard : with_origins_first(source->shards)) {
+    if (!plan.name && shard.nonce == 0) {
+      observer.report(Severity::warning,
+                      fmt::format("{} has no snapshot to send yet", quote(shard.name)));
+      continue;
     }
-    if (totals.hce != before) retry = RetryTimer();
-    if (pass.error().code != Errc::busy || !retry.wait(std::chrono::minutes(1))) {
-      return failure_of(pass);
-    }
+    ShardJob job{.name = shard.name, .may_discard = plan.force};
+    if (name.kind != ExportName::Kind::staging) job.only = name;
+    Result<> sent = send_shard(pass, connect, job);
+    if (sent) continue;
+    if (plan.name || concerns_every_shard(sent.error())) return sent;
+    failures.push_back({sent.error().code, not_sent(shard.name, sent.error())});
   }
+  if (failures.empty()) return {};
+  for (const Error& failure : std::span(failures).first(failures.size() - 1)) {
+    observer.report(Severity::error, failure.message);
+  }
+  return Failure(failures.back());
 }
 
 Result<> send_and_follow(const SendPlan& plan, const SendObserver& observer, SendTotals& totals,

@@ -1,4 +1,4 @@
-// Replicates the snapshots of one shard to another store. Calls block.
+// Replicates the snapshots of a shard, or of all, to another store. Calls block.
 //
 // The sender keeps no state: the destination knows what it has, so a send can die at any point.
 #pragma once
@@ -7,6 +7,7 @@
 #include <functional>
 #include <string>
 
+#include "store/api/names.h"
 #include "store/api/options.h"
 #include "store/api/reports.h"
 
@@ -17,15 +18,27 @@ class Termination;
 struct SendPlan {
   /// Each store is a path or a server's URI.
   std::string source;
-  /// A volume or a shard.
-  std::string name;
+  /// A volume or a shard, or one snapshot of it. Nothing for every shard.
+  std::optional<ExportName> name;
   std::string destination;
+  /// Takes a diverged destination back to the newest snapshot that both have. A follower does so
+  /// only when it first reaches each of the shards that were there at its start.
+  bool force = false;
+};
+
+/// What a forced send takes from one shard of the destination.
+struct Discard {
+  std::string shard;
+  /// The snapshot that it goes back to.
+  Epoch to{};
+  std::vector<SnapshotInfo> snapshots;
+  bool has_uncommitted = false;
 };
 
 /// May be read from another thread.
 struct SendTotals {
   std::atomic<std::uint64_t> snapshots = 0;
-  /// The destination's, as last seen.
+  /// The destination's, as last seen, of the shard that was sent last.
   std::atomic<Epoch> hce{};
   /// What the chunks unpack to. Holes do not count.
   std::atomic<std::uint64_t> logical_bytes = 0;
@@ -35,12 +48,16 @@ struct SendTotals {
 
 struct SendObserver {
   EventSink report;
+  /// Is asked before a discard, and told once it is done.
+  std::function<Result<>(const Discard&)> confirm;
+  std::function<void(const Discard&)> discarded;
   /// How far into the current volume the send has come, and the volume's size.
   std::function<void(std::uint64_t, std::uint64_t)> progress;
 };
 
 /// Returns when the destination has the snapshots that the source had at the start. Waits up to a
-/// minute for another sender. Fails with Errc::exists if the destination has diverged.
+/// minute for another sender. Fails with Errc::exists if the destination has diverged. Of several
+/// shards, one that fails does not keep the others from being sent.
 [[nodiscard]] Result<> send_once(const SendPlan& plan, const SendObserver& observer,
                                  SendTotals& totals);
 

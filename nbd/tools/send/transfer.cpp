@@ -58,9 +58,55 @@ Result<> Transfer::begin() {
     if (!base_reader) return failure_of(base_reader);
     base_reader_.emplace(std::move(*base_reader));
     known = names_in(*old);
+    VARVE_TRY(read_destination_base());
+    if (route_.has_lineages)
+      std::erase_if(known, [&](const auto& name) { return !copies_.contains(name); });
   }
   if (!std::ranges::includes(known, names_in(volumes_))) VARVE_TRY(check_names_are_free());
   return take_lease();
+}
+
+Result<> Transfer::read_destination_base() {
+  if (!route_.has_lineages) return {};
+  const SnapshotName name{{route_.shard, ExportName::Kind::snapshot, base_.epoch}};
+  const Result<MembersReply> there = route_.destination.call(MembersRequest{name});
+  if (!there && there.error().code == Errc::not_found)
+    return fail(Errc::busy, "{}", there.error().message);
+  VARVE_TRY(there);
+  for (const VolumeShape& copy : there->volumes)
+    copies_[copy.name] = copy.lineage.value_or(Lineage{});
+  return {};
+}
+
+std::uint64_t Transfer::goal() const {
+  std::uint64_t goal = snapshot_.nonce;
+  for (const VolumeShape& volume : volumes_) {
+    const Lineage lineage = volume.lineage.value_or(Lineage{});
+    if (lineage.renamed_in == Epoch{}) continue;
+    const std::string naming = fmt::format("{} {}", lineage.id, volume.name);
+    goal += raw(checksum_of(std::as_bytes(std::span(naming))));
+  }
+  return goal;
+}
+
+VolumeShape Transfer::shape_to_send(VolumeShape volume) const {
+  if (route_.has_lineages) return volume;
+  return {volume.name, volume.shard, volume.size_bytes, volume.settings};
+}
+
+DeltaRequest Transfer::first_delta(const VolumeShape& volume, bool is_new_clone) const {
+  DeltaRequest request{volume.name, snapshot_.epoch, snapshot_.nonce, base_.epoch, base_.nonce};
+  if (is_new_clone) request.origin = volume.origin;
+  if (!route_.has_lineages) return request;
+  const auto copy = copies_.find(volume.name);
+  request.same_lineage =
+      copy != copies_.end() && volume.lineage && copy->second.id == volume.lineage->id;
+  // What was renamed at the destination may hold anything.
+  if (copy == copies_.end() || (!request.same_lineage && copy->second.renamed_in != Epoch{})) {
+    request.base_epoch = Epoch{};
+    request.base_nonce = 0;
+  }
+  return request;
 }
 
 Result<> Transfer::check_names_are_free() {
@@ -79,8 +125,8 @@ Result<> Transfer::check_names_are_free() {
 }
 
 Result<> Transfer::take_lease() {
-  const Result<LeaseTakeReply> grant =
-      route_.destination.call(LeaseTakeRequest{volumes_.front(), base_.nonce, snapshot_.nonce});
+  const Result<LeaseTakeReply> grant = route_.destination.call(
+      LeaseTakeRequest{shape_to_send(volumes_.front()), base_.nonce, goal()});
   VARVE_TRY(grant);
   lease_ = grant->lease;
   volumes_there_ = grant->volumes;
@@ -109,10 +155,16 @@ Result<Transfer::Outcome> Transfer::run() {
 }
 
 Result<> Transfer::send_volume(const VolumeShape& volume) {
-  VARVE_TRY(route_.destination.call(LeaseShapeRequest{lease_, volume}));
+  const Result<LeaseShapeReply> shaped =
+      route_.destination.call(LeaseShapeRequest{lease_, shape_to_send(volume)});
+  VARVE_TRY(shaped);
+  DeltaRequest request = first_delta(volume, shaped->is_new_clone);
   while (position_.offset < volume.size_bytes) {
-    const Result<DeltaReply> page = route_.source.call(DeltaRequest{
-        volume.name, snapshot_.epoch, snapshot_.nonce, base_.epoch, base_.nonce, position_.offset});
+    request.offset = position_.offset;
+    const Result<DeltaReply> page = route_.source.call(request);
+    // The volume has been renamed meanwhile.
+    if (!page && page.error().code == Errc::not_found)
+      return fail(Errc::busy, "{}", page.error().message);
     VARVE_TRY(page);
     if (page->end <= position_.offset) {
       return fail(Errc::corrupt, "the source sent an invalid list of changes");
@@ -188,12 +240,40 @@ Result<> Transfer::written(const Result<>& outcome) const {
 }
 
 Result<> Transfer::commit() {
+  // Volumes are read by name, so two that have swapped names meanwhile may have been mixed up.
+  const SnapshotName sent{{route_.shard, ExportName::Kind::snapshot, snapshot_.epoch}};
+  const Result<MembersReply> now =
+      volumes_.size() > 1 ? route_.source.call(MembersRequest{sent}) : MembersReply{volumes_};
+  const auto is_same = [](const VolumeShape& a, const VolumeShape& b) {
+    return a.name == b.name && a.lineage == b.lineage;
+  };
+  if (now && !std::ranges::equal(now->volumes, volumes_, is_same)) {
+    return fail(Errc::busy, "a volume of {} was renamed while it was being sent",
+                quote(route_.shard));
+  }
   const std::set<std::string> names = names_in(volumes_);
   for (const std::string& name : volumes_there_) {
     if (!names.contains(name)) VARVE_TRY(route_.destination.call(LeaseRemoveRequest{lease_, name}));
   }
   VARVE_TRY(route_.destination.call(LeaseCommitRequest{
       lease_, route_.shard, snapshot_.epoch, snapshot_.nonce, snapshot_.time, snapshot_.label}));
+  return pass_on_lineages();
+}
+
+// Only now does a volume that the destination had already hold what its original does.
+Result<> Transfer::pass_on_lineages() {
+  for (const VolumeShape& volume : volumes_) {
+    const auto copy = copies_.find(volume.name);
+    const bool was_there = std::ranges::count(volumes_there_, volume.name) > 0;
+    if (!route_.has_lineages || !volume.lineage || !was_there ||
+        (copy != copies_.end() && copy->second.id == volume.lineage->id)) {
+      continue;
+    }
+    const Result<NoFields> done = route_.destination.call(
+        FollowRequest{volume.name, {volume.name, volume.shard, *volume.lineage}});
+    // The next send tries again.
+    if (!done && done.error().code == Errc::closed) return failure_of(done);
+  }
   return {};
 }
 

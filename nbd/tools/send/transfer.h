@@ -21,6 +21,8 @@ struct SendRoute {
   const SendObserver& observer;
   /// Asked wherever the work so far is durable.
   std::function<bool()> must_pause;
+  /// As in the destination's HistoryReply.
+  bool has_lineages = false;
 };
 
 class Transfer {
@@ -51,13 +53,19 @@ class Transfer {
   [[nodiscard]] Result<ChunkClient> open_source(const std::string& volume,
                                                 const SnapshotInfo& snapshot);
   [[nodiscard]] Result<> check_names_are_free();
+  [[nodiscard]] Result<> read_destination_base();
+  /// Work that was begun before a rename is of no use after it.
+  [[nodiscard]] std::uint64_t goal() const;
   [[nodiscard]] Result<> take_lease();
+  [[nodiscard]] VolumeShape shape_to_send(VolumeShape volume) const;
+  [[nodiscard]] DeltaRequest first_delta(const VolumeShape& volume, bool is_new_clone) const;
   [[nodiscard]] Result<> send_volume(const VolumeShape& volume);
   [[nodiscard]] Result<> connect_volume();
   [[nodiscard]] Result<> send_page(const DeltaReply& page, std::uint64_t size_bytes);
   [[nodiscard]] Result<> pass_on(Blob bundle, std::uint64_t size_bytes);
   [[nodiscard]] Result<> written(const Result<>& outcome) const;
   [[nodiscard]] Result<> commit();
+  [[nodiscard]] Result<> pass_on_lineages();
   void close_writer();
 
   const SendRoute& route_;
@@ -66,6 +74,8 @@ class Transfer {
   /// Never empty, once begin() has succeeded.
   std::vector<VolumeShape> volumes_;
   std::vector<std::string> incomplete_;
+  /// The volumes that the destination has in the base, if it knows their lineages.
+  std::map<std::string, Lineage> copies_;
   LeaseId lease_{};
   std::vector<std::string> volumes_there_;
   Position position_;

@@ -1,7 +1,10 @@
 #include "nbd/tools/session/local_store.h"
 
+#include <unistd.h>
+
 #include "nbd/server/host/identity.h"
 #include "nbd/server/host/mirroring.h"
+#include "nbd/server/users.h"
 
 namespace varve {
 
@@ -30,7 +33,9 @@ Result<std::unique_ptr<LocalStore>> LocalStore::open(Ring& ring, const std::stri
 
 std::string LocalStore::execute(const std::string& request,
                                 std::function<void(std::string)> on_progress) {
-  Caller caller{.progress = std::move(on_progress), .may_name_files = true};
+  Caller caller{.progress = std::move(on_progress),
+                .may_name_files = true,
+                .actor = local_actor(::geteuid())};
   return ring_.run(controller_.execute(request, std::move(caller)));
 }
 

@@ -147,14 +147,12 @@ TEST_F(BudgetTest, AClientGainsNothingByOpeningMoreConnections) {
   std::list<Account> accounts;
   std::map<std::string, std::vector<MemoryPermit>> permits;
   for (const char* client : {"many", "many", "many", "many", "one"}) {
-    Account& account = accounts.emplace_back(budget, [] {});
-    account.set_client(client);
+    accounts.emplace_back(budget, [] {}).set_client(client);
   }
   for (int round = 0; round < 64; ++round) {
-    for (Account& account : accounts) {
-      MemoryPermit permit = account.try_acquire(kMiB);
-      if (permit)
-        permits[&account == &accounts.back() ? "one" : "many"].push_back(std::move(permit));
+    for (Account& each : accounts) {
+      MemoryPermit permit = each.try_acquire(kMiB);
+      if (permit) permits[&each == &accounts.back() ? "one" : "many"].push_back(std::move(permit));
     }
   }
   EXPECT_GE(permits["one"].size() * 4, permits["many"].size() * 3);

@@ -85,7 +85,7 @@ TEST_F(ControllerTest, AnUnfinishedMirrorIsGivenUpWhenItsCallerHasGone) {
   std::vector<std::byte> data(16 * kMiB);
   executor.chance().fill(data);
   ASSERT_TRUE(executor.run(store->attach({.name = "disk"}).value()->write(0, data)));
-  options.attach_mirror = [this](const std::string& /*path*/, bool /*force*/) {
+  options.attach_mirror = [this](Store& /*acting*/, const std::string& /*path*/, bool /*force*/) {
     return store->attach_mirror(std::make_unique<sim::SimDevice>(executor, spare_disk));
   };
   const std::string request = R"({"command":"mirror attach","path":"/spare"})";

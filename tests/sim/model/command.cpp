@@ -37,7 +37,21 @@ Task<Result<>> begin_command(Store& store, const Command& command) {
     case Verb::slip:
       return store.slip(name, command.epoch.value_or(Epoch{}));
     case Verb::drop:
-      return store.drop(snapshot_named_by(command));
+      return store.drop(snapshot_named_by(command), command.through);
+    case Verb::rename:
+      return store.rename(name, command.clone_name);
+    case Verb::label:
+      return store.label(snapshot_named_by(command), command.text, command.flag);
+    case Verb::protect:
+      return store.protect(snapshot_named_by(command), command.flag);
+    case Verb::reset:
+      return store.reset(command.clone_name, snapshot_named_by(command), command.force);
+    case Verb::split:
+      return store.split(name);
+    case Verb::rewind:
+      return store.rewind(snapshot_named_by(command));
+    case Verb::configure:
+      return store.configure(command.settings);
     case Verb::note:
       return store.note(name, command.label, {command.epoch.value(), command.text});
     default:
@@ -96,12 +110,13 @@ LeaseRequest lease_request(const Store& store, const Command& command) {
 }  // namespace
 
 std::string_view name_of(Verb verb) {
-  constexpr std::array kNames{"create",        "clone",  "remove", "resize",       "grow",
-                              "set",           "commit", "flush",  "abort",        "rollback",
-                              "slip",          "drop",   "note",   "begin_import", "finish_import",
-                              "mark_complete", "lease",  "shape",  "retire",       "save_token",
-                              "deliver",       "begin",  "seal",   "decide",       "cancel",
-                              "settle"};
+  constexpr std::array kNames{
+      "create", "clone",     "remove",       "resize",        "grow",          "set",
+      "commit", "flush",     "abort",        "rollback",      "slip",          "drop",
+      "note",   "rename",    "label",        "protect",       "reset",         "split",
+      "rewind", "configure", "begin_import", "finish_import", "mark_complete", "lease",
+      "shape",  "retire",    "save_token",   "deliver",       "begin",         "seal",
+      "decide", "cancel",    "settle"};
   static_assert(kNames.size() == kVerbs);
   return kNames.at(raw(verb));
 }
@@ -113,6 +128,9 @@ std::string describe(const Command& command) {
   if (!command.label.empty()) text += " --label " + command.label;
   if (!command.shard.empty()) text += " --shard " + command.shard;
   if (command.size_bytes != 0) text += fmt::format(" --size {}", command.size_bytes);
+  if (command.through) text += fmt::format(" --through {}", raw(*command.through));
+  if (command.verb == Verb::label) text += fmt::format(" '{}'", command.text);
+  if (command.flag) text += " --flag";
   if (command.is_incomplete) text += " --incomplete";
   if (command.flush_only) text += " --flush-only";
   if (command.force) text += " --force";
@@ -144,7 +162,7 @@ Task<Result<Receipt>> execute(Store& store, Command command) {
   const Rounds rounds = store.rounds(command.name);
   Receipt receipt;
   if (command.verb == Verb::commit) {
-    const CommitOptions options{command.epoch, command.label, command.flush_only};
+    const CommitOptions options{command.epoch, command.label, command.flush_only, command.flag};
     const Result<Epoch> closed = co_await store.commit(command.name, options);
     VARVE_CO_TRY(closed);
     receipt.closed = *closed;

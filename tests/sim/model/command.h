@@ -22,6 +22,13 @@ enum class Verb : std::uint8_t {
   slip,
   drop,
   note,
+  rename,
+  label,
+  protect,
+  reset,
+  split,
+  rewind,
+  configure,
   // Disk::claim_for_import(), followed by the call of that name.
   begin_import,
   finish_import,
@@ -41,6 +48,9 @@ enum class Verb : std::uint8_t {
 };
 inline constexpr std::size_t kVerbs = raw(Verb::settle) + 1;
 
+[[nodiscard]] constexpr bool is_admin_verb(Verb verb) {
+  return verb >= Verb::rename && verb <= Verb::configure;
+}
 [[nodiscard]] constexpr bool is_import_verb(Verb verb) {
   return verb == Verb::begin_import || verb == Verb::finish_import;
 }
@@ -51,12 +61,17 @@ inline constexpr std::size_t kVerbs = raw(Verb::settle) + 1;
 
 struct Command {
   Verb verb = Verb::flush;
-  /// The volume or shard that is acted on, made or cloned from.
+  /// The volume or shard that is acted on, made or cloned from. A reset is a clone that
+  /// replaces `clone_name`, and a rename gives that name.
   std::string name;
   std::optional<Epoch> epoch;
   /// What a commit gives its snapshot, or what a clone or a drop finds one by. A note's key.
   std::string label;
   std::string clone_name;
+  /// The end of a drop's range.
+  std::optional<Epoch> through;
+  /// For commit and label: take the label from another snapshot. For protect: turn it on.
+  bool flag = false;
   /// Where a new volume goes, or the shard of a lease.
   std::string shard;
   std::uint64_t size_bytes = 0;
@@ -66,7 +81,7 @@ struct Command {
   bool flush_only = false;
   /// For begin: the epoch may be closed already.
   bool force = false;
-  /// Of a note or a resume_token.
+  /// Of a note or a resume_token, or a snapshot's new label.
   std::string text;
   /// The holder who gives the command. For lease: the one whom it made, if the reply was heard.
   LeaseId lease{};
@@ -91,6 +106,10 @@ struct Receipt {
 /// that hears no reply to such a command gives it again.
 [[nodiscard]] constexpr bool may_leave_no_sign(Verb verb) {
   return verb == Verb::note || verb == Verb::retire || verb == Verb::save_token;
+}
+
+[[nodiscard]] constexpr bool may_displace_readers(Verb verb) {
+  return verb == Verb::remove || verb == Verb::reset || verb == Verb::rewind;
 }
 
 Task<Result<Receipt>> execute(Store& store, Command command);

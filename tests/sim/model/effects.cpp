@@ -12,13 +12,17 @@ void mark_volume(Model& model, const std::string& name, bool is_incomplete) {
 }
 
 void apply_clone(Model& model, const Command& command) {
-  const Epoch epoch = model.snapshot_for(command).value_or(Epoch{});
-  const Model::Version& origin =
-      model.shard(command.name).snapshots.at(epoch).image.at(command.name);
-  add_volume(model, command.clone_name,
-             {command.shard, model.volumes.at(command.name).settings, epoch, origin.data, origin});
-  Model::Volume& clone = model.volumes.at(command.clone_name);
-  clone.staging.mark = clone.inherited_mark = clone.initial_mark = {origin.mark.is_incomplete};
+  Model::Volume clone = make_clone(model, command);
+  clone.shard = command.shard;
+  clone.settings = model.volumes.at(command.name).settings;
+  add_volume(model, command.clone_name, std::move(clone));
+}
+
+void drop_range(Model::Shard& shard, Epoch first, Epoch last) {
+  std::erase_if(shard.snapshots, [&](const auto& entry) {
+    const auto& [epoch, snapshot] = entry;
+    return first <= epoch && epoch <= last && epoch != shard.hce && !snapshot.is_protected;
+  });
 }
 
 void apply_set(Model& model, Model::Shard& shard, const Command& command) {
@@ -27,6 +31,9 @@ void apply_set(Model& model, Model::Shard& shard, const Command& command) {
   for (auto& [name, volume] : model.volumes) {
     if ((names_shard ? volume.shard : name) != command.name) continue;
     volume.settings.update(command.settings.only(Setting::Scope::volume));
+  }
+  for (auto& [name, volume] : shard.removed) {
+    if (names_shard) volume.settings.update(command.settings.only(Setting::Scope::volume));
   }
 }
 
@@ -41,30 +48,7 @@ void apply_commit(Model& model, const std::string& name, const Command& command)
   const Epoch epoch = command.epoch.value_or(shard.staging);
   if (command.flush_only && epoch >= shard.staging) close_epochs(model, name, epoch);
   if (!command.flush_only && epoch > shard.hce) commit_epoch(model, name, epoch);
-  if (!command.label.empty()) shard.snapshots.at(epoch).label = command.label;
-}
-
-void return_to(Model& model, const std::string& shard_name, std::optional<Epoch> epoch) {
-  Model::Shard& shard = model.shards.at(shard_name);
-  delete_logs(model, shard_name, Epoch{}, kLastEpoch);
-  shard.closed.clear();
-  shard.staging = next(shard.hce);
-  const auto snapshot = shard.snapshots.find(epoch.value_or(shard.hce));
-  for (const std::string& name : model.volumes_in(shard_name)) {
-    Model::Volume& volume = model.volumes.at(name);
-    const Model::Image& committed = shard.hce_image();
-    volume.inherited_mark =
-        committed.contains(name) ? committed.at(name).mark : volume.initial_mark;
-    if (snapshot != shard.snapshots.end() && snapshot->second.image.contains(name)) {
-      volume.staging = snapshot->second.image.at(name);
-    } else {
-      const bool is_abort = epoch.value_or(shard.hce) == shard.hce;
-      volume.staging.data = is_abort ? volume.initial : Layer{};
-      volume.staging.data.truncate(volume.staging.size);
-      volume.staging.mark = is_abort ? volume.initial_mark : Model::ImportMark{};
-    }
-    mark_volume(model, name, volume.staging.mark.is_incomplete);
-  }
+  if (!command.label.empty()) give_label(shard, epoch, command.label);
 }
 
 void apply_abort(Model& model, const std::string& name, std::optional<Epoch> epoch) {
@@ -95,13 +79,13 @@ void apply_to_shard(Model& model, const std::string& name, const Command& comman
       if (command.epoch) return_to(model, name, command.epoch);
       break;
     case Verb::slip:
-      std::erase_if(shard.snapshots, [&](const auto& snapshot) {
-        return snapshot.first < command.epoch && snapshot.first != shard.hce;
-      });
+      drop_range(shard, Epoch{}, Epoch{raw(command.epoch.value()) - 1});
       break;
-    case Verb::drop:
-      shard.snapshots.erase(model.snapshot_for(command).value_or(Epoch{}));
+    case Verb::drop: {
+      const Epoch first = command.epoch.value_or(model.snapshot_for(command).value_or(Epoch{}));
+      drop_range(shard, first, command.through.value_or(first));
       break;
+    }
     case Verb::note:
       shard.notes[command.label] = command.epoch.value();
       break;
@@ -142,6 +126,46 @@ void apply_to_store(Model& model, const Command& command) {
 
 }  // namespace
 
+void return_to(Model& model, const std::string& shard_name, std::optional<Epoch> epoch) {
+  Model::Shard& shard = model.shards.at(shard_name);
+  delete_logs(model, shard_name, Epoch{}, kLastEpoch);
+  shard.closed.clear();
+  shard.staging = next(shard.hce);
+  const auto snapshot = shard.snapshots.find(epoch.value_or(shard.hce));
+  for (const std::string& name : model.volumes_in(shard_name)) {
+    Model::Volume& volume = model.volumes.at(name);
+    const Model::Image& committed = shard.hce_image();
+    volume.inherited_mark =
+        committed.contains(name) ? committed.at(name).mark : volume.initial_mark;
+    if (snapshot != shard.snapshots.end() && snapshot->second.image.contains(name)) {
+      volume.staging = snapshot->second.image.at(name);
+    } else {
+      const bool is_abort = epoch.value_or(shard.hce) == shard.hce;
+      volume.staging.data = is_abort ? volume.initial : Layer{};
+      volume.staging.data.truncate(volume.staging.size);
+      volume.staging.mark = is_abort ? volume.initial_mark : Model::ImportMark{};
+    }
+    mark_volume(model, name, volume.staging.mark.is_incomplete);
+  }
+}
+
+Model::Volume make_clone(Model& model, const Command& command) {
+  const Epoch epoch = model.snapshot_for(command).value_or(Epoch{});
+  Model::Shard& shard = model.shards.at(model.shard_name(command.name));
+  shard.newest_origin = std::max(shard.newest_origin, epoch);
+  const Model::Version& origin = shard.snapshots.at(epoch).image.at(command.name);
+  Model::Volume clone{.origin = epoch, .initial = origin.data, .staging = origin};
+  clone.staging.mark = clone.inherited_mark = clone.initial_mark = {origin.mark.is_incomplete};
+  return clone;
+}
+
+void give_label(Model::Shard& shard, Epoch epoch, const std::string& label) {
+  for (auto& [other, snapshot] : shard.snapshots) {
+    if (snapshot.label == label) snapshot.label.clear();
+  }
+  shard.snapshots.at(epoch).label = label;
+}
+
 void add_volume(Model& model, const std::string& name, Model::Volume volume) {
   if (volume.shard.empty()) volume.shard = name;
   model.shards[volume.shard].is_untouched = false;
@@ -153,6 +177,7 @@ void remove_volume(Model& model, const std::string& name) {
   for (const auto& [epoch, log] : volume.logs) {
     model.shards.at(volume.shard).orphan_logs.insert(epoch);
   }
+  model.shards.at(volume.shard).removed[name] = volume;
   if (model.volumes_in(volume.shard).empty()) model.shards.erase(volume.shard);
 }
 
@@ -201,6 +226,8 @@ void Model::apply(const Command& command) {
   if (named != shards.end()) named->second.is_untouched = false;
   if (is_lease_verb(command.verb)) {
     apply_lease_command(*this, command);
+  } else if (is_admin_verb(command.verb)) {
+    apply_admin_command(*this, command);
   } else if (is_group_verb(command.verb)) {
     apply_group_command(*this, command);
   } else {

@@ -43,8 +43,8 @@ void drop_transients(Model& model, const std::string& name) {
   const std::set<Epoch> held = model.held_in(name);
   std::erase_if(shard.snapshots, [&](const auto& entry) {
     const auto& [epoch, snapshot] = entry;
-    return snapshot.is_transient && snapshot.label.empty() && epoch != shard.hce &&
-           !held.contains(epoch);
+    return snapshot.is_transient && snapshot.label.empty() && !snapshot.is_protected &&
+           epoch != shard.hce && !held.contains(epoch);
   });
 }
 

@@ -80,13 +80,9 @@ void apply_deliver(Model& model, const Command& command) {
   Model::Shard& shard = model.shards.at(command.shard);
   const Model::Lease lease = std::exchange(shard.lease, {}).value();
   for (const std::string& name : lease.leaving) remove_volume(model, name);
-  for (auto& [epoch, snapshot] : shard.snapshots) {
-    if (snapshot.label == command.label) snapshot.label.clear();
-  }
   commit_epoch(model, command.shard, command.epoch.value());
-  Model::Snapshot& snapshot = shard.snapshots.at(shard.hce);
-  snapshot.label = command.label;
-  snapshot.nonce = command.nonce;
+  give_label(shard, shard.hce, command.label);
+  shard.snapshots.at(shard.hce).nonce = command.nonce;
 }
 
 }  // namespace
@@ -126,6 +122,10 @@ bool is_barred_by_lease(const Model& model, const Command& command) {
     case Verb::create:
     case Verb::clone:
       return model.lease_on(command.shard) != nullptr;
+    case Verb::reset:
+      return model.lease_on(command.clone_name) != nullptr;
+    case Verb::rename:
+    case Verb::split:
     case Verb::remove:
     case Verb::resize:
     case Verb::begin_import:

@@ -22,6 +22,17 @@ const Model::Image& Model::Shard::hce_image() const {
   return hce == Epoch{} ? none : snapshots.at(hce).image;
 }
 
+bool Model::Shard::protects_after(Epoch epoch) const {
+  return std::any_of(snapshots.upper_bound(epoch), snapshots.end(),
+                     [](const auto& entry) { return entry.second.is_protected; });
+}
+
+bool Model::Shard::knows(const std::string& name) const {
+  return closed.contains(name) || prepared.contains(name) ||
+         std::ranges::any_of(snapshots,
+                             [&](const auto& entry) { return entry.second.image.contains(name); });
+}
+
 std::set<Epoch> Model::held_in(const std::string& shard_name) const {
   const Shard& owner = shards.at(shard_name);
   std::set<Epoch> epochs;
@@ -110,6 +121,7 @@ void Model::merge(const Model& other) {
     const Volume& twin = other.volumes.at(name);
     volume.staging.data.merge(twin.staging.data);
     volume.initial.merge(twin.initial);
+    volume.is_splitting = volume.is_splitting || twin.is_splitting;
     for (const auto& [epoch, log] : twin.logs) volume.logs.try_emplace(epoch);
     for (auto& [epoch, log] : volume.logs) {
       log.merge(twin.logs.contains(epoch) ? twin.logs.at(epoch) : Layer{});
@@ -118,6 +130,7 @@ void Model::merge(const Model& other) {
   for (auto& [name, ours] : shards) {
     const Shard& twin = other.shards.at(name);
     merge_images(ours.closed, twin.closed);
+    ours.newest_origin = std::max(ours.newest_origin, twin.newest_origin);
     merge_images(ours.prepared, twin.prepared);
     ours.is_untouched = ours.is_untouched && twin.is_untouched;
     ours.orphan_logs.insert(twin.orphan_logs.begin(), twin.orphan_logs.end());

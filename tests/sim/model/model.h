@@ -59,6 +59,8 @@ struct Model {
     /// The mark of `initial`, and the one with which the staging epoch began.
     ImportMark initial_mark;
     ImportMark inherited_mark;
+    /// A split has begun, so the origin may be gone by now.
+    bool is_splitting = false;
   };
 
   struct Snapshot {
@@ -67,6 +69,7 @@ struct Model {
     /// Zero where the store chose it.
     std::uint64_t nonce = 0;
     bool is_transient = false;
+    bool is_protected = false;
   };
 
   struct Lease {
@@ -99,9 +102,16 @@ struct Model {
     /// By the description of their members.
     std::map<std::string, Group> groups;
     RoundId last_batch{};
+    /// What a rewind can bring back.
+    std::map<std::string, Volume> removed;
+    /// No clone rests on a later snapshot.
+    Epoch newest_origin{};
 
     /// Empty before the first commit.
     [[nodiscard]] const Image& hce_image() const;
+    [[nodiscard]] bool protects_after(Epoch epoch) const;
+    /// True if a snapshot or a closed epoch has a volume of that name.
+    [[nodiscard]] bool knows(const std::string& name) const;
     [[nodiscard]] bool has_batch_up_to(Epoch epoch) const {
       return round && round->is_batch() && round->epoch <= epoch;
     }
@@ -137,6 +147,7 @@ struct Model {
   void merge(const Model& other);
 
   std::uint64_t store_bytes = 0;
+  Settings settings{kScrubEvery, kUsualScrubInterval};
   std::map<std::string, Volume> volumes;
   std::map<std::string, Shard> shards;
 };

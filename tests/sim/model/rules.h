@@ -15,6 +15,12 @@ namespace varve::sim {
 
 void add_volume(Model& model, const std::string& name, Model::Volume volume);
 void remove_volume(Model& model, const std::string& name);
+/// The clone that the command makes, without its shard and its settings.
+[[nodiscard]] Model::Volume make_clone(Model& model, const Command& command);
+/// Gives staging the contents of a snapshot, or of the HCE.
+void return_to(Model& model, const std::string& shard_name, std::optional<Epoch> epoch);
+/// Takes the label from any snapshot that has it.
+void give_label(Model::Shard& shard, Epoch epoch, const std::string& label);
 void resize_volume(Model::Volume& volume, std::uint64_t size);
 /// Ends the open epochs up to `epoch`, whose contents become `Shard::closed`.
 void close_epochs(Model& model, const std::string& shard, Epoch epoch);
@@ -22,6 +28,10 @@ void close_epochs(Model& model, const std::string& shard, Epoch epoch);
 void delete_logs(Model& model, const std::string& shard, Epoch first, Epoch last);
 /// Closes `epoch` if it is open, and makes it the HCE.
 void commit_epoch(Model& model, const std::string& shard, Epoch epoch);
+
+/// For the verbs from rename to configure.
+[[nodiscard]] Verdict judge_admin_command(const Model& model, const Command& command);
+void apply_admin_command(Model& model, const Command& command);
 
 [[nodiscard]] Verdict judge_lease_command(const Model& model, const Command& command);
 /// True for a command that only the holder of a lease may give.

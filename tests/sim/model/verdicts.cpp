@@ -15,9 +15,8 @@ Verdict judge_clone(const Model& model, const Command& command) {
 
 Verdict judge_remove(const Model& model, const Command& command) {
   if (!model.volumes.contains(command.name)) return Verdict::refused;
-  if (command.force || model.volumes_in(model.shard_name(command.name)).size() > 1) {
-    return Verdict::accepted;
-  }
+  if (model.volumes_in(model.shard_name(command.name)).size() > 1) return Verdict::accepted;
+  if (command.force) return accept_if(!model.shard(command.name).protects_after(Epoch{}));
   return model.shard(command.name).snapshots.empty() ? Verdict::either : Verdict::refused;
 }
 
@@ -42,9 +41,9 @@ Verdict judge_resize(const Model& model, const Command& command) {
 }
 
 /// A label names one snapshot. One that exists already may be given its first.
-bool may_label(const Model::Shard& shard, Epoch epoch, const std::string& label) {
+bool may_label(const Model::Shard& shard, Epoch epoch, const std::string& label, bool moves) {
   for (const auto& [other, snapshot] : shard.snapshots) {
-    if (snapshot.label == label) return other == epoch;
+    if (snapshot.label == label && (other == epoch || !moves)) return other == epoch;
   }
   return epoch > shard.hce ||
          (shard.snapshots.contains(epoch) && shard.snapshots.at(epoch).label.empty());
@@ -53,13 +52,19 @@ bool may_label(const Model::Shard& shard, Epoch epoch, const std::string& label)
 Verdict judge_commit(const Model::Shard& shard, const Command& command) {
   const Epoch epoch = command.epoch.value_or(shard.staging);
   if (raw(epoch) > raw(shard.staging) + kMaxEpochsAhead) return Verdict::refused;
-  if (!command.label.empty() && !may_label(shard, epoch, command.label)) return Verdict::refused;
+  if (!command.label.empty() && !may_label(shard, epoch, command.label, command.flag))
+    return Verdict::refused;
   return accept_if(epoch <= shard.hce || command.flush_only || next(epoch) >= shard.staging);
 }
 
 Verdict judge_drop(const Model& model, const Command& command) {
   const std::optional<Epoch> epoch = command.epoch ? command.epoch : model.snapshot_for(command);
-  return accept_if(epoch && *epoch < model.shard(command.name).hce);
+  const Model::Shard& shard = model.shard(command.name);
+  if (!epoch) return Verdict::refused;
+  const Epoch last = command.through.value_or(*epoch);
+  const bool is_protected =
+      last == *epoch && shard.snapshots.contains(last) && shard.snapshots.at(last).is_protected;
+  return accept_if(*epoch <= last && last < shard.hce && !is_protected);
 }
 
 }  // namespace
@@ -78,6 +83,7 @@ Verdict judge_no_logs(const Model& model, const std::string& shard, Epoch last) 
 Verdict Model::judge(const Command& command) const {
   if (is_lease_verb(command.verb)) return judge_lease_command(*this, command);
   if (is_barred_by_lease(*this, command)) return Verdict::refused;
+  if (is_admin_verb(command.verb)) return judge_admin_command(*this, command);
   if (command.verb == Verb::grow) return accept_if(command.size_bytes >= store_bytes);
   if (command.verb == Verb::create) {
     return accept_if(!volumes.contains(command.name) && command.size_bytes <= kMaxVolumeBytes);
@@ -122,7 +128,10 @@ bool Model::disconnects(const Command& command, const Target& target) const {
       return command.name == target.volume;
     case Verb::resize:
       return command.name == target.volume && command.size_bytes < volume.staging.size;
+    case Verb::reset:
+      return command.clone_name == target.volume;
     case Verb::rollback:
+    case Verb::rewind:
       return same_shard;
     case Verb::abort:
       return same_shard &&

@@ -42,7 +42,7 @@ bool is_all_or_nothing(const Call& call) {
 /// The other commands are the way out of a full store.
 bool may_need_space(const Command& command) {
   constexpr std::array kVerbsThatAdd{Verb::create, Verb::clone, Verb::resize, Verb::set,
-                                     Verb::note,   Verb::lease, Verb::shape};
+                                     Verb::note,   Verb::lease, Verb::shape,  Verb::reset};
   return std::ranges::count(kVerbsThatAdd, command.verb) > 0 ||
          (command.verb == Verb::rollback && command.epoch);
 }
@@ -121,7 +121,7 @@ class Auditor {
     if (command.force || verdict == Verdict::refused) return verdict;
     for (const Client& client : clients_) {
       if (!client.frozen && before_.disconnects(command, client.target)) return Verdict::refused;
-      if (client.frozen && command.verb == Verb::remove) verdict = Verdict::either;
+      if (client.frozen && may_displace_readers(command.verb)) verdict = Verdict::either;
     }
     return verdict;
   }

@@ -22,10 +22,13 @@ class CommandPicker {
     Command command{.verb = verb, .name = name, .force = random_.percent(60)};
     if (is_lease_verb(verb)) return lease_step(std::move(command), volume.shard);
     if (is_group_verb(verb)) fill_in_group_step(command, model_.shards.at(volume.shard), random_);
-    const bool names_volume =
-        verb == Verb::clone || verb == Verb::remove || verb == Verb::resize || is_import_verb(verb);
+    const bool names_volume = verb == Verb::clone || verb == Verb::remove || verb == Verb::resize ||
+                              is_import_verb(verb) || verb == Verb::rename || verb == Verb::reset ||
+                              verb == Verb::split;
     if (!names_volume && random_.percent(30)) command.name = volume.shard;
     fill_in(command, model_.shards.at(volume.shard));
+    if (verb == Verb::reset && !may_reset(command.clone_name))
+      return {.verb = Verb::commit, .name = name};
     if (random_.percent(1) && verb != Verb::grow) command.name = "nobody";
     return command;
   }
@@ -35,6 +38,7 @@ class CommandPicker {
     std::size_t snapshots = 0;
     for (const auto& [name, each] : model_.shards) snapshots += each.snapshots.size();
     if (snapshots > style_.max_snapshots && shard.snapshots.size() > 1) {
+      if (shard.protects_after(Epoch{}) && random_.percent(30)) return Verb::protect;
       return random_.percent(85) ? Verb::drop : Verb::slip;
     }
     if (is_full && random_.percent(40)) {
@@ -57,17 +61,20 @@ class CommandPicker {
   [[nodiscard]] std::string unused_name() const {
     for (unsigned number = 0;; ++number) {
       std::string name = fmt::format("v{}", number);
-      const auto knows_name = [&](const auto& entry) {
-        return entry.second.closed.contains(name) || entry.second.prepared.contains(name) ||
-               std::ranges::any_of(entry.second.snapshots, [&](const auto& snapshot) {
-                 return snapshot.second.image.contains(name);
-               });
-      };
+      const auto knows_name = [&](const auto& entry) { return entry.second.knows(name); };
       if (model_.shard_name(name).empty() && std::ranges::none_of(model_.shards, knows_name)) {
         return name;
       }
     }
   }
+
+  /// The model tells the volumes in a shard's snapshots apart only by their names.
+  [[nodiscard]] bool may_reset(const std::string& name) const {
+    return model_.volumes_in(model_.shard_name(name)).size() == 1 ||
+           !model_.shard(name).knows(name);
+  }
+
+  std::string pick_label() { return random_.one_of({"daily", "golden", "nightly"}); }
 
   std::string new_name() {
     const bool is_taken = !model_.volumes.empty() && random_.percent(4);
@@ -132,7 +139,8 @@ class CommandPicker {
     if (random_.percent(1)) command.epoch = Epoch{raw(shard.staging) + 2 * kMaxEpochsAhead};
     command.flush_only = random_.percent(25);
     if (!command.flush_only && random_.percent(25)) {
-      command.label = random_.one_of({"daily", "golden", "nightly"});
+      command.label = pick_label();
+      command.flag = random_.percent(30);
     }
   }
 
@@ -179,6 +187,7 @@ class CommandPicker {
         break;
       case Verb::drop:
         name_snapshot(command, shard);
+        if (random_.percent(25)) command.through = Epoch{random_.between(1, raw(shard.staging))};
         break;
       case Verb::note:
         command.epoch = shard.snapshots.empty() || random_.percent(8)
@@ -188,8 +197,23 @@ class CommandPicker {
         command.text = pick_text(random_);
         break;
       default:
-        break;
+        fill_in_administration(command, shard);
     }
+  }
+
+  void fill_in_administration(Command& command, const Model::Shard& shard) {
+    const Verb verb = command.verb;
+    if (verb == Verb::label || verb == Verb::protect || verb == Verb::reset ||
+        verb == Verb::rewind) {
+      name_snapshot(command, shard);
+    }
+    if (verb == Verb::label || verb == Verb::protect) command.flag = random_.percent(35);
+    if (verb == Verb::label && random_.percent(70)) command.text = pick_label();
+    if (verb == Verb::rename) command.clone_name = new_name();
+    if (verb == Verb::reset) command.clone_name = random_.pick(model_.volumes).first;
+    if (verb == Verb::rewind) command.force = true;
+    if (verb == Verb::configure)
+      command.settings.set(kScrubEvery, std::chrono::hours(random_.below(9)));
   }
 
   const Model& model_;

@@ -108,7 +108,7 @@ void Simulation::conclude(Burst burst) {
 void Simulation::dismiss_clients(const Model& before, const Order& order) {
   clients_.remove_if([&](const Client& client) {
     const std::string name = to_string(client.target.export_name());
-    const bool must_go = client.frozen ? client.revoked && order.command.verb == Verb::remove
+    const bool must_go = client.frozen ? client.revoked && may_displace_readers(order.command.verb)
                                        : before.disconnects(order.command, client.target);
     require(client.revoked == must_go, "after {}, the client of {} is {}connected",
             describe(order.command), name, client.revoked ? "dis" : "still ");
@@ -203,6 +203,11 @@ void Simulation::remove_one() {
   const std::string name = model().volumes.begin()->first;
   end_lease(name);
   if (!model().volumes.contains(name)) return;
+  const Model::Shard shard = model().shard(name);
+  for (const auto& [epoch, snapshot] : shard.snapshots) {
+    if (snapshot.is_protected)
+      must(order({.verb = Verb::protect, .name = name, .epoch = epoch}), "protect");
+  }
   must(order({.verb = Verb::remove, .name = name, .force = true}), "remove");
 }
 
@@ -283,8 +288,11 @@ void Simulation::verify_alone(const std::string& disk) {
 }
 
 void Simulation::await_idle() {
-  must(rig_.run(store().await_idle(std::chrono::hours(1))), "await idle");
-  require(store().is_idle(), "the store does not become idle");
+  // A split is not waited for, but it leaves work until it has ended or run out of space.
+  for (int tries = 0; tries == 0 || !store().is_idle(); ++tries) {
+    require(tries < 100, "the store does not become idle");
+    must(rig_.run(store().await_idle(std::chrono::hours(1))), "await idle");
+  }
   verify_usage(rig_, model());
 }
 
@@ -305,10 +313,17 @@ void Simulation::verify_no_leak() {
   await_idle();
   check();
   const StoreInfo info = store().info();
-  require(
-      info.used_bytes <= kEmptyStoreBytes && info.free_bytes + kEmptyStoreBytes >= free_when_new_,
-      "an emptied store has {} bytes used and {} free; it began with {} free", info.used_bytes,
-      info.free_bytes, free_when_new_);
+  std::uint64_t allowed_bytes = kEmptyStoreBytes;
+  // Both replicas of its rows, on pages that may be half full.
+  for (const JournalEntry& entry :
+       must(rig_.run(store().journal("", 0, SIZE_MAX)), "the journal")) {
+    allowed_bytes += 4 * (entry.command.size() + 48);
+  }
+  // The index has a reserve of its own.
+  require(info.used_bytes == info.index_bytes && info.used_bytes <= allowed_bytes &&
+              info.free_bytes + (4 * allowed_bytes) >= free_when_new_ + (3 * kEmptyStoreBytes),
+          "an emptied store has {} bytes used and {} free; it began with {} free", info.used_bytes,
+          info.free_bytes, free_when_new_);
 }
 
 }  // namespace varve::sim

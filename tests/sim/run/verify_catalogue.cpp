@@ -27,15 +27,22 @@ std::string volume_entry(const VolumeInfo& volume) {
 
 std::string volume_entry(const std::string& name, const Model::Volume& volume,
                          const Model::Version& version) {
-  VolumeInfo info{name, volume.shard, version.size, volume.settings,
-                  fmt::format("@{}", raw(volume.origin.value_or(Epoch{})))};
+  VolumeInfo info{
+      name, volume.shard, version.size, volume.settings,
+      fmt::format("@{}", volume.is_splitting ? 0 : raw(volume.origin.value_or(Epoch{})))};
   info.is_incomplete = version.mark.is_incomplete;
   return volume_entry(info);
 }
 
-std::string volume_entries(const std::vector<VolumeInfo>& volumes) {
+std::string volume_entries(std::vector<VolumeInfo> volumes, const Model& model) {
   std::string text;
-  for (const VolumeInfo& volume : volumes) text += volume_entry(volume);
+  for (VolumeInfo& volume : volumes) {
+    // A split ends by itself.
+    const bool is_splitting =
+        model.volumes.contains(volume.name) && model.volumes.at(volume.name).is_splitting;
+    if (is_splitting) volume.origin.clear();
+    text += volume_entry(volume) + (volume.split && !is_splitting ? " splitting" : "");
+  }
   return text;
 }
 
@@ -49,7 +56,7 @@ void verify_volumes(const Store& store, const Model& model) {
       expected += volume_entry(name, volume, shard.hce_image().at(name));
     }
   }
-  require_same_text("the volumes", volume_entries(store.volumes()), expected);
+  require_same_text("the volumes", volume_entries(store.volumes(), model), expected);
 }
 
 /// Staging has the volumes that a lease hides, too.
@@ -63,7 +70,7 @@ void verify_members(const Store& store, const ShardInfo& info, const Model& mode
     expected += volume_entry(name, model.volumes.at(name), model.volumes.at(name).staging);
   }
   require_same_text("the volumes in staging",
-                    volume_entries(must(store.volumes_at({info.name}), "listing staging")),
+                    volume_entries(must(store.volumes_at({info.name}), "listing staging"), model),
                     expected);
   if (shard.lease && shard.hce != Epoch{}) {
     std::erase_if(names,
@@ -101,8 +108,9 @@ void verify_snapshots(const Store& store, const ShardInfo& info, const Model& mo
   const Model::Shard& shard = model.shards.at(info.name);
   std::string actual;
   for (const SnapshotInfo& snapshot : info.snapshots) {
-    actual += fmt::format(" {} '{}'{}:", raw(snapshot.epoch), snapshot.label,
-                          snapshot.is_held ? " held" : "");
+    actual +=
+        fmt::format(" {} '{}'{}{}:", raw(snapshot.epoch), snapshot.label,
+                    snapshot.is_held ? " held" : "", snapshot.is_protected ? " protected" : "");
     const ExportName name{info.name, ExportName::Kind::snapshot, snapshot.epoch};
     for (const VolumeInfo& volume : must(store.volumes_at(name), "listing a snapshot")) {
       actual +=
@@ -113,7 +121,8 @@ void verify_snapshots(const Store& store, const ShardInfo& info, const Model& mo
   const std::set<Epoch> held = model.held_in(info.name);
   for (const auto& [epoch, snapshot] : shard.snapshots) {
     expected +=
-        fmt::format(" {} '{}'{}:", raw(epoch), snapshot.label, held.contains(epoch) ? " held" : "");
+        fmt::format(" {} '{}'{}{}:", raw(epoch), snapshot.label,
+                    held.contains(epoch) ? " held" : "", snapshot.is_protected ? " protected" : "");
     for (const auto& [name, version] : snapshot.image) {
       expected +=
           fmt::format(" {}={}{}", name, version.size, mark_entry(version.mark.is_incomplete));
@@ -155,11 +164,32 @@ void require_usage(const Usage& usage, const Layer& contents, const std::string&
           most);
 }
 
+/// A segment counts each extent as at least one byte, and the ledger as its share of the chunk.
+void verify_space_adds_up(Rig& rig) {
+  Store& store = rig.store();
+  std::vector<VolumeInfo> volumes;
+  for (const std::string& shard : store.shard_names()) {
+    std::ranges::copy(must(store.volumes_at({shard}), "listing staging"),
+                      std::back_inserter(volumes));
+  }
+  const StoreInfo before = store.info();
+  rig.run(store.measure(volumes));
+  std::uint64_t sum = total_bytes_of(rig.run(store.pinned_space()));
+  for (const VolumeInfo& volume : volumes) sum += volume.used_bytes.value_or(0);
+  const StoreInfo info = store.info();
+  const std::uint64_t data_bytes = info.used_bytes - info.index_bytes;
+  const bool has_changed =
+      !store.is_idle() || info.device_bytes_written != before.device_bytes_written;
+  require(has_changed || (sum <= data_bytes && data_bytes - sum <= 512 + (data_bytes / 100)),
+          "the volumes are said to hold {} bytes, and the store {}", sum, data_bytes);
+}
+
 }  // namespace
 
 void verify_catalogue(Store& store, const Model& model) {
   require(store.info().size_bytes == model.store_bytes, "the store has {} bytes, not {}",
           store.info().size_bytes, model.store_bytes);
+  require(store.info().settings == model.settings, "the store has the wrong settings");
   verify_volumes(store, model);
   require(store.shard_names().size() == model.shards.size(), "there are {} shards, not {}",
           store.shard_names().size(), model.shards.size());
@@ -182,6 +212,7 @@ void verify_catalogue(Store& store, const Model& model) {
 }
 
 void verify_usage(Rig& rig, const Model& model) {
+  verify_space_adds_up(rig);
   for (const auto& [name, volume] : model.volumes) {
     const UsageReport report = must(rig.run(rig.store().usage(name)), "usage");
     if (volume.origin) continue;

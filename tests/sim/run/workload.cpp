@@ -21,6 +21,8 @@ bool collides(const Plan& plan, const Call& call) {
 /// Nothing shows on which side of these the other command of a pair fell.
 bool hides_its_turn(const Command& command) {
   return command.flush_only || command.verb == Verb::begin || command.verb == Verb::lease ||
+         command.verb == Verb::split || command.verb == Verb::reset ||
+         command.verb == Verb::rewind || command.verb == Verb::rename ||
          may_leave_no_sign(command.verb);
 }
 
@@ -48,6 +50,10 @@ Style Style::pick(Random& random) {
   for (const Verb verb : {Verb::shape, Verb::retire, Verb::save_token, Verb::deliver, Verb::seal,
                           Verb::decide, Verb::cancel, Verb::lease, Verb::grow}) {
     style.verb_weights.at(raw(verb)) /= 4;
+  }
+  for (const Verb verb :
+       {Verb::rename, Verb::label, Verb::protect, Verb::rewind, Verb::configure}) {
+    style.verb_weights.at(raw(verb)) /= 2;
   }
   style.verb_weights.at(raw(Verb::begin)) *= 2;
   // Together these two end an import as often as one begins.
@@ -176,7 +182,9 @@ void Workload::add_command(const Model& model, std::list<Client>& clients, Plan&
   const bool makes_way = !command.force && random.percent(80);
   clients.remove_if([&](const Client& client) {
     // A holder gives a volume its size before it opens it.
-    const bool is_shaped = command.verb == Verb::shape && command.name == client.target.volume;
+    // The model knows a client's volume by its name, so a rename comes between two clients too.
+    const bool is_shaped = (command.verb == Verb::shape || command.verb == Verb::rename) &&
+                           command.name == client.target.volume;
     return !client.frozen &&
            (is_shaped || (makes_way && model.disconnects(command, client.target)));
   });

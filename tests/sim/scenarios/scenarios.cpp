@@ -17,7 +17,8 @@ constexpr std::array kScenarios{
     Scenario{"flaky", run_flaky, 2},     Scenario{"healing", run_healing, 2},
     Scenario{"failure", run_failure, 2}, Scenario{"full", run_full, 2},
     Scenario{"split", run_split, 1},     Scenario{"deep", run_deep, 1},
-    Scenario{"headers", run_headers, 2}, Scenario{"aged", run_aged, 4}};
+    Scenario{"headers", run_headers, 2}, Scenario{"aged", run_aged, 4},
+    Scenario{"clones", run_clones, 8}};
 
 std::string& replay_hint() {
   static std::string hint;

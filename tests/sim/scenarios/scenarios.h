@@ -33,6 +33,8 @@ void run_failure(const Trial& trial);
 void run_full(const Trial& trial);
 /// Power cuts in a store that is mostly full and overwritten at random, so it cleans and tidies.
 void run_aged(const Trial& trial);
+/// Power cuts among clones that are split, reset and chained, and whose origins go.
+void run_clones(const Trial& trial);
 
 struct Scenario {
   std::string_view name;

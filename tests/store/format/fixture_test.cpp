@@ -68,7 +68,9 @@ class FixtureTest : public ::testing::Test {
         const Json then = varve_json({"stat", "store", volume.at("shard").get<std::string>() + at});
         for (const Json& member : then.at("volumes")) {
           const std::string old = member.at("name").get<std::string>() + at;
-          if (!exports.contains(old)) copy_fields(add(old), snapshot, {"label", "time", "held"});
+          if (exports.contains(old)) continue;
+          copy_fields(add(old), snapshot, {"label", "time", "held"});
+          if (snapshot.at("protected") == true) exports[old]["protected"] = true;
         }
       }
     }

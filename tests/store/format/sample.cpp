@@ -67,6 +67,21 @@ class Sample {
     must(attach("disk+9")->zero({kGiB, 200 * kGiB}));
   }
 
+  /// A renamed volume, a clone that was split before its first commit, and a scrub's result.
+  void add_administration() {
+    must(store_->create({"old name", kMiB}));
+    write("old name", 0, compressible(100'000, 1));
+    must(store_->commit("old name", {}));
+    must(store_->rename("old name", "renamed"));
+    must(store_->protect(parse_export_name("renamed@1").value(), true));
+    must(store_->clone(parse_export_name("renamed@1").value(), "split", ""));
+    write("split", 10, "its own");
+    must(store_->split("split"));
+    must(store_->configure({kScrubEvery, std::chrono::milliseconds{}}));
+    must(store_->check({.repair = true}));
+    while (store_->volume("split")->split) executor_.run(executor_.sleep(std::chrono::seconds(1)));
+  }
+
   void add_group_and_lease() {
     must(store_->create({"member", kMiB}));
     const Rounds rounds = store_->rounds("member");
@@ -99,6 +114,9 @@ class Sample {
     write("disk+11", 50, "only in the log");
     must(store_->rollback("clone", Epoch{1}, false));
     must(store_->drop(parse_export_name("disk@4").value()));
+    must(store_->label(parse_export_name("disk@3").value(), "late label", false));
+    must(store_->clone(parse_export_name("disk@1").value(), "reset", ""));
+    must(store_->reset("reset", parse_export_name("disk@3").value(), true));
     write("worn", 5, "closed");
     must(store_->commit("worn", {.flush_only = true}));
     must(store_->rollback("codecs", Epoch{1}, false));
@@ -142,6 +160,7 @@ void write_sample_store(const std::string& folder) {
   sample.add_wear();
   sample.add_codecs();
   sample.add_history();
+  sample.add_administration();
   sample.add_group_and_lease();
   sample.add_log_and_cut_power();
   sample.save(folder);

@@ -65,6 +65,16 @@ for file in 2 5; do
 done
 wait $writer
 
+: It stays with its volume when another takes the name
+varve rename $store disk renamed
+varve create $store disk --size 64M
+stop_server
+start_server $store
+dd if=noise of=live/after-rename conv=fsync
+varve list $store | grep -E '^disk +64 MiB +0 B '
+varve remove $store disk
+varve rename $store renamed disk
+
 : The device and its file system grow with the volume
 varve resize $store disk --size 128M
 eventually has_size "$live" $((128 << 20))
@@ -73,7 +83,7 @@ dd if=noise of=live/last conv=fsync
 umount live
 e2fsck -fn "$live"
 mount -t ext4 "$live" live
-for file in $(seq 8) last; do cmp noise "live/$file"; done
+for file in $(seq 8) after-rename last; do cmp noise "live/$file"; done
 umount live
 varve detach "$live"
 if dmesg -c | grep 'I/O error'; then exit 1; fi

@@ -41,4 +41,4 @@ systemctl stop data varve@main
 
 nbd-client -unix /run/varve/main.sock -l | grep -x data
 systemctl is-active varve@main
-varve check /var/lib/varve/main.varve
+varve check main

@@ -68,6 +68,22 @@ TEST_P(ConfirmationTest, SlipNamesTheSnapshotThatTheNextSendBuildsOn) {
   expect_question("slip", "disk --epoch 2", {"snapshot 1", "held for the next send"});
 }
 
+TEST_P(ConfirmationTest, ARangeAResetAndAForcedSendNameWhatTheyDiscard) {
+  const std::string backup = scratch.path("backup");
+  varve_ok({"format", backup, "--size", "32M"});
+  text("commit", {"disk", "--label", "golden"});
+  text("send", {"disk", backup});
+  varve_ok({"commit", backup, "disk"});
+  for (int i = 0; i < 2; ++i) text("commit", {"disk"});
+  text("clone", {"disk@1", "twin"});
+  write("twin", 0, "mine");
+  expect_question("drop", "disk@1 --through 2", {"labelled 'golden'"});
+  expect_no_question("drop", "disk@1 --through 2 --dry-run");
+  expect_question("reset", "twin --from disk@2 --force", {"'twin', which was never committed"});
+  expect_question("send", "disk backup --force", {"snapshot 2 of 'disk' at the destination"});
+  EXPECT_EQ(varve_json({"stat", backup, "disk"}).at("hce"), 2);
+}
+
 TEST_P(ConfirmationTest, SlipNamesTheLabelledSnapshotsAndAScriptIsNotAsked) {
   text("commit", {"disk"});
   text("commit", {"disk", "--label", "golden"});

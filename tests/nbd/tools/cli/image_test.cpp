@@ -185,6 +185,29 @@ TEST_F(ImageTest, AHugeSparseFileTakesNoTimeAndAFullStoreKeepsNoHalfVolume) {
   EXPECT_EQ(json("list").at("volumes").size(), 2);
 }
 
+TEST_F(ImageTest, ARefreshedImageCostsOnlyTheBlocksThatDiffer) {
+  text("import", {"golden", image});
+  text("commit", {"golden"});
+  data.replace(10'000, 3, "new").replace(kMiB / 2, 8192, zeroes(8192));
+  write_file(image, data);
+  text("import", {"golden", image, "--force", "--compress", "zstd"});
+  EXPECT_EQ(json("diff", {"golden@1", "golden"}).at("changed_bytes"), 4096 + 8192);
+  EXPECT_TRUE(same_bytes(exported("golden"), data));
+}
+
+TEST_F(ImageTest, AQcow2ExportIsSoundSparseAndTheSame) {
+  write_file(image, sample_image());
+  text("import", {"odd", image});
+  text("export", {"odd", scratch.path("a,b:c"), "--format", "qcow2"});
+  const Outcome checked =
+      shell("qemu-img check -f qcow2 ./a,b:c && qemu-img compare -F qcow2 image ./a,b:c");
+  EXPECT_EQ(checked.status, 0) << checked;
+  EXPECT_LT(read_file(scratch.path("a,b:c")).size(), 2 * kMiB);
+  EXPECT_TRUE(refused(attempt("export", {"odd", image, "--format", "qcow2"}), "--force"));
+  EXPECT_TRUE(refused(attempt("export", {"odd", "-", "--format", "qcow2"}), "regular file"));
+  EXPECT_TRUE(refused(attempt("export", {"odd", "x", "--format", "vmdk"}), "raw or qcow2", 2));
+}
+
 TEST_F(ImageTest, ATerminalGetsProgressButNoImage) {
   const Outcome shown = shell(R"(export store; script -qec 'varve import "$store" new image' log)");
   EXPECT_TRUE(has_words(shown.out, "/s  0:"));

@@ -11,7 +11,7 @@
 #include "nbd/tools/cli/quantities.h"
 #include "nbd/tools/cli/text_table.h"
 #include "nbd/tools/cli/views.h"
-#include "store/schedule/retention.h"
+#include "store/epoch/retention.h"
 
 namespace varve {
 namespace {

@@ -12,7 +12,7 @@ namespace varve {
 ///
 /// `last=N` keeps the newest N. `hourly=N` keeps the newest snapshot in each of the last N hours
 /// that have one, and so on, in UTC and with weeks from Monday. Labelled snapshots stay and count
-/// towards no term. The newest snapshot always stays.
+/// towards no term. Held and protected ones stay too, as does the newest.
 [[nodiscard]] std::vector<Epoch> expired_snapshots(std::span<const SnapshotInfo> snapshots,
                                                    const KeepRule& rule);
 

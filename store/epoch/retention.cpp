@@ -1,4 +1,4 @@
-#include "store/schedule/retention.h"
+#include "store/epoch/retention.h"
 
 #include <algorithm>
 #include <array>
@@ -42,7 +42,7 @@ std::vector<Epoch> expired_snapshots(std::span<const SnapshotInfo> snapshots,
       last_kept[term] = periods[term];
       kept = true;
     }
-    if (!kept && !snapshot.is_held) expired.push_back(snapshot.epoch);
+    if (!kept && !snapshot.is_held && !snapshot.is_protected) expired.push_back(snapshot.epoch);
   }
   std::ranges::reverse(expired);
   return expired;

@@ -1,0 +1,13 @@
+// Renames a destination's volumes as their originals were renamed at the source. Calls block.
+#pragma once
+
+#include "nbd/tools/send/transfer.h"
+
+namespace varve {
+
+/// For the copies of the route's shard, and for those that have a name which it needs. A copy that
+/// was renamed later than its original keeps its name. A rename that is refused is only warned of,
+/// because the send can then still copy the volume anew, or say what is in its way.
+[[nodiscard]] Result<> follow_renames(const SendRoute& route);
+
+}  // namespace varve
