@@ -18,7 +18,8 @@ Task<Result<>> log_import_mark(Engine& engine, const Attachment& importer,
     return Plan{{.kind = Command::Kind::set,
                  .shard = importer.shard,
                  .volume = importer.volume,
-                 .import_mark = mark}};
+                 .import_mark = mark,
+                 .flag = true}};
   };
   co_return co_await carry_out(engine, importer.actor, plan);
 }

@@ -147,6 +147,19 @@ Task<Result<>> Leases::shape(LeaseId lease, CreateOptions volume) const {
     const Result<Volume*> found = find_volume(engine_.catalog, volume.name);
     return found && (*found)->shard->name == volume.shard ? *found : nullptr;
   };
+  // A volume that is about to get another's contents must first stop passing for a copy of its own.
+  const Lineage unknown{lineage_of_name(volume.name)};
+  if (const Volume* now = existing();
+      now != nullptr && now->lineage.id != volume.lineage.id && now->lineage != unknown) {
+    const std::function forget = [&, id = now->id](const Shard& /*shard*/) -> Result<Plan> {
+      return Plan{{.kind = Command::Kind::rename,
+                   .volume = id,
+                   .name = volume.name,
+                   .shard_name = volume.shard,
+                   .lineage = unknown}};
+    };
+    VARVE_CO_TRY(co_await execute_as_holder(engine_, actor_, lease, volume.shard, forget));
+  }
   const bool is_holder = leased_shard(engine_.catalog, volume.shard, lease).has_value();
   if (const Volume* now = existing();
       is_holder && now != nullptr && now->size() == volume.size_bytes) {

@@ -117,8 +117,8 @@ class Store {
   Task<Result<>> slip(std::string name, Epoch before);
   Task<Result<>> drop(ExportName snapshot, std::optional<Epoch> through = {});
   /// Makes the snapshot the HCE again. All that is later goes, and its clients are disconnected.
-  /// With a nonce in the name, the snapshot must have that.
-  Task<Result<>> rewind(ExportName snapshot);
+  /// With a nonce in the name, the snapshot must have that, and likewise the HCE `hce_nonce`.
+  Task<Result<>> rewind(ExportName snapshot, std::optional<std::uint64_t> hce_nonce = {});
   /// An empty label takes the snapshot's away.
   Task<Result<>> label(ExportName snapshot, std::string label, bool moves);
   Task<Result<>> protect(ExportName snapshot, bool is_protected);

@@ -19,7 +19,7 @@ Result<const Volume*> fill_in_origin(Engine& engine, const ExportName& snapshot,
   command.origin = origin->volume->id;
   command.epoch = origin->epoch;
   command.size_bytes = origin->volume->size_at(origin->epoch);
-  command.lineage = {engine.executor.random()};
+  command.lineage = Lineage::from_random(engine.executor.random());
   return origin->volume;
 }
 
@@ -107,6 +107,8 @@ Task<Result<>> Store::split(std::string name) {
   if (!allowed) co_return co_await durable_refusal(*engine_, allowed.error());
   VARVE_CO_TRY(engine_->takes_writes());
 
+  // What the clone has overwritten, and what a removed origin gives up, must be in the index.
+  if (!is_idle()) std::ignore = co_await await_idle(std::chrono::seconds(5));
   // Splits that are under way will take their share too.
   std::set<VolumeId> volumes = engine_->catalog.splitting;
   volumes.insert(plan->command.volume);

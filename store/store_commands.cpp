@@ -33,6 +33,18 @@ Result<Plan> plan_abort(const Catalog& catalog, const std::string& name, std::op
   });
 }
 
+/// A rollback would take the other volumes back, and leave the one that was reset behind.
+Result<> check_follows_no_reset(const Shard& shard, Epoch target) {
+  for (const Volume* old : shard.volumes) {
+    if (!old->was_reset || !old->exists_at(target) || shard.kept(target) == nullptr) continue;
+    return fail(Errc::not_permitted,
+                "{} has been reset since snapshot {}, so a rollback cannot bring it back; `varve "
+                "reset` each volume from that snapshot instead",
+                quote(old->name), raw(target));
+  }
+  return {};
+}
+
 Result<Plan> plan_for_snapshot(const Catalog& catalog, Command::Kind kind, const ExportName& name) {
   return find_shard(catalog, name.name).and_then([&](const Shard* shard) {
     return find_snapshot(*shard, name).map([&](Epoch epoch) {
@@ -44,7 +56,7 @@ Result<Plan> plan_for_snapshot(const Catalog& catalog, Command::Kind kind, const
 }  // namespace
 
 Task<Result<>> Store::create(CreateOptions options) {
-  options.lineage = {engine_->executor.random()};
+  options.lineage = Lineage::from_random(engine_->executor.random());
   return carry_out(*engine_, actor_, [=, this] { return plan_create(engine_->catalog, options); });
 }
 
@@ -147,20 +159,21 @@ Task<Result<>> Store::rollback(std::string name, std::optional<Epoch> to, bool f
     if (plan && to) {
       plan->command.kind = Command::Kind::rollback;
       plan->command.epoch = *to;
+      VARVE_TRY(check_follows_no_reset(catalog.shards.at(plan->command.shard), *to));
     }
     return plan;
   });
 }
 
-Task<Result<>> Store::rewind(ExportName snapshot) {
+Task<Result<>> Store::rewind(ExportName snapshot, std::optional<std::uint64_t> hce_nonce) {
   return carry_out(*engine_, actor_, [=, &catalog = engine_->catalog]() -> Result<Plan> {
     Result<Plan> plan = plan_for_snapshot(catalog, Command::Kind::rewind, snapshot);
     if (!plan) return plan;
     const Shard& shard = catalog.shards.at(plan->command.shard);
     const Epoch target = plan->command.epoch;
-    if (snapshot.nonce && shard.snapshots.at(target).nonce != *snapshot.nonce) {
-      return fail(Errc::busy, "snapshot {} of {} has been replaced meanwhile", raw(target),
-                  quote(shard.name));
+    if ((snapshot.nonce && shard.snapshots.at(target).nonce != *snapshot.nonce) ||
+        (hce_nonce && shard.snapshots.at(shard.hce).nonce != *hce_nonce)) {
+      return fail(Errc::busy, "the snapshots of {} have changed meanwhile", quote(shard.name));
     }
     plan->force = true;
     plan->displaces = [&catalog, &shard, target](const Attachment& open) {

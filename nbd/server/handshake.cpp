@@ -262,8 +262,7 @@ Result<std::unique_ptr<Export>> Handshake::open(std::string_view name) {
   if (name.starts_with(wire::kChunkExportPrefix)) return open_chunks(name);
   if (name.starts_with(wire::kWatchExportPrefix)) {
     name.remove_prefix(wire::kWatchExportPrefix.size());
-    const VolumeId volume = wire::take_volume_id(name);
-    Result<std::unique_ptr<DiskExport>> plain = open_disk(name, volume);
+    Result<std::unique_ptr<DiskExport>> plain = open_disk(name);
     if (!plain) return failure_of(plain);
     return std::make_unique<WatchExport>(std::move(*plain), server_.store.commanded());
   }
@@ -293,7 +292,7 @@ Result<> Handshake::check_may_open_disks() const {
   return fail(Errc::unsupported, "this socket is only for users who may write the store's file");
 }
 
-Result<std::unique_ptr<DiskExport>> Handshake::open_disk(std::string_view name, VolumeId volume) {
+Result<std::unique_ptr<DiskExport>> Handshake::open_disk(std::string_view name) {
   VARVE_TRY(check_may_open_disks());
   std::string_view writer_id;
   if (name.starts_with(wire::kWriterExportPrefix)) {
@@ -305,6 +304,7 @@ Result<std::unique_ptr<DiskExport>> Handshake::open_disk(std::string_view name, 
     writer_id = name.substr(0, slash);
     name.remove_prefix(slash + 1);
   }
+  const VolumeId volume = wire::take_volume_id(name);
   Result<ExportName> parsed = parse_export_name(name);
   if (parsed) parsed->volume = volume;
   Result<std::unique_ptr<DiskExport>> disk =

@@ -66,8 +66,7 @@ class Handshake {
 
   [[nodiscard]] Result<std::unique_ptr<Export>> open(std::string_view name);
   [[nodiscard]] Result<std::unique_ptr<Export>> open_chunks(std::string_view name);
-  [[nodiscard]] Result<std::unique_ptr<DiskExport>> open_disk(std::string_view name,
-                                                              VolumeId volume = {});
+  [[nodiscard]] Result<std::unique_ptr<DiskExport>> open_disk(std::string_view name);
   [[nodiscard]] Result<> check_may_open_disks() const;
 
   ServerContext server_;

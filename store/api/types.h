@@ -117,6 +117,9 @@ struct Lineage {
   /// The staging epoch at the latest rename, or zero.
   Epoch renamed_in{};
 
+  [[nodiscard]] static Lineage from_random(std::uint64_t number) { return {number & ~1ULL}; }
+  /// The id was made from a name, for a volume of the first release or one that a sender gave none.
+  [[nodiscard]] bool is_from_name() const { return (id & 1U) != 0; }
   bool operator==(const Lineage&) const = default;
 };
 

@@ -95,8 +95,14 @@ VolumeInfo describe_volume(const Engine& engine, const Volume& volume, Epoch epo
     const Volume& source = engine.catalog.volumes.at(origin->volume);
     info.origin = name_of_origin(engine.catalog, *origin);
     info.origin_shard = source.shard->name;
-    info.origin_snapshot = {source.lineage.id, origin->epoch,
-                            source.shard->snapshots.at(origin->epoch).nonce};
+    // Elsewhere the lineage of its old name may be another volume's of that shard.
+    const bool is_ambiguous = source.lineage.is_from_name() &&
+                              source.lineage.renamed_in != Epoch{} &&
+                              source.shard->volumes.size() > 1;
+    if (!is_ambiguous) {
+      info.origin_snapshot = {source.lineage.id, origin->epoch,
+                              source.shard->snapshots.at(origin->epoch).nonce};
+    }
   }
   if (volume.split) {
     info.split = {std::min(range_of(volume.split->next_window).offset, info.size_bytes),

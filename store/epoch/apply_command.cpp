@@ -248,6 +248,7 @@ void discard_round(Catalog& catalog, Shard& shard) {
 void apply_command(Catalog& catalog, const Command& command) {
   add_to_journal(catalog, command);
   if (command.kind == Command::Kind::configure) catalog.settings.update(command.shard_settings);
+  if (catalog.settings.get(kScrubEvery) == Duration{}) catalog.scrub.reset();
   if (command.is_for_store()) return;
   if (command.kind == Command::Kind::create) create_volume(catalog, command);
   Shard& shard = catalog.shards.at(command.shard);

@@ -168,6 +168,8 @@ struct Volume {
   std::optional<Split> split;
   /// A split began before its first commit. Versions born in epoch 0 are then what it started with.
   bool has_base = false;
+  /// A reset has removed it, and put another in its place.
+  bool was_reset = false;
   Lineage lineage;
   /// Snapshots before this one may hold a copy of a volume of another lineage.
   Epoch lineage_since{};

@@ -129,6 +129,7 @@ void volume_fields(Fields& f, Catalog& catalog, VolumeId& id, Volume& volume) {
   f.number(14, volume.has_base);
   f.nested(15, volume.lineage, lineage_values);
   f.number(16, volume.lineage_since, kMaxEpoch);
+  f.number(17, volume.was_reset);
   if (!f.is_reading()) return;
   volume.shard = catalog.find(shard);
   if (removed != Epoch{}) volume.removed = removed;

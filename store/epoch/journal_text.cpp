@@ -55,6 +55,7 @@ std::string text_of(const Catalog& catalog, const Command& command, const Comman
       return fmt::format("resize {} --size {}", name, command.size_bytes);
     case Command::Kind::set:
       if (command.import_mark == Command::ImportMark::incomplete) return "import " + name;
+      if (command.flag) return "end of the import into " + name;
       return fmt::format(
           "set {}{}{}", name, flags_of(command),
           command.import_mark == Command::ImportMark::complete ? " --mark-complete" : "");

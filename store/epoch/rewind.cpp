@@ -7,9 +7,6 @@
 namespace varve {
 namespace {
 
-/// For a volume that goes back to before it became a copy of its lineage. It matches no other.
-constexpr std::uint64_t kNoLineage = 2;
-
 bool comes_back(const Volume& volume, Epoch target) {
   return !volume.is_live() && volume.exists_at(target);
 }
@@ -63,7 +60,7 @@ void rewind_shard(Catalog& catalog, Shard& shard, Epoch target) {
     for (Volume* clone : std::vector(volume->clones)) {
       if (clone->origin.value().epoch > target) catalog.set_origin(*clone, std::nullopt);
     }
-    if (volume->lineage_since > target) volume->lineage.id = kNoLineage;
+    if (volume->lineage_since > target) volume->lineage = {lineage_of_name(volume->name)};
     if (!volume->is_live() || volume->created <= target) continue;
     volume->removed = shard.staging;
     volume->split.reset();
@@ -72,6 +69,7 @@ void rewind_shard(Catalog& catalog, Shard& shard, Epoch target) {
   for (Volume* volume : shard.volumes) {
     if (!comes_back(*volume, target)) continue;
     volume->removed = kForever;
+    volume->was_reset = false;
     catalog.live_volumes[volume->name] = volume;
   }
   discard_round(catalog, shard);

@@ -55,6 +55,7 @@ void reset_volume(Catalog& catalog, Volume& old, const Command& command) {
   creation.name = old.name;
   creation.shard_name = shard.name;
   remove_volume(catalog, old);
+  old.was_reset = true;
   Volume& fresh = create_volume(catalog, creation);
   fresh.settings = old.settings;
   if (fresh.shard != &shard) fresh.shard->settings = shard.settings;

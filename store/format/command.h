@@ -13,10 +13,11 @@ struct Command {
     create = 0,  ///< volume, name, shard, shard_name, size, settings, mark, lineage; origin, epoch.
     remove = 1,  ///< volume.
     resize = 2,  ///< volume, size.
-    set = 3,     ///< shard, settings; volume, or 0 for all of the shard; mark.
-    commit = 4,  ///< shard, epoch, name (the label), flag (as for label), time, nonce.
-    close = 5,   ///< shard, epoch: a flush-only commit.
-    abort = 6,   ///< shard, epoch.
+    set =
+        3,  ///< shard, settings; volume, or 0 for all of the shard; mark, flag (an import sets it).
+    commit = 4,      ///< shard, epoch, name (the label), flag (as for label), time, nonce.
+    close = 5,       ///< shard, epoch: a flush-only commit.
+    abort = 6,       ///< shard, epoch.
     rollback = 7,    ///< shard, epoch: the snapshot whose contents staging takes.
     slip = 8,        ///< shard, epoch.
     drop = 9,        ///< shard, epoch; through, for a range.

@@ -61,7 +61,7 @@ std::vector<Input> seeds() {
           R"("journal","name":"disk","from":1)",
           R"("survey","name":"disk","id":1)",
           R"("follow","volume":"disk","name":"a","shard":"b","lineage":{"id":1,"renamed_in":2})",
-          R"("rewind","name":"disk","epoch":1,"nonce":1)",
+          R"("rewind","name":"disk","epoch":1,"nonce":1,"hce_nonce":1)",
           R"("list")",
           R"("stat","name":"disk@2")",
           R"("diff","from":"disk@1","to":"disk","offset":0)",

@@ -101,7 +101,9 @@ struct RewindRequest {
   Name name;
   Epoch epoch{};
   std::uint64_t nonce = 0;
-  VARVE_REQUEST("rewind", NoFields, name, epoch, nonce)
+  /// That of the newest snapshot that the user has agreed to lose.
+  std::uint64_t hce_nonce = 0;
+  VARVE_REQUEST("rewind", NoFields, name, epoch, nonce, hce_nonce)
 };
 
 /// What a copy of a volume takes over, besides its data.

@@ -24,7 +24,7 @@ struct ExportState {
   std::vector<std::uint64_t> earlier_incarnations;
 };
 
-/// `+watch/+ID/NAME` is for a client that comes back. If the volume with that id is still there, it
+/// `+ID/NAME` is for a client that comes back. If the volume with that id is still there, it
 /// takes the place of the one in NAME, and the canonical name says what it is called now.
 [[nodiscard]] std::string with_volume_id(VolumeId volume, std::string_view name);
 /// Takes `+ID/` off the front, if that is there.

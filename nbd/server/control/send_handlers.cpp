@@ -124,8 +124,8 @@ Answer<> handle_follow(Job& job, const FollowRequest& request) {
 }
 
 Answer<> handle_rewind(Job& job, const RewindRequest& request) {
-  Task<Result<>> command =
-      job.store.rewind(exact_snapshot(request.name, request.epoch, request.nonce));
+  Task<Result<>> command = job.store.rewind(
+      exact_snapshot(request.name, request.epoch, request.nonce), request.hce_nonce);
   return without_fields(job.scheduler.apply(request.name, std::move(command), Thinning::off));
 }
 

@@ -7,6 +7,7 @@
 #include "iouring/device.h"
 #include "nbd/server/host/control_socket.h"
 #include "nbd/server/host/identity.h"
+#include "nbd/server/host/protection.h"
 #include "nbd/server/users.h"
 
 namespace varve {
@@ -77,24 +78,6 @@ Result<std::unique_ptr<Target>> lock_for_format(Ring& ring, const std::string& p
   }
 }
 
-/// Only a store that opens can say so.
-Result<> check_has_no_protected_snapshot(Ring& ring, const std::string& path) {
-  const auto store = ring.run(open_store(ring, path, {.files = {.read_only = true}}));
-  if (!store) return {};
-  Result<> verdict;
-  for (const std::string& name : (*store)->shard_names()) {
-    const std::vector<SnapshotInfo> snapshots =
-        (*store)->shard(name).value_or(ShardInfo{}).snapshots;
-    const auto found = std::ranges::find_if(snapshots, &SnapshotInfo::is_protected);
-    if (found == snapshots.end()) continue;
-    verdict = fail(Errc::not_permitted,
-                   "{} holds the protected snapshot {} of {}; 'varve protect --off' lifts that",
-                   quote_path(path), raw(found->epoch), quote(name));
-  }
-  std::ignore = ring.run((*store)->close());
-  return verdict;
-}
-
 Task<Result<>> add_mirror(Store& store, Target& mirror, bool wipe) {
   VARVE_CO_TRY(co_await store.start());
   const std::uint64_t size_bytes = store.info().size_bytes;
@@ -129,7 +112,8 @@ Result<StoreInfo> format_store(Ring& ring, const FormatPlan& plan) {
     return ceph_takes_no_mirror();
   }
   for (const std::string& path : {plan.path, plan.mirror}) {
-    if (plan.force && !path.empty()) VARVE_TRY(check_has_no_protected_snapshot(ring, path));
+    if (plan.force && !path.empty())
+      VARVE_TRY(ring.run(check_has_no_protected_snapshot(ring, path, nullptr)));
   }
   if (is_rbd_path(plan.path)) return format_in_ceph(ring, plan);
   const Result<std::unique_ptr<Target>> target = lock_for_format(ring, plan.path, plan.force);

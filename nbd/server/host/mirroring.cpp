@@ -5,6 +5,7 @@
 #include "nbd/server/host/contents.h"
 #include "nbd/server/host/formatter.h"
 #include "nbd/server/host/identity.h"
+#include "nbd/server/host/protection.h"
 #include "nbd/server/host/store_location.h"
 #include "nbd/server/host/target.h"
 
@@ -58,6 +59,7 @@ Task<Result<>> attach_path(Ring& ring, Store& store, HostOptions host, std::stri
   const std::optional<HalfInfo> listed = half_at(info, path);
   if (listed && has_two_halves(info)) co_return Result<>();
   VARVE_CO_TRY(check_can_take_mirror(info, path));
+  if (force) VARVE_CO_TRY(co_await check_has_no_protected_snapshot(ring, path, &store));
   if (!force) force = co_await holds_stale_half(ring, store, path);
 
   const Result<std::unique_ptr<Target>> locked = Target::lock(ring, path, host.files.direct);

@@ -103,6 +103,9 @@ Result<ExportWatch> ExportWatch::open(const std::string& store, const std::strin
   VARVE_TRY(watch.finish_reading());
   watch.name_ = take_text(nbd_get_canonical_export_name(watch.handle_.get())).value_or("");
   watch.name_.erase(0, wire::kWatchExportPrefix.size());
+  watch.address_ = name.starts_with('+')
+                       ? wire::with_volume_id(watch.state_.continuity.volume, watch.name_)
+                       : watch.name_;
   return watch;
 }
 
@@ -116,7 +119,7 @@ bool ExportWatch::is_direct() const {
 }
 
 Result<bool> ExportWatch::fence(const std::string& writer_id) const {
-  const Result<NbdHandle> handle = open_export(store_, prefix_for(writer_id), name_);
+  const Result<NbdHandle> handle = open_export(store_, prefix_for(writer_id), address_);
   if (!handle && handle.error().code != Errc::not_found) return failure_of(handle);
   return handle.has_value();
 }
@@ -125,7 +128,7 @@ Result<std::vector<Descriptor>> ExportWatch::open_sockets(std::size_t count,
                                                           const std::string& writer_id) {
   std::vector<Descriptor> sockets;
   while (sockets.size() < count) {
-    Result<NbdHandle> handle = open_export(store_, prefix_for(writer_id), name_);
+    Result<NbdHandle> handle = open_export(store_, prefix_for(writer_id), address_);
     if (!handle) return failure_of(handle);
     export_flags_ = flags_of(handle->get());
     sockets.emplace_back(::fcntl(nbd_aio_get_fd(handle->get()), F_DUPFD_CLOEXEC, 0));

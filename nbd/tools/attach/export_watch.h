@@ -47,6 +47,8 @@ class ExportWatch {
 
   std::string store_;
   std::string name_;
+  /// With the volume's id, if it was opened so. A rename cannot redirect that.
+  std::string address_;
   wire::ExportState state_;
   std::uint16_t export_flags_ = 0;
   /// Before the handle, which may still point to it.

@@ -71,6 +71,11 @@ std::string labelled_line(const LabelReply& reply) {
       reply.moved_from ? fmt::format(", and {} no longer is", raw(*reply.moved_from)) : "");
 }
 
+Result<> run_label(Invocation& invocation, const LabelRequest& request) {
+  if (!request.move || !request.label.empty()) return ask_store(labelled_line)(invocation, request);
+  return invocation.fail_with(ExitStatus::wrong_usage, {Errc::invalid, "--move needs a LABEL"});
+}
+
 std::string protected_line(const ProtectReply& reply) {
   return fmt::format("Snapshot {} of {} is {}protected.\n", raw(reply.epoch), reply.shard,
                      reply.is_protected ? "" : "not ");
@@ -154,7 +159,7 @@ std::vector<CommandSpec> epoch_commands() {
         {"--move", &LabelRequest::move, kMoveHelp}},
       .details = "Thinning may drop a snapshot that has lost its label, at the next commit.",
       .examples = {"store.varve disk@7 tested", "store.varve disk@9 stable --move", "store.varve disk@tested"},
-      .run = ask_store(labelled_line)},
+      .run = run_label},
     CommandOf<ProtectRequest>{
       .summary = "Keep a snapshot from being dropped by any command or rule",
       .parameters = {

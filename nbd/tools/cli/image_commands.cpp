@@ -1,8 +1,10 @@
 // `varve import` and `varve export`.
 
 #include <csignal>
+#include <filesystem>
 
 #include "nbd/server/host/identity.h"
+#include "nbd/server/host/protection.h"
 #include "nbd/tools/cli/command_of.h"
 #include "nbd/tools/cli/console.h"
 #include "nbd/tools/cli/image_import.h"
@@ -79,6 +81,12 @@ Result<ImageTotals> open_and_import(Invocation& invocation, const ImportArgument
 
 OpenedSink open_sink(const ExportArguments& arguments, std::uint64_t size_bytes) {
   const auto& [name, image, format, force] = arguments;
+  std::error_code error;
+  const std::filesystem::file_status status = std::filesystem::status(image, error);
+  if (force && (is_regular_file(status) || is_block_file(status))) {
+    const Result<std::unique_ptr<Ring>> ring = Ring::create();
+    if (ring) VARVE_TRY((*ring)->run(check_has_no_protected_snapshot(**ring, image, nullptr)));
+  }
   if (format == "qcow2") return open_qcow2_sink(image, size_bytes, force, say_event);
   if (is_nbd_uri(image)) return open_nbd_sink(image, size_bytes, force);
   return open_file_sink(image, size_bytes, force, say_event);

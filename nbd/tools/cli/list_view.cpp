@@ -14,15 +14,15 @@ class VolumeTree {
   explicit VolumeTree(const ListReply& list)
       : list_(list), pinned_(list.pinned.value_or(std::vector<PinnedSpace>())) {
     for (const ListedVolume& listed : list.volumes) unshown_[listed.volume.name] = &listed;
+    for (const PinnedSpace& part : pinned_) {
+      if (part.is_removed) has_parent_.insert(part.clones.begin(), part.clones.end());
+    }
     for (const ListedVolume& listed : list.volumes) {
       const std::string& origin = listed.volume.origin;
       const std::string parent = origin.substr(0, origin.find('@'));
       if (origin.ends_with(" (removed)") || !unshown_.contains(parent)) continue;
-      clones_[parent].push_back(listed.volume.name);
-      has_parent_.insert(listed.volume.name);
-    }
-    for (const PinnedSpace& part : pinned_) {
-      if (part.is_removed) has_parent_.insert(part.clones.begin(), part.clones.end());
+      if (has_parent_.insert(listed.volume.name).second)
+        clones_[parent].push_back(listed.volume.name);
     }
   }
 
@@ -32,8 +32,7 @@ class VolumeTree {
     for (const ListedVolume& listed : list_.volumes) {
       if (!has_parent_.contains(listed.volume.name)) add_volume(listed.volume.name, "");
     }
-    for (const PinnedSpace& part : pinned_) {
-      if (!part.is_removed) continue;
+    for (const PinnedSpace& part : removed_chains()) {
       add_space(part.name + " (removed)", part.bytes);
       for (const std::string& clone : part.clones) add_volume(clone, "  ");
     }
@@ -49,6 +48,21 @@ class VolumeTree {
   }
 
  private:
+  /// Removed origins that have the same clones are one row, with the name of the last.
+  [[nodiscard]] std::vector<PinnedSpace> removed_chains() const {
+    std::vector<PinnedSpace> chains;
+    for (const PinnedSpace& part : pinned_) {
+      if (!part.is_removed) continue;
+      const auto chain = std::ranges::find(chains, part.clones, &PinnedSpace::clones);
+      if (chain == chains.end() || part.clones.empty()) {
+        chains.push_back(part);
+      } else {
+        *chain = {part.name, true, chain->bytes + part.bytes, part.clones};
+      }
+    }
+    return chains;
+  }
+
   void add_space(const std::string& what, std::uint64_t bytes) {
     table_.add({what, "", show_size(bytes), "", "", "", "", "", "", ""});
     shown_bytes_ += bytes;
@@ -90,9 +104,9 @@ std::string pinning_notes(const ListReply& list) {
   for (const PinnedSpace& part : list.pinned.value_or(std::vector<PinnedSpace>())) {
     const auto clone = std::ranges::find_first_of(part.clones, uncommitted);
     if (clone == part.clones.end()) continue;
-    text += fmt::format(
-        "What is left of {} is kept whole until {} is committed, because an abort would need it.\n",
-        part.name, *clone);
+    text +=
+        fmt::format("Until {} is committed, all of its origin is kept, for an abort.\n", *clone);
+    uncommitted.erase(*clone);
   }
   return text.empty() ? text : '\n' + text;
 }

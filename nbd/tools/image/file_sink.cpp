@@ -122,16 +122,21 @@ bool names_open_descriptor(const std::string& path) {
 }
 
 /// `target` is empty for a file that is missing.
-OpenedSink open_regular_file(const std::string& path, LockedFile target, const EventSink& report) {
+OpenedSink open_regular_file(const std::string& path, LockedFile target, InPlace in_place,
+                             const EventSink& report) {
   constexpr auto kHoles = FileSink::Holes::skipped;
   if (!target.file || !names_open_descriptor(path)) {
     Result<std::unique_ptr<PendingFile>> pending = PendingFile::create(path, target.file);
     if (pending) {
       return std::make_unique<FileSink>(path, std::move(target), kHoles, std::move(*pending));
     }
-    if (!target.file || pending.error().code != Errc::not_permitted) return failure_of(pending);
+    if (!target.file || pending.error().code != Errc::not_permitted || in_place == InPlace::refused)
+      return failure_of(pending);
     report(Severity::warning, fmt::format("{} is overwritten in place, because {}",
                                           quote_path(path), pending.error().message));
+  }
+  if (in_place == InPlace::refused) {
+    return fail(Errc::invalid, "this image cannot be written to a file that is open; give a path");
   }
   if (::ftruncate(target.file.get(), 0) != 0) return system_failure(errno, "empty", path);
   return std::make_unique<FileSink>(path, std::move(target), kHoles);
@@ -148,7 +153,7 @@ bool is_standard_output(const std::string& path) {
 }
 
 OpenedSink open_file_sink(const std::string& path, std::uint64_t size_bytes, bool force,
-                          const EventSink& report) {
+                          const EventSink& report, InPlace in_place) {
   if (is_standard_output(path)) {
     // The shell takes no lock, and does not empty a device or a file that it appends to.
     if (holds_store("/proc/self/fd/1")) {
@@ -163,7 +168,7 @@ OpenedSink open_file_sink(const std::string& path, std::uint64_t size_bytes, boo
   }
   VARVE_TRY(check_is_no_missing_device(path));
   if (::lstat(path.c_str(), &status) != 0) {
-    return errno == ENOENT ? open_regular_file(path, {}, report)
+    return errno == ENOENT ? open_regular_file(path, {}, in_place, report)
                            : system_failure(errno, "open", path);
   }
   Result<LockedFile> target = open_and_lock(path, /*read_only=*/false, /*create=*/false);
@@ -188,7 +193,8 @@ OpenedSink open_file_sink(const std::string& path, std::uint64_t size_bytes, boo
     return fail(Errc::exists, "{} {}; name a new file, or pass --force to overwrite it",
                 quote_path(path), holds_store(path) ? "holds a Varve store" : "may hold data");
   }
-  if (!target->is_block_device) return open_regular_file(path, std::move(*target), report);
+  if (!target->is_block_device)
+    return open_regular_file(path, std::move(*target), in_place, report);
   return std::make_unique<FileSink>(path, std::move(*target), FileSink::Holes::punched);
 }
 

@@ -25,7 +25,7 @@ class Qcow2Sink final : public ImageSink {
     return {};
   }
 
-  [[nodiscard]] bool writes_in_place() const override { return file_->writes_in_place(); }
+  [[nodiscard]] bool writes_in_place() const override { return false; }
 
   Result<> put(Range range, Bytes data) override {
     if (data.size() % kQcow2SectorBytes == 0) return image_->put(range, data);
@@ -58,7 +58,8 @@ OpenedSink open_qcow2_sink(const std::string& path, std::uint64_t size_bytes, bo
       (exists(status) && !is_regular_file(status))) {
     return fail(Errc::invalid, "a qcow2 image can be written only to a regular file; name one");
   }
-  OpenedSink file = open_file_sink(path, size_bytes, force, report);
+  // qemu's locks would conflict with the one that is held on the old file.
+  OpenedSink file = open_file_sink(path, size_bytes, force, report, InPlace::refused);
   if (!file) return file;
   auto sink = std::make_unique<Qcow2Sink>(std::move(*file));
   VARVE_TRY(sink->open(size_bytes));

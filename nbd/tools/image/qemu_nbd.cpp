@@ -69,6 +69,8 @@ Result<> QemuNbd::spawn(std::vector<std::string> arguments, int listener, int fi
   const std::vector<char*> envp = pointers_to(environment);
 
   log_ = Descriptor(::memfd_create("qemu", MFD_CLOEXEC));
+  // Whoever started this process may have ignored it, and then no exit status is kept.
+  std::ignore = std::signal(SIGCHLD, SIG_DFL);
   pid_ = log_ ? ::fork() : -1;
   if (pid_ < 0) return system_failure(errno, "start qemu-nbd");
   if (pid_ > 0) return {};
@@ -111,7 +113,12 @@ Result<Link> QemuNbd::create(int file, std::string_view driver, std::uint64_t si
     if (errno != EINTR) return system_failure(errno, "wait for qemu-img");
   }
   pid_ = -1;
-  if (status != 0) return fail(Errc::unsupported, "cannot make the image: {}", error_output());
+  if (status != 0) {
+    // Its messages before the last are about a file that it could not delete.
+    std::string cause = error_output();
+    if (const std::size_t last = cause.rfind("qemu-img:"); last != cause.npos) cause.erase(0, last);
+    return fail(Errc::unsupported, "cannot make the image: {}", cause.substr(0, cause.find('\n')));
+  }
   return serve({"qemu-nbd", fmt::format("--format={}", driver), path}, file);
 }
 

@@ -36,14 +36,18 @@ using OpenedSink = Result<std::unique_ptr<ImageSink>>;
 /// True for `-`, and for any other way to name standard output.
 [[nodiscard]] bool is_standard_output(const std::string& path);
 
+/// Whether a regular file that cannot be replaced is overwritten.
+enum class InPlace : std::uint8_t { allowed, refused };
+
 /// Without `force`, both fail with Errc::exists where data could be lost.
 [[nodiscard]] OpenedSink open_file_sink(const std::string& path, std::uint64_t size_bytes,
-                                        bool force, const EventSink& report);
+                                        bool force, const EventSink& report,
+                                        InPlace in_place = InPlace::allowed);
 [[nodiscard]] OpenedSink open_nbd_sink(const std::string& uri, std::uint64_t size_bytes,
                                        bool force);
 /// For a destination that is known to read as zeroes.
 [[nodiscard]] std::unique_ptr<ImageSink> blank_nbd_sink(Link link);
-/// Only for a regular file. Otherwise like open_file_sink().
+/// Only for a regular file that is new or can be replaced. Otherwise like open_file_sink().
 [[nodiscard]] OpenedSink open_qcow2_sink(const std::string& path, std::uint64_t size_bytes,
                                          bool force, const EventSink& report);
 

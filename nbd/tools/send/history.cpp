@@ -91,6 +91,11 @@ Result<std::span<const SnapshotInfo>> snapshot_to_send(const HistoryReply& sourc
               raw(destination.snapshots.back().epoch), raw(wanted->epoch));
 }
 
+bool is_copy_of(const Lineage& copy, const Lineage& original, bool has_siblings) {
+  const bool is_guess = copy.is_from_name() && copy.renamed_in == Epoch{};
+  return copy.id == original.id && !(is_guess && has_siblings && original.renamed_in != Epoch{});
+}
+
 const SnapshotInfo* newest_in_common(const HistoryReply& source, const HistoryReply& destination) {
   for (const SnapshotInfo& snapshot : destination.snapshots | std::views::reverse) {
     if (find_in(source, snapshot) != nullptr) return &snapshot;

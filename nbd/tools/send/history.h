@@ -24,4 +24,8 @@ namespace varve {
 [[nodiscard]] const SnapshotInfo* newest_in_common(const HistoryReply& source,
                                                    const HistoryReply& destination);
 
+/// True if the copy is known to hold the original. In a shard of several volumes, a sender or a
+/// server of the first release may have put a renamed volume's contents under any name.
+[[nodiscard]] bool is_copy_of(const Lineage& copy, const Lineage& original, bool has_siblings);
+
 }  // namespace varve

@@ -56,24 +56,50 @@ Result<> copy_late_labels(Endpoint& destination, const HistoryReply& here,
   return {};
 }
 
-/// Does nothing if the two have no snapshot in common, since they may then be unrelated.
-Result<> discard_divergence(const SendRoute& route) {
-  const Result<HistoryReply> there = route.destination.snapshots(route.shard, Epoch{});
+Result<std::span<const SnapshotInfo>> missing_for(const ShardJob& job, const HistoryReply& here,
+                                                  const HistoryReply& there) {
+  return job.only ? snapshot_to_send(here, there, *job.only) : snapshots_to_send(here, there);
+}
+
+/// Fails if the send would be refused for the state of the copy that `name` is in.
+Result<> check_can_go_on(const SendRoute& route, const ShardJob& job, const std::string& name) {
+  Result<HistoryReply> there = route.destination.history(name, Epoch{});
+  VARVE_TRY(there);
+  const Result<HistoryReply> here = route.source.snapshots(route.shard, Epoch{});
+  VARVE_TRY(here);
+  there->shard = here->shard;
+  VARVE_TRY(missing_for(job, *here, *there));
+  return {};
+}
+
+/// For the shard that `name` is or is in at the destination. Does nothing if the two have no
+/// snapshot in common, since they may then be unrelated.
+Result<> discard_divergence(const SendRoute& route, ShardJob& job, const std::string& name) {
+  if (!job.may_discard) return {};
+  const Result<HistoryReply> there = route.destination.snapshots(name, Epoch{});
   if (!there) return there.error().code == Errc::not_found ? Result<>() : failure_of(there);
   const Result<HistoryReply> here = route.source.snapshots(route.shard, Epoch{});
   VARVE_TRY(here);
+  if (here->store == there->store) return same_store();
   const SnapshotInfo* common = newest_in_common(*here, *there);
-  if (common == nullptr || there->shard != here->shard) return {};
-  const Result<HistoryReply> unchanged = route.destination.history(route.shard, kNewest);
+  if (common == nullptr) return {};
+  const HistoryReply rewound{.shard = here->shard,
+                             .snapshots = {there->snapshots.data(), std::next(common)}};
+  const Result<std::span<const SnapshotInfo>> missing = missing_for(job, *here, rewound);
+  VARVE_TRY(missing);
+  if (job.only && missing->empty()) return {};
+  const Result<HistoryReply> unchanged = route.destination.history(name, kNewest);
   if (!unchanged && unchanged.error().code != Errc::exists) return failure_of(unchanged);
-  const Discard discard{route.shard,
+  const Discard discard{there->shard,
                         common->epoch,
                         {std::next(common), there->snapshots.data() + there->snapshots.size()},
                         !unchanged};
   if (discard.snapshots.empty() && !discard.has_uncommitted) return {};
   VARVE_TRY(route.observer.confirm(discard));
-  VARVE_TRY(route.destination.call(RewindRequest{route.shard, common->epoch, common->nonce}));
+  VARVE_TRY(route.destination.call(
+      RewindRequest{name, common->epoch, common->nonce, there->snapshots.back().nonce}));
   route.observer.discarded(discard);
+  job.may_discard = false;
   return {};
 }
 
@@ -85,8 +111,7 @@ Result<Transfer::Outcome> catch_up(SendRoute route, ShardJob& job) {
   const Result<HistoryReply> here =
       route.source.history(route.shard, std::min(job.from, base.epoch));
   VARVE_TRY(here);
-  const Result<std::span<const SnapshotInfo>> missing =
-      job.only ? snapshot_to_send(*here, *there, *job.only) : snapshots_to_send(*here, *there);
+  const Result<std::span<const SnapshotInfo>> missing = missing_for(job, *here, *there);
   VARVE_TRY(missing);
   VARVE_TRY(copy_late_labels(route.destination, *here, *there));
 
@@ -145,11 +170,22 @@ Result<> Pass::check_ids_differ(const std::string& shard) {
 Result<Transfer::Outcome> Pass::run(ShardJob& job) {
   const SendRoute route{source_, destination_, job.name, totals_, observer_, must_pause_};
   if (job.from == Epoch{}) VARVE_TRY(check_ids_differ(job.name));
-  if (job.renames != surveyed_.renames) VARVE_TRY(follow_renames(route));
+  const std::function prepare = [&](const std::string& name) -> Result<> {
+    VARVE_TRY(discard_divergence(route, job, name));
+    return check_can_go_on(route, job, name);
+  };
+  const bool has_renames = job.renames != surveyed_.renames;
+  if (has_renames) VARVE_TRY(follow_renames(route, prepare));
   job.renames = surveyed_.renames;
-  if (job.may_discard) VARVE_TRY(discard_divergence(route));
+  VARVE_TRY(discard_divergence(route, job, job.name));
+  Result<Transfer::Outcome> outcome = catch_up(route, job);
+  // The volume whose rename gave the shard its name may be gone, and so be in no survey.
+  if (!outcome && outcome.error().code == Errc::exists && !has_renames) {
+    VARVE_TRY(follow_renames(route, prepare));
+    outcome = catch_up(route, job);
+  }
   job.may_discard = false;
-  return catch_up(route, job);
+  return outcome;
 }
 
 }  // namespace varve

@@ -12,26 +12,36 @@ namespace {
 struct Rename {
   NamedLineage copy;
   NamedLineage original;
+  /// The copy may have another on its way.
+  std::string old_name;
 };
 
 std::list<Rename> find_renames(const LineagesReply& here, const LineagesReply& there) {
   std::map<std::uint64_t, const NamedLineage*> originals;
-  for (const NamedLineage& volume : here.volumes) {
-    if (volume.lineage.renamed_in != Epoch{}) originals[volume.lineage.id] = &volume;
-  }
+  for (const NamedLineage& volume : here.volumes) originals[volume.lineage.id] = &volume;
+  std::multiset<std::string> shards_there;
+  for (const NamedLineage& copy : there.volumes) shards_there.insert(copy.shard);
+  // The shards there that have their name from a volume which says by itself what becomes of it.
+  std::set<std::string> led;
+  std::map<std::uint64_t, Rename> found;
   for (const NamedLineage& copy : there.volumes) {
-    const auto original = originals.find(copy.lineage.id);
-    if (original != originals.end() && original->second->name == copy.name)
-      originals.erase(original);
+    const auto entry = originals.find(copy.lineage.id);
+    if (entry == originals.end()) continue;
+    const NamedLineage& original = *entry->second;
+    if (!is_copy_of(copy.lineage, original.lineage, shards_there.count(copy.shard) > 1)) continue;
+    if (copy.name == copy.shard) led.insert(copy.shard);
+    if (copy.name == original.name || !found.contains(copy.lineage.id))
+      found[copy.lineage.id] = {copy, original, copy.name};
   }
   std::list<Rename> renames;
-  for (const NamedLineage& copy : there.volumes) {
-    const auto original = originals.find(copy.lineage.id);
-    if (original == originals.end() ||
-        original->second->lineage.renamed_in < copy.lineage.renamed_in)
-      continue;
-    renames.push_back({copy, *original->second});
-    originals.erase(original);
+  for (const auto& [id, rename] : found) {
+    const auto& [copy, original, old_name] = rename;
+    const Epoch renamed_in = original.lineage.renamed_in;
+    const bool is_due =
+        copy.name != original.name
+            ? renamed_in != Epoch{} && renamed_in >= copy.lineage.renamed_in
+            : !shards_there.contains(original.shard) && led.insert(copy.shard).second;
+    if (is_due) renames.push_back(rename);
   }
   return renames;
 }
@@ -75,7 +85,8 @@ Result<> step_aside(const SendRoute& route, NamedLineage& copy) {
 
 }  // namespace
 
-Result<> follow_renames(const SendRoute& route) {
+Result<> follow_renames(const SendRoute& route,
+                        const std::function<Result<>(const std::string&)>& prepare) {
   const Result<LineagesReply> there = route.destination.call(LineagesRequest{});
   if (!there) return there.error().code == Errc::unsupported ? Result<>() : failure_of(there);
   const Result<LineagesReply> here = route.source.call(LineagesRequest{});
@@ -102,16 +113,19 @@ Result<> follow_renames(const SendRoute& route) {
     due.push_back(rename);
     needed.insert(rename.original.name);
   }
+  const auto own = std::ranges::find(
+      due, route.shard, [](const Rename& it) -> const std::string& { return it.original.shard; });
+  if (own != due.end()) VARVE_TRY(prepare(own->copy.name));
   for (Rename& rename : due) {
     for (Rename& other : due) {
-      if (other.copy.name == rename.original.name) VARVE_TRY(step_aside(route, other.copy));
+      if (&other == &rename || other.copy.name != rename.original.name) continue;
+      VARVE_TRY(step_aside(route, other.copy));
     }
-    const std::string old_name = rename.copy.name;
     VARVE_TRY(give_names(route, rename.copy, rename.original));
-    if (rename.copy.name == old_name) continue;
+    if (rename.copy.name == rename.old_name) continue;
     route.observer.report(Severity::info,
-                          fmt::format("at the destination the copy of {} now has that name too",
-                                      quote(rename.original.name)));
+                          fmt::format("renamed {} to {} at the destination", quote(rename.old_name),
+                                      quote(rename.copy.name)));
   }
   return {};
 }

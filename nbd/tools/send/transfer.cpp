@@ -99,8 +99,8 @@ DeltaRequest Transfer::first_delta(const VolumeShape& volume, bool is_new_clone)
   if (is_new_clone) request.origin = volume.origin;
   if (!route_.has_lineages) return request;
   const auto copy = copies_.find(volume.name);
-  request.same_lineage =
-      copy != copies_.end() && volume.lineage && copy->second.id == volume.lineage->id;
+  request.same_lineage = copy != copies_.end() && volume.lineage &&
+                         is_copy_of(copy->second, *volume.lineage, copies_.size() > 1);
   // What was renamed at the destination may hold anything.
   if (copy == copies_.end() || (!request.same_lineage && copy->second.renamed_in != Epoch{})) {
     request.base_epoch = Epoch{};
@@ -118,7 +118,7 @@ Result<> Transfer::check_names_are_free() {
     const std::string& name = names.contains(shard) ? shard : listed.volume.name;
     if (shard == route_.shard || !names.contains(name)) continue;
     return fail(Errc::exists,
-                "at the destination the name {} belongs to the shard {}; send to another store",
+                "at the destination the name {} belongs to the shard {}; rename it there",
                 quote(name), quote(shard));
   }
   return {};
@@ -247,7 +247,18 @@ Result<> Transfer::commit() {
   const auto is_same = [](const VolumeShape& a, const VolumeShape& b) {
     return a.name == b.name && a.lineage == b.lineage;
   };
-  if (now && !std::ranges::equal(now->volumes, volumes_, is_same)) {
+  // A snapshot that was dropped meanwhile can still be delivered.
+  if (!now && now.error().code != Errc::not_found) return failure_of(now);
+  const Result<LineagesReply> live = now ? LineagesReply{} : route_.source.call(LineagesRequest{});
+  const auto has_moved = [&](const NamedLineage& volume) {
+    return std::ranges::any_of(volumes_, [&](const VolumeShape& shape) {
+      return shape.lineage && shape.lineage->id == volume.lineage.id &&
+             *shape.lineage != volume.lineage;
+    });
+  };
+  if (!live && live.error().code != Errc::unsupported) return failure_of(live);
+  if ((now && !std::ranges::equal(now->volumes, volumes_, is_same)) ||
+      (live && std::ranges::any_of(live->volumes, has_moved))) {
     return fail(Errc::busy, "a volume of {} was renamed while it was being sent",
                 quote(route_.shard));
   }
@@ -266,7 +277,7 @@ Result<> Transfer::pass_on_lineages() {
     const auto copy = copies_.find(volume.name);
     const bool was_there = std::ranges::count(volumes_there_, volume.name) > 0;
     if (!route_.has_lineages || !volume.lineage || !was_there ||
-        (copy != copies_.end() && copy->second.id == volume.lineage->id)) {
+        (copy != copies_.end() && copy->second == *volume.lineage)) {
       continue;
     }
     const Result<NoFields> done = route_.destination.call(

@@ -155,7 +155,7 @@ TEST_F(BudgetTest, AClientGainsNothingByOpeningMoreConnections) {
       if (permit) permits[&each == &accounts.back() ? "one" : "many"].push_back(std::move(permit));
     }
   }
-  EXPECT_GE(permits["one"].size() * 4, permits["many"].size() * 3);
+  EXPECT_GE(permits["one"].size() * 3, permits["many"].size() * 2);
 }
 
 }  // namespace

@@ -59,7 +59,9 @@ void apply_reset(Model& model, const Command& command) {
   const Settings schedule = model.shard(name).settings;
   remove_volume(model, name);
   add_volume(model, name, fresh);
-  model.shards.at(fresh.shard).settings = schedule;
+  Model::Shard& shard = model.shards.at(fresh.shard);
+  shard.settings = schedule;
+  shard.reset_in = std::max(shard.reset_in, shard.staging);
 }
 
 void apply_rewind(Model& model, const std::string& shard_name, Epoch epoch) {

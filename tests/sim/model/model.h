@@ -106,6 +106,8 @@ struct Model {
     std::map<std::string, Volume> removed;
     /// No clone rests on a later snapshot.
     Epoch newest_origin{};
+    /// No volume was reset in a later epoch.
+    Epoch reset_in{};
 
     /// Empty before the first commit.
     [[nodiscard]] const Image& hce_image() const;

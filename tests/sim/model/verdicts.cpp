@@ -104,6 +104,8 @@ Verdict Model::judge(const Command& command) const {
     case Verb::abort:
       return accept_if(!command.epoch || *command.epoch > shard(command.name).hce);
     case Verb::rollback:
+      if (command.epoch && snapshot_for(command) && command.epoch < shard(command.name).reset_in)
+        return Verdict::either;
       return accept_if(!command.epoch || snapshot_for(command));
     case Verb::drop:
       return judge_drop(*this, command);

@@ -321,7 +321,7 @@ void Simulation::verify_no_leak() {
   }
   // The index has a reserve of its own.
   require(info.used_bytes == info.index_bytes && info.used_bytes <= allowed_bytes &&
-              info.free_bytes + (4 * allowed_bytes) >= free_when_new_ + (3 * kEmptyStoreBytes),
+              info.free_bytes + kEmptyStoreBytes + (4 * info.index_bytes) >= free_when_new_,
           "an emptied store has {} bytes used and {} free; it began with {} free", info.used_bytes,
           info.free_bytes, free_when_new_);
 }

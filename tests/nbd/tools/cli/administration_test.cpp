@@ -50,7 +50,7 @@ TEST_P(AdministrationTest, ListShowsClonesUnderTheirOriginsAndItsRowsAddUp) {
   EXPECT_TRUE(has_words(text("remove", {"disk", "--force"}), "split or removed: twin"));
   EXPECT_GT(json("stat").at("pinned_bytes"), 4 * kMiB);
   EXPECT_TRUE(has_words(text("list"), "disk (removed)"));
-  EXPECT_TRUE(has_words(text("list"), "until twin is committed"));
+  EXPECT_TRUE(has_words(text("list"), "Until twin is committed"));
   expect_rows_add_up();
   text("commit", {"twin"});
   EXPECT_LT(json("stat").at("pinned_bytes"), 4 * kMiB);
@@ -68,7 +68,7 @@ TEST_P(AdministrationTest, ADryRunGivesTheJsonOfTheRealRun) {
   EXPECT_EQ(range.at("spared"), Json::array({3}));
   EXPECT_GT(range.at("freed_bytes"), 2 * kMiB);
   EXPECT_GT(after_dry_run("slip", {"disk", "--epoch", "5"}).at("freed_bytes"), kMiB);
-  for (const char* snapshot : {"disk@3", "disk@5"}) text("label", {snapshot});
+  for (const char* snapshot : {"disk@3", "disk@5", "disk@7"}) text("label", {snapshot});
   EXPECT_EQ(after_dry_run("set", {"disk", "--keep", "last=1"}).at("dropped"), Json::array({5}));
   EXPECT_EQ(snapshots(), Json({3, 6, 7}));
 
@@ -107,6 +107,28 @@ TEST_P(AdministrationTest, ACloneIsRenamedResetAndSplit) {
   EXPECT_TRUE(same_bytes(read("test", 0, 4 * kMiB), noise(4 * kMiB, 1).replace(0, 5, "newer")));
 }
 
+TEST_P(AdministrationTest, NoCommandOverwritesAStoreWithAProtectedSnapshot) {
+  const std::string other = scratch.path("other");
+  varve_ok({"format", other, "--size", "32M"});
+  varve_ok({"create", other, "precious", "--size", "1M"});
+  varve_ok({"commit", other, "precious"});
+  varve_ok({"protect", other, "precious@1"});
+  EXPECT_TRUE(refused(run_varve({"format", other, "--force"}), "protected"));
+  EXPECT_TRUE(refused(attempt("mirror attach", {other, "--force"}), "protected"));
+  EXPECT_TRUE(refused(attempt("export", {"disk", other, "--force"}), "protected"));
+  EXPECT_EQ(varve_json({"stat", other, "precious"}).at("hce"), 1);
+}
+
+TEST_P(AdministrationTest, ARollbackNeverLeavesAVolumeThatWasResetBehind) {
+  text("create", {"log", "--size", "1M", "--shard", "disk"});
+  make_twin();
+  text("reset", {"disk", "--from", "log@1", "--force"});
+  EXPECT_TRUE(refused(attempt("rollback", {"log@1"}), "'disk' has been reset"));
+  EXPECT_TRUE(has_words(text("list"), "MiB\n  twin "));
+  text("reset", {"disk", "--from", "disk@1"});
+  EXPECT_TRUE(same_bytes(read("disk", 0, 4 * kMiB), noise(4 * kMiB, 1)));
+}
+
 TEST_P(AdministrationTest, BadInputGetsOneLineAndChangesNothing) {
   make_twin();
   write("twin", 0, "mine");
@@ -116,8 +138,9 @@ TEST_P(AdministrationTest, BadInputGetsOneLineAndChangesNothing) {
            {{"rename", "nothing", "new"}, "'nothing'", 1},
            {{"rename", "twin", "disk"}, "exists", 1},
            {{"rename", "twin", "a@b"}, "@", 2},
-           {{"label", "disk@1", "7"}, "number", 2},
+           {{"label", "disk@1", "7"}, "looks like an epoch", 2},
            {{"label", "disk", "name"}, "snapshot", 2},
+           {{"label", "disk@1", "--move"}, "LABEL", 2},
            {{"protect", "disk@9"}, "snapshot 9", 1},
            {{"drop", "disk@1", "--through", "2"}, "HCE", 1},
            {{"drop", "disk@2", "--through", "1"}, "older snapshot first", 1},

@@ -15,11 +15,11 @@ TEST_P(CommandsTest, CreateListAndRemoveKeepNamesAsText) {
   EXPECT_EQ(listed.at("size_bytes"), 1001);
   EXPECT_EQ(listed.at("shard"), "db");
   EXPECT_EQ(listed.at("compress"), "zstd");
-  EXPECT_TRUE(has_words(text("list"), odd + "  1001 B  db"));
+  EXPECT_TRUE(has_words(text("list"), odd + "  1001 B    0 B  db"));
 
   EXPECT_TRUE(refused(attempt("create", {odd, "--size", "1M"}), odd));
   EXPECT_TRUE(refused(attempt("create", {"huge", "--size", "5E"}), ""));
-  EXPECT_EQ(text("remove", {odd}), "Removed " + odd + ".\n");
+  EXPECT_TRUE(text("remove", {odd}).starts_with("Removed " + odd + ".\n"));
   EXPECT_TRUE(refused(attempt("remove", {odd}), odd));
   text("commit", {"disk"});
   EXPECT_TRUE(refused(attempt("remove", {"disk"}), "--force"));
@@ -104,7 +104,8 @@ TEST_P(CommandsTest, StatSaysWhatADropWillFreeAndTheDropFreesIt) {
 
 TEST_P(CommandsTest, SlipAndDropNeverTakeTheNewestSnapshot) {
   for (int count = 0; count < 4; ++count) text("commit", {"disk"});
-  EXPECT_EQ(text("slip", {"disk", "--epoch", "3"}), "Dropped snapshots 1-2 of disk.\n");
+  EXPECT_TRUE(
+      text("slip", {"disk", "--epoch", "3"}).starts_with("Dropped snapshots 1-2 of disk.\n"));
   EXPECT_EQ(json("slip", {"disk", "--epoch", "3"}).at("dropped"), Json::array());
   EXPECT_TRUE(refused(attempt("drop", {"disk@4"}), "4"));
   EXPECT_EQ(snapshots(), (Json{3, 4}));
@@ -187,8 +188,10 @@ TEST_P(CommandsTest, ResizeShrinksAVolumeOnlyByForceAndNeverTheStore) {
 
 TEST_P(CommandsTest, SettingsThinAtOnceLastAndCanBeTurnedOff) {
   for (int count = 0; count < 3; ++count) text("commit", {"disk"});
-  EXPECT_EQ(text("set", {"disk", "--commit-every", "90m", "--keep", "last=2"}),
-            "Shard disk: commit every 1h30m, keep last=2.\nDropped snapshot 1 of disk.\n");
+  EXPECT_TRUE(
+      text("set", {"disk", "--commit-every", "90m", "--keep", "last=2"})
+          .starts_with(
+              "Shard disk: commit every 1h30m, keep last=2.\nDropped snapshot 1 of disk.\n"));
   text("set", {"disk", "--compress", "none"});
   behind_its_back([] {});
   const Json shard = json("stat", {"disk"});

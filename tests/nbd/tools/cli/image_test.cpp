@@ -204,6 +204,10 @@ TEST_F(ImageTest, AQcow2ExportIsSoundSparseAndTheSame) {
   EXPECT_EQ(checked.status, 0) << checked;
   EXPECT_LT(read_file(scratch.path("a,b:c")).size(), 2 * kMiB);
   EXPECT_TRUE(refused(attempt("export", {"odd", image, "--format", "qcow2"}), "--force"));
+  EXPECT_TRUE(
+      refused(shell(R"(varve export "$store" odd /dev/fd/7 --format qcow2 --force 7<>image)"),
+              "give a path"));
+  EXPECT_TRUE(same_bytes(read_file(image), sample_image()));
   EXPECT_TRUE(refused(attempt("export", {"odd", "-", "--format", "qcow2"}), "regular file"));
   EXPECT_TRUE(refused(attempt("export", {"odd", "x", "--format", "vmdk"}), "raw or qcow2", 2));
 }

@@ -137,6 +137,41 @@ TEST_F(ReplicaTest, ForceNamesWhatItDiscardsAndGoesOnIncrementally) {
   copy.ok("check");
 }
 
+TEST_F(ReplicaTest, AShardFollowsTheRenameOfAVolumeThatIsGoneSince) {
+  source.ok("create", {"log", "--size", "4M", "--shard", "disk"});
+  change(source, "log");
+  send("disk");
+  source.ok("rename", {"disk", "main"});
+  source.ok("remove", {"main"});
+  change(source, "log");
+  EXPECT_EQ(send("--all").at("logical_bytes"), kChangeBytes);
+  EXPECT_EQ(copy.hce("main"), 3);
+  EXPECT_TRUE(same_bytes(copy.read("log"), source.read("log")));
+}
+
+TEST_F(ReplicaTest, ARefusedSendRenamesNothing) {
+  send("disk");
+  change(copy, "disk");
+  source.ok("rename", {"disk", "main"});
+  change(source, "main");
+  EXPECT_TRUE(is_refusal(source.attempt("send", {"main", copy.path}), "diverged"));
+  EXPECT_EQ(copy.hce("disk"), 2);
+  send("main", {"--force"});
+  expect_replicated(source, copy, "main");
+}
+
+TEST_F(ReplicaTest, ForceDiscardsNothingWhereThatWouldNotHelp) {
+  change(source, "disk");
+  send("disk");
+  change(copy, "disk");
+  EXPECT_TRUE(is_refusal(source.attempt("send", {"disk@typo", copy.path, "--force"}), "typo"));
+  send("disk@1", {"--force"});
+  EXPECT_EQ(copy.hce("disk"), 3);
+  source.write("disk", 0, "mine");
+  EXPECT_EQ(source.attempt("send", {"disk", source.server->uri(), "--force"}).status, 1);
+  EXPECT_TRUE(source.read("disk").starts_with("mine"));
+}
+
 TEST_F(ReplicaTest, ForceSparesWhatIsProtectedClonedOrUnrelated) {
   send("disk");
   change(copy, "disk");
