@@ -84,6 +84,27 @@ TEST_P(MixedServersTest, TodayFetchesFromTheReleasedServer) {
 TEST_P(MixedServersTest, TheReleaseFollowsTodaysServer) { follow(newer, older, released); }
 TEST_P(MixedServersTest, TodayFollowsTheReleasedServer) { follow(older, newer, today); }
 
+TEST_P(MixedServersTest, NamesThatWereSwappedBeforeTheReleaseSentThemAreNotSwappedAgain) {
+  std::uint64_t seed = 0;
+  for (const char* name : {"x", "y"}) {
+    older.ok("create", {name, "--size", "1M", "--shard", "db"});
+    older.write(name, 0, noise(kMiB, ++seed));
+  }
+  older.program = today;
+  older.serve();
+  const auto commit_and_send = [&](const std::string& program) {
+    older.ok("commit", {"db"});
+    must_run({program, "send", older.path, "db", newer.path});
+    for (const char* name : {"x", "y"}) EXPECT_TRUE(same_bytes(newer.read(name), older.read(name)));
+  };
+  commit_and_send(today);
+  for (const auto& [from, to] : {std::pair{"x", "z"}, {"y", "x"}, {"z", "y"}}) {
+    older.ok("rename", {from, to});
+  }
+  commit_and_send(released);
+  commit_and_send(today);
+}
+
 TEST_P(MixedServersTest, EitherProgramCommitsAndRecoversAGroupOfBoth) {
   for (const Site* site : {&older, &newer}) site->ok("create", {"disk", "--size", "1M"});
   std::uint64_t seed = 0;

@@ -17,9 +17,6 @@ namespace {
 
 constexpr gnutls_x509_crt_fmt_t kPem = GNUTLS_X509_FMT_PEM;
 
-template <typename T>
-using GnutlsOwned = std::unique_ptr<T, void (*)(T*)>;
-
 Result<> some_loaded(int count, const std::string& path, std::string_view wanted) {
   if (count > 0) return {};
   return fail(Errc::invalid, "cannot use {} ({}); it must hold {}, in PEM format", quote_path(path),

@@ -11,6 +11,9 @@
 
 namespace varve {
 
+template <typename T>
+using GnutlsOwned = std::unique_ptr<T, void (*)(T*)>;
+
 class Certificates {
  public:
   /// Trusts nobody, and has no certificate of its own.
