@@ -174,18 +174,17 @@ Result<Transfer::Outcome> Pass::run(ShardJob& job) {
     VARVE_TRY(discard_divergence(route, job, name));
     return check_can_go_on(route, job, name);
   };
-  const bool has_renames = job.renames != surveyed_.renames;
-  if (has_renames) VARVE_TRY(follow_renames(route, prepare));
+  // A shard may be missing there only because a volume that is gone since gave it another name.
+  const auto is_missing_there = [&] {
+    const Result<HistoryReply> there = destination_.snapshots(job.name, kNewest);
+    return !there && there.error().code == Errc::not_found;
+  };
+  if (job.renames != surveyed_.renames || is_missing_there())
+    VARVE_TRY(follow_renames(route, prepare));
   job.renames = surveyed_.renames;
   VARVE_TRY(discard_divergence(route, job, job.name));
-  Result<Transfer::Outcome> outcome = catch_up(route, job);
-  // The volume whose rename gave the shard its name may be gone, and so be in no survey.
-  if (!outcome && outcome.error().code == Errc::exists && !has_renames) {
-    VARVE_TRY(follow_renames(route, prepare));
-    outcome = catch_up(route, job);
-  }
   job.may_discard = false;
-  return outcome;
+  return catch_up(route, job);
 }
 
 }  // namespace varve
