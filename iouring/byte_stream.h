@@ -3,6 +3,7 @@
 // One receive and one send may be in flight at a time.
 #pragma once
 
+#include <poll.h>
 #include <sys/types.h>
 #include <sys/uio.h>
 
@@ -49,6 +50,11 @@ class ByteStream {
   [[nodiscard]] virtual const Peer& peer() const = 0;
   /// The socket beneath, or -1. Only for asking the kernel about it.
   [[nodiscard]] virtual int socket() const { return -1; }
+  /// Whether poll() reports that event for it now, or a hang-up in both directions, or an error.
+  [[nodiscard]] bool has_event(short event) const {
+    pollfd state{socket(), event, 0};
+    return ::poll(&state, 1, 0) > 0;
+  }
 
   /// Waits for at least one byte, and fills `first` and then `second` with what has come. Returns 0
   /// only after interrupt_receive(). The end of the stream is Errc::closed.

@@ -38,8 +38,7 @@ void ignore_stray_signals() {
   for (int number = SIGRTMIN; number <= SIGRTMAX; ++number) ignore_unless_handled(number);
 }
 
-Result<std::unique_ptr<StopSignal>> StopSignal::create(Ring& ring) {
-  const sigset_t signals = stop_signals();
+Result<std::unique_ptr<StopSignal>> StopSignal::create(Ring& ring, const sigset_t& signals) {
   Descriptor descriptor(signalfd(-1, &signals, SFD_CLOEXEC | SFD_NONBLOCK));
   if (!descriptor) return system_failure(errno, "watch for signals");
   pthread_sigmask(SIG_BLOCK, &signals, nullptr);

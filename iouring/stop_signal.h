@@ -18,8 +18,9 @@ void ignore_stray_signals();
 
 class StopSignal {
  public:
-  /// Blocks the stop signals in this thread for good. One that comes before wait() is kept for it.
-  [[nodiscard]] static Result<std::unique_ptr<StopSignal>> create(Ring& ring);
+  /// Blocks the signals in this thread for good. One that comes before wait() is kept for it.
+  [[nodiscard]] static Result<std::unique_ptr<StopSignal>> create(
+      Ring& ring, const sigset_t& signals = stop_signals());
   StopSignal(Ring& ring, Descriptor signals) : signals_(std::move(signals)), readable_(ring) {}
 
   /// True if a signal has come that wait() has not taken.

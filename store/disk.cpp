@@ -124,9 +124,22 @@ std::vector<std::uint64_t> Disk::earlier_incarnations() const {
 }
 
 bool Disk::is_read_only() const {
-  return attachment_->kind == Attachment::Kind::snapshot || attachment_->was_opened_during_import ||
-         !(engine_.takes_writes() || engine_.is_starting);
+  return attachment_->kind == Attachment::Kind::snapshot || attachment_->is_read_only ||
+         attachment_->was_opened_during_import || !(engine_.takes_writes() || engine_.is_starting);
 }
+
+RateLimits Disk::rate_limits() const {
+  const Volume* volume = engine_.catalog.find(attachment_->volume);
+  if (volume == nullptr) return {};
+  return {volume->settings.get(kLimitIops), volume->settings.get(kLimitBandwidth)};
+}
+
+void Disk::set_writer(WriterIdentity writer, std::function<bool()> has_hung_up) {
+  attachment_->writer = std::move(writer);
+  attachment_->has_hung_up = std::move(has_hung_up);
+}
+
+Result<> Disk::admit_writer() { return engine_.attachments.admit_writer(*attachment_); }
 
 void Disk::on_revoke(std::function<void()> disconnect) {
   attachment_->on_revoke = std::move(disconnect);

@@ -39,6 +39,15 @@ class Disk {
   /// was not started.
   [[nodiscard]] bool is_read_only() const;
 
+  /// The limits of its volume, which it is for the caller to obey.
+  [[nodiscard]] RateLimits rate_limits() const;
+
+  /// Says who would write. `has_hung_up` tells whether that client has gone.
+  void set_writer(WriterIdentity writer, std::function<bool()> has_hung_up);
+  /// Fails with Errc::busy if that client may not write the volume now. The first write does this
+  /// too.
+  [[nodiscard]] Result<> admit_writer();
+
   /// `disconnect` is called when a forced command, such as an abort or a removal, takes this
   /// export away. It must not destroy the Disk on the spot. Every later call fails.
   void on_revoke(std::function<void()> disconnect);

@@ -113,6 +113,7 @@ Result<> Disk::claim_for_import(bool force) {
   if (self.kind != Attachment::Kind::staging || self.batch_writer != BatchWriterId{}) {
     return fail(Errc::not_permitted, "an import goes to the staging epoch");
   }
+  if (self.is_read_only) return fail(Errc::not_permitted, "the export was opened read-only");
   VARVE_TRY(engine_.takes_writes());
   VARVE_TRY(check_is_holder(*view->volume->shard, LeaseId{}));
   follow_growth();
@@ -124,6 +125,9 @@ Result<> Disk::claim_for_import(bool force) {
   const Attachments::Filter is_rival = [&self](const Attachment& open) {
     return &open != &self && open.volume == self.volume && open.kind != Attachment::Kind::snapshot;
   };
+  const Volume& volume = *view->volume;
+  // Only an eviction takes an exclusive volume from its writer.
+  if (volume.settings.get(kExclusive) || !volume.evicted.empty()) VARVE_TRY(admit_writer());
   if (!force) VARVE_TRY(check_displaces_nobody(engine_, is_rival));
   engine_.attachments.revoke(is_rival, "an import has taken this export over");
   self.is_importer = true;

@@ -49,6 +49,8 @@ Task<Result<std::unique_ptr<Store>>> Store::open(Executor& executor, std::unique
   if (!assembly) co_return failure_of(assembly);
   auto engine = std::make_unique<Engine>(executor, std::move(*assembly), options);
   VARVE_CO_TRY(co_await recover(*engine, options.accept_log_loss));
+  for (const auto& [id, shard] : engine->catalog.shards) engine->accounts.follow(shard);
+  co_await engine->accounts.load_limited();
   co_return std::make_unique<Store>(std::move(engine));
 }
 
@@ -75,6 +77,11 @@ Task<Result<>> Store::await_idle(Duration timeout) {
   co_return co_await engine_->await_idle(deadline);
 }
 
+void Store::lend_memory(std::uint64_t bytes) {
+  engine_->lent_memory_bytes = bytes;
+  engine_->cache.shrink();
+}
+
 Result<std::unique_ptr<Disk>> Store::attach(ExportName name) {
   if (const Volume* renamed = engine_->catalog.find(name.volume)) name.name = renamed->name;
   Attachment::Kind kind = Attachment::Kind::snapshot;
@@ -88,6 +95,7 @@ Result<std::unique_ptr<Disk>> Store::attach(ExportName name) {
   auto attachment = std::make_unique<Attachment>(
       Attachment{kind, volume.id, volume.shard->id, found->epoch, volume.size_at(found->epoch)});
   attachment->actor = actor_;
+  attachment->is_read_only = name.is_read_only;
   attachment->lease = name.lease;
   attachment->batch_writer = name.batch_writer;
   if (kind != Attachment::Kind::snapshot && name.lease == LeaseId{}) {
@@ -141,6 +149,23 @@ Result<ShardInfo> Store::shard_summary(ShardId id) const {
     return summarize_shard(*shard);
   }
   return fail(Errc::not_found, "the shard has been removed or reset");
+}
+
+std::vector<std::string> Store::volumes_of_shard(const std::string& name) const {
+  std::vector<std::string> names;
+  const Result<Shard*> shard = find_shard(engine_->catalog, name);
+  if (!shard) return names;
+  for (const Volume* volume : (*shard)->volumes) {
+    if (volume->is_live() || volume->is_in_snapshot()) names.push_back(volume->name);
+  }
+  return names;
+}
+
+std::set<std::string> Store::all_names() const {
+  std::set<std::string> names;
+  for (const auto& [id, volume] : engine_->catalog.volumes)
+    names.insert({volume.name, volume.shard->name});
+  return names;
 }
 
 Result<Epoch> Store::epoch_of(const ExportName& name) const {

@@ -6,6 +6,7 @@
 
 #include <memory>
 #include <optional>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -53,6 +54,9 @@ class Store {
   /// accounted for, so that info() and usage() are exact, but no longer than `timeout`.
   Task<Result<>> await_idle(Duration timeout);
 
+  /// Has the caches leave this much of the store's memory to the caller.
+  void lend_memory(std::uint64_t bytes);
+
   [[nodiscard]] Result<std::unique_ptr<Disk>> attach(ExportName name);
 
   [[nodiscard]] StoreInfo info() const;
@@ -67,6 +71,11 @@ class Store {
   [[nodiscard]] Result<ShardInfo> shard_summary(const std::string& name) const;
   /// Fails once the shard has no volume left, even if another has taken its name.
   [[nodiscard]] Result<ShardInfo> shard_summary(ShardId id) const;
+  /// The names of a shard's volumes, with the removed ones that its snapshots hold. Empty if there
+  /// is no such shard.
+  [[nodiscard]] std::vector<std::string> volumes_of_shard(const std::string& name) const;
+  /// Of all volumes and shards, even the removed ones that still hold data.
+  [[nodiscard]] std::set<std::string> all_names() const;
   /// The volumes that a snapshot of a shard holds, with their sizes at the time.
   [[nodiscard]] Result<std::vector<VolumeInfo>> volumes_at(const ExportName& snapshot) const;
   /// The epoch that an export name, with a volume or a shard in it, stands for now.
@@ -84,7 +93,8 @@ class Store {
 
   Task<Result<>> create(CreateOptions options);
   /// The clone gets a shard of its own name, unless `shard` names another.
-  Task<Result<>> clone(ExportName snapshot, std::string new_name, std::string shard);
+  Task<Result<>> clone(ExportName snapshot, std::string new_name, std::string shard,
+                       Settings settings = {});
   /// A shard that has the volume's name gets the new one too.
   Task<Result<>> rename(std::string name, std::string new_name);
   /// For a copy: gives it the name, the shard's name and the lineage that its original has.
@@ -105,7 +115,12 @@ class Store {
   /// to every volume of the named shard. `marks_complete` takes away a volume's mark of an import
   /// that did not finish.
   Task<Result<>> set(std::string name, Settings settings, bool marks_complete = false);
-  /// The same for the settings of the store.
+  /// Disconnects the writer of an exclusive volume, or else its last one, and keeps it from coming
+  /// back. Gives who that was, or nothing.
+  Task<Result<std::string>> evict(std::string name);
+  /// Lets the volume's evicted writers come back.
+  Task<Result<>> readmit(std::string name);
+  /// The same as set() for the settings of the store.
   Task<Result<>> configure(Settings settings);
 
   /// Returns the epoch that was closed.

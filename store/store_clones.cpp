@@ -6,6 +6,7 @@
 #include "store/engine/describe.h"
 #include "store/engine/lookup.h"
 #include "store/epoch/rules.h"
+#include "store/epoch/usage.h"
 #include "store/store.h"
 
 namespace varve {
@@ -51,15 +52,28 @@ Task<bool> may_have_writes(Engine& engine, VolumeId id) {
   co_return has_writes || !looked;
 }
 
+Result<> check_quota_allows(const Engine& engine, VolumeId id, std::uint64_t copied_bytes) {
+  const Volume* volume = engine.catalog.find(id);
+  const std::uint64_t quota = volume != nullptr ? volume->settings.get(kQuota) : 0;
+  if (quota == 0) return {};
+  const std::uint64_t after =
+      engine.accounts.held_bytes(*volume).value_or(0) + unindexed_bytes_of(*volume) + copied_bytes;
+  if (after <= quota) return {};
+  return fail(Errc::no_space, "after a split {} would use {} MiB, more than its quota; raise that",
+              quote(volume->name), round_up(after, kMiB) / kMiB);
+}
+
 }  // namespace
 
-Task<Result<>> Store::clone(ExportName snapshot, std::string new_name, std::string shard) {
+Task<Result<>> Store::clone(ExportName snapshot, std::string new_name, std::string shard,
+                            Settings settings) {
   co_await await_room_in_chain(*engine_, snapshot);
   const std::function make_plan = [&]() -> Result<Plan> {
     Plan plan = plan_create(engine_->catalog, {.name = new_name, .shard = shard});
     const Result<const Volume*> origin = fill_in_origin(*engine_, snapshot, plan.command);
     VARVE_TRY(origin);
-    plan.command.volume_settings = (*origin)->settings.only(Setting::Scope::volume);
+    plan.command.volume_settings = (*origin)->settings.inherited();
+    plan.command.volume_settings.update(settings.only(Setting::Scope::volume));
     return plan;
   };
   co_return co_await carry_out(*engine_, actor_, make_plan);
@@ -117,9 +131,11 @@ Task<Result<>> Store::split(std::string name) {
     const Volume* volume = engine_->catalog.find(id);
     if (id != plan->command.volume && (volume == nullptr || !volume->split || !volume->is_live()))
       continue;
-    const Result<std::uint64_t> bytes = co_await engine_->splitter.bytes_needed(id);
-    if (id == plan->command.volume) VARVE_CO_TRY(bytes);
-    needed += bytes.value_or(0);
+    const Result<Splitter::Needs> needs = co_await engine_->splitter.needs_of(id);
+    if (needs) needed += needs->store_bytes;
+    if (id != plan->command.volume) continue;
+    VARVE_CO_TRY(needs);
+    VARVE_CO_TRY(check_quota_allows(*engine_, id, needs->volume_bytes));
   }
   // The index grows too, and keeps a reserve in proportion.
   needed += needed / 32;

@@ -53,6 +53,20 @@ Result<Plan> plan_for_snapshot(const Catalog& catalog, Command::Kind kind, const
   });
 }
 
+/// `name` is a volume or a shard.
+Result<> check_has_one_writer(const Engine& engine, const std::string& name) {
+  const Result<Shard*> shard = find_shard(engine.catalog, name);
+  VARVE_TRY(shard);
+  for (const Volume* volume : (*shard)->live_volumes()) {
+    if (volume->name != name && engine.catalog.live_volumes.contains(name)) continue;
+    const std::vector<WriterIdentity> writers = engine.attachments.writers_of(volume->id);
+    if (writers.size() < 2) continue;
+    return fail(Errc::busy, "both {} and {} have {} open for writing; disconnect all but one first",
+                writers[0].description, writers[1].description, quote(volume->name));
+  }
+  return {};
+}
+
 }  // namespace
 
 Task<Result<>> Store::create(CreateOptions options) {
@@ -107,9 +121,10 @@ Task<Result<>> Store::resize(std::string name, std::uint64_t size_bytes, bool fo
 }
 
 Task<Result<>> Store::set(std::string name, Settings settings, bool marks_complete) {
-  return carry_out(*engine_, actor_, [=, &catalog = engine_->catalog]() -> Result<Plan> {
+  return carry_out(*engine_, actor_, [=, this, &catalog = engine_->catalog]() -> Result<Plan> {
     const Result<Volume*> volume = find_volume(catalog, name);
     if (marks_complete && !volume) return failure_of(volume);
+    if (settings.get(kExclusive)) VARVE_TRY(check_has_one_writer(*engine_, name));
     return find_shard(catalog, name).map([&](const Shard* shard) {
       return Plan{{.kind = Command::Kind::set,
                    .shard = shard->id,
@@ -118,6 +133,40 @@ Task<Result<>> Store::set(std::string name, Settings settings, bool marks_comple
                    .shard_settings = settings.only(Setting::Scope::shard),
                    .import_mark = marks_complete ? Command::ImportMark::complete
                                                  : Command::ImportMark::unchanged}};
+    });
+  });
+}
+
+Task<Result<std::string>> Store::evict(std::string name) {
+  const std::function make_plan = [&]() -> Result<Plan> {
+    const Result<Volume*> found = find_volume(engine_->catalog, name);
+    VARVE_TRY(found);
+    const Volume& volume = **found;
+    if (!volume.settings.get(kExclusive)) {
+      return fail(Errc::invalid, "{} is not exclusive, so no client keeps others from it",
+                  quote(name));
+    }
+    const auto writes = [id = volume.id](const Attachment& open) {
+      return open.volume == id && open.kind != Attachment::Kind::snapshot && !open.is_read_only;
+    };
+    Plan plan{volume_command(Command::Kind::evict, volume), writes, true};
+    const std::vector<WriterIdentity> writers = engine_->attachments.writers_of(volume.id);
+    const WriterIdentity writer =
+        writers.empty() ? volume.last_writer.value_or(WriterIdentity{}) : writers.front();
+    plan.command.nonce = writer.id;
+    plan.command.text = writer.description;
+    return plan;
+  };
+  const Result<Command> command = co_await execute(*engine_, actor_, make_plan);
+  co_return command.map([](const Command& done) { return done.text; });
+}
+
+Task<Result<>> Store::readmit(std::string name) {
+  return carry_out(*engine_, actor_, [=, &catalog = engine_->catalog] {
+    return find_volume(catalog, name).map([](const Volume* volume) {
+      Plan plan{volume_command(Command::Kind::evict, *volume)};
+      plan.command.flag = true;
+      return plan;
     });
   });
 }

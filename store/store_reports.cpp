@@ -18,6 +18,15 @@ Task<Result<UsageReport>> Store::usage(std::string name) {
 
 Task<> Store::measure(std::span<VolumeInfo> volumes) {
   for (VolumeInfo& volume : volumes) {
+    std::ignore = co_await engine_->accounts.load(volume.id);
+    const Volume* found = engine_->catalog.find(volume.id);
+    // The account will do unless some of it is pinned, or waits to be freed.
+    if (found != nullptr && found->is_live() && found->shard->released.empty() &&
+        found->sweeps.empty()) {
+      const std::optional<std::uint64_t> held = engine_->accounts.held_bytes(*found);
+      if (held) volume.used_bytes = *held + unindexed_bytes_of(*found);
+      continue;
+    }
     const Result<VolumeSpace> space =
         co_await measure_space(engine_->catalog, engine_->index, volume.id);
     if (space) volume.used_bytes = space->used_bytes;

@@ -49,7 +49,7 @@ Result<> ControlClient::open_control_export() {
     return fail(Errc::not_permitted,
                 "the server accepts commands only over TLS, or on a Unix socket from users who may "
                 "write the store's file, and never over plain TCP; use an nbds:// URI, or run this "
-                "on its host as such a user");
+                "on its host as such a user. If it has access rules, one must name this user");
   }
   if (*refusal != 0 && *refusal != ENOENT) return hung_up();
 

@@ -61,7 +61,9 @@ Task<Result<>> ChunkExport::take_import_step(wire::ImportStep step) {
   switch (step) {
     case wire::ImportStep::claim:
     case wire::ImportStep::claim_by_force:
-      co_return disk.claim_for_import(step == wire::ImportStep::claim_by_force);
+      // Without that right it still succeeds if nobody is in the way.
+      co_return disk.claim_for_import(step == wire::ImportStep::claim_by_force &&
+                                      may_force_(disk.volume_name()));
     case wire::ImportStep::begin:
       co_return co_await disk.begin_import();
     case wire::ImportStep::finish:

@@ -1,10 +1,6 @@
 #include "nbd/server/control_export.h"
 
-#include <unistd.h>
-
 #include <algorithm>
-
-#include "nbd/server/users.h"
 
 namespace varve {
 namespace {
@@ -16,11 +12,10 @@ Failure out_of_turn() {
 
 }  // namespace
 
-bool is_root_or_self(const PeerCredentials& peer) {
-  return peer.uid == 0 || peer.uid == ::geteuid();
-}
-
-bool may_control(const ServerOptions& options, const Peer& peer) {
+bool may_control(const ServerOptions& options, const Peer& peer, const User& user) {
+  if (const AccessRules* rules = options.admittance.rules.get()) {
+    return options.control && rights_of(rules, user).has_any();
+  }
   if (peer.is_authenticated) return static_cast<bool>(options.control);
   return options.control && options.authorize && peer.credentials &&
          options.authorize(*peer.credentials);
@@ -34,17 +29,16 @@ Task<Result<>> ControlExport::write(std::uint64_t offset, Bytes data) {
 }
 
 Task<> ControlExport::call_handler(std::string request) {
-  Caller caller{.actor = actor_of(peer_)};
+  Caller caller{.may_name_files = user_.is_owner,
+                .actor = actor_,
+                .rights = rights_of(options_.admittance.rules.get(), user_)};
   caller.progress = [this](std::string text) {
     progress_ = std::move(text);
     has_update_.notify_all();
   };
   caller.is_gone = [this] { return cancelled_; };
   caller.keep = [this](std::shared_ptr<void> object) { kept_ = std::move(object); };
-  // What comes in TLS may have been passed on from elsewhere, whoever owns the socket.
-  caller.may_name_files =
-      !peer_.is_authenticated && peer_.credentials && is_root_or_self(*peer_.credentials);
-  Task<std::string> call = handler_(std::move(request), std::move(caller));
+  Task<std::string> call = options_.control(std::move(request), std::move(caller));
   reply_ = co_await call;
   has_update_.notify_all();
 }

@@ -12,15 +12,18 @@
 
 namespace varve {
 
-/// True for root and for this process's own user.
-[[nodiscard]] bool is_root_or_self(const PeerCredentials& peer);
 /// Whether the control export is open to this peer.
-[[nodiscard]] bool may_control(const ServerOptions& options, const Peer& peer);
+[[nodiscard]] bool may_control(const ServerOptions& options, const Peer& peer, const User& user);
 
 class ControlExport final : public Export {
  public:
-  ControlExport(Executor& executor, const ControlHandler& handler, Peer peer)
-      : handler_(handler), peer_(std::move(peer)), calls_(executor), has_update_(executor) {}
+  ControlExport(Executor& executor, const ServerOptions& options, const Peer& peer,
+                const User& user)
+      : options_(options),
+        user_(user),
+        actor_(actor_of(user, peer)),
+        calls_(executor),
+        has_update_(executor) {}
 
   [[nodiscard]] wire::ExportProperties properties() const override {
     return {wire::kControlReadBytes, wire::export_flag::kHasFlags};
@@ -47,8 +50,9 @@ class ControlExport final : public Export {
   Task<> call_handler(std::string request);
   void write_frame(Outgoing& message, MutableBytes into);
 
-  const ControlHandler& handler_;
-  Peer peer_;
+  const ServerOptions& options_;
+  User user_;
+  Actor actor_;
   TaskGroup calls_;
   Signal has_update_;
   std::optional<std::string> progress_;

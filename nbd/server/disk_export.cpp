@@ -18,24 +18,23 @@ Failure too_many_contexts() {
 }  // namespace
 
 Result<std::unique_ptr<DiskExport>> DiskExport::open(Executor& executor, Store& store,
-                                                     const Peer& peer, Result<ExportName> parsed,
+                                                     const Peer& peer, ExportName name,
                                                      std::function<void()> disconnect) {
-  if (!parsed) return failure_of(parsed);
-  Result<std::unique_ptr<Disk>> disk = store.attach(*parsed);
+  Result<std::unique_ptr<Disk>> disk = store.attach(name);
   if (!disk) return failure_of(disk);
   (*disk)->on_revoke(std::move(disconnect));
   (*disk)->set_client(peer.client());
 
-  parsed->name = (*disk)->volume_name();
-  parsed->volume = (*disk)->volume();
-  const bool is_hce = parsed->kind == ExportName::Kind::hce;
+  name.name = (*disk)->volume_name();
+  name.volume = (*disk)->volume();
+  const bool is_hce = name.kind == ExportName::Kind::hce;
   if (is_hce) {
-    const Result<Epoch> epoch = store.epoch_of(*parsed);
+    const Result<Epoch> epoch = store.epoch_of(name);
     if (!epoch) return failure_of(epoch);
-    parsed->kind = ExportName::Kind::snapshot;
-    parsed->epoch = *epoch;
+    name.kind = ExportName::Kind::snapshot;
+    name.epoch = *epoch;
   }
-  return std::make_unique<DiskExport>(executor, std::move(*disk), std::move(*parsed), is_hce);
+  return std::make_unique<DiskExport>(executor, std::move(*disk), std::move(name), is_hce);
 }
 
 std::optional<ExportName> DiskExport::subject() const {

@@ -20,8 +20,7 @@ class DiskExport final : public Export {
 
   /// `disconnect` is called if the store takes the export away.
   [[nodiscard]] static Result<std::unique_ptr<DiskExport>> open(Executor& executor, Store& store,
-                                                                const Peer& peer,
-                                                                Result<ExportName> parsed,
+                                                                const Peer& peer, ExportName name,
                                                                 std::function<void()> disconnect);
   DiskExport(Executor& executor, std::unique_ptr<Disk> disk, ExportName canonical, bool name_moves)
       : disk_(std::move(disk)),
@@ -45,6 +44,14 @@ class DiskExport final : public Export {
   [[nodiscard]] std::optional<ExportName> subject() const override;
   [[nodiscard]] std::string writer_id() const override { return writer_id_; }
   [[nodiscard]] std::optional<Operation> counts_as(wire::Command command) const override;
+  [[nodiscard]] RateLimits rate_limits() const override { return disk_->rate_limits(); }
+  [[nodiscard]] bool may_write() const override {
+    return !canonical_.is_read_only && (canonical_.kind == ExportName::Kind::staging ||
+                                        canonical_.kind == ExportName::Kind::future);
+  }
+  [[nodiscard]] Result<> enter() override {
+    return disk_->is_read_only() ? Result<>() : disk_->admit_writer();
+  }
   void follow_growth() override { disk_->follow_growth(); }
 
   Task<Result<>> read(std::uint64_t offset, MutableBytes into) override {

@@ -31,6 +31,12 @@ class Export {
   [[nodiscard]] virtual std::optional<Operation> counts_as(wire::Command /*command*/) const {
     return std::nullopt;
   }
+  /// The limits that its requests count against.
+  [[nodiscard]] virtual RateLimits rate_limits() const { return {}; }
+  /// True if it was opened so that it can change its volume.
+  [[nodiscard]] virtual bool may_write() const { return false; }
+  /// Called when the client has chosen it, and not for a mere question about it.
+  [[nodiscard]] virtual Result<> enter() { return {}; }
   /// Lets properties() give the size that the volume has grown to.
   virtual void follow_growth() {}
 

@@ -1,14 +1,16 @@
 #include "nbd/server/handshake.h"
 
+#include <poll.h>
+
 #include <algorithm>
 #include <span>
 
 #include "nbd/protocol/wire/chunks.h"
 #include "nbd/protocol/wire/watch.h"
+#include "nbd/server/access/guard.h"
 #include "nbd/server/chunk_export.h"
 #include "nbd/server/control_export.h"
 #include "nbd/server/reply_queue.h"
-#include "nbd/server/users.h"
 #include "nbd/server/watch_export.h"
 
 namespace varve {
@@ -42,8 +44,10 @@ void add_newest_snapshots(const Store& store, const VolumeInfo& volume,
 
 /// The names that LIST gives: every volume and, in a store of few volumes, its newest snapshots.
 /// Gives the page that follows `last_volume`, and advances that. Empty at the end of the list.
-std::vector<std::string> list_exports(const Store& store, std::string& last_volume) {
-  const std::vector<VolumeInfo> volumes = store.volumes();
+std::vector<std::string> list_exports(const Store& store, const Rights& rights,
+                                      std::string& last_volume) {
+  std::vector<VolumeInfo> volumes = store.volumes();
+  std::erase_if(volumes, [&](const VolumeInfo& it) { return rights.on(it.name) == Right::none; });
   std::vector<std::string> names;
   for (const VolumeInfo& volume : volumes) {
     if (volume.name <= last_volume) continue;
@@ -60,6 +64,12 @@ bool is_supported(Option option) {
   return option == Option::export_name || option == Option::abort || option == Option::list ||
          option == Option::info || option == Option::go || option == Option::structured_reply ||
          option == Option::list_meta_context || option == Option::set_meta_context;
+}
+
+Failure no_rule_for(const User& user) {
+  if (user.name.empty()) return fail(Errc::unsupported, "this server has access rules, so use TLS");
+  return fail(Errc::unsupported, "this server has no access rule for the user {}",
+              quote(user.name));
 }
 
 }  // namespace
@@ -79,7 +89,7 @@ Task<Result<Negotiated>> Handshake::run() {
 void Handshake::join_writers() {
   const Export& opened = *negotiated_.opened;
   const std::optional<ExportName> subject = opened.subject();
-  if (!subject || subject->kind == ExportName::Kind::snapshot ||
+  if (!subject || !opened.may_write() ||
       (opened.properties().flags & wire::export_flag::kReadOnly) != 0) {
     return;
   }
@@ -153,7 +163,12 @@ Task<Result<>> Handshake::start_tls() {
   VARVE_CO_TRY(co_await send_replies());
   negotiated_ = Negotiated();
   selection_.reset();
-  co_return co_await tls_->start();
+  VARVE_CO_TRY(co_await tls_->start(server_.options.admittance.tls));
+  if (!tls_->is_admitted_by(*server_.options.admittance.tls)) {
+    co_return fail(Errc::not_permitted, "its key or certificate is no longer accepted");
+  }
+  user_ = co_await identify(server_.executor, stream_.peer());
+  co_return Result<>();
 }
 
 Task<Result<>> Handshake::send_replies() {
@@ -164,7 +179,7 @@ Task<Result<>> Handshake::send_replies() {
 Task<Result<>> Handshake::list() {
   std::string last_volume;
   while (access_ == Access::everyone) {
-    const std::vector<std::string> names = list_exports(server_.store, last_volume);
+    const std::vector<std::string> names = list_exports(server_.store, rights(), last_volume);
     if (names.empty()) break;
     for (const std::string& name : names) wire::append_listed_export(replies_, name);
     VARVE_CO_TRY(co_await send_replies());
@@ -195,6 +210,7 @@ Result<> Handshake::answer(Option option, Bytes data) {
 Result<> Handshake::open_by_name(Bytes name) {
   Result<std::unique_ptr<Export>> opened = open(wire::text_of(name));
   if (!opened) return failure_of(opened);
+  VARVE_TRY((*opened)->enter());
   negotiated_.opened = std::move(*opened);
   wire::append_export_properties(replies_, properties_for(*negotiated_.opened, negotiated_.style),
                                  wants_padding_);
@@ -212,6 +228,10 @@ void Handshake::describe_or_open(Option option, Bytes data) {
   Result<std::unique_ptr<Export>> opened = open(query->name);
   if (kept) selection_ = std::move(kept);
   if (!opened) return refuse_export(option, opened.error());
+  if (const Result<> entered = option == Option::go ? (*opened)->enter() : Result<>(); !entered) {
+    server_.warn(fmt::format("refused {}: {}", stream_.peer().name, entered.error().message));
+    return reply(option, OptionReply::policy, entered.error().message);
+  }
   wire::append_export_info(replies_, option, properties_for(**opened, negotiated_.style));
   if (query->wants_name) wire::append_canonical_name(replies_, option, (*opened)->canonical_name());
   reply(option, OptionReply::ack);
@@ -267,33 +287,40 @@ Result<std::unique_ptr<Export>> Handshake::open(std::string_view name) {
     return std::make_unique<WatchExport>(std::move(*plain), server_.store.commanded());
   }
   if (name != wire::kControlExport) return open_disk(name);
-  if (!may_control(server_.options, stream_.peer())) {
-    return fail(Errc::unsupported,
-                "commands are accepted only over TLS, or on a Unix socket from users who may write "
-                "the store's file");
+  if (is_controller()) {
+    return std::make_unique<ControlExport>(server_.executor, server_.options, stream_.peer(),
+                                           user_);
   }
-  return std::make_unique<ControlExport>(server_.executor, server_.options.control, stream_.peer());
+  if (server_.options.admittance.rules) return no_rule_for(user_);
+  return fail(Errc::unsupported,
+              "commands are accepted only over TLS, or on a Unix socket from users who may write "
+              "the store's file");
+}
+
+bool Handshake::is_controller() const {
+  return may_control(server_.options, stream_.peer(), user_);
 }
 
 Result<std::unique_ptr<Export>> Handshake::open_chunks(std::string_view name) {
   name.remove_prefix(wire::kChunkExportPrefix.size());
-  const bool is_controller = may_control(server_.options, stream_.peer());
-  if (!is_controller) VARVE_TRY(check_may_open_disks());
-  Store store = server_.store.acting_for(actor_of(stream_.peer()));
-  Result<std::unique_ptr<DiskExport>> plain = DiskExport::open(
-      server_.executor, store, stream_.peer(),
-      is_controller ? wire::parse_qualified_name(name) : parse_export_name(name), disconnect_);
+  Result<std::unique_ptr<DiskExport>> plain =
+      attach(is_controller() ? wire::parse_qualified_name(name) : parse_export_name(name), "");
   if (!plain) return failure_of(plain);
-  return std::make_unique<ChunkExport>(std::move(*plain));
+  const auto may_force = [&options = server_.options, &user = user_](const std::string& volume) {
+    return rights_of(options.admittance.rules.get(), user).on(volume) >= Right::manage;
+  };
+  return std::make_unique<ChunkExport>(std::move(*plain), may_force);
 }
 
 Result<> Handshake::check_may_open_disks() const {
-  if (access_ == Access::everyone || may_control(server_.options, stream_.peer())) return {};
+  if (!rights().has_any()) return no_rule_for(user_);
+  if (access_ == Access::everyone || is_controller()) return {};
   return fail(Errc::unsupported, "this socket is only for users who may write the store's file");
 }
 
 Result<std::unique_ptr<DiskExport>> Handshake::open_disk(std::string_view name) {
-  VARVE_TRY(check_may_open_disks());
+  const bool is_read_only = name.starts_with(wire::kReadOnlyExportPrefix);
+  if (is_read_only) name.remove_prefix(wire::kReadOnlyExportPrefix.size());
   std::string_view writer_id;
   if (name.starts_with(wire::kWriterExportPrefix)) {
     name.remove_prefix(wire::kWriterExportPrefix.size());
@@ -307,9 +334,41 @@ Result<std::unique_ptr<DiskExport>> Handshake::open_disk(std::string_view name) 
   const VolumeId volume = wire::take_volume_id(name);
   Result<ExportName> parsed = parse_export_name(name);
   if (parsed) parsed->volume = volume;
+  if (parsed) parsed->is_read_only = is_read_only;
+  return attach(std::move(parsed), writer_id);
+}
+
+Result<std::unique_ptr<DiskExport>> Handshake::attach(Result<ExportName> name,
+                                                      std::string_view writer_id) {
+  VARVE_TRY(check_may_open_disks());
+  VARVE_TRY(name);
+  const Rights granted = rights();
+  const Guard guard(server_.store, granted);
+  // An id or the empty name stands for a volume only in the eyes of one who may read it.
+  const Result<VolumeInfo> meant = name->volume != VolumeId{} || !name->name.empty()
+                                       ? server_.store.volume(name->volume)
+                                       : server_.store.volume(name->name);
+  if (meant && granted.on(meant->name) >= Right::read) {
+    name->name = meant->name;
+  } else {
+    name->volume = {};
+  }
+  if (!guard.sees_all() && (name->name.empty() || granted.on(name->name) == Right::none)) {
+    return fail(Errc::unsupported, "{}",
+                granted.refusal(Right::read, quote(name->name)).value().message);
+  }
+  name->is_read_only = name->is_read_only || granted.on(name->name) < Right::write;
+
+  const Peer& peer = stream_.peer();
+  Store store = server_.store.acting_for(actor_of(user_, peer));
   Result<std::unique_ptr<DiskExport>> disk =
-      DiskExport::open(server_.executor, server_.store, stream_.peer(), parsed, disconnect_);
-  if (disk) (*disk)->set_writer_id(std::string(writer_id));
+      DiskExport::open(server_.executor, store, peer, *name, disconnect_);
+  if (!disk) return Failure(guard.redacted(disk.error(), '"' + to_string(*name) + '"'));
+  (*disk)->set_writer_id(std::string(writer_id));
+  if ((*disk)->may_write()) {
+    (*disk)->disk().set_writer(writer_of(user_, peer, writer_id),
+                               [&stream = stream_] { return stream.has_event(POLLRDHUP); });
+  }
   return disk;
 }
 

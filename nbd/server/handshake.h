@@ -20,6 +20,8 @@ struct ServerContext {
   Budget& budget;
   Traffic& traffic;
   WriteOrder& write_order;
+  /// Logs what a client may be unable to show its user.
+  std::function<void(const std::string&)> warn;
 };
 
 /// What a handshake has agreed on.
@@ -33,14 +35,16 @@ struct Negotiated {
 class Handshake {
  public:
   /// `disconnect` is called if the store takes the export away, then or later. `tls` is the same
-  /// object as `stream`, or null if this client is not offered TLS.
+  /// object as `stream`, or null if this client is not offered TLS. TLS changes `user`, which must
+  /// outlive the export.
   Handshake(ServerContext server, Access access, ByteStream& stream, TlsStream* tls,
-            ReceiveBuffer& input, std::function<void()> disconnect)
+            ReceiveBuffer& input, User& user, std::function<void()> disconnect)
       : server_(server),
         access_(access),
         stream_(stream),
         tls_(tls),
         input_(input),
+        user_(user),
         disconnect_(std::move(disconnect)) {}
 
   /// Fails with Errc::closed if the client leaves, and otherwise with what it did wrong.
@@ -67,13 +71,21 @@ class Handshake {
   [[nodiscard]] Result<std::unique_ptr<Export>> open(std::string_view name);
   [[nodiscard]] Result<std::unique_ptr<Export>> open_chunks(std::string_view name);
   [[nodiscard]] Result<std::unique_ptr<DiskExport>> open_disk(std::string_view name);
+  /// Gives a read-only export to a user who may only read the volume.
+  [[nodiscard]] Result<std::unique_ptr<DiskExport>> attach(Result<ExportName> name,
+                                                           std::string_view writer_id);
   [[nodiscard]] Result<> check_may_open_disks() const;
+  [[nodiscard]] bool is_controller() const;
+  [[nodiscard]] Rights rights() const {
+    return rights_of(server_.options.admittance.rules.get(), user_);
+  }
 
   ServerContext server_;
   Access access_;
   ByteStream& stream_;
   TlsStream* tls_;
   ReceiveBuffer& input_;
+  User& user_;
   std::function<void()> disconnect_;
   wire::Message replies_;
   Negotiated negotiated_;

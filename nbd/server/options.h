@@ -8,6 +8,7 @@
 
 #include "iouring/byte_stream.h"
 #include "iouring/executor.h"
+#include "nbd/server/access/rules.h"
 #include "store/api/options.h"
 
 namespace varve {
@@ -27,27 +28,36 @@ struct Caller {
   /// Whether this process may create and overwrite files at the caller's request.
   bool may_name_files = false;
   Actor actor;
+  Rights rights;
 };
 
 /// Turns the text of a request into the text of its reply. Calls may overlap.
 using ControlHandler = std::function<Task<std::string>(std::string request, Caller caller)>;
+
+inline constexpr std::size_t kUsualMaxConnections = 8192;
+
+/// Who may come in. A running server can be given new ones.
+struct Admittance {
+  /// With these, TLS is required on TCP, and offered on Unix sockets.
+  std::shared_ptr<const TlsCredentials> tls;
+  /// Null lets every client use every volume.
+  std::shared_ptr<const AccessRules> rules;
+};
 
 struct ServerOptions {
   /// Bounds the buffers of all requests and replies. It is raised to 44 MiB, which is what it takes
   /// to serve the largest request beside small ones.
   std::uint64_t memory_bytes = 64 * kMiB;
   /// Of clients that may use volumes. Commands on a listener for controllers do not count.
-  std::size_t max_connections = 1024;
+  std::size_t max_connections = kUsualMaxConnections;
   Duration handshake_time = std::chrono::seconds(10);
   /// How long stop() waits for clients to finish sending and to take their replies.
   Duration stop_time = std::chrono::seconds(3);
   EventSink report;
+  Admittance admittance;
 
-  /// With these, TLS is required on TCP, and offered on Unix sockets.
-  std::shared_ptr<const TlsCredentials> tls;
-
-  /// The control export is served to peers that TLS has authenticated, and to those on a Unix
-  /// socket whom `authorize` admits.
+  /// With rules, the control export is served to every user who has one. Without, it is served to
+  /// peers that TLS has authenticated, and to those on a Unix socket whom `authorize` admits.
   ControlHandler control;
   std::function<bool(const PeerCredentials&)> authorize;
 };

@@ -76,10 +76,11 @@ Task<Result<>> ReceiveBuffer::take_into(MutableBytes into, Account& account) {
 }
 
 void ReceiveBuffer::tidy() {
-  if (!is_wide() && was_filled_ && budget_.try_take_wide_buffer()) {
+  if (!is_wide() && was_filled_ && !keeps_narrow_ && !idle_timer_ &&
+      budget_.try_take_wide_buffer()) {
     move_to(Buffer(Budget::kWideBufferBytes));
     watch_for_idleness();
-  } else if (is_wide() && !idle_timer_) {
+  } else if (is_wide() && (!idle_timer_ || keeps_narrow_)) {
     move_to(Buffer(kNarrowBytes));
     budget_.give_back_wide_buffer();
   } else if (begin_ > 0) {

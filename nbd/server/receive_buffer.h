@@ -28,6 +28,9 @@ class ReceiveBuffer {
   /// The bytes stay valid until the next call that can receive, or else until unpin().
   Bytes take(std::size_t count);
 
+  /// For a client that is held back, and so would only keep a wide buffer from others.
+  void keep_narrow(bool is_on) { keeps_narrow_ = is_on; }
+
   void pin() { ++pins_; }
   void unpin();
 
@@ -56,6 +59,7 @@ class ReceiveBuffer {
   std::size_t pins_ = 0;
   Signal unpinned_;
 
+  bool keeps_narrow_ = false;
   bool was_filled_ = false;
   bool follows_large_payload_ = false;
   bool was_used_ = false;

@@ -14,6 +14,12 @@ namespace {
 constexpr std::size_t kMaxControllers = 128;
 constexpr std::size_t kMaxUnauthorized = 16;
 
+/// The memory of this many connections is on top of the stated limit. Each further one takes about
+/// so much.
+constexpr std::size_t kFreeConnections = 512;
+constexpr std::size_t kConnectionBytes = 24 * kKiB;
+constexpr std::size_t kTlsConnectionBytes = 64 * kKiB;
+
 constexpr std::chrono::milliseconds kAcceptRetryInterval{100};
 constexpr std::size_t kMaxWarningsPerMinute = 10;
 
@@ -22,11 +28,14 @@ constexpr std::size_t kMaxWarningsPerMinute = 10;
 /// One client, from the greeting to the hang-up.
 class Connection {
  public:
-  Connection(ServerContext server, ByteStream& stream, Access access);
+  Connection(ServerContext server, ByteStream& stream, Access access, User user);
 
   /// Returns with the export closed. Fails with the reason if it was we who hung up, because of
-  /// something that the client did. `on_volume` is called if it opens an export of a volume.
-  Task<Result<>> run(std::function<void()> on_volume);
+  /// something that the client did. `on_volume` is called if it opens an export of a volume, and
+  /// may refuse.
+  Task<Result<>> run(std::function<Result<>()> on_volume);
+  /// Hangs up if the server's rules or credentials would not let it in now.
+  void enforce_rights();
   /// Only while it has one open.
   [[nodiscard]] std::optional<ClientInfo> client() const;
 
@@ -37,6 +46,7 @@ class Connection {
 
  private:
   Task<Result<Negotiated>> negotiate();
+  [[nodiscard]] bool is_still_allowed() const;
   void expel(std::string reason);
 
   ServerContext server_;
@@ -44,6 +54,7 @@ class Connection {
   std::unique_ptr<TlsStream> tls_;
   ByteStream& stream_;
   Access access_;
+  User user_;
   Account account_;
   ReceiveBuffer input_;
   std::optional<Transmission> transmission_;
@@ -52,19 +63,20 @@ class Connection {
   std::string expelled_for_;
 };
 
-Connection::Connection(ServerContext server, ByteStream& stream, Access access)
+Connection::Connection(ServerContext server, ByteStream& stream, Access access, User user)
     : server_(server),
-      tls_(server.options.tls && access == Access::everyone
-               ? std::make_unique<TlsStream>(server.executor, stream, *server.options.tls)
+      tls_(server.options.admittance.tls && access == Access::everyone
+               ? std::make_unique<TlsStream>(server.executor, stream)
                : nullptr),
       stream_(tls_ ? *tls_ : stream),
       access_(access),
+      user_(std::move(user)),
       account_(
           server.budget,
           [this] { expel("it stalled while holding memory that other clients were waiting for"); }),
       input_(server.executor, stream_, server.budget) {}
 
-Task<Result<>> Connection::run(std::function<void()> on_volume) {
+Task<Result<>> Connection::run(std::function<Result<>()> on_volume) {
   Result<> outcome;
   Result<Negotiated> negotiated = co_await negotiate();
   if (negotiated) {
@@ -73,8 +85,10 @@ Task<Result<>> Connection::run(std::function<void()> on_volume) {
     if (const std::optional<ExportName> subject = opened_->subject()) {
       // One address can stand for many machines, each with a volume of its own.
       account_.set_client(fmt::format("{} {}", raw(subject->volume), stream_.peer().client()));
-      on_volume();
+      if (const Result<> counted = on_volume(); !counted) expel(counted.error().message);
     }
+    // The rules may have changed since it first named the export.
+    enforce_rights();
     transmission_.emplace(server_.executor, stream_, input_, account_, server_.traffic,
                           *negotiated->opened, negotiated->style, std::move(negotiated->writer));
     outcome = co_await transmission_->run();
@@ -90,6 +104,20 @@ Task<Result<>> Connection::run(std::function<void()> on_volume) {
   co_return outcome;
 }
 
+bool Connection::is_still_allowed() const {
+  const Admittance& admittance = server_.options.admittance;
+  if (tls_ && !tls_->is_admitted_by(*admittance.tls)) return false;
+  if (opened_ == nullptr || !admittance.rules) return true;
+  const Rights rights = rights_of(admittance.rules.get(), user_);
+  const std::optional<ExportName> subject = opened_->subject();
+  if (!subject) return rights.has_any();
+  return rights.on(subject->name) >= (opened_->may_write() ? Right::write : Right::read);
+}
+
+void Connection::enforce_rights() {
+  if (!is_still_allowed()) expel(fmt::format("{} has lost its right", quote(user_.name)));
+}
+
 std::optional<ClientInfo> Connection::client() const {
   const std::optional<ExportName> subject = opened_ != nullptr ? opened_->subject() : std::nullopt;
   if (!subject) return std::nullopt;
@@ -101,7 +129,8 @@ Task<Result<Negotiated>> Connection::negotiate() {
   const Executor::TimerId timer =
       executor.start_timer(executor.now() + server_.options.handshake_time,
                            [this] { expel("it took too long to choose an export"); });
-  Handshake handshake(server_, access_, stream_, tls_.get(), input_, [this] { disconnect(); });
+  Handshake handshake(server_, access_, stream_, tls_.get(), input_, user_,
+                      [this] { disconnect(); });
   Result<Negotiated> negotiated = co_await handshake.run();
   executor.cancel_timer(timer);
   co_return negotiated;
@@ -118,6 +147,7 @@ void Connection::stop(Instant deadline) {
 void Connection::disconnect() {
   stream_.disconnect();
   account_.close();
+  if (transmission_) transmission_->on_disconnect();
 }
 
 void Connection::expel(std::string reason) {
@@ -136,7 +166,23 @@ Server::Server(Executor& executor, Store& store, ServerOptions options)
       unauthorized_{kMaxUnauthorized},
       tasks_(executor),
       connection_ended_(executor) {
-  if (options_.tls && !options_.tls->warning().empty()) warn(options_.tls->warning());
+  readmit(options_.admittance);
+}
+
+void Server::readmit(Admittance admittance) {
+  VARVE_ASSERT(!admittance.tls == !options_.admittance.tls);
+  if (admittance.tls && !admittance.tls->warning().empty()) warn(admittance.tls->warning());
+  options_.admittance = std::move(admittance);
+  enforce_rights();
+}
+
+void Server::enforce_rights() {
+  for (Connection* connection : connections_) connection->enforce_rights();
+}
+
+void Server::borrow_memory() {
+  const std::size_t count = connections_.size() - std::min(connections_.size(), kFreeConnections);
+  store_.lend_memory(count * (options_.admittance.tls ? kTlsConnectionBytes : kConnectionBytes));
 }
 
 Server::~Server() { VARVE_ASSERT(connections_.empty()); }
@@ -162,30 +208,44 @@ Task<> Server::accept_from(Listener& listener, Access access) {
 }
 
 Task<> Server::serve(std::unique_ptr<ByteStream> stream, Access access) {
+  const User user = co_await identify(executor_, stream->peer());
   if (stopping_) co_return;
-  Quota* quota = &clients_;
+  Places* places = &clients_;
   if (access == Access::controllers) {
-    quota = may_control(options_, stream->peer()) ? &controllers_ : &unauthorized_;
+    places = may_control(options_, stream->peer(), user) ? &controllers_ : &unauthorized_;
   }
-  if (quota->used >= quota->limit) {
+  const auto at_limit = [](const Places& full) {
+    return fail(Errc::busy, "{} connections are open, which is the limit", full.used);
+  };
+  if (places->used >= places->limit) {
     ++expelled_;
-    warn(fmt::format("refused {}: {} connections are open, which is the limit", stream->peer().name,
-                     quota->used));
+    warn(fmt::format("refused {}: {}", stream->peer().name, at_limit(*places).value().message));
     co_return;
   }
 
-  Connection connection(ServerContext{executor_, store_, options_, budget_, traffic_, write_order_},
-                        *stream, access);
+  const ServerContext context{executor_,
+                              store_,
+                              options_,
+                              budget_,
+                              traffic_,
+                              write_order_,
+                              [this](const std::string& text) { warn(text); }};
+  Connection connection(context, *stream, access, user);
   const auto place = connections_.insert(connections_.end(), &connection);
-  ++quota->used;
-  // Attached devices must not use up the places of commands.
-  const std::function<void()> count_as_client = [&] {
-    --std::exchange(quota, &clients_)->used;
+  ++places->used;
+  borrow_memory();
+  // Attached devices must not use up the places of commands. An owner always gets to its data.
+  const std::function count_as_client = [&]() -> Result<> {
+    if (places != &clients_ && !user.is_owner && clients_.used >= clients_.limit)
+      return at_limit(clients_);
+    --std::exchange(places, &clients_)->used;
     ++clients_.used;
+    return {};
   };
   const Result<> outcome = co_await connection.run(count_as_client);
-  --quota->used;
+  --places->used;
   connections_.erase(place);
+  borrow_memory();
   connection_ended_.notify_all();
   if (!outcome) {
     ++expelled_;
@@ -194,7 +254,10 @@ Task<> Server::serve(std::unique_ptr<ByteStream> stream, Access access) {
 }
 
 Activity Server::activity() const {
-  Activity activity{.traffic = &traffic_, .expelled = expelled_};
+  Activity activity{.traffic = &traffic_,
+                    .expelled = expelled_,
+                    .max_connections = clients_.limit,
+                    .failed_reloads = failed_reloads_};
   for (const Connection* connection : connections_) {
     if (auto client = connection->client()) activity.clients.push_back(std::move(*client));
   }

@@ -36,7 +36,15 @@ class Server {
   /// Serves one client, and returns when it has gone.
   Task<> serve(std::unique_ptr<ByteStream> stream, Access access = Access::everyone);
 
+  /// Takes new rules and credentials, and disconnects whoever they would not have let in. TLS can
+  /// be neither added nor taken away.
+  void readmit(Admittance admittance);
+  /// Call after a rename, which can take a volume out of a rule's pattern.
+  void enforce_rights();
+  void count_failed_reload() { ++failed_reloads_; }
+
   [[nodiscard]] Activity activity() const;
+  [[nodiscard]] const Traffic& traffic() const { return traffic_; }
   /// Returns when a connection ends and leaves no other, or when the server stops.
   Task<> await_no_clients();
 
@@ -46,12 +54,15 @@ class Server {
 
  private:
   /// The clients that count against one limit.
-  struct Quota {
+  struct Places {
     std::size_t limit = 0;
     std::size_t used = 0;
   };
 
   Task<> accept_from(Listener& listener, Access access);
+  /// Takes what the connections need, beyond what every server may use, from the caches of the
+  /// store.
+  void borrow_memory();
   /// Says something that clients can cause at will, but not so often as to flood the log.
   void warn(const std::string& text);
 
@@ -64,9 +75,10 @@ class Server {
   std::list<Connection*> connections_;
   Traffic traffic_;
   std::uint64_t expelled_ = 0;
-  Quota clients_;
-  Quota controllers_;
-  Quota unauthorized_;
+  std::uint64_t failed_reloads_ = 0;
+  Places clients_;
+  Places controllers_;
+  Places unauthorized_;
   TaskGroup tasks_;
   Signal connection_ended_;
   bool stopping_ = false;

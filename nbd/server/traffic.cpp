@@ -18,23 +18,24 @@ Traffic::VolumeTotals Traffic::totals_for(VolumeId volume) {
     std::erase_if(volumes_, [](const auto& entry) { return entry.second.use_count() == 1; });
   }
   VolumeTotals& totals = volumes_[volume];
-  if (!totals) totals = std::make_shared<ByOperation<RequestTotals>>();
+  if (!totals) totals = std::make_shared<VolumeTraffic>();
   return totals;
 }
 
 void Traffic::record(const VolumeTotals& volume, Operation operation,
                      const RequestTotals& request) {
   const auto index = static_cast<std::size_t>(operation);
-  (*volume)[index] += request;
+  volume->totals[index] += request;
   totals_[index] += request;
   std::size_t bucket = 0;
   while (bucket < Latencies::kBounds && request.time > Latencies::bound(bucket)) ++bucket;
   ++latencies_[index].buckets[bucket];
 }
 
-ByOperation<RequestTotals> Traffic::totals_of(VolumeId volume) const {
+const VolumeTraffic& Traffic::of(VolumeId volume) const {
+  static const VolumeTraffic none;
   const auto found = volumes_.find(volume);
-  return found == volumes_.end() ? ByOperation<RequestTotals>{} : *found->second;
+  return found == volumes_.end() ? none : *found->second;
 }
 
 }  // namespace varve

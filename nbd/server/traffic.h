@@ -9,6 +9,7 @@
 
 #include "iouring/byte_stream.h"
 #include "iouring/executor.h"
+#include "nbd/server/throttle.h"
 #include "store/api/names.h"
 
 namespace varve {
@@ -43,16 +44,21 @@ struct Latencies {
   std::array<std::uint64_t, kBounds + 1> buckets{};
 };
 
+struct VolumeTraffic {
+  ByOperation<RequestTotals> totals;
+  Throttle throttle;
+};
+
 class Traffic {
  public:
-  using VolumeTotals = std::shared_ptr<ByOperation<RequestTotals>>;
+  using VolumeTotals = std::shared_ptr<VolumeTraffic>;
 
   /// For record(). It counts on for as long as it is held.
   [[nodiscard]] VolumeTotals totals_for(VolumeId volume);
   void record(const VolumeTotals& volume, Operation operation, const RequestTotals& request);
 
   [[nodiscard]] const ByOperation<RequestTotals>& totals() const { return totals_; }
-  [[nodiscard]] ByOperation<RequestTotals> totals_of(VolumeId volume) const;
+  [[nodiscard]] const VolumeTraffic& of(VolumeId volume) const;
   [[nodiscard]] const ByOperation<Latencies>& latencies() const { return latencies_; }
 
  private:
@@ -75,6 +81,9 @@ struct Activity {
   std::vector<ClientInfo> clients;
   /// The connections that the server has refused or ended, for a limit or for what they did.
   std::uint64_t expelled = 0;
+  std::size_t max_connections = 0;
+  /// How often new rules or credentials were refused.
+  std::uint64_t failed_reloads = 0;
 };
 
 }  // namespace varve

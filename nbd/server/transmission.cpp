@@ -10,6 +10,8 @@ namespace {
 constexpr std::size_t kMaxRunningRequests = 256;
 /// The payload of a refused write is read and dropped up to this size. Beyond it we hang up.
 constexpr std::size_t kMaxSkippedPayloadBytes = 64 * kMiB;
+/// The store reads no more for a CACHE request.
+constexpr std::size_t kMaxCachedBytes = 64 * kMiB;
 constexpr std::size_t kMaxStatusExtents = 64 * kKiB;
 /// For its run, the extent itself, and its place in the reply.
 constexpr std::size_t kStatusBytesPerExtent = 32;
@@ -58,7 +60,8 @@ Transmission::Transmission(Executor& executor, ByteStream& stream, ReceiveBuffer
       traffic_(traffic),
       volume_totals_(totals_of_subject(traffic, opened)),
       replies_(executor, stream, account),
-      job_ended_(executor) {}
+      job_ended_(executor),
+      throttle_moved_(executor) {}
 
 Task<Result<>> Transmission::run() {
   TaskGroup sender(executor_);
@@ -76,6 +79,12 @@ void Transmission::stop(Instant deadline) {
   stop_deadline_ = deadline;
   export_.on_server_stop();
   stream_.interrupt_receive();
+  throttle_moved_.notify_all();
+}
+
+void Transmission::on_disconnect() {
+  is_disconnected_ = true;
+  throttle_moved_.notify_all();
 }
 
 bool Transmission::should_stop_taking() const {
@@ -97,6 +106,9 @@ Task<Result<>> Transmission::take_requests() {
 
     while (running_ >= kMaxRunningRequests) co_await job_ended_.wait();
     const Result<> verdict = check(*request);
+    const bool is_limited = export_.rate_limits() != RateLimits{};
+    input_.keep_narrow(is_limited);
+    if (verdict && is_limited) VARVE_CO_TRY(co_await await_limits(*request));
     Task<Result<>> taking = verdict ? admit(*request) : refuse(*request, verdict.error());
     VARVE_CO_TRY(co_await taking);
   }
@@ -109,6 +121,28 @@ Result<> Transmission::check(const wire::Request& request) {
   export_.follow_growth();
   properties_.size = export_.properties().size;
   return wire::check_request(request, properties_);
+}
+
+// A flush is free, because it only finishes writes that have paid.
+Task<Result<>> Transmission::await_limits(wire::Request request) {
+  if (request.command == wire::Command::flush) co_return Result<>();
+  const bool moves_data = request.command == wire::Command::read ||
+                          request.command == wire::Command::write ||
+                          request.command == wire::Command::cache;
+  const std::uint64_t bytes =
+      moves_data ? std::min<std::uint64_t>(request.length, kMaxCachedBytes) : 0;
+  Instant next_look = executor_.now() + std::chrono::seconds(1);
+  const std::function limits = [&] {
+    // A client that has gone must not keep its place for as long as a large request would wait.
+    if (executor_.now() >= next_look) {
+      next_look = executor_.now() + std::chrono::seconds(1);
+      is_disconnected_ = is_disconnected_ || stream_.has_event(POLLHUP);
+    }
+    return is_disconnected_ || stop_deadline_ ? RateLimits{} : export_.rate_limits();
+  };
+  co_await volume_totals_->throttle.pay(executor_, throttle_moved_, bytes, limits);
+  if (is_disconnected_) co_return cut_off();
+  co_return Result<>();
 }
 
 Task<Result<>> Transmission::admit(wire::Request request) {

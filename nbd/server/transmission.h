@@ -24,6 +24,8 @@ class Transmission {
   Task<Result<>> run();
   /// Ends run() once no request is waiting to be taken, and takes none after `deadline`.
   void stop(Instant deadline);
+  /// Call when the connection has been ended, so that no request goes on waiting for its limits.
+  void on_disconnect();
 
  private:
   /// A request, with all that it needs to run.
@@ -40,6 +42,7 @@ class Transmission {
   Task<Result<>> take_requests();
   [[nodiscard]] bool should_stop_taking() const;
   [[nodiscard]] Result<> check(const wire::Request& request);
+  Task<Result<>> await_limits(wire::Request request);
   Task<Result<>> admit(wire::Request request);
   Task<Result<>> refuse(wire::Request request, Error error);
 
@@ -63,7 +66,9 @@ class Transmission {
   ReplyQueue replies_;
   std::size_t running_ = 0;
   Signal job_ended_;
+  Signal throttle_moved_;
   std::optional<Instant> stop_deadline_;
+  bool is_disconnected_ = false;
 };
 
 }  // namespace varve

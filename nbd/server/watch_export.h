@@ -37,8 +37,7 @@ class WatchExport final : public Export {
   }
 
   void on_server_stop() override {
-    may_wait_ = false;
-    commanded_.notify_all();
+    if (std::exchange(may_wait_, false)) commanded_.notify_all();
   }
 
   Task<> finish() override {

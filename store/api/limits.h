@@ -41,6 +41,9 @@ inline constexpr std::uint64_t kJournalEntries = 10'000;
 inline constexpr std::uint64_t kRoutineJournalEntries = 1'000;
 inline constexpr std::size_t kMaxUserBytes = 128;
 
+/// The evicted clients that one volume remembers.
+inline constexpr std::size_t kMaxEvicted = 64;
+
 /// Changed ranges are reported in whole blocks of this size.
 inline constexpr std::uint64_t kDiffBlockBytes = 512;
 

@@ -27,6 +27,8 @@ struct ExportName {
   BatchWriterId batch_writer{};
   /// If this volume still exists, it is meant, whatever its name is now.
   VolumeId volume{};
+  /// For staging and future: the export takes no writes.
+  bool is_read_only = false;
 };
 
 [[nodiscard]] Result<ExportName> parse_export_name(std::string_view text);
@@ -36,6 +38,10 @@ struct ExportName {
 [[nodiscard]] Result<> check_name(std::string_view name);
 /// Like a name, but neither a number nor `hce`.
 [[nodiscard]] Result<> check_label(std::string_view label);
+
+/// The message about a missing volume ends with the first of these and a list, or with the second.
+inline constexpr std::string_view kVolumeListHint = "; the store has ";
+inline constexpr std::string_view kLongVolumeListHint = "; `varve list` shows them";
 
 /// Anyone's text, made fit for a one-line message: in quotes, cut short, and with control
 /// characters and bytes that are not UTF-8 escaped.

@@ -65,6 +65,8 @@ struct CreateOptions {
   Lineage lineage;
   /// It becomes a clone if this store has that snapshot.
   std::optional<SnapshotOfLineage> origin;
+  /// If it is set, it must accept the name of that origin.
+  std::function<bool(const std::string&)> may_clone;
 };
 
 struct CommitOptions {

@@ -71,6 +71,8 @@ struct StoreInfo {
   std::optional<ScrubTotals> last_scrub;
   /// A scheduled scrub that has begun and not ended.
   std::optional<ScrubTotals> current_scrub;
+  /// Set aside for reservations, and so neither used nor free.
+  std::uint64_t reserved_bytes = 0;
 };
 
 struct SplitProgress {
@@ -104,6 +106,13 @@ struct VolumeInfo {
   std::optional<SplitProgress> split;
   /// Only after Store::measure(): what staging, intent logs and snapshots hold, without the origin.
   std::optional<std::uint64_t> used_bytes;
+  /// What its reservation keeps from other volumes, beyond what it uses.
+  std::uint64_t set_aside_bytes = 0;
+  /// The client that has an exclusive volume, or empty; and how many have been evicted.
+  std::string writer;
+  std::uint64_t evicted = 0;
+  /// In the last whole second. Only a server fills this in, and only where there is a limit.
+  RateLimits load;
 };
 
 /// The space of a volume that has been removed, or of a volume's dropped snapshots.
@@ -199,6 +208,8 @@ struct ShardInfo {
   std::uint64_t nonce = 0;
   /// The name by which its groups know it, which a rename does not change.
   std::string member_name;
+  /// The timed commits that a reservation has prevented since the store was opened.
+  std::uint64_t skipped_commits = 0;
 };
 
 /// Holes count as nothing, and so does what a clone still shares with its origin.

@@ -2,6 +2,22 @@
 
 namespace varve {
 
+namespace {
+
+/// With the largest suffix that loses nothing.
+std::string exact_size(std::uint64_t bytes) {
+  if (bytes == 0) return "off";
+  std::string suffix;
+  for (const char prefix : std::string_view("KMGTPE")) {
+    if (bytes % 1024 != 0) break;
+    bytes /= 1024;
+    suffix = prefix;
+  }
+  return std::to_string(bytes) + suffix;
+}
+
+}  // namespace
+
 std::string name_for(CompressionChoice choice) {
   const std::string_view mode = kCompressionNames.at(raw(choice.mode));
   return choice.level == 0 ? std::string(mode) : fmt::format("{}:{}", mode, choice.level);
@@ -37,6 +53,15 @@ std::string show_value(const Setting& setting, const SettingValue& value) {
       return fmt::format("{}%", std::get<std::uint64_t>(value));
     case Setting::Type::interval:
       return show_time(std::get<std::chrono::milliseconds>(value));
+    case Setting::Type::reservation:
+      return std::get<Reservation>(value).is_full ? "full"
+                                                  : exact_size(std::get<Reservation>(value).bytes);
+    case Setting::Type::size:
+      return exact_size(std::get<std::uint64_t>(value));
+    case Setting::Type::count:
+      return value == setting.initial ? "off" : std::to_string(std::get<std::uint64_t>(value));
+    case Setting::Type::on_off:
+      return std::get<bool>(value) ? "on" : "off";
     case Setting::Type::keep_rule:
       break;
   }

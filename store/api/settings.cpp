@@ -17,7 +17,9 @@ Result<> Setting::check(const SettingValue& value) const {
   }
   if (const auto* number = std::get_if<std::uint64_t>(&value);
       number != nullptr && !allows(*number)) {
-    return fail(Errc::invalid, "{} needs a number from {} to {}", flag, min, max);
+    if (type != Type::size)
+      return fail(Errc::invalid, "{} needs a number from {} to {}", flag, min, max);
+    return fail(Errc::invalid, "{} needs a size from {}k to 4E, or 'off'", flag, min / kKiB);
   }
   return {};
 }
@@ -41,6 +43,14 @@ Settings Settings::only(Setting::Scope scope) const {
   Settings part;
   for (const Setting* setting : kSettings) {
     if (setting->scope == scope && has(*setting)) part.set_value(*setting, value(*setting));
+  }
+  return part;
+}
+
+Settings Settings::inherited() const {
+  Settings part;
+  for (const Setting* setting : kSettings) {
+    if (setting->is_inherited) part.set_value(*setting, value(*setting));
   }
   return part;
 }

@@ -11,13 +11,22 @@
 
 namespace varve {
 
-using SettingValue =
-    std::variant<std::uint64_t, std::chrono::milliseconds, CompressionChoice, KeepRule>;
+using SettingValue = std::variant<std::uint64_t, std::chrono::milliseconds, CompressionChoice,
+                                  KeepRule, Reservation, bool>;
 
 struct Setting {
   enum class Scope : std::uint8_t { volume, shard, store };
   /// How people write the value. Several types may share one alternative of SettingValue.
-  enum class Type : std::uint8_t { compression, percent, interval, keep_rule };
+  enum class Type : std::uint8_t {
+    compression,
+    percent,
+    interval,
+    keep_rule,
+    reservation,
+    size,
+    count,
+    on_off
+  };
 
   /// Names the setting on disk, and is never used for another (docs/format.md).
   Tag tag = 0;
@@ -34,6 +43,10 @@ struct Setting {
   /// that for the initial value.
   std::string_view phrase;
   std::string_view initial_phrase;
+  /// A clone starts with its origin's value, and a send copies it.
+  bool is_inherited = false;
+  /// Under access rules, only an administrator may change it.
+  bool is_for_admins = false;
 
   /// Fails if the value has another type, or is past the limits.
   [[nodiscard]] Result<> check(const SettingValue& value) const;
@@ -51,7 +64,8 @@ inline constexpr SettingOf<CompressionChoice> kCompress{
      .flag = "--compress",
      .json_name = "compress",
      .help = "For new writes: auto, none, lz4, lz4hc, zstd or zstd:LEVEL (1 to 19)",
-     .phrase = "compression"}};
+     .phrase = "compression",
+     .is_inherited = true}};
 
 inline constexpr SettingOf<std::uint64_t> kMinSaving{
     {.tag = 2,
@@ -62,7 +76,8 @@ inline constexpr SettingOf<std::uint64_t> kMinSaving{
      .flag = "--min-saving",
      .json_name = "min_saving_percent",
      .help = "Keep a chunk raw unless compression saves more (at first: 6)",
-     .phrase = "chunks stay raw unless they shrink by over"}};
+     .phrase = "chunks stay raw unless they shrink by over",
+     .is_inherited = true}};
 
 inline constexpr SettingOf<std::chrono::milliseconds> kCommitEvery{
     {.tag = 3,
@@ -102,8 +117,73 @@ inline constexpr SettingOf<std::chrono::milliseconds> kScrubEvery{
 /// What a store gets when it is formatted.
 inline constexpr std::chrono::days kUsualScrubInterval{30};
 
+inline constexpr SettingOf<Reservation> kReserve{
+    {.tag = 6,
+     .scope = Setting::Scope::volume,
+     .type = Setting::Type::reservation,
+     .initial = Reservation{},
+     .flag = "--reserve",
+     .json_name = "reserve_bytes",
+     .help = "Set space aside, so that this much can always be written; 'full' for all, or 'off'",
+     .phrase = "reserve",
+     .initial_phrase = "no reservation",
+     .is_for_admins = true}};
+
+inline constexpr SettingOf<std::uint64_t> kQuota{
+    {.tag = 7,
+     .scope = Setting::Scope::volume,
+     .type = Setting::Type::size,
+     .initial = std::uint64_t{0},
+     .min = 64 * kKiB,
+     .max = kMaxVolumeBytes,
+     .flag = "--quota",
+     .json_name = "quota_bytes",
+     .help = "The most space that the volume and its snapshots may use, or 'off'",
+     .phrase = "quota",
+     .initial_phrase = "no quota",
+     .is_for_admins = true}};
+
+inline constexpr SettingOf<std::uint64_t> kLimitIops{
+    {.tag = 8,
+     .scope = Setting::Scope::volume,
+     .type = Setting::Type::count,
+     .initial = std::uint64_t{0},
+     .min = 1,
+     .max = 1'000'000'000,
+     .flag = "--limit-iops",
+     .json_name = "limit_iops",
+     .help = "The most requests a second to the volume and its snapshots, or 'off'",
+     .phrase = "requests a second up to",
+     .initial_phrase = "no limit on requests",
+     .is_for_admins = true}};
+
+inline constexpr SettingOf<std::uint64_t> kLimitBandwidth{
+    {.tag = 9,
+     .scope = Setting::Scope::volume,
+     .type = Setting::Type::size,
+     .initial = std::uint64_t{0},
+     .min = 4 * kKiB,
+     .max = kMaxVolumeBytes,
+     .flag = "--limit-bandwidth",
+     .json_name = "limit_bytes_per_second",
+     .help = "The most bytes a second to and from the volume and its snapshots, or 'off'",
+     .phrase = "bytes a second up to",
+     .initial_phrase = "no limit on bandwidth",
+     .is_for_admins = true}};
+
+inline constexpr SettingOf<bool> kExclusive{
+    {.tag = 10,
+     .scope = Setting::Scope::volume,
+     .type = Setting::Type::on_off,
+     .initial = false,
+     .flag = "--exclusive",
+     .json_name = "exclusive",
+     .help = "Let only one client at a time open the volume for writing",
+     .phrase = "exclusive"}};
+
 inline constexpr auto kSettings =
-    std::to_array<const Setting*>({&kCompress, &kMinSaving, &kCommitEvery, &kKeep, &kScrubEvery});
+    std::to_array<const Setting*>({&kCompress, &kMinSaving, &kCommitEvery, &kKeep, &kScrubEvery,
+                                   &kReserve, &kQuota, &kLimitIops, &kLimitBandwidth, &kExclusive});
 
 /// Values for some of the settings: `Settings(kMinSaving, 10).set(kKeep, {.last = 3})`.
 class Settings {
@@ -132,6 +212,8 @@ class Settings {
 
   /// The known settings of that scope.
   [[nodiscard]] Settings only(Setting::Scope scope) const;
+  /// Those that a clone or a copy takes over.
+  [[nodiscard]] Settings inherited() const;
   [[nodiscard]] Result<> check() const;
   [[nodiscard]] Packing packing() const;
   bool operator==(const Settings&) const = default;

@@ -110,6 +110,33 @@ inline constexpr std::array<KeepTerm, 6> kKeepTerms{{{"last", &KeepRule::last},
                                                      {"monthly", &KeepRule::monthly},
                                                      {"yearly", &KeepRule::yearly}}};
 
+/// How much a volume can always write between two snapshots.
+struct Reservation {
+  std::uint64_t bytes = 0;
+  /// All of the volume, whatever its size. `bytes` then means nothing.
+  bool is_full = false;
+
+  [[nodiscard]] std::uint64_t bytes_for(std::uint64_t size_bytes) const {
+    return is_full ? size_bytes : bytes;
+  }
+  bool operator==(const Reservation&) const = default;
+};
+
+/// Zero is no limit.
+struct RateLimits {
+  std::uint64_t requests_per_second = 0;
+  std::uint64_t bytes_per_second = 0;
+
+  bool operator==(const RateLimits&) const = default;
+};
+
+/// Tells one client that writes from another.
+struct WriterIdentity {
+  std::uint64_t id = 0;
+  /// For people.
+  std::string description;
+};
+
 /// What a volume has in common with its copies in other stores, whatever they are called.
 struct Lineage {
   /// Zero if it is not known.

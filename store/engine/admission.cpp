@@ -2,7 +2,7 @@
 
 namespace varve {
 
-bool Admission::admits(Tier tier, std::uint64_t bytes) const {
+bool Admission::admits(Tier tier, std::uint64_t bytes, bool is_reserved) const {
   const SpaceBudget budget = parts_.budget();
   // A fast writer must not get far past the point of the warning before a checkpoint has looked.
   const std::uint64_t backlog_bytes = parts_.schedule.backlog().bytes;
@@ -14,7 +14,7 @@ bool Admission::admits(Tier tier, std::uint64_t bytes) const {
                                 : host.is_overdue();
   return parts_.media.writable() && parts_.log.has_room() && !outruns_warning && !host_refuses &&
          parts_.schedule.has_room(parts_.log.bytes_sealed()) && budget.allows(tier, bytes) &&
-         (tier != Tier::write || budget.is_within_limit());
+         (tier != Tier::write || is_reserved || budget.is_within_limit());
 }
 
 Failure Admission::refuse(Failure cause) {
@@ -22,10 +22,10 @@ Failure Admission::refuse(Failure cause) {
   return cause;
 }
 
-Task<Result<>> Admission::admit(Tier tier, std::uint64_t bytes) {
+Task<Result<>> Admission::admit(Tier tier, std::uint64_t bytes, bool is_reserved) {
   VARVE_ASSERT(tier >= Tier::freeing);
   const FullHost& host = parts_.media.full_host();
-  while (!admits(tier, bytes)) {
+  while (!admits(tier, bytes, is_reserved)) {
     VARVE_CO_TRY(parts_.media.writable());
     if (host.is_overdue()) co_return refuse(FullHost::refusal());
     if (!parts_.log.has_room() || host.is_waiting()) {
@@ -41,7 +41,7 @@ Task<Result<>> Admission::admit(Tier tier, std::uint64_t bytes) {
     const bool is_hopeless = exhaustions_ != exhaustions && parts_.media.writable() &&
                              parts_.schedule.recent().entries == 0 && parts_.log.has_room() &&
                              !host.is_waiting();
-    if (!is_hopeless || admits(tier, bytes)) continue;
+    if (!is_hopeless || admits(tier, bytes, is_reserved)) continue;
     // What frees space may dip into the reserve.
     if (tier == Tier::freeing && parts_.budget().allows(Tier::cleaner)) break;
     const char* cause = parts_.provisioner.is_host_full()
@@ -65,7 +65,7 @@ void Admission::answer_waiters() {
 void Admission::warn_if_filling() {
   const SpaceBudget budget = parts_.budget();
   const std::uint64_t one_percent = (budget.limit_bytes() / 100) + 1;
-  const std::uint64_t percent = budget.used_bytes() / one_percent;
+  const std::uint64_t percent = (budget.used_bytes() + budget.set_aside_bytes()) / one_percent;
   warning_due_bytes_ =
       percent >= 80 ? ~std::uint64_t{0} : std::max(80 - percent, 4UL) * one_percent;
   // A full host lowers the limit. It has its own warning, and growing the store would not help.

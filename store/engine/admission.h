@@ -2,7 +2,7 @@
 // and refuses them once background work can free no more. It warns of a store that is filling.
 //
 // Invariants:
-// - Every write and command passes here, and is logged in the same instant. So nothing is reserved.
+// - Every write and command passes here, and is logged in the same instant.
 // - Nobody is refused for space until background work has run out while they waited.
 #pragma once
 
@@ -27,10 +27,11 @@ class Admission {
 
   explicit Admission(Parts parts) : parts_(std::move(parts)) {}
 
-  /// True if entries of this tier, with this many bytes of chunks, may be logged right now.
-  [[nodiscard]] bool admits(Tier tier, std::uint64_t bytes) const;
+  /// True if entries of this tier, with this many bytes of chunks, may be logged right now. A
+  /// write that `is_reserved` may go past the store's limit.
+  [[nodiscard]] bool admits(Tier tier, std::uint64_t bytes, bool is_reserved = false) const;
   /// Waits until they may, and returns without suspending again.
-  Task<Result<>> admit(Tier tier, std::uint64_t bytes);
+  Task<Result<>> admit(Tier tier, std::uint64_t bytes, bool is_reserved = false);
 
   /// True if somebody waits for background work.
   [[nodiscard]] bool has_waiters() const { return waiters_ > 0; }

@@ -4,7 +4,8 @@ namespace varve {
 
 void Attachments::add(Attachment& attachment) {
   attachment.was_opened_during_import = has_importer(attachment.volume);
-  open_.push_back(&attachment);
+  open_[attachment.volume].push_back(&attachment);
+  ++size_;
 }
 
 void Attachments::hold(Attachment& attachment, Epoch snapshot) {
@@ -23,7 +24,9 @@ void Attachments::let_go(Attachment& attachment) {
 
 void Attachments::remove(Attachment& attachment) {
   let_go(attachment);
-  std::erase(open_, &attachment);
+  std::erase(open_.at(attachment.volume), &attachment);
+  if (of(attachment.volume).empty()) open_.erase(attachment.volume);
+  --size_;
 }
 
 Result<View> Attachments::view(const Attachment& attachment) const {
@@ -46,25 +49,77 @@ Result<View> Attachments::view(const Attachment& attachment) const {
   return View{&volume, has_own_epoch ? attachment.epoch : shard.staging};
 }
 
-std::size_t Attachments::count(const Filter& filter) const {
+std::span<Attachment* const> Attachments::of(VolumeId volume) const {
+  const auto found = open_.find(volume);
+  return found == open_.end() ? std::span<Attachment* const>() : found->second;
+}
+
+std::size_t Attachments::count_of(VolumeId volume, const Filter& filter) const {
   return static_cast<std::size_t>(std::ranges::count_if(
-      open_, [&](const Attachment* open) { return open->revoked.empty() && filter(*open); }));
+      of(volume), [&](const Attachment* open) { return open->revoked.empty() && filter(*open); }));
+}
+
+std::size_t Attachments::count(const Filter& filter) const {
+  std::size_t found = 0;
+  for (const auto& [volume, attachments] : open_) found += count_of(volume, filter);
+  return found;
 }
 
 bool Attachments::has_importer(VolumeId volume) const {
-  const Filter imports = [volume](const Attachment& open) {
-    return open.is_importer && open.volume == volume;
-  };
-  return count(imports) > 0;
+  return count_of(volume, &Attachment::is_importer) > 0;
+}
+
+void Attachments::revoke(Attachment& attachment, const std::string& reason) {
+  attachment.revoked = reason;
+  let_go(attachment);
+  if (attachment.on_revoke) attachment.on_revoke();
 }
 
 void Attachments::revoke(const Filter& filter, const std::string& reason) {
-  for (Attachment* attachment : open_) {
-    if (!attachment->revoked.empty() || !filter(*attachment)) continue;
-    attachment->revoked = reason;
-    let_go(*attachment);
-    if (attachment->on_revoke) attachment->on_revoke();
+  for (const auto& [volume, attachments] : open_) {
+    for (Attachment* open : attachments) {
+      if (open->revoked.empty() && filter(*open)) revoke(*open, reason);
+    }
   }
+}
+
+std::vector<WriterIdentity> Attachments::writers_of(VolumeId volume) const {
+  std::vector<WriterIdentity> writers;
+  for (const Attachment* open : of(volume)) {
+    if (open->is_writer && open->revoked.empty() &&
+        std::ranges::count(writers, open->writer.id, &WriterIdentity::id) == 0 &&
+        !(open->has_hung_up && open->has_hung_up())) {
+      writers.push_back(open->writer);
+    }
+  }
+  return writers;
+}
+
+Result<> Attachments::admit_writer(Attachment& attachment) {
+  if (attachment.is_writer) return {};
+  VARVE_TRY(view(attachment));
+  Volume& volume = catalog_.volumes.at(attachment.volume);
+  const std::uint64_t id = attachment.writer.id;
+  if (std::ranges::count(volume.evicted, id) > 0) {
+    return fail(Errc::busy, "this client was evicted from {}; `varve evict --readmit` lets it back",
+                quote(volume.name));
+  }
+  if (volume.settings.get(kExclusive)) {
+    for (const WriterIdentity& holder : writers_of(volume.id)) {
+      if (holder.id == id) continue;
+      return fail(Errc::busy, "{} is exclusive, and {} has it", quote(volume.name),
+                  holder.description);
+    }
+    // What a holder that has gone left unfinished must not land any more.
+    for (Attachment* open : of(volume.id)) {
+      if (open->is_writer && open->revoked.empty() && open->writer.id != id) {
+        revoke(*open, "another client has the volume now");
+      }
+    }
+  }
+  attachment.is_writer = true;
+  volume.last_writer = attachment.writer;
+  return {};
 }
 
 }  // namespace varve

@@ -33,6 +33,12 @@ struct Attachment {
   bool is_importer = false;
   /// What it has read then is no ground to write on, so it stays read-only.
   bool was_opened_during_import = false;
+  bool is_read_only = false;
+  WriterIdentity writer;
+  /// It has been let in as a writer; see Attachments::admit_writer().
+  bool is_writer = false;
+  /// If it is set, it says whether the client has gone, although the Disk is still open.
+  std::function<bool()> has_hung_up;
   /// Why the export was taken away; empty until then.
   std::string revoked;
   std::function<void()> on_revoke;
@@ -58,17 +64,26 @@ class Attachments {
   /// What the attachment shows at this instant.
   [[nodiscard]] Result<View> view(const Attachment& attachment) const;
 
-  [[nodiscard]] std::size_t size() const { return open_.size(); }
+  [[nodiscard]] std::size_t size() const { return size_; }
   /// Counts and revokes only those that have not been revoked.
   [[nodiscard]] std::size_t count(const Filter& filter) const;
+  [[nodiscard]] std::size_t count_of(VolumeId volume, const Filter& filter) const;
   void revoke(const Filter& filter, const std::string& reason);
   [[nodiscard]] bool has_importer(VolumeId volume) const;
 
+  /// Fails with Errc::busy if its client was evicted, or another has the volume exclusively.
+  [[nodiscard]] Result<> admit_writer(Attachment& attachment);
+  /// Each client that is still there, once.
+  [[nodiscard]] std::vector<WriterIdentity> writers_of(VolumeId volume) const;
+
  private:
+  [[nodiscard]] std::span<Attachment* const> of(VolumeId volume) const;
+  void revoke(Attachment& attachment, const std::string& reason);
   void let_go(Attachment& attachment);
 
   Catalog& catalog_;
-  std::vector<Attachment*> open_;
+  std::map<VolumeId, std::vector<Attachment*>> open_;
+  std::size_t size_ = 0;
 };
 
 }  // namespace varve

@@ -7,6 +7,9 @@ void CheckpointSchedule::add(const Backlog& logged) {
   recent_.entries += logged.entries;
   recent_.commands += logged.commands;
   recent_.bytes += logged.bytes;
+  recent_.reserved += logged.reserved;
+  // A command may pin those writes, or end their reservation.
+  if (logged.commands > 0) recent_.reserved = frozen_.reserved = 0;
   if (was_empty || logged.commands > 0 || is_nearly_full()) segments_.changed().notify_all();
 }
 

@@ -53,7 +53,9 @@ class CheckpointSchedule {
   [[nodiscard]] const Backlog& recent() const { return recent_; }
   /// The same, and what that checkpoint is still moving.
   [[nodiscard]] Backlog backlog() const {
-    return {.entries = recent_.entries + frozen_.entries, .bytes = recent_.bytes + frozen_.bytes};
+    return {.entries = recent_.entries + frozen_.entries,
+            .bytes = recent_.bytes + frozen_.bytes,
+            .reserved = recent_.reserved + frozen_.reserved};
   }
   /// False if more entries must wait for a checkpoint.
   [[nodiscard]] bool has_room(std::uint64_t log_bytes) const {

@@ -1,5 +1,6 @@
 #include "store/engine/commands.h"
 
+#include "store/engine/allowances.h"
 #include "store/epoch/journal.h"
 #include "store/epoch/rules.h"
 
@@ -29,7 +30,7 @@ bool is_destructive(const Catalog& catalog, const Command& command) {
       return command.kind == Kind::remove || command.kind == Kind::abort ||
              command.kind == Kind::rollback || command.kind == Kind::slip ||
              command.kind == Kind::drop || command.kind == Kind::reset ||
-             command.kind == Kind::rewind;
+             command.kind == Kind::rewind || command.kind == Kind::evict;
   }
 }
 
@@ -49,6 +50,7 @@ const Volume* find_copy_of(const Catalog& catalog, const SnapshotOfLineage& want
 
 Result<> check_plan(const Engine& engine, const Plan& plan) {
   VARVE_TRY(check_command(engine.catalog, plan.command));
+  VARVE_TRY(check_reservations(engine, plan.command));
   return plan.displaces && !plan.force ? check_displaces_nobody(engine, plan.displaces)
                                        : Result<>();
 }
@@ -69,6 +71,10 @@ void log_command(Engine& engine, Command command, const Actor& actor) {
   apply_command(catalog, command);
   // A command can add an entry to a table of each volume of its shard.
   const Shard* shard = catalog.find(command.shard);
+  if (shard != nullptr) engine.accounts.follow(*shard);
+  // A reset may have made a new shard.
+  if (command.kind == Command::Kind::reset)
+    engine.accounts.follow(*catalog.volumes.rbegin()->second.shard);
   engine.schedule.add({.entries = shard != nullptr ? shard->volumes.size() : 1, .commands = 1});
   if (!catalog.splitting.empty()) engine.wake();
 }
@@ -95,6 +101,13 @@ Task<Failure> durable_refusal(Engine& engine, Error cause) {
 
 Task<Result<Command>> execute(Engine& engine, Actor actor, std::function<Result<Plan>()> plan) {
   Result<Plan> vetted = vetted_plan(engine, plan);
+  if (!vetted && vetted.error().code == Errc::no_space && engine.takes_writes()) {
+    const ShardId id = plan().value_or(Plan{}).command.shard;
+    co_await settle_reservations(engine, id);
+    vetted = vetted_plan(engine, plan);
+    Shard* shard = engine.catalog.find(id);
+    if (!vetted && actor.is_routine && shard != nullptr) ++shard->skipped_commits;
+  }
   if (vetted && !engine.admission.admits(Tier::freeing, 0)) {
     VARVE_CO_TRY(co_await engine.admission.admit(Tier::freeing, 0));
     vetted = vetted_plan(engine, plan);
@@ -102,11 +115,13 @@ Task<Result<Command>> execute(Engine& engine, Actor actor, std::function<Result<
   if (!vetted) co_return co_await durable_refusal(engine, vetted.error());
   const Command& command = vetted->command;
   if (vetted->displaces) {
-    engine.attachments.revoke(vetted->displaces, "this export was aborted, shrunk or removed");
+    engine.attachments.revoke(vetted->displaces,
+                              "this export was aborted, shrunk, removed or taken over");
   }
   log_command(engine, command, actor);
   VARVE_CO_TRY(co_await engine.log.flush());
   engine.commanded.notify_all();
+  co_await engine.accounts.load_limited();
   co_return command;
 }
 
@@ -128,7 +143,8 @@ Plan plan_create(const Catalog& catalog, const CreateOptions& options) {
                                                        : Command::ImportMark::unchanged,
                   .lineage = options.lineage};
   const Volume* origin = options.origin ? find_copy_of(catalog, *options.origin) : nullptr;
-  if (options.origin && origin != nullptr && check_can_be_origin(catalog, *origin)) {
+  if (options.origin && origin != nullptr && check_can_be_origin(catalog, *origin) &&
+      (!options.may_clone || options.may_clone(origin->name))) {
     command.origin = origin->id;
     command.epoch = options.origin->epoch;
   }

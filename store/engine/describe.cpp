@@ -22,12 +22,15 @@ StoreInfo describe_store(const Engine& engine) {
   const Catalog& catalog = engine.catalog;
   const SpaceBudget budget = engine.budget();
   const std::uint64_t used = budget.used_bytes() + engine.schedule.backlog().bytes;
+  const std::uint64_t paid =
+      std::min(engine.schedule.backlog().reserved, engine.schedule.backlog().bytes);
+  const std::uint64_t taken = used + budget.set_aside_bytes() - paid;
   return {.id = fmt::format("{:016x}{:016x}", superblock.id[0], superblock.id[1]),
           .size_bytes = superblock.geometry.size_bytes,
           .segment_bytes = superblock.geometry.segment_bytes,
           .used_bytes = used,
           .index_bytes = budget.index_bytes(),
-          .free_bytes = std::max(budget.limit_bytes(), used) - used,
+          .free_bytes = std::max(budget.limit_bytes(), taken) - taken,
           .device_bytes_written = engine.media.bytes_written(),
           .checksum_errors = engine.verifier.errors(),
           .cleaned_segments = engine.cleaner.cleaned_segments(),
@@ -42,7 +45,8 @@ StoreInfo describe_store(const Engine& engine) {
           .settings = catalog.settings,
           .formatted = catalog.formatted,
           .last_scrub = catalog.last_scrub,
-          .current_scrub = catalog.scrub ? std::optional(catalog.scrub->totals) : std::nullopt};
+          .current_scrub = catalog.scrub ? std::optional(catalog.scrub->totals) : std::nullopt,
+          .reserved_bytes = budget.set_aside_bytes()};
 }
 
 ShardInfo summarize_shard(const Shard& shard) {
@@ -57,7 +61,8 @@ ShardInfo summarize_shard(const Shard& shard) {
                  .has_batch = shard.has_batch_up_to(kForever),
                  .id = shard.id,
                  .nonce = hce != nullptr ? hce->nonce : 0,
-                 .member_name = shard.member_name.empty() ? shard.name : shard.member_name};
+                 .member_name = shard.member_name.empty() ? shard.name : shard.member_name,
+                 .skipped_commits = shard.skipped_commits};
   for (const Volume* volume : shard.live_volumes()) {
     // Callers address a shard by one of its volumes, so there is always one.
     if (volume->exists_at(shard.shown()) || shard.hce == Epoch{}) {
@@ -82,13 +87,20 @@ ShardInfo describe_shard(const Shard& shard) {
 }
 
 VolumeInfo describe_volume(const Engine& engine, const Volume& volume, Epoch epoch) {
-  VolumeInfo info{.name = volume.name,
-                  .shard = volume.shard->name,
-                  .size_bytes = volume.size_at(epoch),
-                  .settings = volume.settings,
-                  .clients = engine.attachments.count(
-                      [&](const Attachment& open) { return open.volume == volume.id; })};
+  VolumeInfo info{
+      .name = volume.name,
+      .shard = volume.shard->name,
+      .size_bytes = volume.size_at(epoch),
+      .settings = volume.settings,
+      .clients = engine.attachments.count_of(volume.id, [](const Attachment&) { return true; })};
   info.id = volume.id;
+  if (volume.settings.get(kReserve).is_full) info.settings.set(kReserve, {volume.size(), true});
+  info.set_aside_bytes = engine.accounts.set_aside_for(volume.id);
+  if (volume.settings.get(kExclusive)) {
+    const std::vector<WriterIdentity> writers = engine.attachments.writers_of(volume.id);
+    if (!writers.empty()) info.writer = writers.front().description;
+  }
+  info.evicted = volume.evicted.size();
   info.lineage = volume.lineage;
   info.is_committed = volume.created <= volume.shard->hce;
   if (const std::optional<Origin>& origin = volume.origin) {

@@ -46,8 +46,8 @@ Result<> Engine::takes_writes() const {
 }
 
 std::uint64_t Engine::unused_memory_bytes() const {
-  const std::uint64_t used =
-      index.memory_bytes() + (schedule.backlog().entries * ExtentTable::kEntryMemoryBytes);
+  const std::uint64_t used = lent_memory_bytes + index.memory_bytes() +
+                             (schedule.backlog().entries * ExtentTable::kEntryMemoryBytes);
   return memory.shared_bytes - std::min(used, memory.shared_bytes);
 }
 

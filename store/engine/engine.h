@@ -2,6 +2,7 @@
 // other.
 #pragma once
 
+#include "store/engine/accounts.h"
 #include "store/engine/admission.h"
 #include "store/engine/attachment.h"
 #include "store/engine/checkpointer.h"
@@ -58,7 +59,8 @@ struct Engine {
   Signal commanded{executor};
   BudgetSource budget = [this] {
     return SpaceBudget(segments, provisioner,
-                       {schedule.backlog(), index.dirty_bytes(), checkpointer.catalog_bytes});
+                       {schedule.backlog(), index.dirty_bytes(), checkpointer.catalog_bytes,
+                        accounts.set_aside_bytes()});
   };
 
   Media media;
@@ -76,6 +78,7 @@ struct Engine {
   RecordStream log{executor, media, segments, Stream::log, memory.stream_bytes};
   RecordStream cleaned{executor, media, segments, Stream::cleaned, memory.stream_bytes / 2};
   Catalog catalog;
+  Accounts accounts{executor, catalog, index};
   Attachments attachments{catalog};
   FairQueue queue{executor};
   ChunkCache cache{[this] { return unused_memory_bytes(); }};
@@ -98,7 +101,7 @@ struct Engine {
        [this] { return cleaned.room_in_segment() + index.writer().room_in_segment(); }}};
   Tidier tidier{
       {executor, segments, provisioner, verifier, index, cleaner, schedule, queue, budget}};
-  Splitter splitter{{executor, catalog, index, reader, cleaned, budget, report}};
+  Splitter splitter{{executor, catalog, accounts, index, reader, cleaned, budget, report}};
   Resilver resilver{media, segments, log, report};
   TaskGroup background{executor};
   Pauses pauses{executor};
@@ -113,6 +116,8 @@ struct Engine {
   bool is_starting = false;
   bool is_started = false;
   bool is_stopping = false;
+  /// What the owner has taken of the store's memory for a while.
+  std::uint64_t lent_memory_bytes = 0;
   /// Those under way, on all Disks.
   std::size_t prefetches = 0;
   /// As in FairQueue::pace().

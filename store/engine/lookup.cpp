@@ -10,13 +10,14 @@ namespace {
 /// A few of the volumes: some clients cut a long message short.
 std::string some_volumes(const Catalog& catalog) {
   constexpr std::size_t kMaxListBytes = 100;
-  if (catalog.live_volumes.empty()) return "the store has none, and `varve create` makes one";
+  if (catalog.live_volumes.empty())
+    return std::string(kVolumeListHint) + "none, and `varve create` makes one";
   std::string list;
   for (const auto& [name, volume] : catalog.live_volumes) {
-    if (list.size() + name.size() > kMaxListBytes) return "`varve list` shows them";
+    if (list.size() + name.size() > kMaxListBytes) return std::string(kLongVolumeListHint);
     list += (list.empty() ? "" : ", ") + quote(name);
   }
-  return "the store has " + list;
+  return std::string(kVolumeListHint) + list;
 }
 
 Result<VolumeAt> volume_in_snapshot(Volume& volume, const ExportName& name) {
@@ -51,11 +52,11 @@ Result<VolumeAt> volume_by_nonce(const Catalog& catalog, const ExportName& name)
 Result<Volume*> find_volume(const Catalog& catalog, const std::string& name) {
   if (name.empty()) {
     if (catalog.live_volumes.size() == 1) return catalog.live_volumes.begin()->second;
-    return fail(Errc::not_found, "name a volume; {}", some_volumes(catalog));
+    return fail(Errc::not_found, "name a volume{}", some_volumes(catalog));
   }
   const auto found = catalog.live_volumes.find(name);
   if (found != catalog.live_volumes.end()) return found->second;
-  return fail(Errc::not_found, "there is no volume {}; {}", quote(name), some_volumes(catalog));
+  return fail(Errc::not_found, "there is no volume {}{}", quote(name), some_volumes(catalog));
 }
 
 Result<Shard*> find_shard(const Catalog& catalog, const std::string& name) {
@@ -64,7 +65,7 @@ Result<Shard*> find_shard(const Catalog& catalog, const std::string& name) {
   const auto found = catalog.live_shards.find(name);
   if (found != catalog.live_shards.end()) return found->second;
   if (name.empty()) return failure_of(volume);
-  return fail(Errc::not_found, "there is no volume or shard {}; {}", quote(name),
+  return fail(Errc::not_found, "there is no volume or shard {}{}", quote(name),
               some_volumes(catalog));
 }
 

@@ -27,6 +27,7 @@ bool may_reclaim(const Engine& engine) {
 Task<Result<>> checkpoint_turn(Engine& engine) {
   if (engine.schedule.recent().entries > 0) engine.cleaning.try_again();
   VARVE_CO_TRY(co_await engine.checkpoint(Checkpointer::Phase::running));
+  engine.accounts.prune();
   engine.admission.warn_if_filling();
   engine.progress.notify_all();
   co_return Result<>();

@@ -19,9 +19,14 @@ VolumeId floor_of(const std::optional<Origin>& floor) { return floor.value_or(Or
 std::string Splitter::obstacle_of(const Volume& volume) const {
   const Split& split = volume.split.value();
   if (!split.failure.empty() || split.next_window == kEndWindow) return split.failure;
+  const std::uint64_t quota = volume.is_live() ? volume.settings.get(kQuota) : 0;
+  if (quota > 0 && parts_.accounts.held_bytes(volume).value_or(0) >= quota) {
+    return "it has reached its quota; it goes on when there is space";
+  }
   const SpaceBudget budget = parts_.budget();
   const bool has_space =
       budget.is_within_limit() &&
+      (budget.set_aside_bytes() == 0 || budget.unreserved_bytes(false) > 0) &&
       (budget.host_allows_cleaning() || budget.allows(Tier::write, kWriteHeadroomBytes));
   return has_space ? "" : "the store is full; it goes on when there is space";
 }
@@ -162,13 +167,13 @@ Task<Result<std::uint64_t>> Splitter::advance(VolumeId id) {
   co_return 0;
 }
 
-Task<Result<std::uint64_t>> Splitter::bytes_needed(VolumeId id) {
+Task<Result<Splitter::Needs>> Splitter::needs_of(VolumeId id) {
   const auto charges_of = [](const Batch& batch) {
     std::uint64_t bytes = 0;
     for (const Extent& extent : batch.extents) bytes += extent.charge();
     return bytes;
   };
-  std::uint64_t needed = 0;
+  Needs needs;
   for (WindowId from{}; from < kEndWindow;) {
     Batch all;
     std::uint64_t returned = 0;
@@ -185,11 +190,12 @@ Task<Result<std::uint64_t>> Splitter::bytes_needed(VolumeId id) {
           find_inherited(transaction, *volume, floor_of(own.back()->origin), from, UINT64_MAX));
     };
     VARVE_CO_TRY(co_await parts_.index.run(look));
-    needed += charges_of(all) - std::min(returned, charges_of(all));
+    needs.volume_bytes += charges_of(all);
+    needs.store_bytes += charges_of(all) - std::min(returned, charges_of(all));
     from = all.next_window;
     co_await parts_.executor.yield();
   }
-  co_return needed;
+  co_return needs;
 }
 
 }  // namespace varve

@@ -4,6 +4,7 @@
 // it has come. Only when one holds all of it does a logged command take the origin away.
 #pragma once
 
+#include "store/engine/accounts.h"
 #include "store/engine/chunk_reader.h"
 #include "store/epoch/view.h"
 #include "store/index/index.h"
@@ -16,6 +17,7 @@ class Splitter {
   struct Parts {
     Executor& executor;
     Catalog& catalog;
+    const Accounts& accounts;
     Index& index;
     ChunkReader& reader;
     RecordStream& output;
@@ -34,8 +36,12 @@ class Splitter {
   [[nodiscard]] std::string obstacle_of(const Volume& volume) const;
   /// Copies about a MiB, and returns how much. Damage stops that split, and is no error here.
   Task<Result<std::uint64_t>> advance(VolumeId id);
-  /// By how much the store's use would rise if the clone were split.
-  Task<Result<std::uint64_t>> bytes_needed(VolumeId id);
+  /// By how much a split would raise what the clone uses, and what the store does.
+  struct Needs {
+    std::uint64_t volume_bytes = 0;
+    std::uint64_t store_bytes = 0;
+  };
+  Task<Result<Needs>> needs_of(VolumeId id);
 
  private:
   /// What some windows of a clone inherit.

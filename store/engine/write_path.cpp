@@ -3,7 +3,7 @@
 #include <absl/container/inlined_vector.h>
 
 #include "store/chunk/bundle.h"
-#include "store/engine/engine.h"
+#include "store/engine/allowances.h"
 #include "store/engine/lookup.h"
 #include "store/epoch/lease_rules.h"
 #include "store/epoch/round_rules.h"
@@ -52,15 +52,19 @@ Result<Epoch> epoch_for_writes(const Attachment& attachment, const Shard& shard)
 }
 
 /// The volume and the epoch that a write goes to at this instant.
-Result<VolumeAt> write_target(Engine& engine, const Attachment& attachment, Range range) {
+Result<VolumeAt> write_target(Engine& engine, Attachment& attachment, Range range) {
   if (attachment.kind == Attachment::Kind::snapshot) {
     return fail(Errc::not_permitted, "a snapshot cannot be written; `varve clone` gives a copy");
   }
   if (attachment.was_opened_during_import) {
     return fail(Errc::not_permitted, "the export was opened during an import; connect again");
   }
+  if (attachment.is_read_only) return fail(Errc::not_permitted, "the export was opened read-only");
   VARVE_TRY(engine.takes_writes());
   VARVE_TRY(engine.attachments.view(attachment));
+  if (const Result<> admitted = engine.attachments.admit_writer(attachment); !admitted) {
+    return fail(Errc::not_permitted, "{}", admitted.error().message);
+  }
   Volume& volume = engine.catalog.volumes.at(attachment.volume);
   const Result<Epoch> epoch = epoch_for_writes(attachment, *volume.shard);
   VARVE_TRY(epoch);
@@ -72,6 +76,13 @@ Result<VolumeAt> write_target(Engine& engine, const Attachment& attachment, Rang
     return fail(Errc::no_space, "the range lies past the end of the export");
   }
   return VolumeAt{&volume, *epoch};
+}
+
+bool writes_to_staging(const Engine& engine, const Attachment& attachment) {
+  if (attachment.kind == Attachment::Kind::staging)
+    return attachment.batch_writer == BatchWriterId{};
+  const Shard* shard = engine.catalog.find(attachment.shard);
+  return shard != nullptr && shard->staging == attachment.epoch;
 }
 
 /// Logs the pieces and makes them visible, all in one instant.
@@ -86,14 +97,23 @@ Task<Result<>> log_pieces(Engine& engine, Attachment& attachment, Range range,
     return piece.is_hole() && piece.range.length >= 512;
   };
   const Tier tier = std::ranges::all_of(pieces, frees_space) ? Tier::freeing : Tier::write;
+  Demand demand{attachment.volume, writes_to_staging(engine, attachment), 0, tier, added};
+  for (const Piece& piece : pieces) {
+    if (tier == Tier::freeing || !piece.is_hole()) demand.length += piece.range.length;
+  }
+  const auto is_held = [&] {
+    return engine.pauses.holds(attachment.shard) || !is_allowed(engine, demand);
+  };
   FairQueue::Turn turn(engine.queue, attachment.flow, FairQueue::Kind::write, added.bytes);
   co_await turn;
-  while (engine.pauses.holds(attachment.shard) || !engine.admission.admits(tier, added.bytes)) {
-    if (engine.pauses.holds(attachment.shard) || engine.log.has_room()) turn.end();
+  while (is_held() || !engine.admission.admits(tier, added.bytes, is_reserved(engine, demand))) {
+    if (is_held() || engine.log.has_room()) turn.end();
     co_await engine.pauses.await_end(attachment.shard);
-    VARVE_CO_TRY(co_await engine.admission.admit(tier, added.bytes));
-    if (!engine.pauses.holds(attachment.shard)) break;
+    VARVE_CO_TRY(co_await await_allowance(engine, demand));
+    VARVE_CO_TRY(co_await engine.admission.admit(tier, added.bytes, is_reserved(engine, demand)));
+    if (!is_held()) break;
   }
+  if (is_reserved(engine, demand)) added.reserved = cost_of(added);
   const Result<VolumeAt> target = write_target(engine, attachment, range);
   if (!target) co_return failure_of(target);
   VARVE_ASSERT(target->epoch >= target->volume->shard->staging);

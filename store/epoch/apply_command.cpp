@@ -296,6 +296,7 @@ void apply_command(Catalog& catalog, const Command& command) {
     case Command::Kind::reset:
     case Command::Kind::split:
     case Command::Kind::unlink:
+    case Command::Kind::evict:
       apply_volume_command(catalog, catalog.volumes.at(command.volume), command);
       break;
     case Command::Kind::rewind:

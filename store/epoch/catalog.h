@@ -132,6 +132,8 @@ struct Shard {
   GroupState group;
   /// As in ShardInfo. Empty unless it was renamed while it was in a group.
   std::string member_name;
+  /// As in ShardInfo. It is not stored.
+  std::uint64_t skipped_commits = 0;
   UnknownFields unknown;
 
   /// What stands for staging in the eyes of all but the holder of a lease.
@@ -173,6 +175,11 @@ struct Volume {
   Lineage lineage;
   /// Snapshots before this one may hold a copy of a volume of another lineage.
   Epoch lineage_since{};
+  /// The ids of the writers that may not come back, oldest first.
+  std::vector<std::uint64_t> evicted;
+  /// These two are not stored: who last opened it for writing, and until when no refusal is logged.
+  std::optional<WriterIdentity> last_writer;
+  Instant quiet_until{};
   /// Ascending by epoch. Shared with the work in progress, which an abort may overtake.
   std::deque<std::shared_ptr<Step>> steps;
   std::deque<Sweep> sweeps;

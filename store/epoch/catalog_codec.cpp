@@ -130,6 +130,7 @@ void volume_fields(Fields& f, Catalog& catalog, VolumeId& id, Volume& volume) {
   f.nested(15, volume.lineage, lineage_values);
   f.number(16, volume.lineage_since, kMaxEpoch);
   f.number(17, volume.was_reset);
+  f.rows(18, volume.evicted, [](Fields& row, std::uint64_t& writer) { row.value(writer); });
   if (!f.is_reading()) return;
   volume.shard = catalog.find(shard);
   if (removed != Epoch{}) volume.removed = removed;

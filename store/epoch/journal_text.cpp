@@ -10,7 +10,9 @@ std::string flags_of(const Command& command) {
   std::string text;
   for (const Settings* settings : {&command.volume_settings, &command.shard_settings}) {
     for (const Setting* setting : kSettings) {
-      if (!settings->has(*setting)) continue;
+      const bool is_usual =
+          command.kind == Command::Kind::create && settings->value(*setting) == setting->initial;
+      if (!settings->has(*setting) || is_usual) continue;
       text += fmt::format(" {} {}", setting->flag, show_value(*setting, settings->value(*setting)));
     }
   }
@@ -27,7 +29,8 @@ struct CommandNames {
 std::string creation_text(const Command& command, const CommandNames& names) {
   const std::string shard = names.shard == names.subject ? "" : " --shard " + names.shard;
   if (!names.origin.empty()) {
-    return fmt::format("clone {}@{} {}{}", names.origin, raw(command.epoch), names.subject, shard);
+    return fmt::format("clone {}@{} {}{}{}", names.origin, raw(command.epoch), names.subject, shard,
+                       flags_of(command));
   }
   return fmt::format("create {} --size {}{}{}", names.subject, command.size_bytes, shard,
                      flags_of(command));
@@ -87,6 +90,9 @@ std::string text_of(const Catalog& catalog, const Command& command, const Comman
       return "split " + name;
     case Command::Kind::unlink:
       return "end of the split of " + name;
+    case Command::Kind::evict:
+      if (command.flag) return fmt::format("evict {} --readmit", name);
+      return fmt::format("evict {} ({})", name, command.text.empty() ? "nobody" : command.text);
     case Command::Kind::rewind:
       return fmt::format("send --force took {} back from snapshot {} to {}", name,
                          raw(catalog.shards.at(command.shard).hce), epoch);

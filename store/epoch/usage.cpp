@@ -90,16 +90,14 @@ Tally tally_of_tables(const Layer& layer) {
   return tally;
 }
 
-/// What an owner's shared bytes take, given what they come to when every version counts. Those
-/// from before an upgrade are taken to have two versions each.
+}  // namespace
+
 std::uint64_t shared_once(const Tally& sharing, std::uint64_t all_shared_bytes) {
   const std::uint64_t upgraded_bytes = all_shared_bytes - sharing.shared_bytes;
   const auto estimate = static_cast<std::int64_t>(sharing.stored_bytes + (upgraded_bytes / 2));
   return std::min(static_cast<std::uint64_t>(std::max<std::int64_t>(estimate, 0)),
                   all_shared_bytes);
 }
-
-}  // namespace
 
 Task<Result<UsageReport>> measure_usage(Index& index, const Shard& shard,
                                         std::vector<const Volume*> volumes) {
@@ -123,6 +121,13 @@ Task<Result<UsageReport>> measure_usage(Index& index, const Shard& shard,
   co_return sum.report();
 }
 
+std::uint64_t unindexed_bytes_of(const Volume& volume) {
+  std::uint64_t bytes = 0;
+  for (const std::shared_ptr<Step>& step : volume.steps)
+    bytes += tally_of_tables(step->layer).stored_bytes;
+  return bytes;
+}
+
 Task<Result<VolumeSpace>> measure_space(const Catalog& catalog, Index& index, VolumeId id) {
   Tally used;
   Tally pinned;
@@ -130,8 +135,8 @@ Task<Result<VolumeSpace>> measure_space(const Catalog& catalog, Index& index, Vo
   std::uint64_t all_shared_bytes = 0;
   std::vector<OwnerId> owners{owner_of(id)};
   if (const Volume* volume = catalog.find(id)) {
+    (volume->is_live() ? used : pinned).stored_bytes += unindexed_bytes_of(*volume);
     for (const std::shared_ptr<Step>& step : volume->steps) {
-      (volume->is_live() ? used : pinned).stored_bytes += tally_of_tables(step->layer).stored_bytes;
       if (step->layer.has_rows) owners.push_back(step->layer.id);
     }
   }

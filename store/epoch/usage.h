@@ -22,6 +22,12 @@ struct VolumeSpace {
 /// Writes that have not reached the index count in full. What waits to be freed does not count.
 Task<Result<VolumeSpace>> measure_space(const Catalog& catalog, Index& index, VolumeId id);
 
+/// What an owner's shared bytes take, given what they come to when every version counts. Those
+/// from before an upgrade are taken to have two versions each.
+[[nodiscard]] std::uint64_t shared_once(const Tally& sharing, std::uint64_t all_shared_bytes);
+/// The charges of the volume's writes that have not reached the index.
+[[nodiscard]] std::uint64_t unindexed_bytes_of(const Volume& volume);
+
 using LedgerVisitor = std::function<void(Epoch birth, Epoch death, const Tally&)>;
 /// Visits the owner's rows of the ledger with a death in [first, last].
 Task<Result<>> visit_ledger(Index& index, OwnerId owner, Epoch first, Epoch last,

@@ -58,6 +58,7 @@ void reset_volume(Catalog& catalog, Volume& old, const Command& command) {
   old.was_reset = true;
   Volume& fresh = create_volume(catalog, creation);
   fresh.settings = old.settings;
+  fresh.evicted = old.evicted;
   if (fresh.shard != &shard) fresh.shard->settings = shard.settings;
 }
 
@@ -74,12 +75,23 @@ void unlink_volume(Catalog& catalog, Volume& volume, const Command& command) {
   }
 }
 
+void evict_writer(Volume& volume, const Command& command) {
+  if (command.flag) return volume.evicted.clear();
+  // No attached device may come back with what it has cached, whether or not it is known here.
+  ++volume.resets;
+  volume.last_writer.reset();
+  if (command.text.empty()) return;
+  if (volume.evicted.size() >= kMaxEvicted) volume.evicted.erase(volume.evicted.begin());
+  volume.evicted.push_back(command.nonce);
+}
+
 }  // namespace
 
 Result<> check_volume_command(const Catalog& catalog, const Volume& volume,
                               const Command& command) {
   const Shard& shard = *volume.shard;
   if (command.kind == Command::Kind::unlink) return check_unlink(catalog, volume, command);
+  if (command.kind == Command::Kind::evict) return {};
   if (command.kind == Command::Kind::split) {
     if (volume.origin) return {};
     return fail(Errc::invalid, "{} is not a clone, so it has no origin to split from",
@@ -95,6 +107,7 @@ void apply_volume_command(Catalog& catalog, Volume& volume, const Command& comma
   if (command.kind == Command::Kind::rename) rename_volume(catalog, volume, command);
   if (command.kind == Command::Kind::reset) reset_volume(catalog, volume, command);
   if (command.kind == Command::Kind::unlink) unlink_volume(catalog, volume, command);
+  if (command.kind == Command::Kind::evict) evict_writer(volume, command);
   if (command.kind != Command::Kind::split) return;
   volume.split.emplace();
   volume.has_base = volume.has_base || volume.may_return_to_start();

@@ -22,6 +22,13 @@ void setting_values(Fields& f, CompressionChoice& choice) {
   f.value(choice.level);
 }
 
+void setting_values(Fields& f, bool& is_on) { f.value(is_on); }
+
+void setting_values(Fields& f, Reservation& reservation) {
+  f.value(reservation.bytes);
+  f.value(reservation.is_full);
+}
+
 void setting_values(Fields& f, KeepRule& rule) {
   for (const KeepTerm& term : kKeepTerms) f.value(rule.*term.count);
 }

@@ -36,6 +36,7 @@ struct Command {
     rewind = 22,     ///< shard, epoch: the snapshot that becomes the HCE again.
     configure = 23,  ///< The store's settings, in `shard_settings`.
     remark = 24,     ///< text: only for the journal.
+    evict = 25,      ///< volume, nonce (a writer's id), text (who that is); or flag: readmit all.
     /// Never stored. It is what a command with an unknown kind or critical field decodes to.
     unsupported = 255,
   };
@@ -85,7 +86,8 @@ inline constexpr auto kCommandKinds = [] {
                     Kind::close,  Kind::abort,  Kind::rollback, Kind::slip,      Kind::drop,
                     Kind::lease,  Kind::note,   Kind::round,    Kind::decide,    Kind::cancel,
                     Kind::settle, Kind::rename, Kind::label,    Kind::protect,   Kind::reset,
-                    Kind::split,  Kind::unlink, Kind::rewind,   Kind::configure, Kind::remark};
+                    Kind::split,  Kind::unlink, Kind::rewind,   Kind::configure, Kind::remark,
+                    Kind::evict};
 }();
 
 void encode_command(Encoder& out, const Command& command);

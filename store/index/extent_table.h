@@ -6,6 +6,7 @@
 #include <absl/container/btree_map.h>
 
 #include "iouring/result.h"
+#include "store/api/reports.h"
 #include "store/format/extent.h"
 
 namespace varve {
@@ -18,6 +19,8 @@ class ExtentTable {
   void insert(const Extent& extent) {
     const Range range = extent.range;
     VARVE_ASSERT(range.offset < range.end());
+    inserted_.logical_bytes += extent.is_data() ? range.length : 0;
+    inserted_.stored_bytes += extent.charge();
     auto it = by_end_.upper_bound(range.offset);
     if (it != by_end_.end() && it->second.range.offset < range.offset) {
       const Extent before = it->second.slice(between(0, range.offset));
@@ -36,6 +39,8 @@ class ExtentTable {
   }
 
   [[nodiscard]] bool empty() const { return by_end_.empty(); }
+  /// With what has been covered since.
+  [[nodiscard]] Usage inserted() const { return inserted_; }
 
   /// Calls `visit` for the extents that overlap `range`, uncut, until it returns false.
   template <typename Visit>
@@ -62,6 +67,7 @@ class ExtentTable {
 
  private:
   absl::btree_map<std::uint64_t, Extent> by_end_;
+  Usage inserted_;
 };
 
 }  // namespace varve

@@ -105,7 +105,12 @@ Task<Result<>> Index::run(absl::FunctionRef<void(Transaction&)> attempt) {
     Transaction transaction(tree_);
     attempt(transaction);
     Result<> outcome = transaction.finish(segments_);
-    if (transaction.is_complete()) co_return outcome;
+    if (transaction.is_complete()) {
+      if (outcome && on_ledger_change) {
+        for (const LedgerChange& change : transaction.ledger_changes()) on_ledger_change(change);
+      }
+      co_return outcome;
+    }
     VARVE_CO_TRY(co_await load(std::move(transaction.missing()), pins));
   }
 }

@@ -55,6 +55,8 @@ class Index {
 
   /// If it is set, throttle() awaits it.
   std::function<Task<>()> pace;
+  /// If it is set, it is told of each change in the instant when that is made.
+  std::function<void(const LedgerChange&)> on_ledger_change;
 
  private:
   /// The pages that one run has loaded. They stay until it ends, so it always makes progress.

@@ -19,6 +19,13 @@ Blob encode_tally(const Tally& tally) {
 
 }  // namespace
 
+Tally& Tally::operator+=(const Tally& more) {
+  logical_bytes += more.logical_bytes;
+  stored_bytes += more.stored_bytes;
+  shared_bytes += more.shared_bytes;
+  return *this;
+}
+
 void Tally::add(const Extent& extent, std::int64_t sign) {
   if (!extent.is_data()) return;
   const auto factor = static_cast<std::uint64_t>(sign);
@@ -113,14 +120,13 @@ void Transaction::tally(OwnerId owner, Epoch death, const Extent& extent, std::i
 Result<> Transaction::finish(Segments& segments) {
   for (const auto& [key, change] : tallies_) {
     if (change == Tally{}) continue;
-    const std::optional<Tally> old = decode_tally(get(key));
-    if (!old) {
+    std::optional<Tally> value = decode_tally(get(key));
+    if (!value) {
       reject(key);
       break;
     }
-    put(key, encode_tally({old->logical_bytes + change.logical_bytes,
-                           old->stored_bytes + change.stored_bytes,
-                           old->shared_bytes + change.shared_bytes}));
+    put(key, encode_tally(*value += change));
+    ledger_changes_.push_back({key, change, *value});
   }
   if (!is_complete()) return {};
   for (const Put& put : puts_) {

@@ -24,7 +24,15 @@ struct Tally {
   std::uint64_t shared_bytes = 0;
 
   bool operator==(const Tally&) const = default;
+  Tally& operator+=(const Tally& more);
   void add(const Extent& extent, std::int64_t sign);
+};
+
+struct LedgerChange {
+  Key key;
+  Tally difference;
+  /// The row as it is now.
+  Tally value;
 };
 
 [[nodiscard]] std::optional<Tally> decode_tally(Bytes row);
@@ -61,6 +69,8 @@ class Transaction {
   [[nodiscard]] std::vector<MissingPage>& missing() { return missing_; }
   /// Makes the changes if the attempt is complete, which it may turn out not to be.
   [[nodiscard]] Result<> finish(Segments& segments);
+  /// Only after that has made them.
+  [[nodiscard]] const std::vector<LedgerChange>& ledger_changes() const { return ledger_changes_; }
 
  private:
   struct Put {
@@ -74,6 +84,7 @@ class Transaction {
   std::vector<Blob> values_;
   std::vector<Put> puts_;
   std::map<Key, Tally> tallies_;
+  std::vector<LedgerChange> ledger_changes_;
   std::vector<std::pair<DeviceOffset, std::int64_t>> charges_;
 };
 

@@ -202,7 +202,8 @@ Task<> Pacer::tick() {
   CommitOptions options;
   const Result<CommitOutcome> outcome = co_await commit(std::move(options), false, store_.actor());
   if (!outcome) {
-    warn(fmt::format("the timed commit of {} failed: {}", quote(shard->name),
+    const char* fate = outcome.error().code == Errc::no_space ? "was skipped" : "failed";
+    warn(fmt::format("the timed commit of {} {}: {}", quote(shard->name), fate,
                      outcome.error().message));
   }
 }

@@ -23,6 +23,10 @@ std::uint64_t less_or_zero(std::uint64_t a, std::uint64_t b) { return a > b ? a 
 
 }  // namespace
 
+std::uint64_t cost_of(const Backlog& backlog) {
+  return backlog.bytes + (backlog.entries * kIndexGrowthPerEntry);
+}
+
 std::uint64_t SpaceBudget::index_rewrite_bytes() const {
   return std::min(segments_.live_bytes(Segment::Kind::pages), kMaxIndexRewriteBytes);
 }
@@ -70,6 +74,13 @@ std::uint64_t SpaceBudget::limit_bytes() const {
 bool SpaceBudget::is_within_limit() const {
   const std::uint64_t limit = limit_bytes();
   return used_bytes() < limit && used_bytes() + pending_.backlog.bytes < limit + (limit / 128);
+}
+
+std::int64_t SpaceBudget::unreserved_bytes(bool counts_backlog) const {
+  const Backlog& backlog = pending_.backlog;
+  const std::uint64_t taken = used_bytes() + pending_.set_aside_bytes +
+                              (counts_backlog ? cost_of(backlog) - backlog.reserved : 0);
+  return static_cast<std::int64_t>(limit_bytes()) - static_cast<std::int64_t>(taken);
 }
 
 std::uint64_t SpaceBudget::cushion_bytes() const {

@@ -20,13 +20,20 @@ struct Backlog {
   std::uint64_t commands = 0;
   /// The charges of the chunks.
   std::uint64_t bytes = 0;
+  /// The part of its cost that reservations have paid for.
+  std::uint64_t reserved = 0;
 };
+
+/// The most that it can take of the store's free space.
+[[nodiscard]] std::uint64_t cost_of(const Backlog& backlog);
 
 /// What the next checkpoint has to write, besides the backlog.
 struct PendingWork {
   Backlog backlog;
   std::uint64_t dirty_index_bytes = 0;
   std::uint64_t catalog_bytes = 0;
+  /// What reservations may yet write.
+  std::uint64_t set_aside_bytes = 0;
 };
 
 enum class Tier : std::uint8_t { cleaner, background, freeing, write };
@@ -57,6 +64,9 @@ class SpaceBudget {
   [[nodiscard]] std::uint64_t limit_bytes() const;
   /// The backlog may overshoot the limit a little, since much of it usually replaces old data.
   [[nodiscard]] bool is_within_limit() const;
+  /// What is left of the limit for writes that no reservation covers.
+  [[nodiscard]] std::int64_t unreserved_bytes(bool counts_backlog) const;
+  [[nodiscard]] std::uint64_t set_aside_bytes() const { return pending_.set_aside_bytes; }
 
   /// Free segments, whether the host has space for them yet or can be expected to.
   [[nodiscard]] std::uint64_t available_bytes() const;

@@ -61,6 +61,8 @@ std::vector<Input> seeds() {
           R"("journal","name":"disk","from":1)",
           R"("survey","name":"disk","id":1)",
           R"("follow","volume":"disk","name":"a","shard":"b","lineage":{"id":1,"renamed_in":2})",
+          R"("evict","volume":"disk")",
+          R"("set","name":"disk","reserve_bytes":1,"quota_bytes":65536,"exclusive":true)",
           R"("rewind","name":"disk","epoch":1,"nonce":1,"hce_nonce":1)",
           R"("list")",
           R"("stat","name":"disk@2")",

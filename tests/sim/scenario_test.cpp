@@ -88,7 +88,8 @@ TEST(SimulationTest, FailedWriteOrSyncMakesTheStoreReadOnly) {
 
 TEST(SimulationTest, FullStoreAndFullHostHaveAWayOut) {
   run_until("full", "seeds of full", 8,
-            {"ways out of a full store", "ways out of a full host", "crashes of a full store"});
+            {"ways out of a full store", "ways out of a full host", "crashes of a full store",
+             "reservations that held", "quotas that were filled"});
 }
 
 TEST(SimulationTest, CleaningAndTidyingSurvivePowerCuts) {

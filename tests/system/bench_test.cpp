@@ -25,7 +25,8 @@ TEST_F(BenchTest, ComparesVarveWithQcow2) {
 }
 
 TEST_F(BenchTest, MeasuresSharedAndAgedStores) {
-  for (const auto& [benchmark, cases] : {std::pair("shared", "drop"), {"aged", "clones"}}) {
+  for (const auto& [benchmark, cases] :
+       {std::pair("shared", "drop"), {"aged", "clones"}, {"tenants", "thousand"}}) {
     const std::string figures =
         must_run({source_path("bench/run"), benchmark, "--varve", varve_program(), "--dir",
                   scratch.path(), "--cases", cases, "--shrink=64", "--seconds=1"},

@@ -51,6 +51,12 @@ void time_field(JsonCodec& codec, std::string_view key, WallTime& time) {
   }
 }
 
+/// For one that the first release lacks.
+template <typename T>
+void later_field(JsonCodec& codec, std::string_view key, T& item) {
+  if (codec.has(key, true)) codec.field(key, item);
+}
+
 template <typename T>
 void nullable_field(JsonCodec& codec, std::string_view key, std::optional<T>& item) {
   codec.field(key, item);
@@ -157,6 +163,8 @@ void convert(JsonCodec& codec, WallTime& time) {
   time = WallTime(std::chrono::seconds(std::min<std::uint64_t>(seconds, kLatestTime.count())));
 }
 
+void convert(JsonCodec& codec, Reservation& reservation) { codec.value(reservation.bytes); }
+
 void convert(JsonCodec& codec, Range& range) { codec.row(range.offset, range.length); }
 
 void convert(JsonCodec& codec, SnapshotInfo& snapshot) {
@@ -174,6 +182,8 @@ void fields(JsonCodec& codec, Settings& settings) {
     if (!codec.has(setting->json_name, settings.has(*setting))) continue;
     SettingValue value = settings.value(*setting);
     codec.field(setting->json_name, value);
+    if (auto* reservation = std::get_if<Reservation>(&value))
+      codec.field("reserve_full", reservation->is_full);
     codec.check(setting->check(value));
     settings.set_value(*setting, value);
   }
@@ -224,13 +234,14 @@ void fields(JsonCodec& codec, SnapshotOfLineage& snapshot) {
 void fields(JsonCodec& codec, StoreInfo& store) {
   // The first release leaves this out, and knows only format 1.
   if (codec.is_reading()) store.format = 1;
-  if (codec.has("format", true)) codec.field("format", store.format);
+  later_field(codec, "format", store.format);
   codec.field("id", store.id);
   codec.field("size_bytes", store.size_bytes);
   codec.field("segment_bytes", store.segment_bytes);
   codec.field("used_bytes", store.used_bytes);
   codec.field("index_bytes", store.index_bytes);
   codec.field("free_bytes", store.free_bytes);
+  later_field(codec, "reserved_bytes", store.reserved_bytes);
   codec.field("device_bytes_written", store.device_bytes_written);
   codec.field("checksum_errors", store.checksum_errors);
   codec.field("garbage_bytes", store.garbage_bytes);
@@ -255,6 +266,11 @@ void fields(JsonCodec& codec, VolumeInfo& volume) {
   codec.field("importing", volume.is_importing);
   codec.field("used_bytes", volume.used_bytes);
   nullable_field(codec, "split", volume.split);
+  later_field(codec, "set_aside_bytes", volume.set_aside_bytes);
+  later_field(codec, "writer", volume.writer);
+  later_field(codec, "evicted", volume.evicted);
+  later_field(codec, "current_iops", volume.load.requests_per_second);
+  later_field(codec, "current_bytes_per_second", volume.load.bytes_per_second);
   volume.settings = all_settings_of(Setting::Scope::volume, volume.settings);
   fields(codec, volume.settings);
 }

@@ -44,6 +44,8 @@ void convert(JsonCodec& codec, std::chrono::milliseconds& time);
 /// In seconds since 1970.
 void convert(JsonCodec& codec, WallTime& time);
 void convert(JsonCodec& codec, CompressionChoice& choice);
+/// Only its bytes.
+void convert(JsonCodec& codec, Reservation& reservation);
 /// `[offset, length]`.
 void convert(JsonCodec& codec, Range& range);
 /// `[epoch, nonce, time, label]`.

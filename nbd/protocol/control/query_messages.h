@@ -39,8 +39,9 @@ struct ListReply {
   std::optional<std::uint64_t> index_bytes;
   std::optional<std::uint64_t> pinned_bytes;
   std::optional<std::vector<PinnedSpace>> pinned;
+  std::optional<std::uint64_t> reserved_bytes;
   VARVE_FIELDS(volumes, size_bytes, used_bytes, free_bytes, connections, index_bytes, pinned_bytes,
-               pinned)
+               pinned, reserved_bytes)
 };
 
 struct ListRequest {

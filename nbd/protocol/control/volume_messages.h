@@ -18,7 +18,21 @@ struct CloneRequest {
   SnapshotName snapshot;
   Name volume;
   OptionalName shard;
-  VARVE_REQUEST("clone", VolumeInfo, snapshot, volume, shard)
+  Settings settings;
+  VARVE_REQUEST("clone", VolumeInfo, snapshot, volume, shard, settings)
+};
+
+struct EvictReply {
+  std::string name;
+  /// Who that was, or empty.
+  std::string evicted;
+  VARVE_FIELDS(name, evicted)
+};
+
+struct EvictRequest {
+  Name volume;
+  bool readmit = false;
+  VARVE_REQUEST("evict", EvictReply, volume, readmit)
 };
 
 struct RenameRequest {

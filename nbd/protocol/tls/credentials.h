@@ -1,4 +1,4 @@
-// What a server proves itself with, and whom it lets in. Read once, and safe to use from any
+// What a server proves itself with, and whom it lets in. Never changed, and safe to use from any
 // thread.
 #pragma once
 
@@ -32,13 +32,17 @@ class TlsCredentials {
   /// A server's side of a session whose handshake succeeds only with an authenticated client. It
   /// has no transport yet, and must not outlive this object.
   [[nodiscard]] Result<TlsSession> new_session() const;
+  /// Whether the client of a session that was made with `older` would get in with these too.
+  [[nodiscard]] virtual bool still_admits(gnutls_session_int* session,
+                                          const TlsCredentials& older) const = 0;
 
  private:
   /// Returns a GnuTLS status.
   [[nodiscard]] virtual int install_in(gnutls_session_int* session) const = 0;
 };
 
-/// After the handshake: the name of the client's key, or the common name of its certificate.
+/// After the handshake: the name of the client's key, or the last common name of its certificate,
+/// or else its whole subject.
 [[nodiscard]] std::string user_of_session(gnutls_session_int* session);
 
 }  // namespace varve

@@ -5,53 +5,17 @@
 
 #include <algorithm>
 #include <cerrno>
-#include <locale>
 #include <optional>
 
 #include "iouring/descriptor.h"
 #include "iouring/small_file.h"
 #include "nbd/protocol/wire/text.h"
+#include "nbd/protocol/wire/text_file.h"
 
 namespace varve {
 namespace {
 
-constexpr std::string_view kUtf8Mark = "\xEF\xBB\xBF";
 constexpr const char* kKeyFileFix = "add a key with 'psktool -u USER -p FILE'";
-
-/// Windows PowerShell writes UTF-16, and marks it.
-Result<std::string> as_utf8(std::string_view contents) {
-  if (!contents.starts_with("\xFF\xFE") && !contents.starts_with("\xFE\xFF")) {
-    return std::string(contents);
-  }
-  const std::size_t low = contents.front() == '\xFF' ? 0 : 1;
-  std::u16string units;
-  for (std::size_t at = 0; at + 1 < contents.size(); at += 2) {
-    const auto byte = [&](std::size_t i) { return static_cast<std::uint8_t>(contents[at + i]); };
-    units += static_cast<char16_t>(byte(low) + (256 * byte(1 - low)));
-  }
-  struct Converter : std::codecvt<char16_t, char8_t, std::mbstate_t> {};
-  std::u8string text(3 * units.size(), u8'\0');
-  std::mbstate_t state{};
-  const char16_t* read = nullptr;
-  char8_t* written = nullptr;
-  if (contents.size() % 2 != 0 ||
-      Converter().out(state, units.data(), units.data() + units.size(), read, text.data(),
-                      text.data() + text.size(), written) != Converter::ok) {
-    return fail(
-        Errc::invalid,
-        "it starts with a UTF-16 byte-order mark, but is not valid UTF-16; save it as UTF-8");
-  }
-  return std::string(text.data(), written);
-}
-
-std::string_view take_line(std::string_view& rest) {
-  std::string_view line = rest.substr(0, rest.find_first_of("\r\n"));
-  rest.remove_prefix(line.size());
-  if (!rest.empty()) rest.remove_prefix(rest.starts_with("\r\n") ? 2 : 1);
-  // Files that were joined have a mark in the middle.
-  while (line.starts_with(kUtf8Mark)) line.remove_prefix(kUtf8Mark.size());
-  return without_blanks(line);
-}
 
 bool is_hexadecimal(std::string_view text) {
   return text.find_first_not_of("0123456789abcdefABCDEF") == std::string_view::npos;
@@ -112,12 +76,12 @@ Result<PresharedKeys> parse_key_file(std::string_view contents) {
   if (contents.size() > kMaxKeyFileBytes) {
     return fail(Errc::invalid, "it has more than {} bytes; check the path", kMaxKeyFileBytes);
   }
-  const Result<std::string> text = as_utf8(contents);
-  VARVE_TRY(text);
+  const Result<std::vector<std::string>> lines = lines_of_text_file(contents);
+  VARVE_TRY(lines);
   PresharedKeys keys;
-  std::string_view rest = *text;
-  for (std::size_t number = 1; !rest.empty(); ++number) {
-    const std::string_view line = take_line(rest);
+  std::size_t number = 0;
+  for (const std::string& line : *lines) {
+    ++number;
     if (line.empty() || (line.starts_with('#') && !encoded_user(line))) continue;
     const Result<> added = add_key(keys, line);
     if (!added) return fail(Errc::invalid, "line {} {}", number, added.error().message);

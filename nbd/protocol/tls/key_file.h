@@ -1,6 +1,6 @@
 // A file of pre-shared keys, as psktool writes it and qemu and nbdkit read it: `USER:HEX` lines.
 //
-// What editors add is accepted: a byte-order mark, UTF-16, any line ending, blank lines, spaces
+// What editors add is accepted: what lines_of_text_file() takes, blank lines, spaces
 // around the fields, and comments that start with `#`. But `#HEX:KEY` is a key: that is how psktool
 // writes a user whose name has a colon. No error shows anything of a line's contents.
 #pragma once

@@ -53,8 +53,14 @@ ssize_t TlsStream::push(void* self, const void* data, std::size_t size) {
   return static_cast<ssize_t>(size);
 }
 
-Task<Result<>> TlsStream::start() {
-  Result<TlsSession> made = credentials_.new_session();
+bool TlsStream::is_admitted_by(const TlsCredentials& credentials) const {
+  return !peer_.is_authenticated || &credentials == credentials_.get() ||
+         credentials.still_admits(session_.get(), *credentials_);
+}
+
+Task<Result<>> TlsStream::start(std::shared_ptr<const TlsCredentials> credentials) {
+  credentials_ = std::move(credentials);
+  Result<TlsSession> made = credentials_->new_session();
   if (!made) co_return failure_of(made);
   session_ = std::move(*made);
   gnutls_session_t session = session_.get();

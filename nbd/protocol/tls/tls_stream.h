@@ -15,13 +15,15 @@ namespace varve {
 
 class TlsStream final : public ByteStream {
  public:
-  TlsStream(Executor& executor, ByteStream& plain, const TlsCredentials& credentials)
-      : executor_(executor), plain_(plain), credentials_(credentials), peer_(plain.peer()) {}
+  TlsStream(Executor& executor, ByteStream& plain)
+      : executor_(executor), plain_(plain), peer_(plain.peer()) {}
   ~TlsStream() override;
 
   /// Does the TLS handshake, after which the peer is authenticated. No other call may be in flight.
   /// After a failure the stream is of no more use.
-  Task<Result<>> start();
+  Task<Result<>> start(std::shared_ptr<const TlsCredentials> credentials);
+  /// False if the peer is authenticated, but would not be with these credentials.
+  [[nodiscard]] bool is_admitted_by(const TlsCredentials& credentials) const;
   /// Tells the peer that nothing was cut off, unless it does not listen. No call may be in flight.
   Task<> finish();
 
@@ -53,7 +55,7 @@ class TlsStream final : public ByteStream {
 
   Executor& executor_;
   ByteStream& plain_;
-  const TlsCredentials& credentials_;
+  std::shared_ptr<const TlsCredentials> credentials_;
   Peer peer_;
   TlsSession session_{nullptr, nullptr};
   Buffer incoming_;

@@ -38,5 +38,8 @@ struct ExportState {
 /// connection with the same ID and volume. No change of the new connection is applied before the
 /// last one that the server has taken from the old.
 inline constexpr std::string_view kWriterExportPrefix = "+writer/";
+/// `+read-only/NAME` takes no writes, so it can be opened while another client has NAME
+/// exclusively.
+inline constexpr std::string_view kReadOnlyExportPrefix = "+read-only/";
 
 }  // namespace varve::wire

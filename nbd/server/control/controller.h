@@ -21,6 +21,9 @@ struct ControllerOptions {
   std::function<Task<Result<>>(Store& store, std::string path, bool force)> attach_mirror;
   /// Left empty by a command that has opened the store itself.
   std::function<Activity()> activity;
+  std::function<const Traffic&()> traffic;
+  /// Called when a volume has got another name.
+  std::function<void()> on_rename = [] {};
   /// Turns any path to a half into the one that the store knows it by.
   std::function<std::string(std::string)> name_of_half = [](std::string path) { return path; };
 };

@@ -1,7 +1,7 @@
 // The control commands of a server. A handler takes a typed request, and gives its typed reply.
 #pragma once
 
-#include "nbd/protocol/control/epoch_messages.h"
+#include "nbd/server/control/concealment.h"
 #include "nbd/server/control/controller.h"
 #include "store/store.h"
 
@@ -16,6 +16,8 @@ struct Job {
   /// Tells this opening of the store from any other, also of a copy.
   std::uint64_t instance;
   const Caller& caller;
+
+  [[nodiscard]] Guard guard() const { return {store, caller.rights}; }
 };
 
 template <typename Reply = NoFields>
@@ -38,7 +40,9 @@ struct Handler {
                                              Job& job, JsonCodec& codec) {
     const Result<Request> request = codec.read<Request>();
     VARVE_CO_TRY(request);
+    VARVE_CO_TRY(permit(job.guard(), *request));
     Result<Reply> reply = co_await handle(job, *request);
+    if (reply && !job.guard().sees_all()) conceal(job.guard(), *reply);
     co_return std::move(reply).map(encode_reply<Reply>);
   }
 };
@@ -51,6 +55,11 @@ struct Handler {
 [[nodiscard]] std::vector<Handler> send_handlers();
 [[nodiscard]] std::vector<Handler> group_handlers();
 
+/// Of every handler.
+[[nodiscard]] std::vector<std::string_view> control_commands();
+
+/// Fills in what the volumes use, and the load on those that have I/O limits.
+Task<> measure(Job& job, std::span<VolumeInfo> volumes);
 [[nodiscard]] ShardEpochs epochs_of(const ShardInfo& shard);
 
 }  // namespace varve

@@ -148,12 +148,13 @@ Answer<ListReply> handle_list(Job& job, const ListRequest& /*request*/) {
     }
     volumes.emplace_back(by_shard[volume.shard]).volume = volume;
   }
-  for (ListedVolume& listed : volumes) co_await job.store.measure({&listed.volume, 1});
+  for (ListedVolume& listed : volumes) co_await measure(job, {&listed.volume, 1});
   const std::vector<PinnedSpace> pinned = co_await job.store.pinned_space();
   const StoreInfo store = job.store.info();
   co_return ListReply{
       std::move(volumes),  store.size_bytes,  store.used_bytes,       store.free_bytes,
-      clients_of(job, {}), store.index_bytes, total_bytes_of(pinned), pinned};
+      clients_of(job, {}), store.index_bytes, total_bytes_of(pinned), pinned,
+      store.reserved_bytes};
 }
 
 Answer<StatReply> handle_stat(Job& job, const StatRequest& request) {
@@ -171,11 +172,11 @@ Answer<StatReply> handle_stat(Job& job, const StatRequest& request) {
   VARVE_CO_TRY(shard);
   if (name->kind != ExportName::Kind::staging) {
     Result<EpochStat> one = epoch_stat_of(job, *name, *shard, *report);
-    if (one) co_await job.store.measure(one->summary.volumes);
+    if (one) co_await measure(job, one->summary.volumes);
     co_return one;
   }
   TimelineStat timeline = timeline_of(job, *name, *shard, *report, request.from.value_or(Epoch{}));
-  co_await job.store.measure(timeline.summary.volumes);
+  co_await measure(job, timeline.summary.volumes);
   co_return timeline;
 }
 
@@ -184,7 +185,11 @@ Answer<JournalReply> handle_journal(Job& job, const JournalRequest& request) {
       co_await job.store.journal(request.name, request.from.value_or(0), kJournalEntriesPerPage);
   VARVE_CO_TRY(entries);
   JournalReply reply;
+  const Guard guard = job.guard();
   for (const JournalEntry& entry : *entries) {
+    const auto is_seen = [&](const std::string& name) { return guard.sees(name); };
+    if (entry.names.empty() ? !guard.on_store() : !std::ranges::all_of(entry.names, is_seen))
+      continue;
     reply.entries.push_back(
         {iso_time(entry.time), entry.actor.user, entry.command, entry.actor.is_routine});
   }
@@ -209,7 +214,7 @@ Answer<TrafficReply> handle_traffic(Job& job, const TrafficRequest& request) {
     totals = {};
     for (const std::string& volume : *volumes) {
       const ByOperation<RequestTotals> more =
-          activity.traffic->totals_of(job.store.volume(volume).value_or(VolumeInfo{}).id);
+          activity.traffic->of(job.store.volume(volume).value_or(VolumeInfo{}).id).totals;
       for (std::size_t i = 0; i < totals.size(); ++i) totals[i] += more[i];
     }
   }
@@ -248,6 +253,14 @@ Answer<DiffReply> handle_diff(Job& job, const DiffRequest& request) {
 }
 
 }  // namespace
+
+Task<> measure(Job& job, std::span<VolumeInfo> volumes) {
+  co_await job.store.measure(volumes);
+  if (!job.options.traffic) co_return;
+  for (VolumeInfo& volume : volumes) {
+    volume.load = job.options.traffic().of(volume.id).throttle.load_at(job.executor.now());
+  }
+}
 
 std::vector<Handler> query_handlers() {
   return {handle_list, handle_stat, handle_journal, handle_traffic, handle_diff};

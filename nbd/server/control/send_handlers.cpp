@@ -13,29 +13,37 @@ ExportName exact_snapshot(const std::string& volume, Epoch epoch, std::uint64_t 
   return {.name = volume, .kind = ExportName::Kind::snapshot, .epoch = epoch, .nonce = nonce};
 }
 
-/// A copy takes over how the volume is compressed, and no other setting.
-Settings copied_settings(const Settings& settings) {
-  return Settings(kCompress, settings.get(kCompress)).set(kMinSaving, settings.get(kMinSaving));
-}
-
-CreateOptions options_for(const VolumeShape& volume) {
-  return {volume.name,  volume.size_bytes,
-          volume.shard, copied_settings(volume.settings),
-          false,        volume.lineage.value_or(Lineage{}),
-          volume.origin};
+CreateOptions options_for(const Job& job, const VolumeShape& volume) {
+  return {.name = volume.name,
+          .size_bytes = volume.size_bytes,
+          .shard = volume.shard,
+          .settings = volume.settings.inherited(),
+          .lineage = volume.lineage.value_or(Lineage{}),
+          .origin = volume.origin,
+          .may_clone = [&job](const std::string& name) {
+            return job.caller.rights.on(name) >= Right::read;
+          }};
 }
 
 std::uint64_t stamp_of(const std::string& text) {
   return raw(checksum_of(std::as_bytes(std::span(text))));
 }
 
-Result<SurveyReply> survey(const Store& store, const SurveyRequest& request) {
+Result<SurveyReply> survey(const Guard& guard, const SurveyRequest& request) {
+  const Store& store = guard.store();
   Result<ShardInfo> only = store.shard_summary(request.id.value_or(ShardId{}));
-  if (!only && !request.name.empty()) only = store.shard_summary(request.name);
-  if (!request.name.empty()) VARVE_TRY(only);
+  if (!only || !guard.on_shard(Right::read, only->name)) {
+    only = fail(Errc::not_found, "no shard was named");
+    if (!request.name.empty()) {
+      VARVE_TRY(guard.on_shard(Right::read, request.name));
+      only = store.shard_summary(request.name);
+      VARVE_TRY(only);
+    }
+  }
   SurveyReply reply{.store = store.info().id};
   std::map<std::string, SurveyedShard> shards;
   for (const VolumeInfo& volume : store.volumes()) {
+    if (!guard.on_shard(Right::read, volume.name)) continue;
     if (volume.lineage.renamed_in != Epoch{}) {
       reply.renames += stamp_of(fmt::format("{} {}", volume.lineage.id, volume.name));
     }
@@ -45,7 +53,8 @@ Result<SurveyReply> survey(const Store& store, const SurveyRequest& request) {
       const ShardInfo shard = store.shard_summary(volume.name).value_or(ShardInfo{});
       entry->second = {shard.id, shard.name, shard.nonce};
     }
-    if (!volume.origin.empty()) entry->second.origins.push_back(volume.origin_shard);
+    if (!volume.origin.empty() && guard.sees(volume.origin_shard))
+      entry->second.origins.push_back(volume.origin_shard);
   }
   if (only && shards.empty()) shards[only->name] = {only->id, only->name, only->nonce};
   for (auto& [name, shard] : shards) reply.shards.push_back(std::move(shard));
@@ -98,7 +107,7 @@ Answer<SurveyReply> handle_survey(Job& job, const SurveyRequest& request) {
   const bool may_wait = job.options.await_idle_timeout != Duration{};
   const Instant deadline = job.executor.now() + (may_wait ? kLongestAwait : Duration{});
   while (true) {
-    Result<SurveyReply> reply = survey(job.store, request);
+    Result<SurveyReply> reply = survey(job.guard(), request);
     VARVE_CO_TRY(reply);
     reply->waited = may_wait;
     if (reply->stamp != request.stamp) co_return reply;
@@ -118,9 +127,11 @@ Answer<LineagesReply> handle_lineages(Job& job, const LineagesRequest& /*request
 
 Answer<> handle_follow(Job& job, const FollowRequest& request) {
   const auto& [name, shard, lineage] = request.original;
-  Task<Result<>> command =
-      job.store.follow(request.volume, {.name = name, .shard = shard, .lineage = lineage});
-  return without_fields(job.scheduler.apply(request.volume, std::move(command), Thinning::off));
+  const CreateOptions original{.name = name, .shard = shard, .lineage = lineage};
+  Task<Result<>> command = job.store.follow(request.volume, original);
+  VARVE_CO_TRY(co_await job.scheduler.apply(request.volume, std::move(command), Thinning::off));
+  job.options.on_rename();
+  co_return NoFields{};
 }
 
 Answer<> handle_rewind(Job& job, const RewindRequest& request) {
@@ -136,8 +147,7 @@ Answer<MembersReply> handle_members(Job& job, const MembersRequest& request) {
   std::vector<std::string>& incomplete = reply.incomplete.emplace();
   for (const VolumeInfo& volume : *volumes) {
     reply.volumes.push_back({volume.name, volume.shard, volume.size_bytes,
-                             copied_settings(volume.settings), volume.lineage,
-                             volume.origin_snapshot});
+                             volume.settings.inherited(), volume.lineage, volume.origin_snapshot});
     if (volume.is_incomplete) incomplete.push_back(volume.name);
   }
   co_return reply;
@@ -187,7 +197,7 @@ Answer<> handle_hold(Job& job, const HoldRequest& request) {
 }
 
 Answer<LeaseTakeReply> handle_lease_take(Job& job, const LeaseTakeRequest& request) {
-  const LeaseRequest wanted{options_for(request.first_volume), request.base, request.goal};
+  const LeaseRequest wanted{options_for(job, request.first_volume), request.base, request.goal};
   const Leases leases = job.store.leases();
   const Result<LeaseGrant> grant = co_await leases.take(wanted);
   VARVE_CO_TRY(grant);
@@ -195,7 +205,7 @@ Answer<LeaseTakeReply> handle_lease_take(Job& job, const LeaseTakeRequest& reque
 }
 
 Answer<LeaseShapeReply> handle_lease_shape(Job& job, const LeaseShapeRequest& request) {
-  const CreateOptions volume = options_for(request.volume);
+  const CreateOptions volume = options_for(job, request.volume);
   const Leases leases = job.store.leases();
   VARVE_CO_TRY(co_await leases.shape(request.lease, volume));
   const VolumeInfo made = job.store.volume(volume.name).value_or(VolumeInfo{});

@@ -8,7 +8,7 @@ namespace {
 constexpr std::chrono::milliseconds kSplitPollPeriod{100};
 
 Answer<VolumeInfo> measured(Job& job, Result<VolumeInfo> volume) {
-  if (volume) co_await job.store.measure({&*volume, 1});
+  if (volume) co_await measure(job, {&*volume, 1});
   co_return volume;
 }
 
@@ -33,8 +33,9 @@ Answer<VolumeInfo> handle_create(Job& job, const CreateRequest& request) {
 }
 
 Answer<VolumeInfo> handle_clone(Job& job, const CloneRequest& request) {
-  return volume_after(job, job.store.clone(request.snapshot, request.volume, request.shard),
-                      request.volume);
+  return volume_after(
+      job, job.store.clone(request.snapshot, request.volume, request.shard, request.settings),
+      request.volume);
 }
 
 Task<Result<>> rename_unless_claimed(Job& job, const RenameRequest& request) {
@@ -45,7 +46,9 @@ Task<Result<>> rename_unless_claimed(Job& job, const RenameRequest& request) {
                    "a group commit or a write-back cache is using {}; try again when it has ended",
                    quote(shard->name));
   }
-  co_return co_await job.store.rename(request.volume, request.new_name);
+  VARVE_CO_TRY(co_await job.store.rename(request.volume, request.new_name));
+  job.options.on_rename();
+  co_return Result<>();
 }
 
 Answer<VolumeInfo> handle_rename(Job& job, const RenameRequest& request) {
@@ -86,6 +89,14 @@ Answer<VolumeInfo> handle_split(Job& job, const SplitRequest& request) {
   }
   VARVE_CO_TRY(co_await job.store.flush(volume->name, std::nullopt));
   co_return co_await measured(job, volume);
+}
+
+Answer<EvictReply> handle_evict(Job& job, const EvictRequest& request) {
+  Result<std::string> evicted;
+  if (request.readmit) VARVE_CO_TRY(co_await job.store.readmit(request.volume));
+  if (!request.readmit) evicted = co_await job.store.evict(request.volume);
+  VARVE_CO_TRY(evicted);
+  co_return EvictReply{request.volume, *evicted};
 }
 
 Answer<ResizeReply> handle_resize(Job& job, const ResizeRequest& request) {
@@ -132,6 +143,10 @@ Answer<SetReply> handle_set(Job& job, const SetRequest& request) {
   VARVE_CO_TRY(shard);
   Settings settings = all_settings_of(Setting::Scope::shard, shard->settings);
   settings.update(request.settings);
+  if (const Result<VolumeInfo> volume = job.store.volume(name);
+      volume && settings.get(kReserve).is_full) {
+    settings.set(kReserve, {volume->size_bytes, true});
+  }
   const KeepRule rule = settings.get(kKeep);
   Result<Forecast> forecast =
       co_await job.store.forecast_thinning(name, rule, job.options.await_idle_timeout);
@@ -150,8 +165,8 @@ Answer<SetReply> handle_set(Job& job, const SetRequest& request) {
 }  // namespace
 
 std::vector<Handler> volume_handlers() {
-  return {handle_create, handle_clone,  handle_rename, handle_reset,
-          handle_split,  handle_resize, handle_remove, handle_set};
+  return {handle_create, handle_clone,  handle_rename, handle_reset, handle_split,
+          handle_resize, handle_remove, handle_set,    handle_evict};
 }
 
 }  // namespace varve

@@ -5,10 +5,10 @@
 #include <algorithm>
 
 #include "iouring/device.h"
+#include "nbd/server/access/users.h"
 #include "nbd/server/host/control_socket.h"
 #include "nbd/server/host/identity.h"
 #include "nbd/server/host/protection.h"
-#include "nbd/server/users.h"
 
 namespace varve {
 namespace {

@@ -57,8 +57,14 @@ Task<> stop_when_unused(Server& server, StopSignal& stop) {
 
 class Service {
  public:
-  Service(Ring& ring, ServePlan& plan, StopSignal& stop, const EventSink& report)
-      : ring_(ring), plan_(plan), stop_(stop), report_(report), control_listeners_(ring, report) {
+  Service(Ring& ring, ServePlan& plan, StopSignal& stop, Reloader& reloader,
+          const EventSink& report)
+      : ring_(ring),
+        plan_(plan),
+        stop_(stop),
+        reloader_(reloader),
+        report_(report),
+        control_listeners_(ring, report) {
     host_.files.direct = plan.direct;
     host_.engine.accept_log_loss = plan.accept_log_loss;
     host_.engine.memory_bytes = plan.memory_bytes - server_memory();
@@ -102,6 +108,8 @@ class Service {
 
     std::optional<Server> server;
     control.activity = [&server] { return server->activity(); };
+    control.traffic = [&server]() -> const Traffic& { return server->traffic(); };
+    control.on_rename = [&server] { server->enforce_rights(); };
     Scheduler scheduler(ring_, store, {plan_.min_snapshot_interval, report_});
     Controller controller(ring_, store, scheduler, std::move(control));
     server.emplace(ring_, store, server_options(controller));
@@ -112,6 +120,7 @@ class Service {
         for_nbd.hand_over([&](auto listener) { server->listen(std::move(listener)); }),
         for_metrics.hand_over([&](auto listener) { metrics.listen(std::move(listener)); })};
     control_listeners_.begin_serving(*server);
+    reloader_.start(*server);
     if (started) scheduler.start_timers();
     on_ready(bound);
     if (!plan_.stops_when_unused) report_ready();
@@ -121,6 +130,7 @@ class Service {
     if (!server->activity().clients.empty()) {
       ring_.run(outlast_file_systems(ring_, {.store = plan_.path}, report_));
     }
+    ring_.run(reloader_.stop());
     ring_.run(for_nbd.stop());
     ring_.run(for_metrics.stop());
     control_listeners_.end_serving();
@@ -183,7 +193,10 @@ class Service {
   }
 
   ServerOptions server_options(Controller& controller) {
-    ServerOptions options{.memory_bytes = server_memory(), .report = report_, .tls = plan_.tls};
+    ServerOptions options{.memory_bytes = server_memory(),
+                          .max_connections = plan_.max_connections,
+                          .report = report_,
+                          .admittance = reloader_.current()};
     options.control = std::bind_front(&Controller::execute, &controller);
     options.authorize = [this](const PeerCredentials& peer) {
       return control_listeners_.admits(peer);
@@ -194,6 +207,7 @@ class Service {
   Ring& ring_;
   ServePlan& plan_;
   StopSignal& stop_;
+  Reloader& reloader_;
   const EventSink& report_;
   ControlListeners control_listeners_;
   HostOptions host_;
@@ -206,13 +220,17 @@ Result<> serve_store(ServePlan plan, const EventSink& report,
                      const std::function<void(const BoundAddresses&)>& on_ready) {
   ignore_stray_signals();
   // These have no terminal to lose, and a stop would not be followed by a start.
-  if (is_supervised() || plan.stops_when_unused) std::ignore = std::signal(SIGHUP, SIG_IGN);
+  // For a server with files to read again, the Reloader takes the signal.
+  if (is_supervised() || plan.stops_when_unused || plan.admittance.has_any())
+    std::ignore = std::signal(SIGHUP, SIG_IGN);
   protect_from_oom_killer();
   const Result<std::unique_ptr<Ring>> ring = Ring::create();
   if (!ring) return failure_of(ring);
   const Result<std::unique_ptr<StopSignal>> stop = StopSignal::create(**ring);
   if (!stop) return failure_of(stop);
-  Service service(**ring, plan, **stop, report);
+  Reloader reloader(**ring, plan.admittance, report);
+  VARVE_TRY(reloader.load());
+  Service service(**ring, plan, **stop, reloader, report);
   const Result<std::unique_ptr<Store>> store = service.open();
   if (!store) return failure_of(store);
   if (!*store) return {};

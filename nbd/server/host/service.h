@@ -8,7 +8,7 @@
 #include "iouring/address.h"
 #include "iouring/descriptor.h"
 #include "iouring/executor.h"
-#include "nbd/protocol/tls/credentials.h"
+#include "nbd/server/host/admittance_files.h"
 #include "nbd/server/host/endpoints.h"
 #include "store/api/options.h"
 
@@ -35,8 +35,8 @@ struct ServePlan {
   /// A failure here says why `path` may not be the intended one, and so no store is made there.
   Result<> may_make_store;
   Duration min_snapshot_interval{};
-  /// Null means no TLS.
-  std::shared_ptr<const TlsCredentials> tls;
+  std::size_t max_connections = kUsualMaxConnections;
+  AdmittanceFiles admittance;
 };
 
 /// What a server has bound.

@@ -68,6 +68,10 @@ void add_traffic(Exposition& out, const Activity& activity) {
   out.add("connections", "Open connections to exports.", activity.clients.size());
   out.add("connections_expelled_total", "Connections that the server refused or ended.",
           activity.expelled);
+  out.add("connections_limit", "The most connections that clients may have.",
+          activity.max_connections);
+  out.add("reload_failures_total", "Access files, keys and certificates that a reload refused.",
+          activity.failed_reloads);
 }
 
 void add_scrubs(Exposition& out, const StoreInfo& store) {
@@ -94,6 +98,8 @@ void add_store(Exposition& out, const StoreInfo& store) {
   out.add("store_used_bytes", "Live data and index.", store.used_bytes);
   out.add("store_index_bytes", "Space that the index uses.", store.index_bytes);
   out.add("store_free_bytes", "Space that is left for writes.", store.free_bytes);
+  out.add("store_reserved_bytes", "Space that is set aside for reservations.",
+          store.reserved_bytes);
   out.add("store_garbage_bytes", "Dead data that the cleaner has not freed yet.",
           store.garbage_bytes);
   out.add("store_read_only", "1 after a failure has stopped writes.", !store.failure.empty());
@@ -125,14 +131,41 @@ void add_shard(Exposition& out, const ShardInfo& shard) {
   out.add("shard_intent_logs", "Future epochs with writes.", shard.intent_logs.size(), labels);
   out.add("shard_group_commit_unfinished", "1 while a group commit is neither made nor cancelled.",
           shard.round_epoch != Epoch{}, labels);
+  out.add("shard_skipped_commits_total", "Timed commits that a reservation has prevented.",
+          shard.skipped_commits, labels);
   if (shard.snapshots.empty()) return;
   out.add("shard_last_snapshot_timestamp_seconds", "When the newest snapshot was made.",
           shard.snapshots.back().time.time_since_epoch().count(), labels);
 }
 
+void add_sharing(Exposition& out, const VolumeInfo& volume, const Throttle& throttle,
+                 const Labels& labels) {
+  const Settings& settings = volume.settings;
+  out.add("volume_reserve_bytes", "Its reservation, or 0.", settings.get(kReserve).bytes, labels);
+  out.add("volume_set_aside_bytes", "Space that is set aside for it.", volume.set_aside_bytes,
+          labels);
+  out.add("volume_quota_bytes", "Its quota, or 0.", settings.get(kQuota), labels);
+  out.add("volume_limit_iops", "Its limit on requests a second, or 0.", settings.get(kLimitIops),
+          labels);
+  out.add("volume_limit_bytes_per_second", "Its limit on bandwidth, or 0.",
+          settings.get(kLimitBandwidth), labels);
+  out.add("volume_throttled_seconds_total", "Time in which its limits have held requests back.",
+          seconds_of(throttle.delay()), labels);
+  out.add("volume_exclusive", "1 if only one client may write it.", settings.get(kExclusive),
+          labels);
+  out.add("volume_exclusive_held", "1 while a client has it exclusively.", !volume.writer.empty(),
+          labels);
+}
+
 void add_volume(Exposition& out, const VolumeInfo& volume, const Result<UsageReport>& usage,
-                const ByOperation<RequestTotals>& traffic) {
+                const VolumeTraffic& counted) {
   const Labels labels{{"volume", volume.name}, {"shard", volume.shard}};
+  const ByOperation<RequestTotals>& traffic = counted.totals;
+  add_sharing(out, volume, counted.throttle, labels);
+  std::uint64_t requests = 0;
+  for (const RequestTotals& totals : traffic) requests += totals.requests;
+  out.add("volume_requests_total", "Requests answered, without flushes.",
+          requests - traffic[raw(Operation::flush)].requests, labels);
   out.add("volume_size_bytes", "Size of the volume.", volume.size_bytes, labels);
   out.add("volume_connections", "Open connections to its exports.", volume.clients, labels);
   out.add("volume_read_bytes_total", "Bytes that clients have read.",
@@ -169,7 +202,7 @@ Task<std::string> expose_metrics(Store& store, Activity activity) {
   }
   for (const VolumeInfo& volume : volumes) {
     const Result<UsageReport> usage = co_await store.usage(volume.name);
-    add_volume(out, volume, usage, activity.traffic->totals_of(volume.id));
+    add_volume(out, volume, usage, activity.traffic->of(volume.id));
   }
   co_return out.text();
 }

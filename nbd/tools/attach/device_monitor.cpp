@@ -79,7 +79,7 @@ Result<> DeviceMonitor::attach() {
   socket_count_ = may_have_several ? kDeviceSockets : 1;
   writer_id_ = may_have_several ? "" : id.text;
   sockets_incarnation_.reset();
-  Result<std::vector<Descriptor>> sockets = open_sockets(*watch, socket_count_);
+  Result<std::vector<Descriptor>> sockets = open_sockets(*watch, socket_count_, will_write);
   if (!sockets) return failure_of(sockets);
   known_ = watch->state();
   if (known_.size_bytes < 512) {
@@ -100,7 +100,8 @@ Result<> DeviceMonitor::attach() {
   });
 }
 
-Result<std::vector<Descriptor>> DeviceMonitor::open_sockets(ExportWatch& watch, std::size_t count) {
+Result<std::vector<Descriptor>> DeviceMonitor::open_sockets(ExportWatch& watch, std::size_t count,
+                                                            bool will_write) {
   const Result<bool> is_fenced = count > 0 && !writer_id_.empty() ? watch.fence(writer_id_) : true;
   VARVE_TRY(is_fenced);
   if (!*is_fenced && sockets_incarnation_ == watch.state().continuity.incarnation) {
@@ -108,7 +109,7 @@ Result<std::vector<Descriptor>> DeviceMonitor::open_sockets(ExportWatch& watch, 
                 "a connection was lost, and the server is too old to keep its writes from "
                 "overwriting newer ones, so upgrade it");
   }
-  return watch.open_sockets(count, *is_fenced ? writer_id_ : "");
+  return watch.open_sockets(count, *is_fenced ? writer_id_ : "", will_write);
 }
 
 bool DeviceMonitor::writes() const {
@@ -159,7 +160,7 @@ Result<> DeviceMonitor::reconnect() {
 Result<> DeviceMonitor::continue_with(ExportWatch watch) {
   VARVE_TRY(check_continues(known_, watch.state(), writes()));
   plan_.name = watch.name();
-  Result<std::vector<Descriptor>> sockets = open_sockets(watch, dead_);
+  Result<std::vector<Descriptor>> sockets = open_sockets(watch, dead_, writes());
   if (!sockets) return failure_of(sockets);
   if (device_.owner() != config_.owner) return {};
   if (dead_ > 0) VARVE_TRY(kernel_.replace_sockets(device_, config_, *sockets));

@@ -55,7 +55,8 @@ class DeviceMonitor {
   [[nodiscard]] Result<> repair();
   [[nodiscard]] Result<> reconnect();
   [[nodiscard]] Result<> continue_with(ExportWatch watch);
-  [[nodiscard]] Result<std::vector<Descriptor>> open_sockets(ExportWatch& watch, std::size_t count);
+  [[nodiscard]] Result<std::vector<Descriptor>> open_sockets(ExportWatch& watch, std::size_t count,
+                                                             bool will_write);
   void grow();
   void tell(Severity severity, std::string_view text) const;
 

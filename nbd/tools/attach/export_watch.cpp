@@ -49,7 +49,10 @@ Result<NbdHandle> open_export(const std::string& store, std::string_view prefix,
     return fail(Errc::not_found,
                 "the store has no export {}; 'varve list' and 'varve stat' show them", quote(name));
   }
-  return fail(Errc::not_permitted, "the server does not let this client open {}", quote(name));
+  return fail(Errc::not_permitted,
+              "the server does not let this client open {}; its log says if another has it "
+              "exclusively, or this one was evicted",
+              quote(name));
 }
 
 std::string prefix_for(const std::string& writer_id) {
@@ -86,7 +89,7 @@ Result<> check_continues(const wire::ExportState& before, const wire::ExportStat
              std::ranges::count(now.earlier_incarnations, was.incarnation) == 0) {
     cause = "the store has been replaced by an older copy, or opened too often to rule that out";
   } else if (is.resets != was.resets) {
-    cause = "the volume has been rolled back, aborted or shrunk";
+    cause = "the volume has been rolled back, aborted, shrunk or taken over";
   } else if (writes && is.crashes != was.crashes) {
     cause = "the server crashed, and may have lost writes that were not flushed";
   } else if (writes && now.is_read_only) {
@@ -125,10 +128,16 @@ Result<bool> ExportWatch::fence(const std::string& writer_id) const {
 }
 
 Result<std::vector<Descriptor>> ExportWatch::open_sockets(std::size_t count,
-                                                          const std::string& writer_id) {
+                                                          const std::string& writer_id,
+                                                          bool writes) {
   std::vector<Descriptor> sockets;
+  std::string prefix = writes ? prefix_for(writer_id) : std::string(wire::kReadOnlyExportPrefix);
   while (sockets.size() < count) {
-    Result<NbdHandle> handle = open_export(store_, prefix_for(writer_id), address_);
+    Result<NbdHandle> handle = open_export(store_, prefix, address_);
+    // A server of the first release does not know that prefix.
+    if (!handle && handle.error().code == Errc::not_found && !writes &&
+        !std::exchange(prefix, "").empty())
+      continue;
     if (!handle) return failure_of(handle);
     export_flags_ = flags_of(handle->get());
     sockets.emplace_back(::fcntl(nbd_aio_get_fd(handle->get()), F_DUPFD_CLOEXEC, 0));

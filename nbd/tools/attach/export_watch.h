@@ -30,7 +30,8 @@ class ExportWatch {
   /// Sockets that are past their handshakes, with the very server that state() is from.
   /// `writer_id` may be empty.
   [[nodiscard]] Result<std::vector<Descriptor>> open_sockets(std::size_t count,
-                                                             const std::string& writer_id);
+                                                             const std::string& writer_id,
+                                                             bool writes);
   /// Of the latest sockets.
   [[nodiscard]] std::uint16_t export_flags() const { return export_flags_; }
 

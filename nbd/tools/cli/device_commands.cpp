@@ -127,6 +127,18 @@ Result<> keep_device(const AttachPlan& plan, const EventSink& report, const OnSt
   return monitor.run();
 }
 
+/// libnbd does not pass on why a server has refused an export.
+Failure explain_refusal(Invocation& invocation, const ExportName& name, const Error& error) {
+  if (error.code != Errc::not_permitted) return Failure(error);
+  const auto found =
+      std::make_unique<Session>(invocation.store, Need::inspect)
+          ->call<StatRequest, ExportStat>({ExportName{name.name}, Epoch{~std::uint64_t{}}});
+  if (!found || found->volumes.size() != 1 || found->volumes.front().writer.empty())
+    return Failure(error);
+  return fail(Errc::busy, "{} is exclusive, and {} has it; 'varve evict' takes it away",
+              quote(name.name), found->volumes.front().writer);
+}
+
 /// Prints once the device works. Returns then or, with --foreground, when it is detached.
 Result<> run_attach(Invocation& invocation, const AttachArguments& arguments) {
   const Result<AttachPlan> plan = plan_attach(invocation, arguments);
@@ -140,9 +152,11 @@ Result<> run_attach(Invocation& invocation, const AttachArguments& arguments) {
   const auto in_background = [&](const OnStarted& on_started) {
     return keep_device(*plan, log_to_syslog, on_started);
   };
-  VARVE_TRY(arguments.foreground ? keep_device(*plan, say_event, show)
-                                 : start_in_background(in_background).map(show));
-  return printed;
+  const Result<> kept = arguments.foreground ? keep_device(*plan, say_event, show)
+                                             : start_in_background(in_background).map(show);
+  if (kept) return printed;
+  invocation.store = plan->store;
+  return invocation.has_printed ? kept : explain_refusal(invocation, arguments.name, kept.error());
 }
 
 /// Nobody can mount the device while the result is open.

@@ -4,6 +4,7 @@
 
 #include "iouring/ceph/rbd_image.h"
 #include "nbd/protocol/wire/protocol.h"
+#include "nbd/protocol/wire/text.h"
 #include "nbd/server/host/formatter.h"
 #include "nbd/server/host/service.h"
 #include "nbd/server/host/store_location.h"
@@ -18,6 +19,7 @@ namespace varve {
 namespace {
 
 constexpr std::uint16_t kMetricsPort = 9809;
+constexpr std::size_t kMostConnections = 1'000'000;
 
 struct FormatArguments {
   static constexpr std::string_view kCommand = "format";
@@ -38,6 +40,8 @@ struct ServeArguments {
   std::optional<std::chrono::milliseconds> min_snapshot_interval;
   std::optional<std::string> tls_psk;
   std::optional<std::string> tls_certificates;
+  std::optional<std::string> access;
+  std::optional<std::string> max_connections;
   bool insecure = false;
   bool take_over = false;
   bool accept_log_loss = false;
@@ -171,6 +175,15 @@ Result<ServePlan> plan_serve(const Invocation& invocation, const ServeArguments&
     return fail(Errc::invalid, "--io: {} is not a mode; use direct or buffered", quote(io));
   }
   plan.direct = io == "direct";
+  plan.admittance = {arguments.access.value_or(""), arguments.tls_psk.value_or(""),
+                     arguments.tls_certificates.value_or("")};
+  if (const std::optional<std::string>& text = arguments.max_connections) {
+    plan.max_connections = whole_number<std::size_t>(*text).value_or(0);
+    if (plan.max_connections == 0 || plan.max_connections > kMostConnections) {
+      return fail(Errc::invalid, "--max-connections: {} is not a number from 1 to {}", quote(*text),
+                  kMostConnections);
+    }
+  }
   plan.accept_log_loss = arguments.accept_log_loss;
   plan.take_over = arguments.take_over;
   if (plan.take_over && !is_rbd_path(plan.path)) {
@@ -191,12 +204,6 @@ Result<ServePlan> plan_serve(const Invocation& invocation, const ServeArguments&
   return plan;
 }
 
-Result<std::shared_ptr<const TlsCredentials>> load_credentials(const ServeArguments& arguments) {
-  if (arguments.tls_psk) return TlsCredentials::from_key_file(*arguments.tls_psk);
-  if (!arguments.tls_certificates) return nullptr;
-  return TlsCredentials::from_certificates(*arguments.tls_certificates);
-}
-
 void announce_ready(Invocation& invocation, const BoundAddresses& bound) {
   ReadyReport ready{invocation.store};
   std::string places;
@@ -215,9 +222,6 @@ void announce_ready(Invocation& invocation, const BoundAddresses& bound) {
 Result<> run_serve(Invocation& invocation, const ServeArguments& arguments) {
   Result<ServePlan> plan = plan_serve(invocation, arguments);
   if (!plan) return invocation.fail_with(ExitStatus::wrong_usage, plan.error());
-  const Result<std::shared_ptr<const TlsCredentials>> tls = load_credentials(arguments);
-  VARVE_TRY(tls);
-  plan->tls = *tls;
   // A client that has started the server for itself shares its terminal.
   const bool is_started_by_client = !plan->activated.empty() && !is_supervised();
   return serve_store(std::move(*plan), say_event, [&](const BoundAddresses& bound) {
@@ -259,6 +263,8 @@ std::vector<CommandSpec> host_commands() {
         {"--tls-psk FILE", &ServeArguments::tls_psk, "Require TLS on TCP; clients need a key from this file of USER:KEY lines"},
         {"--tls-certificates DIR", &ServeArguments::tls_certificates,
          "Require TLS on TCP; clients need a certificate from this folder's authority", "--tls-psk"},
+        {"--access FILE", &ServeArguments::access, "Allow only what this file of USER RIGHT VOLUMES lines does; SIGHUP reads it again"},
+        {"--max-connections N", &ServeArguments::max_connections, "The most connections that clients may have (default: 8192)"},
         {"--metrics HOST:PORT", &ServeArguments::metrics, "Serve Prometheus metrics at /metrics; may be repeated"},
         {"--insecure", &ServeArguments::insecure, "Allow other hosts to connect; any of them can read and write"},
         {"--take-over", &ServeArguments::take_over, "For a store in Ceph: fence the server that has it, on any host"},

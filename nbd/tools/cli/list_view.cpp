@@ -117,9 +117,10 @@ std::string volumes_view(const ListReply& list) {
   if (list.volumes.empty()) return "No volumes yet; make one with 'varve create'.\n";
   std::vector<VolumeInfo> volumes;
   std::ranges::transform(list.volumes, std::back_inserter(volumes), &ListedVolume::volume);
-  return fmt::format("{}{}{}\nStore {}\n{}", VolumeTree(list).text(), pinning_notes(list),
-                     volume_notes(volumes), space_phrase(list.used_bytes, list.free_bytes),
-                     connections_table(list.connections));
+  return fmt::format(
+      "{}{}{}\nStore {}\n{}", VolumeTree(list).text(), pinning_notes(list), volume_notes(volumes),
+      space_phrase(list.used_bytes, list.reserved_bytes.value_or(0), list.free_bytes),
+      connections_table(list.connections));
 }
 
 }  // namespace varve

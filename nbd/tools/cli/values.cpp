@@ -19,6 +19,41 @@ Result<SettingValue> parse_percent(std::string_view text, const Setting& setting
               setting.max);
 }
 
+bool is_off(std::string_view text) {
+  const std::string word = in_lower_case(text);
+  return word == "off" || word == "none" || word == "no" || word == "false";
+}
+
+Result<SettingValue> parse_limit(std::string_view text, const Setting& setting) {
+  if (is_off(text)) return std::uint64_t{0};
+  const bool is_rate = &setting == &kLimitBandwidth && text.ends_with("/s");
+  const Result<std::uint64_t> size = parse_size(text.substr(0, text.size() - (is_rate ? 2 : 0)));
+  VARVE_TRY(size);
+  VARVE_TRY(setting.check(*size));
+  return *size;
+}
+
+Result<SettingValue> parse_reservation(std::string_view text) {
+  if (is_off(text) || in_lower_case(text) == "full") return Reservation{.is_full = !is_off(text)};
+  const Result<std::uint64_t> size = parse_size(text);
+  if (size) return Reservation{*size};
+  return fail(Errc::invalid, "{}, or give full or off", size.error().message);
+}
+
+Result<SettingValue> parse_count(std::string_view text, const Setting& setting) {
+  const std::optional<std::uint64_t> count = is_off(text) ? 0 : whole_number<std::uint64_t>(text);
+  if (count && setting.check(*count)) return *count;
+  return fail(Errc::invalid, "{} is neither a whole number from {} to {} nor off", quote(text),
+              setting.min, setting.max);
+}
+
+Result<SettingValue> parse_on_off(std::string_view text) {
+  const std::string word = in_lower_case(text);
+  if (is_off(word) || word == "on" || word == "yes" || word == "true")
+    return SettingValue(!is_off(word));
+  return fail(Errc::invalid, "{} is neither on nor off", quote(text));
+}
+
 /// How people write the values of one type of setting.
 struct SettingSyntax {
   std::string_view placeholder;
@@ -38,6 +73,14 @@ SettingSyntax syntax_of(Setting::Type type) {
       return {"PERCENT", parse_percent};
     case Setting::Type::interval:
       return {"TIME", parse_alone<parse_time>};
+    case Setting::Type::reservation:
+      return {"SIZE|full|off", parse_alone<parse_reservation>};
+    case Setting::Type::size:
+      return {"SIZE|off", parse_limit};
+    case Setting::Type::count:
+      return {"N|off", parse_count};
+    case Setting::Type::on_off:
+      return {"on|off", parse_alone<parse_on_off>};
     case Setting::Type::keep_rule:
       break;
   }

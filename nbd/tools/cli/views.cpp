@@ -74,7 +74,8 @@ TextTable volume_table(const ExportStat& summary) {
     std::string text = fmt::format("{}, {}, compression {}", volume.name,
                                    show_size(volume.size_bytes), compression_of(volume.settings));
     for (const Setting* setting : kSettings) {
-      const bool is_shown = setting == &kCompress || setting == &kMinSaving;
+      const bool is_shown = setting == &kCompress || setting == &kMinSaving ||
+                            setting == &kExclusive || setting->is_for_admins;
       if (is_shown || volume.settings.value(*setting) == setting->initial) continue;
       text += ", " + phrase_of(*setting, volume.settings);
     }
@@ -86,6 +87,33 @@ TextTable volume_table(const ExportStat& summary) {
   return facts;
 }
 
+/// Each setting for sharing that is on, and how near the volume is to it.
+std::string sharing_phrase(const VolumeInfo& volume) {
+  const Settings& settings = volume.settings;
+  std::string text;
+  const auto add = [&](const std::string& part) { text += (text.empty() ? "" : "; ") + part; };
+  if (const Reservation reservation = settings.get(kReserve); reservation.bytes > 0) {
+    add(fmt::format("reserve {}{}, with {} set aside", reservation.is_full ? "all " : "",
+                    show_size(reservation.bytes), show_size(volume.set_aside_bytes)));
+  }
+  if (const std::uint64_t quota = settings.get(kQuota); quota > 0) {
+    const auto used = static_cast<double>(volume.used_bytes.value_or(0));
+    add(fmt::format("quota {}, {:.0f}% used", show_size(quota),
+                    100 * used / static_cast<double>(quota)));
+  }
+  if (const std::uint64_t limit = settings.get(kLimitIops); limit > 0) {
+    add(fmt::format("limit {} IOPS, now {}", limit, volume.load.requests_per_second));
+  }
+  if (const std::uint64_t limit = settings.get(kLimitBandwidth); limit > 0) {
+    add(fmt::format("limit {}/s, now {}/s", show_size(limit),
+                    show_size(volume.load.bytes_per_second)));
+  }
+  if (settings.get(kExclusive))
+    add(volume.writer.empty() ? "exclusive, and free" : "exclusive, held by " + volume.writer);
+  if (volume.evicted > 0) add(fmt::format("{} evicted", volume.evicted));
+  return text;
+}
+
 std::string closing_notes(const ExportStat& summary) {
   return volume_notes(summary.volumes) + connections_table(summary.connections) +
          reclaiming_line(summary.reclaiming);
@@ -95,11 +123,13 @@ std::string closing_notes(const ExportStat& summary) {
 
 std::string or_dash(const std::string& text) { return text.empty() ? "-" : text; }
 
-std::string space_phrase(std::uint64_t used_bytes, std::uint64_t free_bytes) {
-  const std::uint64_t room = used_bytes + free_bytes;
-  return fmt::format("[{}] {}% full: {} used, {} free", bar_of(used_bytes, 0, room, 30),
-                     100 * used_bytes / std::max(room, 1UL), show_size(used_bytes),
-                     show_size(free_bytes));
+std::string space_phrase(std::uint64_t used_bytes, std::uint64_t reserved_bytes,
+                         std::uint64_t free_bytes) {
+  const std::uint64_t room = used_bytes + reserved_bytes + free_bytes;
+  return fmt::format(
+      "[{}] {}% full: {} used, {}{} free", bar_of(used_bytes, reserved_bytes, room, 30),
+      100 * (room - free_bytes) / std::max(room, 1UL), show_size(used_bytes),
+      reserved_bytes == 0 ? "" : show_size(reserved_bytes) + " reserved, ", show_size(free_bytes));
 }
 
 std::string connections_table(const std::vector<ClientEntry>& clients) {
@@ -124,6 +154,9 @@ std::string compression_of(const Settings& settings) {
 std::string volume_notes(const std::vector<VolumeInfo>& volumes) {
   std::string text;
   for (const VolumeInfo& volume : volumes) {
+    if (const std::string sharing = sharing_phrase(volume); !sharing.empty()) {
+      text += fmt::format("{}: {}.\n", volume.name, sharing);
+    }
     if (volume.is_incomplete) {
       text += fmt::format("{} is incomplete: an import into it {}.\n", volume.name,
                           volume.is_importing ? "is running" : "did not finish");
@@ -199,7 +232,7 @@ std::string stat_view(const StoreStat& reply) {
   const char* state =
       is_degraded(store) ? "degraded: only one half of the mirror is current" : "good";
   facts.add({"State", store.failure.empty() ? state : "read-only: " + store.failure});
-  facts.add({"Space", space_phrase(store.used_bytes, store.free_bytes)});
+  facts.add({"Space", space_phrase(store.used_bytes, store.reserved_bytes, store.free_bytes)});
   facts.add({"Size", show_size(store.size_bytes)});
   facts.add({"Index", show_size(store.index_bytes) + " of what is used"});
   if (reply.pinned_bytes.value_or(0) > 0) {

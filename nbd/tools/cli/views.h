@@ -25,7 +25,8 @@ namespace varve {
 
 // `list` has these in common with `stat`.
 [[nodiscard]] std::string or_dash(const std::string& text);
-[[nodiscard]] std::string space_phrase(std::uint64_t used_bytes, std::uint64_t free_bytes);
+[[nodiscard]] std::string space_phrase(std::uint64_t used_bytes, std::uint64_t reserved_bytes,
+                                       std::uint64_t free_bytes);
 [[nodiscard]] std::string compression_of(const Settings& settings);
 [[nodiscard]] std::string connections_table(const std::vector<ClientEntry>& clients);
 /// One line for each volume that holds only a part of an image, or that is being split.

@@ -1,4 +1,4 @@
-// `varve create`, `clone`, `rename`, `reset`, `split`, `resize`, `remove` and `set`.
+// `varve create`, `clone`, `rename`, `reset`, `split`, `evict`, `resize`, `remove` and `set`.
 
 #include "nbd/tools/cli/command_of.h"
 #include "nbd/tools/cli/quantities.h"
@@ -30,6 +30,12 @@ Result<> run_split(Invocation& invocation, const SplitRequest& request) {
   const char* state =
       volume->split ? "is being split, while a server has the store" : "has no origin now";
   return invocation.print(*volume, fmt::format("{} {}.\n", volume->name, state));
+}
+
+std::string evicted_line(const EvictReply& reply, const EvictRequest& request) {
+  if (request.readmit) return fmt::format("Every client may write {} again.\n", reply.name);
+  if (reply.evicted.empty()) return fmt::format("No client is known to have had {}.\n", reply.name);
+  return fmt::format("Evicted {} from {}.\n", reply.evicted, reply.name);
 }
 
 std::string removed_lines(const RemoveReply& reply, const RemoveRequest& request) {
@@ -100,7 +106,9 @@ std::vector<CommandSpec> volume_commands() {
       .parameters = {
         {"VOLUME@EPOCH", &CloneRequest::snapshot, "The snapshot, by epoch or label"},
         {"NEW_VOLUME", &CloneRequest::volume, "The name of the clone"},
-        {"--shard NAME", &CloneRequest::shard, kShardHelp}},
+        {"--shard NAME", &CloneRequest::shard, kShardHelp},
+        {&CloneRequest::settings, Setting::Scope::volume}},
+      .details = "It starts with its origin's compression, but with no reservation, quota or limit.",
       .examples = {"store.varve disk@7 experiment"},
       .run = ask_store(cloned_line)},
     CommandOf<RenameRequest>{
@@ -130,6 +138,14 @@ std::vector<CommandSpec> volume_commands() {
       .details = "Clients can go on using the volume. After Ctrl-C or a crash, the server carries the split on.",
       .examples = {"store.varve experiment"},
       .run = run_split},
+    CommandOf<EvictRequest>{
+      .summary = "Take an exclusive volume from its writer, so that another can have it",
+      .parameters = {
+        {"VOLUME", &EvictRequest::volume, "The volume"},
+        {"--readmit", &EvictRequest::readmit, "Let the clients that were evicted come back, and evict nobody"}},
+      .details = "The writer is disconnected and cannot come back, even after a restart of the server.",
+      .examples = {"store.varve disk", "store.varve disk --readmit"},
+      .run = ask_store(evicted_line)},
     CommandOf<ResizeRequest>{
       .need = Need::reclaim,
       .summary = "Change the size of a volume, or grow the store",
@@ -154,7 +170,7 @@ std::vector<CommandSpec> volume_commands() {
       .run = ask_store(removed_lines)},
     CommandOf<SetRequest>{
       .need = Need::reclaim,
-      .summary = "Change compression, timed commits, thinning or scheduled scrubs",
+      .summary = "Change the settings of a volume, a shard or the store",
       .parameters = {
         {"NAME", &SetRequest::name, "A volume or a shard; leave it out for a setting of the store"},
         {&SetRequest::settings, Setting::Scope::volume},

@@ -2,9 +2,9 @@
 
 #include <unistd.h>
 
+#include "nbd/server/access/users.h"
 #include "nbd/server/host/identity.h"
 #include "nbd/server/host/mirroring.h"
-#include "nbd/server/users.h"
 
 namespace varve {
 

@@ -56,8 +56,17 @@ TEST_F(CrowdTest, OthersAreServedAmongFiveHundredThatStall) {
   crowd.clear();
 }
 
+TEST_F(CrowdTest, FiveThousandConnectionsNeedNoOption) {
+  while (crowd.size() < 5000) crowd.emplace_back(socket, "disk");
+  commit();
+  for (RawClient& client : crowd) ASSERT_EQ(client.error_of({kRead, 0, 512}), 0);
+  crowd.clear();
+}
+
 TEST_F(CrowdTest, ConnectionPastTheLimitIsRefusedButCommandsStillWork) {
-  while (crowd.size() < 1024) crowd.emplace_back(socket, "disk");
+  server.stop();
+  const ServerProcess limited(store, socket, {"--max-connections", "1500"});
+  while (crowd.size() < 1500) crowd.emplace_back(socket, "disk");
   EXPECT_THROW(RawClient(socket).greet(), std::runtime_error);
   commit();
   for (RawClient& client : crowd) ASSERT_EQ(client.error_of({kRead, 0, 512}), 0);

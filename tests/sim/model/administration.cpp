@@ -1,4 +1,4 @@
-// The rules of rename, label, protect, reset, split, rewind and configure.
+// The rules of rename, label, protect, reset, split, rewind, evict and configure.
 #include <algorithm>
 
 #include "tests/sim/model/rules.h"
@@ -92,6 +92,10 @@ Verdict judge_admin_command(const Model& model, const Command& command) {
     return accept_if(volume != model.volumes.end() && !shard.round &&
                      !model.volumes.contains(command.clone_name));
   }
+  if (command.verb == Verb::evict) {
+    return accept_if(volume != model.volumes.end() &&
+                     (command.flag || volume->second.settings.get(kExclusive)));
+  }
   // It may lack the space, or have ended already.
   if (command.verb == Verb::split) {
     return volume != model.volumes.end() && volume->second.origin ? Verdict::either
@@ -119,6 +123,8 @@ void apply_admin_command(Model& model, const Command& command) {
       return;
     case Verb::reset:
       return apply_reset(model, command);
+    case Verb::evict:
+      return;
     case Verb::split:
       model.volumes.at(command.name).is_splitting = true;
       return;

@@ -12,6 +12,11 @@ ExportName snapshot_named_by(const Command& command) {
 }
 
 /// Those of Store itself, but for commit.
+Task<Result<>> evict_from(Store& store, std::string name) {
+  VARVE_CO_TRY(co_await store.evict(std::move(name)));
+  co_return Result<>();
+}
+
 Task<Result<>> begin_command(Store& store, const Command& command) {
   const std::string& name = command.name;
   switch (command.verb) {
@@ -50,6 +55,8 @@ Task<Result<>> begin_command(Store& store, const Command& command) {
       return store.split(name);
     case Verb::rewind:
       return store.rewind(snapshot_named_by(command));
+    case Verb::evict:
+      return command.flag ? store.readmit(name) : evict_from(store, name);
     case Verb::configure:
       return store.configure(command.settings);
     case Verb::note:
@@ -111,12 +118,11 @@ LeaseRequest lease_request(const Store& store, const Command& command) {
 
 std::string_view name_of(Verb verb) {
   constexpr std::array kNames{
-      "create", "clone",     "remove",       "resize",        "grow",          "set",
-      "commit", "flush",     "abort",        "rollback",      "slip",          "drop",
-      "note",   "rename",    "label",        "protect",       "reset",         "split",
-      "rewind", "configure", "begin_import", "finish_import", "mark_complete", "lease",
-      "shape",  "retire",    "save_token",   "deliver",       "begin",         "seal",
-      "decide", "cancel",    "settle"};
+      "create",       "clone",         "remove",        "resize", "grow",   "set",    "commit",
+      "flush",        "abort",         "rollback",      "slip",   "drop",   "note",   "rename",
+      "label",        "protect",       "reset",         "split",  "rewind", "evict",  "configure",
+      "begin_import", "finish_import", "mark_complete", "lease",  "shape",  "retire", "save_token",
+      "deliver",      "begin",         "seal",          "decide", "cancel", "settle"};
   static_assert(kNames.size() == kVerbs);
   return kNames.at(raw(verb));
 }

@@ -28,6 +28,7 @@ enum class Verb : std::uint8_t {
   reset,
   split,
   rewind,
+  evict,
   configure,
   // Disk::claim_for_import(), followed by the call of that name.
   begin_import,

@@ -14,7 +14,7 @@ void mark_volume(Model& model, const std::string& name, bool is_incomplete) {
 void apply_clone(Model& model, const Command& command) {
   Model::Volume clone = make_clone(model, command);
   clone.shard = command.shard;
-  clone.settings = model.volumes.at(command.name).settings;
+  clone.settings = model.volumes.at(command.name).settings.inherited();
   add_volume(model, command.clone_name, std::move(clone));
 }
 

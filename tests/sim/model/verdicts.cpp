@@ -128,6 +128,8 @@ bool Model::disconnects(const Command& command, const Target& target) const {
     case Verb::begin_import:
     case Verb::finish_import:
       return command.name == target.volume;
+    case Verb::evict:
+      return command.name == target.volume && !command.flag;
     case Verb::resize:
       return command.name == target.volume && command.size_bytes < volume.staging.size;
     case Verb::reset:

@@ -107,7 +107,7 @@ class Auditor {
 
   [[nodiscard]] bool lacks_space(const Reply& reply, std::uint64_t bytes) const {
     return failed_with(reply, Errc::no_space) &&
-           (allowed_.host_full || reply.free_bytes < bytes + kFreeSlackBytes);
+           (allowed_.host_full || allowed_.limited || reply.free_bytes < bytes + kFreeSlackBytes);
   }
 
   [[nodiscard]] Verdict verdict_with_clients(const Command& command) const {
@@ -145,8 +145,8 @@ class Auditor {
                   receipt.closed == command.epoch.value_or(before_.shard(command.name).staging),
               "{}, and closed epoch {}", text, raw(receipt.closed));
     } else {
-      const bool adds =
-          may_need_space(command) || (command.verb == Verb::grow && allowed_.host_full);
+      const bool adds = may_need_space(command) || allowed_.limited ||
+                        (command.verb == Verb::grow && allowed_.host_full);
       require(verdict != Verdict::accepted || (adds && lacks_space(reply, 0)),
               "{}, but the rules accept it", text);
     }

@@ -151,6 +151,7 @@ class CommandPicker {
       settings.set(kCompress, choice);
     }
     if (random_.percent(30)) settings.set(kMinSaving, random_.one_of<std::uint8_t>({0, 6, 90}));
+    if (random_.percent(40)) settings.set(kExclusive, random_.percent(70));
     if (random_.percent(30)) settings.set(kCommitEvery, std::chrono::minutes(random_.below(5)));
     if (random_.percent(30)) settings.set(kKeep, {static_cast<std::uint32_t>(random_.below(9))});
   }
@@ -207,11 +208,12 @@ class CommandPicker {
         verb == Verb::rewind) {
       name_snapshot(command, shard);
     }
-    if (verb == Verb::label || verb == Verb::protect) command.flag = random_.percent(35);
+    if (verb == Verb::label || verb == Verb::protect || verb == Verb::evict)
+      command.flag = random_.percent(35);
     if (verb == Verb::label && random_.percent(70)) command.text = pick_label();
     if (verb == Verb::rename) command.clone_name = new_name();
     if (verb == Verb::reset) command.clone_name = random_.pick(model_.volumes).first;
-    if (verb == Verb::rewind) command.force = true;
+    if (verb == Verb::rewind || verb == Verb::evict) command.force = true;
     if (verb == Verb::configure)
       command.settings.set(kScrubEvery, std::chrono::hours(random_.below(9)));
   }

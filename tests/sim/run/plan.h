@@ -79,6 +79,7 @@ struct AllowedFailures {
   bool blemished = false;  ///< Findings of check(), but no failed read.
   bool damaged = false;    ///< Findings and failed reads.
   bool host_full = false;  ///< Lack of space, whatever the store calls free.
+  bool limited = false;    ///< The same, for a quota or a reservation.
   bool failed = false;     ///< Anything: a write or a sync has failed.
 
   [[nodiscard]] bool allow_findings() const { return blemished || damaged; }

@@ -18,8 +18,9 @@ std::string volume_entry(const VolumeInfo& volume) {
   const std::size_t at = volume.origin.find('@');
   const Packing packing = volume.settings.packing();
   return fmt::format(
-      " ({} in {}, {} bytes, codec {}:{} saving {}, origin {}{})", volume.name, volume.shard,
-      volume.size_bytes, raw(packing.mode), packing.level, packing.min_saving_percent,
+      " ({} in {}, {} bytes, codec {}:{} saving {}, quota {}, exclusive {}, origin {}{})",
+      volume.name, volume.shard, volume.size_bytes, raw(packing.mode), packing.level,
+      packing.min_saving_percent, volume.settings.get(kQuota), volume.settings.get(kExclusive),
       at == std::string::npos ? "0"
                               : volume.origin.substr(at + 1, volume.origin.find(' ', at) - at - 1),
       mark_entry(volume.is_incomplete));

@@ -22,8 +22,8 @@ bool collides(const Plan& plan, const Call& call) {
 bool hides_its_turn(const Command& command) {
   return command.flush_only || command.verb == Verb::begin || command.verb == Verb::lease ||
          command.verb == Verb::split || command.verb == Verb::reset ||
-         command.verb == Verb::rewind || command.verb == Verb::rename ||
-         may_leave_no_sign(command.verb);
+         command.verb == Verb::rewind || command.verb == Verb::evict ||
+         command.verb == Verb::rename || may_leave_no_sign(command.verb);
 }
 
 }  // namespace
@@ -52,7 +52,7 @@ Style Style::pick(Random& random) {
     style.verb_weights.at(raw(verb)) /= 4;
   }
   for (const Verb verb :
-       {Verb::rename, Verb::label, Verb::protect, Verb::rewind, Verb::configure}) {
+       {Verb::rename, Verb::label, Verb::protect, Verb::rewind, Verb::evict, Verb::configure}) {
     style.verb_weights.at(raw(verb)) /= 2;
   }
   style.verb_weights.at(raw(Verb::begin)) *= 2;

@@ -80,6 +80,7 @@ void take_way_out(Simulation& sim, WayOut way) {
 }  // namespace
 
 void run_full(const Trial& trial) {
+  if (trial.seed % 4 == 0) return run_full_with_limits(trial);
   Random chance(trial.seed);
   Hardware hardware = Hardware::pick(chance);
   const bool host_fills = chance.percent(40);

@@ -31,6 +31,8 @@ void run_healing(const Trial& trial);
 void run_failure(const Trial& trial);
 /// A store, or the host under it, that fills up.
 void run_full(const Trial& trial);
+/// Some seeds of that have a reservation and a quota.
+void run_full_with_limits(const Trial& trial);
 /// Power cuts in a store that is mostly full and overwritten at random, so it cleans and tidies.
 void run_aged(const Trial& trial);
 /// Power cuts among clones that are split, reset and chained, and whose origins go.

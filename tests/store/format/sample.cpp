@@ -1,5 +1,7 @@
 #include "tests/store/format/sample.h"
 
+#include <stdexcept>
+
 #include "store/store.h"
 #include "tests/sim/machine/sim_device.h"
 #include "tests/support/patterns.h"
@@ -77,6 +79,15 @@ class Sample {
     must(store_->clone(parse_export_name("renamed@1").value(), "split", ""));
     write("split", 10, "its own");
     must(store_->split("split"));
+    must(store_->set("split", Settings(kReserve, {kKiB})
+                                  .set(kQuota, kGiB)
+                                  .set(kLimitIops, 1'000'000)
+                                  .set(kLimitBandwidth, kGiB)
+                                  .set(kExclusive, true)));
+    const std::unique_ptr<Disk> writer = attach("split");
+    writer->set_writer({7, "a writer"}, {});
+    if (!writer->admit_writer()) throw std::logic_error("the sample has no writer");
+    must(store_->evict("split"));
     must(store_->configure({kScrubEvery, std::chrono::milliseconds{}}));
     must(store_->check({.repair = true}));
     while (store_->volume("split")->split) executor_.run(executor_.sleep(std::chrono::seconds(1)));

@@ -65,6 +65,12 @@ for file in 2 5; do
 done
 wait $writer
 
+: An exclusive volume has one device that writes
+varve set $store disk --exclusive on
+refused '(varve) of local:root has it' varve attach $store disk
+reader=$(varve attach $store disk --read-only)
+varve detach "$reader"
+
 : It stays with its volume when another takes the name
 varve rename $store disk renamed
 varve create $store disk --size 64M
@@ -106,6 +112,10 @@ varve detach "$snapshot"
 attach_in_foreground raw
 varve rollback $store raw --force
 expect_disconnected 'rolled back'
+varve set $store raw --exclusive on
+attach_in_foreground raw
+varve evict $store raw
+expect_disconnected 'taken over'
 attach_in_foreground raw --reconnect-wait 1s
 stop_server
 expect_disconnected 'has been unreachable'

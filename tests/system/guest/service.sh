@@ -19,6 +19,9 @@ grep -E '^CapPrm:\s0+$' "/proc/$server/status"
 grep -E '^Seccomp:\s2$' "/proc/$server/status"
 is_io_flusher "$server"
 
+systemctl reload varve@main
+[ "$(systemctl show --property MainPID --value varve@main)" = "$server" ]
+
 follow 'A file system'
 follow 'Restoring one file'
 [ "$(cat /mnt/data/report.txt)" = draft ]

@@ -93,5 +93,17 @@ TEST_F(OtherUserTest, ASquatterOnTheRendezvousNeitherStopsTheServerNorGetsComman
   EXPECT_EQ(json("commit", {"disk"}).at("epoch"), 2);
 }
 
+TEST_F(OtherUserTest, UnderRulesALocalUserHasHerRightsWhateverTheFileAllows) {
+  text("create", {"theirs", "--size", "1M"});
+  write_file(scratch.path("rules"), fmt::format("local:{} manage disk\n", kUser));
+  serve({"--access", scratch.path("rules")});
+  for (const mode_t mode : {0640U, 0660U}) {
+    share_store(mode);
+    EXPECT_EQ(as_other({"commit", store, "disk"}).status, 0);
+    EXPECT_TRUE(refused(as_other({"commit", store, "theirs"}), "lacks the right"));
+    EXPECT_TRUE(refused(as_other({"scrub", store}), "the whole store"));
+  }
+}
+
 }  // namespace
 }  // namespace varve::test
