@@ -107,7 +107,8 @@ Result<Continuity> Disk::continuity() const {
                       .nonce = is_snapshot ? view.volume->shard->snapshots.at(view.epoch).nonce : 0,
                       .incarnation = engine_.incarnation,
                       .crashes = engine_.crashes,
-                      .resets = view.volume->resets};
+                      .resets = view.volume->resets,
+                      .handovers = view.volume->handovers};
   });
 }
 

@@ -46,10 +46,12 @@ Result<> ControlClient::open_control_export() {
   const Result<int> refusal = negotiates ? enter_export(handle, timeout_) : ENOENT;
   VARVE_TRY(refusal);
   if (*refusal == ENOTSUP) {
-    return fail(Errc::not_permitted,
-                "the server accepts commands only over TLS, or on a Unix socket from users who may "
-                "write the store's file, and never over plain TCP; use an nbds:// URI, or run this "
-                "on its host as such a user. If it has access rules, one must name this user");
+    return fail(
+        Errc::not_permitted,
+        "the server accepts commands only from users whom its access rules name, if it has any, "
+        "and only over TLS, or on a Unix socket from users who may write the store's file, and "
+        "never over plain TCP; "
+        "use an nbds:// URI, or run this on its host as such a user");
   }
   if (*refusal != 0 && *refusal != ENOENT) return hung_up();
 

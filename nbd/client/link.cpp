@@ -17,7 +17,9 @@ Failure abandoned() { return fail(Errc::closed, "the connection to the server wa
 Failure request_failure(int number) {
   switch (number) {
     case ENOSPC:
-      return fail(Errc::no_space, "the server has no space left; free some there, or grow it");
+      return fail(Errc::no_space,
+                  "the server has no space left, or the volume has reached its quota; free some "
+                  "there, or grow the store or the quota");
     case EPERM:
       return fail(Errc::not_permitted, "the export is read-only, or its epoch is closed");
     case EINVAL:

@@ -364,7 +364,10 @@ Result<std::unique_ptr<DiskExport>> Handshake::attach(Result<ExportName> name,
   Result<std::unique_ptr<DiskExport>> disk =
       DiskExport::open(server_.executor, store, peer, *name, disconnect_);
   if (!disk) return Failure(guard.redacted(disk.error(), '"' + to_string(*name) + '"'));
-  (*disk)->set_writer_id(std::string(writer_id));
+  // One user's id must not end the connections of another.
+  if (!writer_id.empty()) {
+    (*disk)->set_writer_id(std::to_string(writer_of(user_, peer, writer_id).id));
+  }
   if ((*disk)->may_write()) {
     (*disk)->disk().set_writer(writer_of(user_, peer, writer_id),
                                [&stream = stream_] { return stream.has_event(POLLRDHUP); });

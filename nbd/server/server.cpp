@@ -36,6 +36,8 @@ class Connection {
   Task<Result<>> run(std::function<Result<>()> on_volume);
   /// Hangs up if the server's rules or credentials would not let it in now.
   void enforce_rights();
+  /// Verifying a certificate is slow, so this is only for when the credentials may have changed.
+  void enforce_credentials();
   /// Only while it has one open.
   [[nodiscard]] std::optional<ClientInfo> client() const;
 
@@ -88,6 +90,7 @@ Task<Result<>> Connection::run(std::function<Result<>()> on_volume) {
       if (const Result<> counted = on_volume(); !counted) expel(counted.error().message);
     }
     // The rules may have changed since it first named the export.
+    enforce_credentials();
     enforce_rights();
     transmission_.emplace(server_.executor, stream_, input_, account_, server_.traffic,
                           *negotiated->opened, negotiated->style, std::move(negotiated->writer));
@@ -106,7 +109,6 @@ Task<Result<>> Connection::run(std::function<Result<>()> on_volume) {
 
 bool Connection::is_still_allowed() const {
   const Admittance& admittance = server_.options.admittance;
-  if (tls_ && !tls_->is_admitted_by(*admittance.tls)) return false;
   if (opened_ == nullptr || !admittance.rules) return true;
   const Rights rights = rights_of(admittance.rules.get(), user_);
   const std::optional<ExportName> subject = opened_->subject();
@@ -116,6 +118,12 @@ bool Connection::is_still_allowed() const {
 
 void Connection::enforce_rights() {
   if (!is_still_allowed()) expel(fmt::format("{} has lost its right", quote(user_.name)));
+}
+
+void Connection::enforce_credentials() {
+  if (tls_ && !tls_->is_admitted_by(*server_.options.admittance.tls)) {
+    expel(fmt::format("the key or certificate of {} is no longer valid", quote(user_.name)));
+  }
 }
 
 std::optional<ClientInfo> Connection::client() const {
@@ -173,6 +181,7 @@ void Server::readmit(Admittance admittance) {
   VARVE_ASSERT(!admittance.tls == !options_.admittance.tls);
   if (admittance.tls && !admittance.tls->warning().empty()) warn(admittance.tls->warning());
   options_.admittance = std::move(admittance);
+  for (Connection* connection : connections_) connection->enforce_credentials();
   enforce_rights();
 }
 

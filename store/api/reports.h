@@ -167,6 +167,8 @@ struct Continuity {
   /// an import.
   std::uint64_t crashes = 0;
   std::uint64_t resets = 0;
+  /// How often an exclusive volume has gone to another writer, within this incarnation.
+  std::uint64_t handovers = 0;
 };
 
 /// What Disk::read_bundle() found.

@@ -28,6 +28,12 @@ std::uint64_t cost_of_reservation(const Settings& settings, std::uint64_t size_b
   return bytes + (bytes / 2);
 }
 
+std::uint64_t cost_of_reservation(const Volume& volume, const Settings& settings,
+                                  std::uint64_t size_bytes) {
+  return std::max(cost_of_reservation(settings, size_bytes),
+                  cost_of_reservation(settings, volume.size_at(volume.shard->hce)));
+}
+
 std::uint64_t backlog_bytes_of(const Volume& volume) {
   std::uint64_t bytes = 0;
   for (const std::shared_ptr<Step>& step : volume.steps) {
@@ -131,7 +137,7 @@ Task<> Accounts::load_limited() {
 }
 
 void Accounts::follow(const Volume& volume) {
-  const std::uint64_t cost = cost_of_reservation(volume.settings, volume.size());
+  const std::uint64_t cost = cost_of_reservation(volume, volume.settings, volume.size());
   total_set_aside_ -= set_aside_for(volume.id);
   if (!volume.is_live() || (cost == 0 && volume.settings.get(kQuota) == 0)) {
     set_aside_.erase(volume.id);

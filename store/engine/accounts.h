@@ -14,6 +14,10 @@ namespace varve {
 
 /// The space that a reservation takes, for a volume with these settings and this size.
 [[nodiscard]] std::uint64_t cost_of_reservation(const Settings& settings, std::uint64_t size_bytes);
+/// The same for a volume at this size. Until a shrink is committed the old size counts, so that an
+/// abort needs no space.
+[[nodiscard]] std::uint64_t cost_of_reservation(const Volume& volume, const Settings& settings,
+                                                std::uint64_t size_bytes);
 
 class Accounts {
  public:

@@ -84,10 +84,16 @@ Result<> check_is_within_quota(const std::string& name, const Settings& settings
 
 /// By how much the command raises what is set aside for a volume, or pins its backlog.
 Result<std::uint64_t> rise_for(const Engine& engine, const Volume& volume, const Command& command) {
-  const std::uint64_t cost = cost_of_reservation(volume.settings, volume.size());
+  const std::uint64_t cost = cost_of_reservation(volume, volume.settings, volume.size());
   if (closes_staging(*volume.shard, command)) {
     return cost == 0 ? 0
                      : cost - engine.accounts.set_aside_for(volume.id) + backlog_bytes_of(volume);
+  }
+  const bool goes_back =
+      command.kind == Command::Kind::rollback || command.kind == Command::Kind::rewind;
+  if (goes_back) {
+    return std::max(cost_of_reservation(volume.settings, volume.size_at(command.epoch)), cost) -
+           cost;
   }
   const bool is_resized =
       command.kind == Command::Kind::resize || command.kind == Command::Kind::reset;
@@ -100,7 +106,7 @@ Result<std::uint64_t> rise_for(const Engine& engine, const Volume& volume, const
   const std::uint64_t size = is_resized ? command.size_bytes : volume.size();
   VARVE_TRY(check_is_within_quota(volume.name, settings, size));
   const std::uint64_t counted = std::max(cost, engine.accounts.staged_by(volume).stored_bytes);
-  return std::max(cost_of_reservation(settings, size), counted) - counted;
+  return std::max(cost_of_reservation(volume, settings, size), counted) - counted;
 }
 
 }  // namespace

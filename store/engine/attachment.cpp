@@ -116,9 +116,13 @@ Result<> Attachments::admit_writer(Attachment& attachment) {
         revoke(*open, "another client has the volume now");
       }
     }
+    const std::uint64_t last_writer = volume.last_writer ? volume.last_writer->id : id;
+    if (volume.last_holder.value_or(last_writer) != id) ++volume.handovers;
+    volume.last_holder = id;
+  } else {
+    volume.last_holder.reset();
   }
   attachment.is_writer = true;
-  volume.last_writer = attachment.writer;
   return {};
 }
 

@@ -75,6 +75,9 @@ Result<VolumeAt> write_target(Engine& engine, Attachment& attachment, Range rang
   if (!range.lies_within(std::min(attachment.size_bytes, volume.size()))) {
     return fail(Errc::no_space, "the range lies past the end of the export");
   }
+  if (!volume.last_writer || volume.last_writer->id != attachment.writer.id) {
+    volume.last_writer = attachment.writer;
+  }
   return VolumeAt{&volume, *epoch};
 }
 

@@ -177,8 +177,11 @@ struct Volume {
   Epoch lineage_since{};
   /// The ids of the writers that may not come back, oldest first.
   std::vector<std::uint64_t> evicted;
-  /// These two are not stored: who last opened it for writing, and until when no refusal is logged.
+  /// These four are not stored: who wrote last, who was last let in while it was exclusive, how
+  /// often that has changed, and until when no refusal is logged.
   std::optional<WriterIdentity> last_writer;
+  std::optional<std::uint64_t> last_holder;
+  std::uint64_t handovers = 0;
   Instant quiet_until{};
   /// Ascending by epoch. Shared with the work in progress, which an abort may overtake.
   std::deque<std::shared_ptr<Step>> steps;

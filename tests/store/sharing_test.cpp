@@ -53,6 +53,17 @@ TEST_F(SharingTest, AReservedVolumeTakesItsSmallestWritesInAStoreThatOthersKeepF
   }
 }
 
+TEST_F(SharingTest, GoingBackToALargerSizeOverbooksNothing) {
+  must(store->create({.name = "big", .size_bytes = 1024 * kGiB}));
+  must(store->commit("big", {}));
+  must(store->resize("big", kMiB, true));
+  EXPECT_TRUE(says(refusal(store->set("big", {kReserve, kFull})), "reservation"));
+  must(store->commit("big", {}));
+  must(store->set("big", {kReserve, kFull}));
+  EXPECT_TRUE(says(refusal(store->rollback("big", Epoch{1}, true)), "reservation"));
+  must(store->rollback("big", Epoch{2}, true));
+}
+
 TEST_F(SharingTest, OthersAreRefusedPromptlyWhileAReservedVolumeGoesOnWriting) {
   must(store->set("disk", {kReserve, kFull}));
   ASSERT_NO_FATAL_FAILURE(fill_store());
@@ -155,6 +166,19 @@ TEST_F(SharingTest, AnExclusiveVolumeHasOneWriterUntilThatHasGone) {
   EXPECT_FALSE(try_write(*first, 0, "late"));
 }
 
+TEST_F(SharingTest, AWriterThatComesBackCanTellThatAnotherHadTheVolume) {
+  ASSERT_TRUE(try_write(*attach_as(1), 0, "mine"));
+  must(store->set("disk", {kExclusive, true}));
+  const auto handovers_after = [this](std::uint64_t client) {
+    EXPECT_TRUE(attach_as(client)->admit_writer());
+    return attach("disk")->continuity().value().handovers;
+  };
+  EXPECT_EQ(handovers_after(1), 0);
+  EXPECT_EQ(handovers_after(2), 1);
+  EXPECT_EQ(handovers_after(2), 1);
+  EXPECT_EQ(handovers_after(1), 2);
+}
+
 TEST_F(SharingTest, AnEvictedWriterStaysOutAfterACrashUntilItIsReadmitted) {
   EXPECT_TRUE(says(refusal(store->evict("disk")), "not exclusive"));
   must(store->set("disk", {kExclusive, true}));
@@ -168,7 +192,8 @@ TEST_F(SharingTest, AnEvictedWriterStaysOutAfterACrashUntilItIsReadmitted) {
   ASSERT_TRUE(open());
   EXPECT_GT(attach("disk")->continuity()->resets, resets);
   EXPECT_TRUE(says(why(attach_as(1)->admit_writer()), "evicted"));
-  EXPECT_TRUE(attach_as(2)->admit_writer());
+  EXPECT_TRUE(try_write(*attach_as(2), 0, "next"));
+  EXPECT_TRUE(attach_as(3)->admit_writer());
   EXPECT_EQ(must(store->evict("disk")), "client 2");
   must(store->readmit("disk"));
   EXPECT_TRUE(attach_as(1)->admit_writer());

@@ -7,15 +7,16 @@ namespace varve::test {
 
 Authority::Authority(std::string folder) : folder_(std::move(folder)) {
   must_run({"mkdir", "-p", folder_});
-  issue(folder_ + "/ca", "ca\ncert_signing_key\ncrl_signing_key");
-  issue(folder_ + "/server", "tls_www_server\ndns_name = localhost\nip_address = 127.0.0.1");
+  issue(folder_ + "/ca", "ca", "ca\ncert_signing_key\ncrl_signing_key");
+  issue(folder_ + "/server", "server",
+        "tls_www_server\ndns_name = localhost\nip_address = 127.0.0.1");
 }
 
 std::string Authority::add_client(const std::string& name, const std::string& terms) const {
   std::string client = folder_ + "/" + name;
   must_run({"mkdir", client});
   write_file(client + "/ca-cert.pem", read_file(folder_ + "/ca-cert.pem"));
-  issue(client + "/client", terms);
+  issue(client + "/client", name, terms);
   return client;
 }
 
@@ -27,9 +28,9 @@ void Authority::revoke(const std::string& client_folder, const std::string& term
             folder_ + "/ca-crl.pem"});
 }
 
-void Authority::issue(const std::string& stem, const std::string& terms) const {
-  write_file(folder_ + "/terms",
-             "cn = " + stem.substr(stem.rfind('/') + 1) + "\nsigning_key\n" + terms + "\n");
+void Authority::issue(const std::string& stem, const std::string& name,
+                      const std::string& terms) const {
+  write_file(folder_ + "/terms", "cn = " + name + "\nsigning_key\n" + terms + "\n");
   must_run({"certtool", "--generate-privkey", "--key-type=ecdsa", "--outfile", stem + "-key.pem"});
   const Arguments signer =
       stem == folder_ + "/ca"

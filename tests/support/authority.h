@@ -19,7 +19,7 @@ class Authority {
               const std::string& terms = "crl_next_update = 30") const;
 
  private:
-  void issue(const std::string& stem, const std::string& terms) const;
+  void issue(const std::string& stem, const std::string& name, const std::string& terms) const;
 
   std::string folder_;
 };

@@ -42,6 +42,7 @@ NbdClient::NbdClient(const std::string& uri, const std::string& context)
   require_nbd(handle_ != nullptr);
   require_nbd(nbd_set_strict_mode(handle(), 0) == 0);
   require_nbd(nbd_add_meta_context(handle(), context.c_str()) == 0);
+  require_nbd(nbd_set_uri_allow_local_file(handle(), true) == 0);
   require_nbd(nbd_connect_uri(handle(), uri.c_str()) == 0);
 }
 

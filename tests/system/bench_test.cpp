@@ -25,13 +25,14 @@ TEST_F(BenchTest, ComparesVarveWithQcow2) {
 }
 
 TEST_F(BenchTest, MeasuresSharedAndAgedStores) {
-  for (const auto& [benchmark, cases] :
-       {std::pair("shared", "drop"), {"aged", "clones"}, {"tenants", "thousand"}}) {
+  for (const auto& [benchmark, cases, figure] : {std::tuple("shared", "drop", "drop"),
+                                                 {"aged", "clones", "clones"},
+                                                 {"tenants", "thousand", "open 75 connections"}}) {
     const std::string figures =
         must_run({source_path("bench/run"), benchmark, "--varve", varve_program(), "--dir",
                   scratch.path(), "--cases", cases, "--shrink=64", "--seconds=1"},
                  kLongStep);
-    EXPECT_NE(figures.find(cases), std::string::npos) << figures;
+    EXPECT_NE(figures.find(figure), std::string::npos) << figures;
   }
 }
 

@@ -125,7 +125,7 @@ Result<> Certificates::load_revocations(const std::string& path, bool checks_sig
     if (due == -1 || due >= std::time(nullptr)) continue;
     warning_ = fmt::format(
         "the revocation list {} expired on {:%F}; the certificates in it are still refused, but "
-        "later revocations are missing, so renew it and restart the server",
+        "later revocations are missing, so renew it and reload the server",
         quote_path(path), fmt::gmtime(due));
   }
   return {};

@@ -23,7 +23,7 @@ VolumeId take_volume_id(std::string_view& name) {
 }
 
 Message encode_export_state(const ExportState& state) {
-  const auto& [store, volume, nonce, incarnation, crashes, resets] = state.continuity;
+  const auto& [store, volume, nonce, incarnation, crashes, resets, handovers] = state.continuity;
   Message message;
   append_bytes(message, bytes_of(kWatchMagic));
   append(message, static_cast<std::uint32_t>(state.is_read_only), state.size_bytes, volume, nonce,
@@ -31,6 +31,7 @@ Message encode_export_state(const ExportState& state) {
   append_bytes(message, bytes_of(store));
   append(message, static_cast<std::uint32_t>(state.earlier_incarnations.size()));
   for (const std::uint64_t earlier : state.earlier_incarnations) append(message, earlier);
+  append(message, handovers);
   VARVE_ASSERT(message.size() <= kWatchBytes);
   message.resize(kWatchBytes);
   return message;
@@ -54,6 +55,7 @@ std::optional<ExportState> parse_export_state(Bytes bytes) {
     if (!earlier) return std::nullopt;
     state.earlier_incarnations.push_back(*earlier);
   }
+  state.continuity.handovers = fields.number<std::uint64_t>().value_or(0);
   return state;
 }
 

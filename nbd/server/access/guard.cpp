@@ -1,5 +1,8 @@
 #include "nbd/server/access/guard.h"
 
+#include <algorithm>
+#include <array>
+
 namespace varve {
 namespace {
 
@@ -54,10 +57,14 @@ Error Guard::redacted(Error error, std::string_view typed) const {
   if (const std::size_t list = message.find(kVolumeListHint); list != std::string::npos) {
     message.replace(list, std::string::npos, kLongVolumeListHint);
   }
+  // To hide a name that the user gave would tell that it exists.
+  const auto is_typed = [typed](const std::string& name) {
+    return std::ranges::any_of(
+        std::array{'"' + name + '"', '"' + name + '@', '"' + name + '+', '@' + name + '"'},
+        [typed](const std::string& form) { return typed.find(form) != std::string_view::npos; });
+  };
   for (const std::string& name : store_.all_names()) {
-    const bool is_typed =
-        typed.find('"' + name + '"') != typed.npos || typed.find('@' + name + '"') != typed.npos;
-    if (message.find('\'' + name) == std::string::npos || is_typed || sees(name)) continue;
+    if (message.find('\'' + name) == std::string::npos || is_typed(name) || sees(name)) continue;
     replace_all(message, quote(name), kHidden);
     replace_all(message, '\'' + name + '@', fmt::format("'{}@", kHidden));
   }

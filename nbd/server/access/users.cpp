@@ -3,6 +3,7 @@
 #include <pwd.h>
 #include <unistd.h>
 
+#include <map>
 #include <sstream>
 
 #include "iouring/small_file.h"
@@ -15,6 +16,12 @@ namespace varve {
 namespace {
 
 constexpr std::string_view kLocalPrefix = "local:";
+constexpr std::chrono::minutes kNameLifetime{1};
+
+struct KnownName {
+  std::string name;
+  Instant expiry{};
+};
 
 /// Tells a process from a later one with its id. Empty if this process cannot see it.
 std::string start_time_of(pid_t process) {
@@ -60,10 +67,17 @@ Task<User> identify(Executor& executor, Peer peer) {
     static const Actor self = local_actor(uid);
     co_return User{self.user, true};
   }
-  User user;
-  const std::function<void()> look_up = [&] { user.name = local_actor(uid).user; };
-  co_await executor.offload(look_up);
-  co_return user;
+  // A directory service that is slow must not occupy the workers, nor one that fails end a right.
+  thread_local std::map<uid_t, KnownName> known;
+  KnownName& entry = known[uid];
+  if (entry.name.empty() || executor.now() >= entry.expiry) {
+    entry.expiry = executor.now() + kNameLifetime;
+    std::string name;
+    const std::function<void()> look_up = [&] { name = local_actor(uid).user; };
+    co_await executor.offload(look_up);
+    if (entry.name.empty() || name != fmt::format("{}{}", kLocalPrefix, uid)) entry.name = name;
+  }
+  co_return User{entry.name};
 }
 
 Actor actor_of(const User& user, const Peer& peer) {

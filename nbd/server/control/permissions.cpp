@@ -25,7 +25,28 @@ Result<> permit_size(const Guard& guard, const std::string& name, std::uint64_t 
   return reserves_more ? guard.on_volume(Right::admin, name) : Result<>();
 }
 
+Result<> permit_going_back(const Guard& guard, const std::string& name,
+                           const std::string& epoch_or_label) {
+  VARVE_TRY(guard.on_shard(Right::manage, name));
+  const Result<std::vector<VolumeInfo>> volumes =
+      parse_export_name(name + '@' + epoch_or_label).and_then([&](const ExportName& snapshot) {
+        return guard.store().volumes_at(snapshot);
+      });
+  for (const VolumeInfo& then : volumes.value_or(std::vector<VolumeInfo>())) {
+    VARVE_TRY(permit_size(guard, then.name, then.size_bytes));
+  }
+  return {};
+}
+
 }  // namespace
+
+Result<> permit(const Guard& guard, const RollbackRequest& request) {
+  return permit_going_back(guard, request.name, request.to);
+}
+
+Result<> permit(const Guard& guard, const RewindRequest& request) {
+  return permit_going_back(guard, request.name, std::to_string(raw(request.epoch)));
+}
 
 Result<> permit(const Guard& guard, const CreateRequest& request) {
   return permit_new_volume(guard, request.volume, request.shard, request.settings);

@@ -18,6 +18,8 @@ concept OneOf = (std::is_same_v<T, Candidates> || ...);
 [[nodiscard]] Result<> permit(const Guard& guard, const RenameRequest& request);
 [[nodiscard]] Result<> permit(const Guard& guard, const ResetRequest& request);
 [[nodiscard]] Result<> permit(const Guard& guard, const ResizeRequest& request);
+Result<> permit(const Guard& guard, const RollbackRequest& request);
+Result<> permit(const Guard& guard, const RewindRequest& request);
 [[nodiscard]] Result<> permit(const Guard& guard, const SetRequest& request);
 [[nodiscard]] Result<> permit(const Guard& guard, const FollowRequest& request);
 [[nodiscard]] Result<> permit(const Guard& guard, const VolumeShape& volume);
@@ -48,7 +50,7 @@ inline Result<> permit(const Guard& guard, const FlushRequest& request) { return
 
 inline Result<> permit(const Guard& guard, const SplitRequest& request) { return guard.on_volume(Right::manage, request.volume); }
 inline Result<> permit(const Guard& guard, const RemoveRequest& request) { return guard.on_shard(Right::manage, request.volume); }
-template <OneOf<CommitRequest, AbortRequest, RollbackRequest, SlipRequest, RewindRequest, LeaseRemoveRequest> Request>
+template <OneOf<CommitRequest, AbortRequest, SlipRequest, LeaseRemoveRequest> Request>
 Result<> permit(const Guard& guard, const Request& request) { return guard.on_shard(Right::manage, request.name); }
 template <OneOf<DropRequest, LabelRequest, ProtectRequest> Request>
 Result<> permit(const Guard& guard, const Request& request) { return guard.on_shard(Right::manage, request.snapshot.name); }

@@ -1,4 +1,5 @@
 #include "nbd/protocol/control/send_messages.h"
+#include "nbd/protocol/wire/bytes.h"
 #include "nbd/server/control/handlers.h"
 #include "store/format/checksum.h"
 
@@ -193,7 +194,14 @@ Answer<DeltaReply> handle_delta(Job& job, const DeltaRequest& request) {
 
 Answer<> handle_hold(Job& job, const HoldRequest& request) {
   const auto& [name, key, epoch] = request;
-  return without_fields(job.scheduler.apply(name, job.store.note(name, key, {.snapshot = epoch})));
+  // One who may only read must not move the holds of others.
+  const std::string own_key =
+      job.guard().on_shard(Right::manage, name)
+          ? std::string(key)
+          : fmt::format("{} by {:08x}", key,
+                        raw(checksum_of(wire::bytes_of(job.caller.actor.user))) >> 32U);
+  return without_fields(
+      job.scheduler.apply(name, job.store.note(name, own_key, {.snapshot = epoch})));
 }
 
 Answer<LeaseTakeReply> handle_lease_take(Job& job, const LeaseTakeRequest& request) {

@@ -92,6 +92,8 @@ Result<> check_continues(const wire::ExportState& before, const wire::ExportStat
     cause = "the volume has been rolled back, aborted, shrunk or taken over";
   } else if (writes && is.crashes != was.crashes) {
     cause = "the server crashed, and may have lost writes that were not flushed";
+  } else if (writes && is.incarnation == was.incarnation && is.handovers != was.handovers) {
+    cause = "another client has had the volume meanwhile";
   } else if (writes && now.is_read_only) {
     cause = "the store is now read-only";
   }

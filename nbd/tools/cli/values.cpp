@@ -29,8 +29,9 @@ Result<SettingValue> parse_limit(std::string_view text, const Setting& setting) 
   const bool is_rate = &setting == &kLimitBandwidth && text.ends_with("/s");
   const Result<std::uint64_t> size = parse_size(text.substr(0, text.size() - (is_rate ? 2 : 0)));
   VARVE_TRY(size);
-  VARVE_TRY(setting.check(*size));
-  return *size;
+  if (setting.check(*size)) return *size;
+  return fail(Errc::invalid, "{} is neither a size from {}k to 4E nor off", quote(text),
+              setting.min / kKiB);
 }
 
 Result<SettingValue> parse_reservation(std::string_view text) {

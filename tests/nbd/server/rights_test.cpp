@@ -138,7 +138,7 @@ std::vector<Case> every_case() {
        R"("group seal)" + holder + R"(,"round":1)",
        R"("group decide)" + holder + R"(,"round":1)",
        R"("group cancel)" + holder + R"(,"round":1)",
-       R"("group settle)" + holder + R"(,"round":1,"members":[])",
+       R"("group settle)" + holder + R"(,"round":1,"ids":[],"addresses":[])",
        encode_request(GroupBeginRequest{{"$", ClaimId{1}}})});
   return cases;
 }
@@ -197,6 +197,16 @@ TEST_F(RightsTest, EachCommandNeedsExactlyItsRight) {
       EXPECT_EQ(alone.find("log\""), std::string::npos) << request << alone;
     }
   }
+}
+
+TEST_F(RightsTest, OnlyAnAdminRaisesAFullReservationByGoingBack) {
+  const auto must = [this](auto call) { executor.must(std::move(call)); };
+  must(store->resize("disk", kKiB, true));
+  must(store->commit("disk", {}));
+  must(store->set("disk", {kReserve, Reservation{.is_full = true}}));
+  const Json request = request_for(R"("rollback","name":"$","to":"2","force":true)", "disk");
+  EXPECT_TRUE(is_refusal(reply_to(request, {"alice", {{Right::manage, "*"}}})));
+  EXPECT_FALSE(is_refusal(reply_to(request, {"alice", {{Right::admin, "*"}}})));
 }
 
 TEST_F(RightsTest, NoReplyTellsWhetherAHiddenVolumeExists) {

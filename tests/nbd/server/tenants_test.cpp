@@ -147,11 +147,24 @@ TEST_F(TenantsTest, ASecondWriterIsToldWhoHasTheVolume) {
     EXPECT_NE(varve_ok({"list", site.path}).find("held by " + holder), std::string::npos);
     two.write(0, "mine");
     EXPECT_TRUE(varve_ok({"export", site.path, "golden", "-"}).starts_with("mine"));
-    EXPECT_TRUE(
-        must_run({"nbdcopy", site.server->uri("+read-only/golden"), "-"}).starts_with("mine"));
+    EXPECT_EQ(NbdClient(site.server->uri("+read-only/golden")).read(0, 4), "mine");
+    must_run({"qemu-img", "info", site.server->uri("+read-only/golden")});
     must_run({"nbdinfo", "--list", "--no-content", site.server->uri()});
   }
   EXPECT_EQ(qemu_write("golden").status, 0);
+}
+
+TEST_F(TenantsTest, AReadersHoldCannotMoveThatOfAnother) {
+  site.ok("commit", {"golden"});
+  const Site backup("64M");
+  site.ok("send", {"golden", backup.path});
+  site.ok("commit", {"golden"});
+  serve();
+  varve_ok({"send", uri("alice"), "golden", backup.path});
+  site.ok("commit", {"golden"});
+  site.ok("set", {"golden", "--keep", "last=1"});
+  site.ok("commit", {"golden"});
+  for (const char* held : {"golden@2", "golden@3"}) EXPECT_EQ(site.read(held).size(), 4 * kMiB);
 }
 
 TEST_F(TenantsTest, AnEvictedWritersRequestsNeverLandAndItsReconnectIsRefused) {

@@ -103,7 +103,10 @@ TEST(ExtentTableTest, LaterWritesCoverEarlierOnesToTheByte) {
   std::vector<std::pair<std::uint64_t, std::uint64_t>> expected(600);
   for (std::uint64_t write = 1; write < 2000; ++write) {
     const Range range{random.below(500), random.skewed(100)};
-    table.insert({.range = range, .birth = Epoch{write}, .kind = Extent::Kind::data});
+    table.insert({.range = range,
+                  .birth = Epoch{write},
+                  .kind = Extent::Kind::data,
+                  .chunk = {.logical_bytes = 128, .stored_bytes = 1}});
     for (std::uint64_t i = 0; i < range.length; ++i) expected[range.offset + i] = {write, i};
 
     decltype(expected) found(expected.size());

@@ -123,10 +123,11 @@ TEST(CommandLine, ARepeatedOptionTakesOneValueEachTime) {
 }
 
 TEST(CommandLine, EverySettingHasItsOwnFlagFieldAndPhrase) {
-  const std::map<Setting::Type, std::string> samples{{Setting::Type::compression, "zstd:3"},
-                                                     {Setting::Type::percent, "17%"},
-                                                     {Setting::Type::interval, "5m"},
-                                                     {Setting::Type::keep_rule, "daily=2"}};
+  const std::map<Setting::Type, std::string> samples{
+      {Setting::Type::compression, "zstd:3"}, {Setting::Type::percent, "17%"},
+      {Setting::Type::interval, "5m"},        {Setting::Type::keep_rule, "daily=2"},
+      {Setting::Type::reservation, "full"},   {Setting::Type::size, "3M"},
+      {Setting::Type::count, "70"},           {Setting::Type::on_off, "on"}};
   for (const Setting* setting : kSettings) {
     const std::string& text = samples.at(setting->type);
     const auto sent = request_from<SetRequest>({"set", "s", "d", std::string(setting->flag), text});
