@@ -32,9 +32,11 @@ def limits(scale: Scale) -> Iterator[Figure]:
 
 
 def settings(scale: Scale) -> Iterator[Figure]:
-    every = {"reserve_bytes": 0, "reserve_full": True, "quota_bytes": 8 * GIB, "exclusive": True,
-             "limit_iops": 10**9, "limit_bytes_per_second": 1024 * GIB}
-    for name, fields in (("no setting", {"exclusive": False}), ("every setting", every)):
+    every: dict[str, object] = {
+        "reserve_bytes": 0, "reserve_full": True, "quota_bytes": 8 * GIB, "exclusive": True,
+        "limit_iops": 10**9, "limit_bytes_per_second": 1024 * GIB}
+    none: dict[str, object] = {"exclusive": False}
+    for name, fields in (("no setting", none), ("every setting", every)):
         with (scale.serve(GIB, 4 * GIB).serving() as server,
               closing(Control(server.socket)) as control):
             control.call("set", name="disk", **fields)

@@ -71,7 +71,9 @@ TEST_F(SharingTest, OthersAreRefusedPromptlyWhileAReservedVolumeGoesOnWriting) {
   const std::unique_ptr<Disk> reserved = attach("disk");
   const auto keep_writing = [&]() -> Task<Result<>> {
     const std::string data = noise(4096, 1);
-    for (std::uint64_t i = 0; !is_done; ++i) {
+    std::uint64_t i = 0;
+    while (!is_done) {
+      ++i;
       VARVE_CO_TRY(co_await reserved->write(i % 4096 * 4096, std::as_bytes(std::span(data))));
       co_await executor.sleep(std::chrono::microseconds(50));
     }

@@ -121,7 +121,7 @@ Result<Assignment> take_assignment(std::string_view& text, std::size_t line) {
   return Assignment{line, std::string(name), std::move(*value)};
 }
 
-using Settings = std::map<std::string, Assignment>;
+using Assignments = std::map<std::string, Assignment>;
 
 std::optional<std::string> environment_value(const std::string& name) {
   // NOLINTNEXTLINE(concurrency-mt-unsafe): no thread has started yet.
@@ -138,7 +138,7 @@ Result<std::string> read_settings_file(const std::string& path) {
 }
 
 /// Other variables are allowed, but not one that looks like the STORE or OPTIONS that is missing.
-Result<> check_is_no_misspelling(const Assignment& setting, const Settings& all) {
+Result<> check_is_no_misspelling(const Assignment& setting, const Assignments& all) {
   constexpr std::array<std::string_view, 10> kOthers{
       "CEPH_", "VARVE_CEPH_", "GNUTLS_", "OPENSSL_", "LD_", "LANG", "LC_", "TZ", "TMPDIR", "HOME"};
   const std::string& value = setting.value;
@@ -171,7 +171,7 @@ Result<> check_store_setting(const Assignment& setting) {
 Result<> check_settings_text(const std::string& text, const std::string& default_store) {
   const Result<std::vector<Assignment>> assignments = parse_environment_file(text);
   VARVE_TRY(assignments);
-  Settings settings;
+  Assignments settings;
   for (const Assignment& later : *assignments) {
     const Assignment& earlier = settings.try_emplace(later.name, later).first->second;
     if (earlier.value == later.value) continue;

@@ -9,6 +9,7 @@
 
 namespace varve {
 
+inline constexpr std::string_view kNameHelp = "A volume or a shard; the whole shard is affected";
 inline constexpr std::string_view kShardHelp =
     "Commit together with the volumes of this shard (default: a shard of its own)";
 inline constexpr std::string_view kLabelHelp =

@@ -50,9 +50,11 @@ struct CommandSpec {
 // Each is at the end of the file of the same name.
 [[nodiscard]] std::vector<CommandSpec> host_commands();
 [[nodiscard]] std::vector<CommandSpec> volume_commands();
+[[nodiscard]] std::vector<CommandSpec> clone_commands();
 [[nodiscard]] std::vector<CommandSpec> query_commands();
 [[nodiscard]] std::vector<CommandSpec> device_commands();
 [[nodiscard]] std::vector<CommandSpec> epoch_commands();
+[[nodiscard]] std::vector<CommandSpec> snapshot_commands();
 [[nodiscard]] std::vector<CommandSpec> send_commands();
 [[nodiscard]] std::vector<CommandSpec> media_commands();
 [[nodiscard]] std::vector<CommandSpec> image_commands();

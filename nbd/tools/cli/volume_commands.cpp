@@ -1,4 +1,4 @@
-// `varve create`, `clone`, `rename`, `reset`, `split`, `evict`, `resize`, `remove` and `set`.
+// `varve create`, `rename`, `evict`, `resize`, `remove` and `set`.
 
 #include "nbd/tools/cli/command_of.h"
 #include "nbd/tools/cli/quantities.h"
@@ -12,24 +12,8 @@ std::string created_line(const VolumeInfo& volume) {
                      volume.shard);
 }
 
-std::string cloned_line(const VolumeInfo& volume) {
-  return fmt::format("Cloned {} as {}.\n", volume.origin, volume.name);
-}
-
 std::string renamed_line(const VolumeInfo& volume, const RenameRequest& request) {
   return fmt::format("Renamed {} to {}, in shard {}.\n", request.volume, volume.name, volume.shard);
-}
-
-std::string reset_line(const VolumeInfo& volume) {
-  return fmt::format("{} is a fresh clone of {}.\n", volume.name, volume.origin);
-}
-
-Result<> run_split(Invocation& invocation, const SplitRequest& request) {
-  const Result<VolumeInfo> volume = call_with_progress(invocation.session(), request);
-  VARVE_TRY(volume);
-  const char* state =
-      volume->split ? "is being split, while a server has the store" : "has no origin now";
-  return invocation.print(*volume, fmt::format("{} {}.\n", volume->name, state));
 }
 
 std::string evicted_line(const EvictReply& reply, const EvictRequest& request) {
@@ -101,16 +85,6 @@ std::vector<CommandSpec> volume_commands() {
         {&CreateRequest::settings, Setting::Scope::volume}},
       .examples = {"store.varve disk --size 10G", "store.varve db-log --size 1G --shard db"},
       .run = ask_store(created_line)},
-    CommandOf<CloneRequest>{
-      .summary = "Make a writable volume from a snapshot, without copying",
-      .parameters = {
-        {"VOLUME@EPOCH", &CloneRequest::snapshot, "The snapshot, by epoch or label"},
-        {"NEW_VOLUME", &CloneRequest::volume, "The name of the clone"},
-        {"--shard NAME", &CloneRequest::shard, kShardHelp},
-        {&CloneRequest::settings, Setting::Scope::volume}},
-      .details = "It starts with its origin's compression, but with no reservation, quota or limit.",
-      .examples = {"store.varve disk@7 experiment"},
-      .run = ask_store(cloned_line)},
     CommandOf<RenameRequest>{
       .summary = "Give a volume another name",
       .parameters = {
@@ -119,25 +93,6 @@ std::vector<CommandSpec> volume_commands() {
       .details = "Clients stay connected, and the next send renames the copy at its destination.",
       .examples = {"store.varve experiment production"},
       .run = ask_store(renamed_line)},
-    CommandOf<ResetRequest>{
-      .need = Need::reclaim,
-      .summary = "Make a volume a fresh clone of a snapshot, under the same name",
-      .parameters = {
-        {"VOLUME", &ResetRequest::volume, "The volume, which keeps its name and settings"},
-        {"--from VOLUME@EPOCH", &ResetRequest::from, "The snapshot, by epoch or label"},
-        {"--force", &ResetRequest::force, "Discard its own writes and snapshots, and disconnect its clients"}},
-      .examples = {"store.varve experiment --from disk@nightly --force"},
-      .losses = losses_of,
-      .run = ask_store(reset_line)},
-    CommandOf<SplitRequest>{
-      .need = Need::reclaim,
-      .summary = "Free a clone from its origin, by copying what they share",
-      .parameters = {
-        {"VOLUME", &SplitRequest::volume, "The clone, which keeps its contents and snapshots"},
-        {"--no-wait", &SplitRequest::no_wait, "Return once the split has begun; 'varve list' shows its progress"}},
-      .details = "Clients can go on using the volume. After Ctrl-C or a crash, the server carries the split on.",
-      .examples = {"store.varve experiment"},
-      .run = run_split},
     CommandOf<EvictRequest>{
       .summary = "Take an exclusive volume from its writer, so that another can have it",
       .parameters = {

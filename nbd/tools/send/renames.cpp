@@ -105,7 +105,7 @@ Result<> follow_renames(const SendRoute& route,
   std::vector<Rename> due;
   for (auto next = std::ranges::find_if(others, is_due); next != others.end();
        next = std::ranges::find_if(others, is_due)) {
-    const Rename rename = *next;
+    const Rename rename = std::move(*next);
     others.erase(next);
     const Result<bool> is_copy = are_related(route, rename);
     VARVE_TRY(is_copy);
