@@ -16,6 +16,7 @@ LIMIT_SECONDS = 5
 SOCKETS_PER_VOLUME = 4
 WATCH_BYTES = 512
 _RANDOM_WRITES = ("--rw=randwrite", *SCATTERED, "--iodepth=32")
+_RANDOM_READS = ("--rw=randread", *SCATTERED, "--iodepth=32")
 
 
 def limits(scale: Scale) -> Iterator[Figure]:
@@ -66,6 +67,9 @@ def thousand(scale: Scale) -> Iterator[Figure]:
         control = stack.enter_context(closing(Control(server.socket)))
         for name in names:
             control.call("create", volume=name, size_bytes=GIB)
+        apply(FILL, server, scale.seconds)
+        yield "random writes alone", scale.rate(server, *_RANDOM_WRITES), "/s"
+        yield "random reads alone", scale.rate(server, *_RANDOM_READS), "/s"
         began = time.monotonic()
         sockets = [connect(name) for name in names for _ in range(SOCKETS_PER_VOLUME)]
         for name in names:
@@ -79,9 +83,8 @@ def thousand(scale: Scale) -> Iterator[Figure]:
         for number, socket in enumerate(sockets):
             socket.write(number * len(data), data)
             socket.read(number * len(data), len(data))
-        apply(FILL, server, scale.seconds)
         yield "random writes beside them", scale.rate(server, *_RANDOM_WRITES), "/s"
-        yield "random reads beside them", scale.rate(server, "--rw=randread", *SCATTERED), "/s"
+        yield "random reads beside them", scale.rate(server, *_RANDOM_READS), "/s"
         yield "varve commit", _milliseconds(lambda: varve.manage("commit", names[0])), "ms"
         yield "varve stat of a volume", _milliseconds(lambda: varve.manage("stat", names[0])), "ms"
         yield "varve list", _milliseconds(lambda: varve.manage("list")), "ms"
