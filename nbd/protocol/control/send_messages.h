@@ -122,7 +122,22 @@ struct MembersReply {
   std::vector<VolumeShape> volumes;
   /// Those that an import had not finished. The first release does not say.
   std::optional<std::vector<std::string>> incomplete;
-  VARVE_FIELDS(volumes, incomplete)
+
+  /// The first release passes "volumes" on as they are, to a destination that refuses what it does
+  /// not know. So the whole shapes have a field of their own.
+  void list_fields(JsonCodec& codec) {
+    std::vector<VolumeShape> plain;
+    plain.reserve(volumes.size());
+    for (const VolumeShape& volume : volumes) {
+      plain.push_back({volume.name, volume.shard, volume.size_bytes, volume.settings});
+    }
+    std::optional<std::vector<VolumeShape>> shapes;
+    if (!volumes.empty()) shapes = volumes;
+    codec.field("volumes", plain);
+    codec.field("shapes", shapes);
+    codec.field("incomplete", incomplete);
+    volumes = shapes.value_or(plain);
+  }
 };
 
 struct MembersRequest {

@@ -90,7 +90,7 @@ Result<> follow_renames(const SendRoute& route,
   const Result<LineagesReply> there = route.destination.call(LineagesRequest{});
   if (!there) return there.error().code == Errc::unsupported ? Result<>() : failure_of(there);
   const Result<LineagesReply> here = route.source.call(LineagesRequest{});
-  VARVE_TRY(here);
+  if (!here) return here.error().code == Errc::unsupported ? Result<>() : failure_of(here);
   std::list<Rename> others = find_renames(*here, *there);
   std::set<std::string> needed{route.shard};
   for (const NamedLineage& volume : here->volumes) {

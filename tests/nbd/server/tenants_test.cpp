@@ -154,6 +154,16 @@ TEST_F(TenantsTest, ASecondWriterIsToldWhoHasTheVolume) {
   EXPECT_EQ(qemu_write("golden").status, 0);
 }
 
+TEST_F(TenantsTest, AWriterIdEndsOnlyTheConnectionsOfItsOwnUser) {
+  write_file(rules, "alice write golden\nbob write golden\n");
+  serve();
+  NbdClient hers(uri("alice", "+writer/id/golden"));
+  NbdClient his(uri("bob", "+writer/id/golden"));
+  EXPECT_EQ(hers.try_write(0, "x"), 0);
+  NbdClient(uri("bob", "+writer/id/golden")).write(0, "y");
+  EXPECT_NE(his.try_write(0, "x"), 0);
+}
+
 TEST_F(TenantsTest, AReadersHoldCannotMoveThatOfAnother) {
   site.ok("commit", {"golden"});
   const Site backup("64M");

@@ -283,6 +283,16 @@ TEST_F(IdentityTest, ADeviceGoesOnAfterARestartButNotWithARestoredBackup) {
   }
 }
 
+TEST(AttachedDevice, DoesNotGoOnWritingAfterAnotherClientHadItsVolume) {
+  const wire::ExportState before{.continuity = {.store = std::string(32, '0')}};
+  wire::ExportState sent = before;
+  sent.continuity.handovers = 1;
+  const std::optional<wire::ExportState> now =
+      wire::parse_export_state(wire::encode_export_state(sent));
+  EXPECT_FALSE(check_continues(before, now.value_or(before), true));
+  EXPECT_TRUE(check_continues(before, sent, false));
+}
+
 TEST_F(IdentityTest, AMirrorOfTheFirstReleaseGoesOnAndItsCopyStaysApart) {
   std::filesystem::current_path(scratch.path());
   must_run({"tar", "--extract", "--no-same-owner", "--file",
