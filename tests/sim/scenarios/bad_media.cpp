@@ -7,8 +7,8 @@
 namespace varve::sim {
 namespace {
 
-/// One block holds parts of a few chunks at most, however well they compress.
-constexpr std::uint64_t kMaxHurtBytes = 256 * kKiB;
+/// Patchy data packs so well that one block can hold parts of several whole windows.
+constexpr std::uint64_t kMaxHurtBytes = 512 * kKiB;
 
 /// Records the blocks that calls of one kind touch, for as long as it lives.
 class BlockWatch {
