@@ -1,5 +1,6 @@
 #include "store/disk.h"
 
+#include "store/chunk/bundle.h"
 #include "store/engine/bundle_reader.h"
 #include "store/engine/describe.h"
 #include "store/engine/engine.h"
@@ -203,7 +204,8 @@ Task<Result<>> Disk::write_bundle(Bytes bundle) {
 }
 
 Task<Result<BundleRead>> Disk::read_bundle(std::span<const Range> ranges, MutableBytes into) {
-  attachment_->flow.is_background = true;
+  // Exports and sends ask for all that they may. A program that reads a little is waiting for it.
+  if (into.size() > kMaxQueryBytes / 2) attachment_->flow.is_background = true;
   FairQueue::Turn turn(engine_.queue, attachment_->flow, FairQueue::Kind::read, into.size());
   co_await turn;
   co_return co_await read_stored(engine_, *attachment_, ranges, into);

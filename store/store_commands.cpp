@@ -10,16 +10,6 @@
 namespace varve {
 namespace {
 
-/// The writable exports of a shard whose contents change when `epoch` and all after it go.
-Attachments::Filter aborted_with(const Shard& shard, Epoch epoch) {
-  const bool takes_staging = epoch <= shard.staging;
-  const Epoch first = takes_staging ? next(shard.hce) : epoch;
-  return [id = shard.id, takes_staging, first](const Attachment& open) {
-    if (open.shard != id || open.kind == Attachment::Kind::snapshot) return false;
-    return open.kind == Attachment::Kind::staging ? takes_staging : open.epoch >= first;
-  };
-}
-
 Result<Plan> plan_abort(const Catalog& catalog, const std::string& name, std::optional<Epoch> epoch,
                         bool force) {
   return find_shard(catalog, name).and_then([&](const Shard* shard) -> Result<Plan> {
@@ -31,18 +21,6 @@ Result<Plan> plan_abort(const Catalog& catalog, const std::string& name, std::op
                 aborted_with(*shard, first),
                 force};
   });
-}
-
-/// A rollback would take the other volumes back, and leave the one that was reset behind.
-Result<> check_follows_no_reset(const Shard& shard, Epoch target) {
-  for (const Volume* old : shard.volumes) {
-    if (!old->was_reset || !old->exists_at(target) || shard.kept(target) == nullptr) continue;
-    return fail(Errc::not_permitted,
-                "{} has been reset since snapshot {}, so a rollback cannot bring it back; `varve "
-                "reset` each volume from that snapshot instead",
-                quote(old->name), raw(target));
-  }
-  return {};
 }
 
 Result<Plan> plan_for_snapshot(const Catalog& catalog, Command::Kind kind, const ExportName& name) {

@@ -202,9 +202,11 @@ struct ShardInfo {
   std::vector<SnapshotInfo> snapshots;  ///< Ascending.
   /// What the holder of a lease has done so far shows in no other field.
   bool is_leased = false;
-  /// The epoch of an unfinished group commit, or zero; and whether that is a batch.
+  /// The epoch of an unfinished group command, or zero; and whether that is a batch, or else an
+  /// abort or a rollback.
   Epoch round_epoch{};
   bool has_batch = false;
+  bool is_about_to_discard = false;
   ShardId id{};
   /// That of the HCE, or zero.
   std::uint64_t nonce = 0;

@@ -10,6 +10,8 @@ namespace {
 constexpr std::chrono::seconds kLongestReclaimWait{30};
 constexpr std::chrono::milliseconds kReclaimPollPeriod{20};
 
+static_assert(kGrantBytesPerPiece >= kChunkOverheadBytes + kIndexGrowthPerEntry);
+
 enum class Obstacle : std::uint8_t { none, unloaded, quota, reservations };
 
 Obstacle obstacle_to(const Engine& engine, const Demand& demand, bool counts_backlog) {
@@ -20,13 +22,14 @@ Obstacle obstacle_to(const Engine& engine, const Demand& demand, bool counts_bac
   if (quota > 0 || volume->settings.get(kReserve) != Reservation{}) {
     const std::optional<std::uint64_t> held = engine.accounts.held_bytes(*volume);
     if (!held) return Obstacle::unloaded;
-    const std::uint64_t backlog = counts_backlog ? backlog_bytes_of(*volume) : 0;
-    if (quota > 0 && demand.added.bytes > 0 && *held + backlog + demand.added.bytes > quota) {
+    const std::uint64_t taken = *held + (counts_backlog ? backlog_bytes_of(*volume) : 0) +
+                                engine.grants.unused_of(volume->id);
+    if (quota > 0 && demand.added.bytes > 0 && taken + demand.added.bytes > quota) {
       return Obstacle::quota;
     }
   }
-  if (engine.accounts.set_aside_bytes() == 0 || is_reserved(engine, demand)) return Obstacle::none;
   const SpaceBudget budget = engine.budget();
+  if (budget.set_aside_bytes() == 0 || is_reserved(engine, demand)) return Obstacle::none;
   const std::int64_t free = budget.unreserved_bytes(counts_backlog);
   // Trims are the way out, but small ones add to the index without bound.
   const bool fits = demand.tier == Tier::write
@@ -111,14 +114,20 @@ Result<std::uint64_t> rise_for(const Engine& engine, const Volume& volume, const
 
 }  // namespace
 
+bool is_granted(const Engine& engine, const Demand& demand) {
+  return demand.is_to_batch && engine.grants.unused_of(demand.volume) >= cost_of(demand.added);
+}
+
 bool is_reserved(const Engine& engine, const Demand& demand) {
+  if (is_granted(engine, demand)) return true;
   if (!engine.accounts.has_limits() || !demand.is_to_staging) return false;
   const Volume* volume = engine.catalog.find(demand.volume);
   return volume != nullptr && engine.accounts.covers(*volume, demand.length);
 }
 
 bool is_allowed(const Engine& engine, const Demand& demand) {
-  return !engine.accounts.has_limits() || obstacle_to(engine, demand, true) == Obstacle::none;
+  if (!engine.accounts.has_limits() && engine.grants.set_aside_bytes() == 0) return true;
+  return is_granted(engine, demand) || obstacle_to(engine, demand, true) == Obstacle::none;
 }
 
 Task<Result<>> await_allowance(Engine& engine, Demand demand) {
@@ -146,6 +155,16 @@ Task<Result<>> await_allowance(Engine& engine, Demand demand) {
     }
   }
   co_return Result<>();
+}
+
+std::uint64_t grantable_bytes(const Engine& engine, const Volume& volume) {
+  const auto free =
+      static_cast<std::uint64_t>(std::max<std::int64_t>(engine.budget().unreserved_bytes(true), 0));
+  const std::uint64_t quota = volume.settings.get(kQuota);
+  if (quota == 0) return free;
+  const std::uint64_t taken = engine.accounts.held_bytes(volume).value_or(quota) +
+                              backlog_bytes_of(volume) + engine.grants.unused_of(volume.id);
+  return std::min(free, quota - std::min(quota, taken));
 }
 
 Result<> check_reservations(const Engine& engine, const Command& command) {

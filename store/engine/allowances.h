@@ -17,13 +17,22 @@ struct Demand {
   std::uint64_t length = 0;
   Tier tier = Tier::write;
   Backlog added;
+  /// Only there does a grant hold.
+  bool is_to_batch = false;
 };
 
-/// True if the volume's reservation covers it, so that a full store must take it too.
+/// True if the volume's grant covers it.
+[[nodiscard]] bool is_granted(const Engine& engine, const Demand& demand);
+/// True if the volume's reservation or grant covers it, so that a full store must take it too.
 [[nodiscard]] bool is_reserved(const Engine& engine, const Demand& demand);
 [[nodiscard]] bool is_allowed(const Engine& engine, const Demand& demand);
 /// Returns, without suspending again, once it is allowed.
 Task<Result<>> await_allowance(Engine& engine, Demand demand);
+
+/// What could be added to the volume's grant now. Its account must be loaded if it has a quota.
+[[nodiscard]] std::uint64_t grantable_bytes(const Engine& engine, const Volume& volume);
+/// The share of that which a grant gets unless it needs more, as one part in this many.
+inline constexpr std::uint64_t kGrantDivisor = 8;
 
 /// For a command that has passed its check. Fails with Errc::no_space if the reservations would not
 /// fit afterwards.

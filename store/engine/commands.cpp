@@ -2,6 +2,7 @@
 
 #include "store/engine/allowances.h"
 #include "store/epoch/journal.h"
+#include "store/epoch/round_rules.h"
 #include "store/epoch/rules.h"
 
 namespace varve {
@@ -24,6 +25,8 @@ bool is_destructive(const Catalog& catalog, const Command& command) {
     case Kind::set:
       return command.import_mark == Command::ImportMark::incomplete ||
              command.shard_settings.get(kKeep) != KeepRule{};
+    case Kind::decide:
+      return effect_of(catalog, command).has_value();
     case Kind::protect:
       return !command.flag;
     default:
@@ -50,7 +53,10 @@ const Volume* find_copy_of(const Catalog& catalog, const SnapshotOfLineage& want
 
 Result<> check_plan(const Engine& engine, const Plan& plan) {
   VARVE_TRY(check_command(engine.catalog, plan.command));
-  VARVE_TRY(check_reservations(engine, plan.command));
+  const bool is_begin = plan.command.kind == Command::Kind::round;
+  const std::optional<Command> effect =
+      is_begin ? effect_of(engine.catalog, plan.command) : std::nullopt;
+  VARVE_TRY(check_reservations(engine, effect ? *effect : plan.command));
   return plan.displaces && !plan.force ? check_displaces_nobody(engine, plan.displaces)
                                        : Result<>();
 }
@@ -119,6 +125,7 @@ Task<Result<Command>> execute(Engine& engine, Actor actor, std::function<Result<
                               "this export was aborted, shrunk, removed or taken over");
   }
   log_command(engine, command, actor);
+  if (vetted->defers_flush) co_return command;
   VARVE_CO_TRY(co_await engine.log.flush());
   engine.commanded.notify_all();
   co_await engine.accounts.load_limited();
@@ -151,6 +158,26 @@ Plan plan_create(const Catalog& catalog, const CreateOptions& options) {
   const auto shard = catalog.live_shards.find(command.shard_name);
   if (shard != catalog.live_shards.end()) command.shard = shard->second->id;
   return Plan{std::move(command)};
+}
+
+Attachments::Filter aborted_with(const Shard& shard, Epoch epoch) {
+  const bool takes_staging = epoch <= shard.staging;
+  const Epoch first = takes_staging ? next(shard.hce) : epoch;
+  return [id = shard.id, takes_staging, first](const Attachment& open) {
+    if (open.shard != id || open.kind == Attachment::Kind::snapshot) return false;
+    return open.kind == Attachment::Kind::staging ? takes_staging : open.epoch >= first;
+  };
+}
+
+Result<> check_follows_no_reset(const Shard& shard, Epoch target) {
+  for (const Volume* old : shard.volumes) {
+    if (!old->was_reset || !old->exists_at(target) || shard.kept(target) == nullptr) continue;
+    return fail(Errc::not_permitted,
+                "{} has been reset since snapshot {}, so a rollback cannot bring it back; `varve "
+                "reset` each volume from that snapshot instead",
+                quote(old->name), raw(target));
+  }
+  return {};
 }
 
 Command volume_command(Command::Kind kind, const Volume& volume) {

@@ -12,6 +12,8 @@ struct Plan {
   /// The Disks that the command takes away, if any. Without `force` they make it fail instead.
   Attachments::Filter displaces;
   bool force = false;
+  /// The command becomes durable only with the next one, which the caller is about to give.
+  bool defers_flush = false;
 };
 
 /// A reply that logs nothing may rest on a command that is not durable yet, as "there is no such
@@ -34,6 +36,10 @@ Task<Result<Command>> execute(Engine& engine, Actor actor, std::function<Result<
 Task<Result<>> carry_out(Engine& engine, Actor actor, std::function<Result<Plan>()> plan);
 
 [[nodiscard]] Plan plan_create(const Catalog& catalog, const CreateOptions& options);
+/// The writable exports of a shard whose contents change when `epoch` and all after it go.
+[[nodiscard]] Attachments::Filter aborted_with(const Shard& shard, Epoch epoch);
+/// A rollback would take the other volumes back, and leave the one that was reset behind.
+[[nodiscard]] Result<> check_follows_no_reset(const Shard& shard, Epoch target);
 [[nodiscard]] Command volume_command(Command::Kind kind, const Volume& volume);
 /// Fails if the volume has so many origins that it may have no clone.
 [[nodiscard]] Result<> check_can_be_origin(const Catalog& catalog, const Volume& volume);

@@ -59,6 +59,7 @@ ShardInfo summarize_shard(const Shard& shard) {
                  .is_leased = shard.lease.has_value(),
                  .round_epoch = shard.group.round ? shard.group.round->epoch : Epoch{},
                  .has_batch = shard.has_batch_up_to(kForever),
+                 .is_about_to_discard = shard.group.round && shard.group.round->discards_writes(),
                  .id = shard.id,
                  .nonce = hce != nullptr ? hce->nonce : 0,
                  .member_name = shard.member_name.empty() ? shard.name : shard.member_name,

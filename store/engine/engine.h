@@ -9,6 +9,7 @@
 #include "store/engine/chunk_reader.h"
 #include "store/engine/cleaning_policy.h"
 #include "store/engine/evacuator.h"
+#include "store/engine/grants.h"
 #include "store/engine/pauses.h"
 #include "store/engine/resilver.h"
 #include "store/engine/splitter.h"
@@ -60,7 +61,7 @@ struct Engine {
   BudgetSource budget = [this] {
     return SpaceBudget(segments, provisioner,
                        {schedule.backlog(), index.dirty_bytes(), checkpointer.catalog_bytes,
-                        accounts.set_aside_bytes()});
+                        accounts.set_aside_bytes() + grants.set_aside_bytes()});
   };
 
   Media media;
@@ -79,6 +80,7 @@ struct Engine {
   RecordStream cleaned{executor, media, segments, Stream::cleaned, memory.stream_bytes / 2};
   Catalog catalog;
   Accounts accounts{executor, catalog, index};
+  Grants grants;
   Attachments attachments{catalog};
   FairQueue queue{executor};
   ChunkCache cache{[this] { return unused_memory_bytes(); }};

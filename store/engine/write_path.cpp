@@ -72,6 +72,7 @@ Result<VolumeAt> write_target(Engine& engine, Attachment& attachment, Range rang
     return fail(Errc::not_permitted, "{}", allowed.error().message);
   }
   VARVE_TRY(check_writable(volume, *epoch));
+  VARVE_TRY(check_keeps_write(*volume.shard, *epoch));
   if (!range.lies_within(std::min(attachment.size_bytes, volume.size()))) {
     return fail(Errc::no_space, "the range lies past the end of the export");
   }
@@ -100,7 +101,8 @@ Task<Result<>> log_pieces(Engine& engine, Attachment& attachment, Range range,
     return piece.is_hole() && piece.range.length >= 512;
   };
   const Tier tier = std::ranges::all_of(pieces, frees_space) ? Tier::freeing : Tier::write;
-  Demand demand{attachment.volume, writes_to_staging(engine, attachment), 0, tier, added};
+  Demand demand{attachment.volume, writes_to_staging(engine, attachment), 0, tier, added,
+ attachment.batch_writer != BatchWriterId{}};
   for (const Piece& piece : pieces) {
     if (tier == Tier::freeing || !piece.is_hole()) demand.length += piece.range.length;
   }
@@ -116,10 +118,14 @@ Task<Result<>> log_pieces(Engine& engine, Attachment& attachment, Range range,
     VARVE_CO_TRY(co_await engine.admission.admit(tier, added.bytes, is_reserved(engine, demand)));
     if (!is_held()) break;
   }
-  if (is_reserved(engine, demand)) added.reserved = cost_of(added);
   const Result<VolumeAt> target = write_target(engine, attachment, range);
   if (!target) co_return failure_of(target);
   VARVE_ASSERT(target->epoch >= target->volume->shard->staging);
+  if (is_granted(engine, demand)) {
+    engine.grants.use(demand.volume, cost_of(added));
+  } else if (is_reserved(engine, demand)) {
+    added.reserved = cost_of(added);
+  }
 
   for (const Piece& piece : pieces) {
     Write write{target->volume->id, {.range = piece.range, .birth = target->epoch}};

@@ -88,10 +88,10 @@ void commit_epoch(Catalog& catalog, Shard& shard, const Command& command) {
   if (command.epoch >= shard.staging) close_through(catalog, shard, command.epoch);
   if (command.epoch > shard.hce) {
     // A snapshot's nonce never changes, and this one may yet become a group's.
-    const std::optional<Round>& round = shard.group.round;
-    const bool is_of_round = round && round->epoch == command.epoch;
-    shard.snapshots[command.epoch] = {.time = command.time,
-                                      .nonce = is_of_round ? raw(round->id) : command.nonce};
+    const std::uint64_t nonce = shard.has_round_to_snapshot(command.epoch)
+                                    ? raw(shard.group.round.value().id)
+                                    : command.nonce;
+    shard.snapshots[command.epoch] = {.time = command.time, .nonce = nonce};
     shard.hce = command.epoch;
     ++catalog.kept_snapshots;
   }
@@ -130,6 +130,75 @@ void roll_back(Catalog& catalog, Shard& shard, Epoch target) {
       add_step(catalog, *volume, Step::Kind::revert, target);
       volume->sizes[shard.staging] = volume->size_at(target);
     }
+  }
+}
+
+void apply_to_shard(Catalog& catalog, Shard& shard, const Command& command) {
+  switch (command.kind) {
+    case Command::Kind::create:
+    case Command::Kind::set:
+      apply_settings(catalog, shard, command);
+      break;
+    case Command::Kind::remove:
+      if (shard.lease) {
+        shard.lease->leaving.insert(command.volume);
+      } else {
+        remove_volume(catalog, catalog.volumes.at(command.volume));
+      }
+      break;
+    case Command::Kind::resize:
+      resize_volume(catalog, catalog.volumes.at(command.volume), command.size_bytes);
+      break;
+    case Command::Kind::commit:
+      commit_epoch(catalog, shard, command);
+      break;
+    case Command::Kind::close:
+      if (command.epoch >= shard.staging) close_through(catalog, shard, command.epoch);
+      break;
+    case Command::Kind::abort:
+      abort_from(catalog, shard, command.epoch);
+      break;
+    case Command::Kind::rollback:
+      roll_back(catalog, shard, command.epoch);
+      break;
+    case Command::Kind::slip:
+    case Command::Kind::drop:
+      for (const Epoch epoch : snapshots_covered_by(shard, command)) {
+        if (!shard.snapshots.at(epoch).is_protected) release_snapshot(catalog, shard, epoch);
+      }
+      break;
+    case Command::Kind::label:
+      give_label(shard, command.epoch, command.name);
+      break;
+    case Command::Kind::protect:
+      shard.snapshots.at(command.epoch).is_protected = command.flag;
+      break;
+    case Command::Kind::rename:
+    case Command::Kind::reset:
+    case Command::Kind::split:
+    case Command::Kind::unlink:
+    case Command::Kind::evict:
+      apply_volume_command(catalog, catalog.volumes.at(command.volume), command);
+      break;
+    case Command::Kind::rewind:
+      rewind_shard(catalog, shard, command.epoch);
+      break;
+    case Command::Kind::lease:
+      apply_lease(shard, command);
+      break;
+    case Command::Kind::note:
+      shard.notes[command.name] = {command.epoch, command.text};
+      break;
+    case Command::Kind::round:
+    case Command::Kind::decide:
+    case Command::Kind::cancel:
+    case Command::Kind::settle:
+      apply_round_command(catalog, shard, command);
+      break;
+    case Command::Kind::configure:
+    case Command::Kind::remark:
+    case Command::Kind::unsupported:
+      VARVE_ASSERT(false);
   }
 }
 
@@ -253,72 +322,10 @@ void apply_command(Catalog& catalog, const Command& command) {
   if (command.kind == Command::Kind::create) create_volume(catalog, command);
   Shard& shard = catalog.shards.at(command.shard);
   const Epoch old_hce = shard.hce;
-  switch (command.kind) {
-    case Command::Kind::create:
-    case Command::Kind::set:
-      apply_settings(catalog, shard, command);
-      break;
-    case Command::Kind::remove:
-      if (shard.lease) {
-        shard.lease->leaving.insert(command.volume);
-      } else {
-        remove_volume(catalog, catalog.volumes.at(command.volume));
-      }
-      break;
-    case Command::Kind::resize:
-      resize_volume(catalog, catalog.volumes.at(command.volume), command.size_bytes);
-      break;
-    case Command::Kind::commit:
-      commit_epoch(catalog, shard, command);
-      break;
-    case Command::Kind::close:
-      if (command.epoch >= shard.staging) close_through(catalog, shard, command.epoch);
-      break;
-    case Command::Kind::abort:
-      abort_from(catalog, shard, command.epoch);
-      break;
-    case Command::Kind::rollback:
-      roll_back(catalog, shard, command.epoch);
-      break;
-    case Command::Kind::slip:
-    case Command::Kind::drop:
-      for (const Epoch epoch : snapshots_covered_by(shard, command)) {
-        if (!shard.snapshots.at(epoch).is_protected) release_snapshot(catalog, shard, epoch);
-      }
-      break;
-    case Command::Kind::label:
-      give_label(shard, command.epoch, command.name);
-      break;
-    case Command::Kind::protect:
-      shard.snapshots.at(command.epoch).is_protected = command.flag;
-      break;
-    case Command::Kind::rename:
-    case Command::Kind::reset:
-    case Command::Kind::split:
-    case Command::Kind::unlink:
-    case Command::Kind::evict:
-      apply_volume_command(catalog, catalog.volumes.at(command.volume), command);
-      break;
-    case Command::Kind::rewind:
-      rewind_shard(catalog, shard, command.epoch);
-      break;
-    case Command::Kind::lease:
-      apply_lease(shard, command);
-      break;
-    case Command::Kind::note:
-      shard.notes[command.name] = {command.epoch, command.text};
-      break;
-    case Command::Kind::round:
-    case Command::Kind::decide:
-    case Command::Kind::cancel:
-    case Command::Kind::settle:
-      apply_round_command(catalog, shard, command);
-      break;
-    case Command::Kind::configure:
-    case Command::Kind::remark:
-    case Command::Kind::unsupported:
-      VARVE_ASSERT(false);
-  }
+  const std::optional<Command> effect =
+      command.kind == Command::Kind::decide ? effect_of(catalog, command) : std::nullopt;
+  apply_to_shard(catalog, shard, command);
+  if (effect) apply_to_shard(catalog, shard, *effect);
   if (shard.hce > old_hce) follow_first_commits(catalog, shard, old_hce);
   VARVE_ASSERT(shard.hce < shard.staging);
   VARVE_ASSERT(shard.snapshots.empty() || shard.snapshots.rbegin()->first < shard.staging);

@@ -43,6 +43,7 @@ std::set<Epoch> Shard::held_snapshots() const {
   for (const Group& known : group.groups) {
     if (!known.is_partial) held.insert({known.epoch, known.shared});
   }
+  if (group.round && group.round->action == Round::Action::rollback) held.insert(group.round->epoch);
   // While a volume holds only a part of an image, its last whole snapshot is the way back.
   for (const Volume* volume : live_volumes()) {
     if (volume->import_marks.empty() || !volume->import_marks.rbegin()->second) continue;
@@ -60,7 +61,7 @@ std::set<Epoch> Shard::held_snapshots() const {
 bool Shard::is_only_for_clones(Epoch epoch) const {
   const Snapshot& snapshot = snapshots.at(epoch);
   if (snapshot.state != Snapshot::State::released || snapshot.readers > 0 ||
-      (group.round && group.round->epoch == epoch)) {
+      has_round_to_snapshot(epoch)) {
     return false;
   }
   const auto goes_back_to_it = [epoch](const std::shared_ptr<Step>& step) {
@@ -89,11 +90,10 @@ bool Volume::has_step_back() const {
 }
 
 bool Volume::is_in_snapshot(Epoch first, Epoch end) const {
-  const std::optional<Round>& round = shard->group.round;
   for (auto it = shard->snapshots.lower_bound(std::max(first, created));
        it != shard->snapshots.end() && it->first < std::min(end, removed); ++it) {
     // A round may yet commit a released snapshot.
-    if (it->second.state != Snapshot::State::released || (round && round->epoch == it->first)) {
+    if (it->second.state != Snapshot::State::released || shard->has_round_to_snapshot(it->first)) {
       return true;
     }
   }

@@ -146,6 +146,9 @@ struct Shard {
   [[nodiscard]] std::set<Epoch> held_snapshots() const;
   /// True for a released snapshot that only clones can ever read again.
   [[nodiscard]] bool is_only_for_clones(Epoch epoch) const;
+  [[nodiscard]] bool has_round_to_snapshot(Epoch epoch) const {
+    return group.round && group.round->makes_snapshot() && group.round->epoch == epoch;
+  }
   [[nodiscard]] bool has_batch_up_to(Epoch epoch) const {
     return group.round && group.round->is_batch() && group.round->epoch <= epoch;
   }

@@ -81,7 +81,6 @@ Result<> check_commit(const Catalog& catalog, const Shard& shard, const Command&
                 "epoch {} was closed and merged into epoch {}; commit that one instead",
                 raw(command.epoch), raw(shard.staging) - 1);
   }
-  VARVE_TRY(check_spares_batch(shard, command.epoch));
   return check_has_room_for_snapshot(catalog);
 }
 
@@ -111,7 +110,6 @@ Result<> check_shard_command(const Catalog& catalog, const Shard& shard, const C
     case Command::Kind::commit:
       return check_commit(catalog, shard, command);
     case Command::Kind::close:
-      VARVE_TRY(check_spares_batch(shard, epoch));
       return check_not_too_far(shard, epoch);
     case Command::Kind::abort:
       if (epoch > shard.hce) return check_not_too_far(shard, epoch);
@@ -138,7 +136,7 @@ Result<> check_shard_command(const Catalog& catalog, const Shard& shard, const C
     case Command::Kind::note:
       return check_note(shard, command);
     case Command::Kind::round:
-      VARVE_TRY(check_has_room_for_snapshot(catalog));
+      if (command.round.makes_snapshot()) VARVE_TRY(check_has_room_for_snapshot(catalog));
       [[fallthrough]];
     default:
       return command.is_group_command() ? check_round_command(shard, command) : Result<>();
@@ -252,6 +250,10 @@ Result<> check_command(const Catalog& catalog, const Command& command) {
     return senseless_command();
   }
   VARVE_TRY(check_against_lease(*shard, command));
+  VARVE_TRY(check_spares_round(*shard, command));
+  if (command.kind == Command::Kind::round && !command.round.makes_snapshot()) {
+    VARVE_TRY(check_shard_command(catalog, *shard, effect_of(*shard, command.round)));
+  }
   if (command.kind == Command::Kind::resize) return check_resize(*volume, command.size_bytes);
   if (command.kind == Command::Kind::reset) VARVE_TRY(check_size(command.size_bytes));
   if (is_volume_command(command.kind)) return check_volume_command(catalog, *volume, command);

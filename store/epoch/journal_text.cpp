@@ -2,6 +2,7 @@
 
 #include "store/api/setting_text.h"
 #include "store/epoch/journal.h"
+#include "store/epoch/round_rules.h"
 
 namespace varve {
 namespace {
@@ -138,12 +139,14 @@ JournalEntry journal_entry_for(const Catalog& catalog, const Command& command) {
     names = {shard->name, volume != nullptr ? volume->name : shard->name};
   }
   if (const Volume* origin = catalog.find(command.origin)) names.origin = origin->name;
+  const std::optional<Command> effect = effect_of(catalog, command);
   std::set<std::string> concerned{names.shard, names.subject, names.origin};
   if (command.kind == Command::Kind::rename) concerned.insert(command.name);
   concerned.erase("");
   return {.time = command.given_at,
           .actor = command.actor,
-          .command = text_of(catalog, command, names),
+          .command = effect ? "group " + text_of(catalog, *effect, names)
+ : text_of(catalog, command, names),
           .shard = command.shard,
           .volume = command.volume,
           .names = {concerned.begin(), concerned.end()}};

@@ -41,6 +41,7 @@ Result<> check_has_room_for_group(const Shard& shard, const GroupMembers& member
 }
 
 Result<> check_epoch_of_round(const Shard& shard, const Round& round) {
+  if (!round.makes_snapshot()) return {};
   if (!round.is_batch()) {
     // The newest epoch that was closed can still be committed exactly.
     if (round.epoch > shard.hce && next(round.epoch) == shard.staging) return {};
@@ -60,7 +61,8 @@ Result<> check_begin(const Shard& shard, const Round& round) {
     prepared.is_prepared = true;
     return round == prepared ? Result<>() : round_in_doubt(shard);
   }
-  if (round.id == RoundId{} || round.members.empty() || round.is_batch() == round.is_prepared) {
+  if (round.id == RoundId{} || round.members.empty() || round.is_batch() == round.is_prepared ||
+      (round.is_batch() && !round.makes_snapshot())) {
     return fail(Errc::invalid, "the request for a group commit is malformed");
   }
   VARVE_TRY(check_has_room_for_group(shard, round.members));
@@ -69,7 +71,9 @@ Result<> check_begin(const Shard& shard, const Round& round) {
 }
 
 void begin_round(Catalog& catalog, Shard& shard, const Round& round) {
-  if (!round.is_batch() && round.epoch >= shard.staging) close_through(catalog, shard, round.epoch);
+  if (round.makes_snapshot() && !round.is_batch() && round.epoch >= shard.staging) {
+    close_through(catalog, shard, round.epoch);
+  }
   shard.group.round = round;
 }
 
@@ -99,13 +103,11 @@ void keep_snapshot_of(Catalog& catalog, Shard& shard, const Round& round) {
   }
 }
 
-/// Puts `group` in the place of the one with the same members, and returns that one's epoch.
-Epoch replace_group(std::vector<Group>& groups, Group group) {
-  const auto old = std::ranges::find_if(
-      groups, [&](const Group& known) { return are_same_members(known.members, group.members); });
-  if (old != groups.end()) return std::exchange(*old, std::move(group)).epoch;
-  groups.push_back(std::move(group));
-  return {};
+/// An empty record is added if there is none.
+Group& group_of(std::vector<Group>& groups, const GroupMembers& members) {
+  const auto found = std::ranges::find_if(
+      groups, [&](const Group& known) { return are_same_members(known.members, members); });
+  return found != groups.end() ? *found : groups.emplace_back();
 }
 
 Group* find_group(Shard& shard, RoundId round) {
@@ -119,11 +121,13 @@ void commit_round(Catalog& catalog, Shard& shard) {
     close_through(catalog, shard, round.epoch);
     shard.group.last_batch = round.id;
   }
-  keep_snapshot_of(catalog, shard, round);
   // Every member has prepared this round, so every one is done with the round before.
-  const Epoch before = replace_group(
-      shard.group.groups, {round.members, round.id, round.epoch, Epoch{}, round.is_partial});
-  find_group(shard, round.id)->shared = before;
+  Group& group = group_of(shard.group.groups, round.members);
+  group = {round.members, round.id, group.epoch, group.epoch, group.is_partial};
+  if (!round.makes_snapshot()) return;
+  group.epoch = round.epoch;
+  group.is_partial = round.is_partial;
+  keep_snapshot_of(catalog, shard, round);
   release_transients(catalog, shard);
 }
 
@@ -135,18 +139,68 @@ void settle_round(Catalog& catalog, Shard& shard, const Round& round) {
   const auto is_later = [&](const Group& group) {
     return are_same_members(group.members, round.members) && group.epoch > settled.epoch;
   };
-  if (!round.members.empty() && std::ranges::none_of(shard.group.groups, is_later)) {
-    replace_group(shard.group.groups, std::move(settled));
+  if (!round.members.empty() && settled.epoch != Epoch{} &&
+      std::ranges::none_of(shard.group.groups, is_later)) {
+    group_of(shard.group.groups, round.members) = std::move(settled);
   }
   release_transients(catalog, shard);
 }
 
 }  // namespace
 
+Command effect_of(const Shard& shard, const Round& round) {
+  VARVE_ASSERT(!round.makes_snapshot());
+  Command command{.kind = Command::Kind::slip, .shard = shard.id, .epoch = round.epoch};
+  if (round.action == Round::Action::abort) command.kind = Command::Kind::abort;
+  if (round.action == Round::Action::rollback) command.kind = Command::Kind::rollback;
+  return command;
+}
+
+std::optional<Command> effect_of(const Catalog& catalog, const Command& command) {
+  const Shard* shard = catalog.find(command.shard);
+  if (shard == nullptr) return std::nullopt;
+  std::optional<Round> round;
+  if (command.kind == Command::Kind::round) round = command.round;
+  if (command.kind == Command::Kind::decide) round = shard->group.round;
+  if (!round || round->makes_snapshot()) return std::nullopt;
+  return effect_of(*shard, *round);
+}
+
+Result<> check_spares_round(const Shard& shard, const Command& command) {
+  using Kind = Command::Kind;
+  const std::optional<Round>& round = shard.group.round;
+  if (!round || !round->is_prepared) return {};
+  bool hinders = false;
+  if (command.kind == Kind::evict) {
+    // The batch would land after the eviction.
+    hinders = round->is_batch() && !command.flag;
+  } else if (command.kind == Kind::slip || command.kind == Kind::drop) {
+    hinders = round->action == Round::Action::rollback &&
+              std::ranges::count(snapshots_covered_by(shard, command), round->epoch) > 0;
+  } else if (command.kind == Kind::commit || command.kind == Kind::close) {
+    hinders = round->discards_writes() || shard.has_batch_up_to(next(command.epoch));
+    hinders = hinders && (command.kind == Kind::close || command.epoch > shard.hce);
+  } else {
+    hinders = command.kind == Kind::resize && round->discards_writes();
+  }
+  return hinders ? round_in_doubt(shard) : Result<>();
+}
+
+Result<> check_keeps_write(const Shard& shard, Epoch epoch) {
+  const std::optional<Round>& round = shard.group.round;
+  if (!round || !round->discards_writes() || epoch < round->epoch) return {};
+  return fail(Errc::not_permitted, "{}", round_in_doubt(shard).value().message);
+}
+
 Failure round_in_doubt(const Shard& shard) {
+  const Round& round = shard.group.round.value();
+  if (!round.makes_snapshot()) {
+    return fail(Errc::busy, "{} has an unfinished group {}; `varve group recover` ends it",
+                quote(shard.name), name_for(round.action));
+  }
   return fail(Errc::busy,
               "epoch {} of {} is part of an unfinished group commit; `varve group recover` ends it",
-              raw(shard.group.round.value().epoch), quote(shard.name));
+              raw(round.epoch), quote(shard.name));
 }
 
 Result<> check_round_command(const Shard& shard, const Command& command) {
@@ -158,7 +212,7 @@ Result<> check_round_command(const Shard& shard, const Command& command) {
       (round->is_prepared || command.kind == Command::Kind::cancel)) {
     return {};
   }
-  return fail(Errc::busy, "the group commit of {} has been discarded", quote(shard.name));
+  return fail(Errc::busy, "the group command for {} has been discarded", quote(shard.name));
 }
 
 void apply_round_command(Catalog& catalog, Shard& shard, const Command& command) {
@@ -168,15 +222,9 @@ void apply_round_command(Catalog& catalog, Shard& shard, const Command& command)
   if (command.kind == Command::Kind::settle) settle_round(catalog, shard, command.round);
 }
 
-Result<> check_spares_batch(const Shard& shard, Epoch epoch) {
-  if (shard.has_batch_up_to(next(epoch)) && shard.group.round.value().is_prepared) {
-    return round_in_doubt(shard);
-  }
-  return {};
-}
-
 bool abort_takes_round(const Shard& shard, Epoch epoch) {
   const std::optional<Round>& round = shard.group.round;
+  if (round && !round->makes_snapshot()) return round->discards_writes();
   return round && round->epoch >= (epoch > shard.staging ? epoch : next(shard.hce));
 }
 
@@ -193,6 +241,11 @@ bool has_sound_round(const Shard& shard) {
       !(round->label.empty() || check_label(round->label)) ||
       !check_has_room_for_group(shard, round->members)) {
     return false;
+  }
+  if (!round->makes_snapshot()) {
+    return !round->is_batch() && round->is_prepared &&
+           (round->action != Round::Action::abort || round->epoch > shard.hce) &&
+           (round->action != Round::Action::rollback || shard.kept(round->epoch) != nullptr);
   }
   return round->is_batch() ? round->epoch > shard.staging && round->epoch < kMaxEpoch
                            : shard.snapshots.contains(round->epoch);

@@ -2,7 +2,9 @@
 //
 // Invariant: a prepared round can be committed, whatever else has happened to the shard, unless an
 // abort was forced on it. A plain round's epoch stays pinned for that, even beneath later commits.
-// A batch lies beyond staging, and nobody else's commit reaches it.
+// A batch lies beyond staging, and nobody else's commit reaches it. While an abort or a rollback is
+// prepared, the epochs that it will discard take no write and no commit, so that finishing it later
+// discards no more than finishing it at once.
 #pragma once
 
 #include "iouring/result.h"
@@ -15,8 +17,15 @@ namespace varve {
 [[nodiscard]] Result<> check_round_command(const Shard& shard, const Command& command);
 void apply_round_command(Catalog& catalog, Shard& shard, const Command& command);
 
-/// Fails if closing `epoch` would flatten a batch that may be committed elsewhere.
-[[nodiscard]] Result<> check_spares_batch(const Shard& shard, Epoch epoch);
+/// What committing a round that makes no snapshot does to the shard.
+[[nodiscard]] Command effect_of(const Shard& shard, const Round& round);
+/// The same for the round that a `round` or a `decide` command is about. Otherwise nothing.
+[[nodiscard]] std::optional<Command> effect_of(const Catalog& catalog, const Command& command);
+
+/// Fails if the command would get in the way of the shard's prepared round.
+[[nodiscard]] Result<> check_spares_round(const Shard& shard, const Command& command);
+/// Fails if the shard's round is going to discard a write to this open epoch.
+[[nodiscard]] Result<> check_keeps_write(const Shard& shard, Epoch epoch);
 /// True if aborting `epoch` and all after it takes the shard's round along.
 [[nodiscard]] bool abort_takes_round(const Shard& shard, Epoch epoch);
 [[nodiscard]] Failure round_in_doubt(const Shard& shard);

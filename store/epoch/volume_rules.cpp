@@ -107,7 +107,12 @@ void apply_volume_command(Catalog& catalog, Volume& volume, const Command& comma
   if (command.kind == Command::Kind::rename) rename_volume(catalog, volume, command);
   if (command.kind == Command::Kind::reset) reset_volume(catalog, volume, command);
   if (command.kind == Command::Kind::unlink) unlink_volume(catalog, volume, command);
-  if (command.kind == Command::Kind::evict) evict_writer(volume, command);
+  if (command.kind == Command::Kind::evict) {
+    evict_writer(volume, command);
+    // What the writer has sent of a batch must not land later.
+    if (!command.flag && volume.shard->has_batch_up_to(kForever))
+      discard_round(catalog, *volume.shard);
+  }
   if (command.kind != Command::Kind::split) return;
   volume.split.emplace();
   volume.has_base = volume.has_base || volume.may_return_to_start();

@@ -99,6 +99,7 @@ void round_fields(Fields& f, Round& round) {
   f.number(7, round.is_prepared);
   f.number(8, round.is_transient);
   f.number(9, round.is_partial);
+  f.number(10, round.action, Round::Action::slip);
 }
 
 void encode_command(Encoder& out, const Command& command) {

@@ -54,7 +54,7 @@ void Claims::release(const std::string& shard, ClaimId claim) {
   if (!held) return;
   executor_.cancel_timer((*held)->expiry);
   claims_.erase(shard);
-  on_end_(shard);
+  on_end_(shard, claim);
   changed_.notify_all();
 }
 

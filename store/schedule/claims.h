@@ -16,8 +16,8 @@ namespace varve {
 
 class Claims {
  public:
-  /// `on_end` is told the shard whenever a claim ends, however it does.
-  Claims(Executor& executor, std::function<void(const std::string&)> on_end)
+  /// `on_end` is called whenever a claim ends, however it does.
+  Claims(Executor& executor, std::function<void(const std::string& shard, ClaimId claim)> on_end)
       : executor_(executor), on_end_(std::move(on_end)), changed_(executor) {}
 
   /// Tells the holder, if there is one, that the shard is wanted, and waits for at most `timeout`.
@@ -46,7 +46,7 @@ class Claims {
   [[nodiscard]] Result<Claim*> find(const std::string& shard, ClaimId claim);
 
   Executor& executor_;
-  std::function<void(const std::string&)> on_end_;
+  std::function<void(const std::string& shard, ClaimId claim)> on_end_;
   std::map<std::string, Claim> claims_;
   Signal changed_;
   bool is_stopped_ = false;

@@ -13,15 +13,15 @@ Task<> Pacer::take_turn() {
   busy_ = true;
 }
 
-Task<> Pacer::take_turn_between_batches() {
+Task<> Pacer::take_turn_between_rounds() {
   constexpr std::chrono::seconds kTimeout{10};
   const Instant deadline = executor_.now() + kTimeout;
   co_await take_turn();
-  const auto has_batch_on_its_way = [this] {
+  const auto has_round_on_its_way = [this] {
     const Result<ShardInfo> shard = store_.shard_summary(shard_);
-    return shard && shard->has_batch && claims_.is_claimed(shard->name);
+    return shard && (shard->has_batch || shard->is_about_to_discard) && claims_.is_claimed(shard->name);
   };
-  while (has_batch_on_its_way() && executor_.now() < deadline) {
+  while (has_round_on_its_way() && executor_.now() < deadline) {
     end_turn();
     // A claim can end without a command.
     co_await store_.commanded().wait_until(executor_.now() + std::chrono::milliseconds(100));
@@ -44,7 +44,7 @@ Task<Result<>> Pacer::apply(Task<Result<>> command, Thinning thinning) {
 
 Task<Result<CommitOutcome>> Pacer::commit(CommitOptions options, bool at_once, Actor actor) {
   const bool wants_snapshot = !options.flush_only;
-  co_await take_turn_between_batches();
+  co_await take_turn_between_rounds();
   const Store acting = store_.acting_for(std::move(actor));
   Result<CommitOutcome> outcome = co_await close_epoch(std::move(options), at_once, acting);
   end_turn();

@@ -62,7 +62,7 @@ class Pacer {
 
   Task<> take_turn();
   /// A commit would discard a batch that is on its way, so it lets that go first, for a while.
-  Task<> take_turn_between_batches();
+  Task<> take_turn_between_rounds();
   void end_turn();
 
   Task<Result<CommitOutcome>> close_epoch(CommitOptions options, bool at_once, Store store);

@@ -7,8 +7,6 @@ namespace {
 
 using State = Segment::State;
 
-/// The rows that one entry can add to the index, in both replicas.
-constexpr std::uint64_t kIndexGrowthPerEntry = 256;
 /// No checkpoint has so many entries that it could rewrite more of the index.
 constexpr std::uint64_t kMaxIndexRewriteBytes = 4 * kGiB;
 /// The log's segment and its next, the cleaner's, and the index's.

@@ -14,6 +14,9 @@ inline constexpr std::uint64_t kMaxWriteSliceBytes = kMiB;
 /// What such a slice needs above the floor.
 inline constexpr std::uint64_t kWriteHeadroomBytes = kMaxWriteSliceBytes + (64 * kKiB);
 
+/// The rows that one entry can add to the index, in both replicas.
+inline constexpr std::uint64_t kIndexGrowthPerEntry = 256;
+
 /// What has been logged, but is not in the index yet.
 struct Backlog {
   std::uint64_t entries = 0;
@@ -32,7 +35,7 @@ struct PendingWork {
   Backlog backlog;
   std::uint64_t dirty_index_bytes = 0;
   std::uint64_t catalog_bytes = 0;
-  /// What reservations may yet write.
+  /// What reservations and grants may yet write.
   std::uint64_t set_aside_bytes = 0;
 };
 

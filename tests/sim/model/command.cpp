@@ -156,8 +156,8 @@ std::string describe(const GroupMembers& members) {
 }
 
 std::string describe(const Round& round) {
-  return fmt::format("(round {:x} of epoch {} '{}' at {} with {}, writer {:x}{}{}{})",
-                     raw(round.id), raw(round.epoch), round.label,
+  return fmt::format("(round {:x} to {} epoch {} '{}' at {} with {}, writer {:x}{}{}{})",
+                     raw(round.id), name_for(round.action), raw(round.epoch), round.label,
                      round.time.time_since_epoch().count(), describe(round.members),
                      raw(round.writer), round.is_prepared ? ", prepared" : "",
                      round.is_transient ? ", transient" : "", round.is_partial ? ", partial" : "");

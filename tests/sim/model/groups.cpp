@@ -11,12 +11,21 @@ bool has_label(const Model::Shard& shard, const std::string& label) {
                              [&](const auto& entry) { return entry.second.label == label; });
 }
 
+/// The command that a round without a snapshot stands for.
+Command effect_of(const std::string& name, const Round& round) {
+  constexpr std::array kEffects{Verb::commit, Verb::abort, Verb::rollback, Verb::slip};
+  Command effect{.verb = kEffects.at(raw(round.action)), .name = name, .epoch = round.epoch};
+  if (effect.verb == Verb::abort && round.epoch == Epoch{}) effect.epoch.reset();
+  return effect;
+}
+
 Verdict judge_begin(const Model& model, const Command& command) {
   const Model::Shard& shard = model.shard(command.name);
   const Round& round = command.round;
   if (shard.round || (!round.label.empty() && has_label(shard, round.label))) {
     return Verdict::refused;
   }
+  if (!round.makes_snapshot()) return model.judge(effect_of(command.name, round));
   if (!round.is_batch()) {
     return accept_if(round.epoch >= shard.staging || (command.force && round.epoch > shard.hce &&
                                                       next(round.epoch) == shard.staging));
@@ -31,6 +40,10 @@ void apply_begin(Model& model, const std::string& name, Round round) {
   if (round.is_batch()) {
     // It was allowed to begin, so none of the writes that might have made a log did.
     delete_logs(model, name, Epoch{}, round.epoch);
+  } else if (round.action == Round::Action::slip) {
+    round.epoch = std::min(round.epoch, shard.hce);
+  } else if (!round.makes_snapshot()) {
+    if (round.epoch == Epoch{}) round.epoch = shard.staging;
   } else {
     if (round.epoch >= shard.staging) close_epochs(model, name, round.epoch);
     shard.prepared = shard.closed;
@@ -51,6 +64,12 @@ void drop_transients(Model& model, const std::string& name) {
 void apply_decide(Model& model, const std::string& name) {
   Model::Shard& shard = model.shards.at(name);
   const Round round = std::exchange(shard.round, {}).value();
+  if (!round.makes_snapshot()) {
+    Group& group = shard.groups[describe(round.members)];
+    group = {round.members, round.id, group.epoch, group.epoch, group.is_partial};
+    if (round.epoch != Epoch{}) model.apply(effect_of(name, round));
+    return;
+  }
   if (round.is_batch()) {
     commit_epoch(model, name, round.epoch);
     shard.last_batch = round.id;
@@ -77,7 +96,7 @@ void apply_settle(Model& model, const std::string& name, const Round& round) {
   Group settled = shard.groups.extract(known).mapped();
   settled.members = round.members;
   settled.shared = settled.epoch;
-  if (!round.members.empty()) {
+  if (!round.members.empty() && settled.epoch != Epoch{}) {
     Group& group = shard.groups[describe(round.members)];
     if (group.epoch <= settled.epoch) group = settled;
   }
@@ -96,14 +115,28 @@ Verdict judge_group_command(const Model& model, const Command& command) {
 
 bool abort_ends_round(const Model::Shard& shard, std::optional<Epoch> epoch) {
   if (!shard.round) return false;
+  if (!shard.round->makes_snapshot()) return shard.round->discards_writes();
   return epoch > shard.staging ? shard.round->epoch >= epoch : shard.round->epoch > shard.hce;
 }
 
-bool is_barred_by_round(const Model::Shard& shard, const Command& command) {
+bool is_barred_by_round(const Model& model, const Command& command) {
+  const Model::Shard& shard = model.shard(command.name);
   if (!shard.round || !shard.round->is_prepared) return false;
+  const Round& round = *shard.round;
+  const Epoch epoch = command.epoch.value_or(shard.staging);
+  const bool keeps_target = round.action == Round::Action::rollback && round.epoch < shard.hce;
   switch (command.verb) {
     case Verb::commit:
-      return shard.has_batch_up_to(next(command.epoch.value_or(shard.staging)));
+      return (command.flush_only || epoch > shard.hce) &&
+             (round.discards_writes() || shard.has_batch_up_to(next(epoch)));
+    case Verb::resize:
+      return round.discards_writes();
+    case Verb::slip:
+      return keeps_target && round.epoch < epoch;
+    case Verb::drop: {
+      const Epoch first = command.epoch.value_or(model.snapshot_for(command).value_or(Epoch{}));
+      return keeps_target && first <= round.epoch && round.epoch <= command.through.value_or(first);
+    }
     case Verb::abort:
       return !command.force && abort_ends_round(shard, command.epoch);
     case Verb::rollback:
@@ -111,6 +144,10 @@ bool is_barred_by_round(const Model::Shard& shard, const Command& command) {
     default:
       return false;
   }
+}
+
+bool is_discarded_by(const Round& round, const Model::Shard& shard, const Target& target) {
+  return round.discards_writes() && (round.epoch <= shard.staging || target.epoch >= round.epoch);
 }
 
 void cancel_round(Model& model, const std::string& shard) {

@@ -1,5 +1,7 @@
 #include "tests/sim/model/model.h"
 
+#include "tests/sim/model/rules.h"
+
 namespace varve::sim {
 namespace {
 
@@ -40,6 +42,7 @@ std::set<Epoch> Model::held_in(const std::string& shard_name) const {
   for (const auto& [members, group] : owner.groups) {
     if (!group.is_partial) epochs.insert({group.epoch, group.shared});
   }
+  if (owner.round && owner.round->action == Round::Action::rollback) epochs.insert(owner.round->epoch);
   for (const std::string& name : volumes_in(shard_name)) {
     const ImportMark mark = volumes.at(name).staging.mark;
     const auto later = owner.snapshots.lower_bound(mark.since);
@@ -95,6 +98,7 @@ bool Model::is_open(const Target& target) const {
     return round && round->writer == target.batch_writer && !round->is_prepared;
   }
   if (round && round->is_batch() && target.epoch == round->epoch) return false;
+  if (round && is_discarded_by(*round, owner, target)) return false;
   return !target.epoch || *target.epoch >= owner.staging;
 }
 

@@ -88,7 +88,7 @@ Verdict Model::judge(const Command& command) const {
   if (command.verb == Verb::create) {
     return accept_if(!volumes.contains(command.name) && command.size_bytes <= kMaxVolumeBytes);
   }
-  if (shard_name(command.name).empty() || is_barred_by_round(shard(command.name), command)) {
+  if (shard_name(command.name).empty() || is_barred_by_round(*this, command)) {
     return Verdict::refused;
   }
   if (is_group_verb(command.verb)) return judge_group_command(*this, command);
@@ -140,6 +140,10 @@ bool Model::disconnects(const Command& command, const Target& target) const {
     case Verb::abort:
       return same_shard &&
              (command.epoch <= shards.at(volume.shard).staging || target.epoch >= command.epoch);
+    case Verb::decide: {
+      const Shard& owner = shards.at(volume.shard);
+      return same_shard && owner.round && is_discarded_by(*owner.round, owner, target);
+    }
     case Verb::lease:
       return command.shard == volume.shard && target.lease != LeaseId{};
     case Verb::deliver:

@@ -6,6 +6,8 @@
 #include "tests/sim/run/plan.h"
 #include "tests/sim/run/violation.h"
 
+#include "tests/sim/model/rules.h"
+
 namespace varve::sim {
 namespace {
 
@@ -118,9 +120,14 @@ class Auditor {
         verdict = Verdict::either;
       }
     });
-    if (command.force || verdict == Verdict::refused) return verdict;
+    if (command.force || command.verb == Verb::decide || verdict == Verdict::refused) return verdict;
     for (const Client& client : clients_) {
       if (!client.frozen && before_.disconnects(command, client.target)) return Verdict::refused;
+      if (!client.frozen && command.verb == Verb::begin &&
+          before_.shard_name(command.name) == before_.shard_name(client.target.volume) &&
+          is_discarded_by(command.round, before_.shard(command.name), client.target)) {
+        return Verdict::refused;
+      }
       if (client.frozen && may_displace_readers(command.verb)) verdict = Verdict::either;
     }
     return verdict;

@@ -28,7 +28,15 @@ Round pick_round(const Model::Shard& shard, Random& random) {
               .time = WallTime(std::chrono::seconds(random.below(1'000'000))),
               .is_transient = random.percent(50),
               .is_partial = random.percent(30)};
-  if (random.percent(50)) {
+  if (random.percent(35)) {
+    round.action = random.one_of({Round::Action::abort, Round::Action::rollback, Round::Action::slip});
+    round.label.clear();
+    if (round.action == Round::Action::abort) {
+      if (random.percent(30)) round.epoch = random.percent(80) ? Epoch{} : shard.hce;
+    } else if (!shard.snapshots.empty() && random.percent(90)) {
+      round.epoch = random.pick(shard.snapshots).first;
+    }
+  } else if (random.percent(50)) {
     round.writer = BatchWriterId{random.next() | 1U};
     if (random.percent(95)) round.epoch = next(round.epoch);
   } else if (random.percent(shard.closed.empty() ? 5 : 60)) {
