@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.25)
-project(Varve VERSION 0.1.0 LANGUAGES CXX)
+project(Varve VERSION 0.1.0 LANGUAGES C CXX)
 
 if(NOT CMAKE_BUILD_TYPE)
   set(CMAKE_BUILD_TYPE Release CACHE STRING "Build type" FORCE)
@@ -24,15 +24,15 @@ set(VARVE_UNITY folder CACHE STRING "What makes one translation unit: file, fold
 set(VARVE_SANITIZE "" CACHE STRING "Value for -fsanitize=, such as address,undefined")
 
 add_compile_options(-Wall -Wextra -Wpedantic -Wshadow -Wconversion -Wsign-conversion
-                    -Wnon-virtual-dtor -Woverloaded-virtual -Wimplicit-fallthrough
-                    -Wno-missing-field-initializers)
+                    -Wimplicit-fallthrough -Wno-missing-field-initializers
+                    "$<$<COMPILE_LANGUAGE:CXX>:-Wnon-virtual-dtor;-Woverloaded-virtual>")
 if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 13)
   # gcc 12 reports these inside std::string and std::optional on correct code.
   add_compile_options(-Wno-restrict -Wno-maybe-uninitialized)
 endif()
 if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
   # It takes a source that is compiled with its folder for a header, and objects to its coroutines.
-  add_compile_options(-Wno-subobject-linkage)
+  add_compile_options($<$<COMPILE_LANGUAGE:CXX>:-Wno-subobject-linkage>)
 endif()
 # So that the client library can leave out the code and the libraries that it never calls.
 add_compile_options(-ffunction-sections -fdata-sections)
@@ -82,6 +82,7 @@ add_subdirectory(packaging)
 if(VARVE_TESTS)
   enable_testing()
   add_subdirectory(bench)
+  add_subdirectory(examples/simulation)
   add_subdirectory(examples/transfer)
   add_subdirectory(tests)
 endif()

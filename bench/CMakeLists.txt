@@ -1,3 +1,5 @@
 pkg_check_modules(BENCH_LIBNBD REQUIRED IMPORTED_TARGET libnbd)
 add_executable(varve-bench-cache cache_load.cpp)
 target_link_libraries(varve-bench-cache PRIVATE Varve::client PkgConfig::BENCH_LIBNBD)
+add_executable(varve-bench-copy copy_load.cpp)
+target_link_libraries(varve-bench-copy PRIVATE Varve::varve)

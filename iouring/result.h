@@ -21,7 +21,8 @@ enum class Errc : std::uint8_t {
   io,       ///< The kernel or the device failed.
   corrupt,  ///< Bytes did not pass their check.
   unsupported,
-  closed,  ///< The peer or the store has gone away.
+  closed,     ///< The peer or the store has gone away.
+  timed_out,  ///< What a client waited for has not happened. No server replies with this.
 };
 
 struct Error {

@@ -8,6 +8,8 @@
 #include <csignal>
 #include <system_error>
 
+#include "iouring/blocked_signals.h"
+
 namespace varve {
 namespace {
 
@@ -50,17 +52,13 @@ void Workers::submit(Job job) {
 
 void Workers::start_thread() {
   // A thread inherits the mask, so it never takes a signal that is meant for the loop.
-  sigset_t all;
-  sigset_t before;
-  sigfillset(&all);
-  pthread_sigmask(SIG_SETMASK, &all, &before);
+  const BlockedSignals blocked;
   try {
     threads_.emplace_back([this] { work(); });
     pthread_setname_np(threads_.back().native_handle(), "varve-worker");
   } catch (const std::system_error&) {  // NOLINT(bugprone-empty-catch)
     // Under a limit on tasks, the threads that exist do the work, or else the loop does.
   }
-  pthread_sigmask(SIG_SETMASK, &before, nullptr);
 }
 
 void Workers::work() {

@@ -11,7 +11,7 @@ pkg_check_modules(SYSTEMD REQUIRED IMPORTED_TARGET libsystemd)
 # below. The arguments are for target_link_libraries().
 function(varve_wing folder)
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${folder}/*.cpp)
-  list(FILTER sources EXCLUDE REGEX "/(cli/main|cache/write_back)\\.cpp$")
+  list(FILTER sources EXCLUDE REGEX "/(cli/main|cache/write_back|client/c/[a-z_]*)\\.cpp$")
   add_library(varve_nbd_${folder} STATIC ${sources})
   target_link_libraries(varve_nbd_${folder} ${ARGN})
   target_compile_definitions(varve_nbd_${folder} PRIVATE VARVE_VERSION="${PROJECT_VERSION}")
@@ -43,3 +43,17 @@ target_sources(varve_client PUBLIC FILE_SET HEADERS BASE_DIRS client/include
 target_compile_features(varve_client PUBLIC cxx_std_20)
 target_link_libraries(varve_client PRIVATE varve_nbd_client)
 target_link_options(varve_client PRIVATE LINKER:--gc-sections,--as-needed,--exclude-libs,ALL)
+
+file(GLOB sources CONFIGURE_DEPENDS client/c/*.cpp)
+set(exports ${CMAKE_CURRENT_SOURCE_DIR}/client/c/exports.map)
+add_library(varve_c SHARED ${sources})
+add_library(Varve::varve ALIAS varve_c)
+set_target_properties(varve_c PROPERTIES OUTPUT_NAME varve EXPORT_NAME varve SOVERSION 1
+                                         CXX_VISIBILITY_PRESET default LINK_DEPENDS ${exports})
+target_sources(varve_c PUBLIC FILE_SET HEADERS BASE_DIRS client/include
+                              FILES client/include/varve/varve.h)
+target_compile_definitions(varve_c PRIVATE VARVE_VERSION="${PROJECT_VERSION}")
+target_link_libraries(varve_c PRIVATE varve_nbd_client)
+# Threads keep state whose destructors are in the library, so it must never be unloaded.
+target_link_options(varve_c PRIVATE LINKER:--gc-sections,--as-needed,-z,nodelete
+                                    LINKER:--version-script=${exports})

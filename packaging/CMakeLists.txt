@@ -1,24 +1,31 @@
 include(CMakePackageConfigHelpers)
 include(GNUInstallDirs)
 
-# The man pages and the completion are made from the table that --help is made from.
-add_executable(varve-manual manual/completion.cpp manual/main.cpp manual/man_pages.cpp)
+# The man pages and the completion are made from the table that --help is made from, and from
+# the C library's header.
+add_executable(varve-manual manual/completion.cpp manual/library_pages.cpp manual/main.cpp
+                            manual/man_pages.cpp)
 varve_compile_together(varve-manual)
 target_link_libraries(varve-manual PRIVATE varve_nbd_tools)
 set(made ${CMAKE_CURRENT_BINARY_DIR}/made)
-add_custom_command(OUTPUT ${made}/varve COMMAND varve-manual ${made} DEPENDS varve-manual)
+set(header ${PROJECT_SOURCE_DIR}/nbd/client/include/varve/varve.h)
+add_custom_command(OUTPUT ${made}/varve COMMAND varve-manual ${made} ${header}
+                   DEPENDS varve-manual ${header})
 add_custom_target(varve_manual DEPENDS ${made}/varve)
 # So that building the program is enough for `cmake --install`.
-add_dependencies(varve varve_manual varve_client)
+add_dependencies(varve varve_manual varve_c varve_client)
 
 install(TARGETS varve)
-install(TARGETS varve_client EXPORT Varve FILE_SET HEADERS)
+install(TARGETS varve_c varve_client EXPORT Varve FILE_SET HEADERS)
+file(RELATIVE_PATH pc_to_prefix /${CMAKE_INSTALL_LIBDIR}/pkgconfig /)
+configure_file(varve.pc.in varve.pc @ONLY)
+install(FILES ${CMAKE_CURRENT_BINARY_DIR}/varve.pc DESTINATION ${CMAKE_INSTALL_LIBDIR}/pkgconfig)
 set(package ${CMAKE_INSTALL_LIBDIR}/cmake/Varve)
 write_basic_package_version_file(VarveConfigVersion.cmake COMPATIBILITY AnyNewerVersion)
 install(EXPORT Varve NAMESPACE Varve:: FILE VarveConfig.cmake DESTINATION ${package})
 install(FILES ${CMAKE_CURRENT_BINARY_DIR}/VarveConfigVersion.cmake DESTINATION ${package})
 
-install(DIRECTORY ${made}/man1 TYPE MAN)
+install(DIRECTORY ${made}/man1 ${made}/man3 TYPE MAN)
 install(FILES ${made}/varve DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions)
 install(FILES varve@.service varve@.socket DESTINATION lib/systemd/system)
 install(FILES varve.sysusers DESTINATION lib/sysusers.d RENAME varve.conf)

@@ -42,7 +42,7 @@ class Include(NamedTuple):
 def find_sources(root: Path) -> list[str]:
     tops = {part.split("/")[0] for part in MAY_INCLUDE}
     return sorted(str(path.relative_to(root)) for top in tops for path in (root / top).rglob("*")
-                  if path.suffix in (".cpp", ".h"))
+                  if path.suffix in (".c", ".cpp", ".h"))
 
 
 def find_includes(root: Path, source: str) -> Iterator[Include]:

@@ -5,7 +5,9 @@
 namespace varve {
 namespace {
 
-constexpr std::size_t kMaxBundlesInFlight = 8;
+/// In flight may be eight large requests, or this many small ones.
+constexpr std::size_t kMaxWeight = 128;
+constexpr std::size_t kBytesPerWeight = 8 * kKiB;
 
 /// True if the bundle is well formed, and covers the ranges and nothing else.
 bool tiles(Bytes bundle, std::span<const Range> ranges) {
@@ -26,37 +28,15 @@ bool tiles(Bytes bundle, std::span<const Range> ranges) {
 /// One call of fetch().
 class ChunkClient::Fetch {
  public:
-  Fetch(Link& link, const Ranges& ranges) : link_(link), ranges_(ranges) {}
+  Fetch(ChunkClient& client, const Ranges& ranges, const BundleSink& take)
+      : client_(client), ranges_(ranges), take_(take) {}
 
-  Result<> run(const BundleSink& take) {
-    Result<> outcome = pump(take);
-    if (!queries_.empty()) link_.abandon();
-    return outcome;
+  Result<> run() {
+    while (!is_at_end_ || rest_.length > 0) VARVE_TRY(ask());
+    return client_.drain();
   }
 
  private:
-  struct PendingQuery {
-    std::vector<Range> ranges;
-    /// Empty if the one range is known to be a hole, and so was not asked for.
-    wire::Message query;
-    Buffer answer;
-    Result<Link::Ticket> asked;
-    Result<Link::Ticket> answered;
-  };
-
-  Result<> pump(const BundleSink& take) {
-    while (true) {
-      while (queries_.size() < kMaxBundlesInFlight && !(is_at_end_ && rest_.length == 0)) {
-        VARVE_TRY(ask());
-      }
-      if (queries_.empty()) return {};
-      Result<Blob> bundle = await(queries_.front());
-      if (!bundle) return failure_of(bundle);
-      queries_.pop_front();
-      VARVE_TRY(take(std::move(*bundle)));
-    }
-  }
-
   Result<> refill() {
     while (rest_.length == 0 && !is_at_end_) {
       const Result<std::optional<Range>> range = ranges_();
@@ -75,9 +55,12 @@ class ChunkClient::Fetch {
 
   Result<> ask() {
     VARVE_TRY(refill());
-    if (rest_.offset >= hole_.offset && intersection(rest_, hole_).length >= kMaxQueryBytes) {
-      queries_.push_back({.ranges = {take_until(hole_.end())}});
-      return {};
+    const Range hole = client_.hole_;
+    if (rest_.offset >= hole.offset && intersection(rest_, hole).length >= kMaxQueryBytes) {
+      BundleEncoder bundle;
+      bundle.add({.range = take_until(hole.end())});
+      VARVE_TRY(client_.drain());
+      return take_(bundle.take());
     }
     std::vector<Range> ranges;
     for (std::uint64_t room = kMaxQueryBytes;
@@ -90,41 +73,17 @@ class ChunkClient::Fetch {
       VARVE_TRY(refill());
     }
     if (ranges.empty()) return {};
-    PendingQuery& pending = queries_.emplace_back(
-        PendingQuery{ranges, wire::encode_query(ranges),
-                     Buffer(wire::kAnswerHeaderBytes + max_bundle_bytes(ranges))});
-    pending.asked = link_.start_write(wire::kQueryOffset, pending.query);
-    pending.answered = link_.start_read(wire::kBundleOffset, pending.answer.bytes());
-    return {};
+    return client_.get(std::move(ranges), [this](const Result<Bytes>& bundle) {
+      return bundle.and_then([this](Bytes bytes) { return take_({bytes.begin(), bytes.end()}); });
+    });
   }
 
-  Result<Blob> await(const PendingQuery& pending) {
-    if (pending.query.empty()) {
-      BundleEncoder hole;
-      hole.add({.range = pending.ranges.front()});
-      return hole.take();
-    }
-    VARVE_TRY(link_.wait(pending.asked));
-    VARVE_TRY(link_.wait(pending.answered));
-    const Bytes answer = pending.answer.bytes();
-    const std::optional<wire::AnswerHeader> header = wire::parse_answer_header(answer);
-    const Bytes bundle =
-        answer.subspan(wire::kAnswerHeaderBytes, header ? header->bundle_bytes : 0);
-    if (!header || !tiles(bundle, pending.ranges)) {
-      return fail(Errc::corrupt, "the server sent other chunks than were requested, near byte {}",
-                  pending.ranges.front().offset);
-    }
-    if (header->hole_ahead.length > 0) hole_ = header->hole_ahead;
-    return Blob(bundle.begin(), bundle.end());
-  }
-
-  Link& link_;
+  ChunkClient& client_;
   const Ranges& ranges_;
+  const BundleSink& take_;
   /// What has not been asked for of the latest range.
   Range rest_;
   bool is_at_end_ = false;
-  Range hole_;
-  std::deque<PendingQuery> queries_;
 };
 
 std::string ChunkClient::export_for(std::string_view plain_name) {
@@ -165,22 +124,81 @@ Result<> ChunkClient::take_import_step(wire::ImportStep step) {
   return fail(Errc::busy, "{}", obstacle.substr(0, obstacle.find('\0')));
 }
 
-Result<> ChunkClient::wait_until_puts_are(std::size_t count) {
-  for (; puts_.size() > count; puts_.pop_front()) {
-    if (const Result<> stored = link_.wait(puts_.front().ticket); !stored) {
-      link_.abandon();
-      return stored;
-    }
-  }
+std::string ChunkClient::plain_name() const {
+  const std::string name = link_.export_name();
+  return name.substr(std::min(name.size(), wire::kChunkExportPrefix.size()));
+}
+
+std::size_t ChunkClient::Pending::weight() const {
+  return std::min(((request.size() + answer.size()) / kBytesPerWeight) + 1, kMaxWeight / 8);
+}
+
+Result<> ChunkClient::submit(Pending request) {
+  weight_ += request.weight();
+  Pending& pending = pending_.emplace_back(std::move(request));
+  const bool is_query = !pending.ranges.empty();
+  pending.written =
+      link_.start_write(is_query ? wire::kQueryOffset : wire::kBundleOffset, pending.request);
+  if (is_query) pending.read = link_.start_read(wire::kBundleOffset, pending.answer.bytes());
+  while (weight_ > kMaxWeight) VARVE_TRY(finish_oldest());
   return {};
 }
 
-Result<> ChunkClient::put(Blob bundle) {
-  if (bundle.empty()) return {};
-  const Result<Link::Ticket> ticket = link_.start_write(wire::kBundleOffset, bundle);
-  if (!ticket) return failure_of(ticket);
-  puts_.push_back({std::move(bundle), *ticket});
-  return wait_until_puts_are(kMaxBundlesInFlight);
+Result<> ChunkClient::put(Blob bundle, Done done) {
+  if (bundle.empty()) return done ? done({}) : Result<>();
+  return submit({.request = std::move(bundle), .done = std::move(done)});
+}
+
+Result<> ChunkClient::get(std::vector<Range> ranges, Got got) {
+  Pending query{.request = wire::encode_query(ranges),
+                .answer = Buffer(wire::kAnswerHeaderBytes + max_bundle_bytes(ranges)),
+                .got = std::move(got)};
+  query.ranges = std::move(ranges);
+  return submit(std::move(query));
+}
+
+Result<Bytes> ChunkClient::await_answer(const Pending& query) {
+  const Result<> asked = link_.wait(query.written);
+  const Result<> answered = link_.wait(query.read);
+  VARVE_TRY(asked);
+  VARVE_TRY(answered);
+  const Bytes answer = query.answer.bytes();
+  const std::optional<wire::AnswerHeader> header = wire::parse_answer_header(answer);
+  const Bytes bundle = answer.subspan(wire::kAnswerHeaderBytes, header ? header->bundle_bytes : 0);
+  if (!header || !tiles(bundle, query.ranges)) {
+    return fail(Errc::corrupt, "the server sent other chunks than were requested, near byte {}",
+                query.ranges.front().offset);
+  }
+  volume_.packing = header->volume.packing;
+  if (header->hole_ahead.length > 0) hole_ = header->hole_ahead;
+  return bundle;
+}
+
+Result<> ChunkClient::finish_oldest() {
+  const Pending oldest = std::move(pending_.front());
+  pending_.pop_front();
+  weight_ -= oldest.weight();
+  if (oldest.got) {
+    Result<> taken = oldest.got(await_answer(oldest));
+    if (!taken && !is_idle()) abandon();
+    return taken;
+  }
+  Result<> stored = link_.wait(oldest.written);
+  stored_bytes_ += oldest.request.size();
+  if (oldest.done) stored = oldest.done(stored);
+  if (!stored) abandon();
+  return stored;
+}
+
+Result<> ChunkClient::drain() {
+  while (!is_idle()) VARVE_TRY(finish_oldest());
+  return {};
+}
+
+void ChunkClient::abandon() {
+  link_.abandon();
+  pending_.clear();
+  weight_ = 0;
 }
 
 Result<> ChunkClient::flush() {
@@ -189,7 +207,11 @@ Result<> ChunkClient::flush() {
 }
 
 Result<> ChunkClient::fetch(const Ranges& ranges, const BundleSink& take) {
-  return Fetch(link_, ranges).run(take);
+  hole_ = {};
+  Fetch fetch(*this, ranges, take);
+  Result<> outcome = fetch.run();
+  if (!is_idle()) abandon();
+  return outcome;
 }
 
 Result<> ChunkClient::fetch(std::span<const Range> ranges, const BundleSink& take) {

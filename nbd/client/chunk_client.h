@@ -1,5 +1,5 @@
 // Moves bundles (store/chunk/bundle.h) to and from a Varve server, many at a time. For one thread
-// at a time. After a failure it is of no further use.
+// at a time. After a call has failed it is of no further use.
 //
 //   source.fetch(ranges, [&](Blob bundle) { return destination.put(std::move(bundle)); });
 //   destination.flush();
@@ -19,6 +19,10 @@ class ChunkClient {
   /// Gives the next range, or nothing at the end. Ranges of any length, inside the volume.
   using Ranges = std::function<Result<std::optional<Range>>()>;
   using BundleSink = std::function<Result<>(Blob bundle)>;
+  /// These are told how a request has ended, in the order of the requests. What they return is the
+  /// outcome of the call in which that happens.
+  using Done = std::function<Result<>(const Result<>& stored)>;
+  using Got = std::function<Result<>(const Result<Bytes>& bundle)>;
 
   /// The export to open for the chunks of `disk`, `disk@7` or `disk+9`.
   [[nodiscard]] static std::string export_for(std::string_view plain_name);
@@ -26,13 +30,26 @@ class ChunkClient {
   [[nodiscard]] static Result<ChunkClient> open(Link link);
 
   [[nodiscard]] const wire::VolumeProperties& volume() const { return volume_; }
+  /// Brings volume() up to date. Call it with no request on its way.
+  [[nodiscard]] Result<> read_properties();
+  /// The name of the export behind the chunks, as the server knows it.
+  [[nodiscard]] std::string plain_name() const;
   [[nodiscard]] std::uint64_t wire_bytes() const { return link_.wire_bytes(); }
+  /// Of the bundles that the server has acknowledged.
+  [[nodiscard]] std::uint64_t stored_bytes() const { return stored_bytes_; }
 
-  /// Waits only while too many bundles are on their way, so a failure may be an earlier one's.
+  /// Waits only while too many requests are on their way, so a failure may be an earlier one's.
   /// Bundles that overlap may be applied in any order, unless drain() comes between them.
-  [[nodiscard]] Result<> put(Blob bundle);
+  [[nodiscard]] Result<> put(Blob bundle, Done done = {});
+  /// Asks for one bundle as in fetch(), and waits as put() does. The ranges ascend, and keep to
+  /// kMaxQueryRanges and kMaxQueryBytes.
+  [[nodiscard]] Result<> get(std::vector<Range> ranges, Got got);
+  [[nodiscard]] bool is_idle() const { return pending_.empty(); }
+  [[nodiscard]] Result<> finish_oldest();
   /// Waits until every bundle is visible.
-  [[nodiscard]] Result<> drain() { return wait_until_puts_are(0); }
+  [[nodiscard]] Result<> drain();
+  /// Drops the connection, and the requests that are on their way.
+  void abandon();
   /// Waits until every bundle is durable.
   [[nodiscard]] Result<> flush();
 
@@ -49,17 +66,29 @@ class ChunkClient {
  private:
   class Fetch;
 
-  struct Put {
-    Blob bundle;
-    Link::Ticket ticket{};
+  /// A put if it has no ranges.
+  struct Pending {
+    Blob request;
+    std::vector<Range> ranges;
+    Buffer answer;
+    Result<Link::Ticket> written;
+    Result<Link::Ticket> read;
+    Done done;
+    Got got;
+
+    [[nodiscard]] std::size_t weight() const;
   };
 
   explicit ChunkClient(Link link) : link_(std::move(link)) {}
-  [[nodiscard]] Result<> read_properties();
-  [[nodiscard]] Result<> wait_until_puts_are(std::size_t count);
+  [[nodiscard]] Result<> submit(Pending request);
+  [[nodiscard]] Result<Bytes> await_answer(const Pending& query);
 
   wire::VolumeProperties volume_;
-  std::deque<Put> puts_;
+  /// The latest hole that the server has pointed out.
+  Range hole_;
+  std::uint64_t stored_bytes_ = 0;
+  std::deque<Pending> pending_;
+  std::size_t weight_ = 0;
   /// Last, so that it is closed before the memory of its requests goes.
   Link link_;
 };

@@ -5,16 +5,6 @@
 namespace varve {
 namespace {
 
-Blob pack_block(const CodecSettings& settings, const PlainBlock& block) {
-  BundleEncoder bundle;
-  if (block.data.size() == 0) {
-    bundle.add({.range = block.range});
-  } else {
-    bundle.add_data(settings, block.range.offset, block.data.bytes().first(block.range.length));
-  }
-  return bundle.take();
-}
-
 /// The bundle answers one query for one range.
 Result<PlainBlock> unpack_bundle(Bytes bundle) {
   const Result<BundleSummary> summary = summarize_bundle(bundle);
@@ -25,16 +15,7 @@ Result<PlainBlock> unpack_bundle(Bytes bundle) {
     return fail(Errc::corrupt, "the server sent more chunks than were asked for");
   }
   unpacked.data = Buffer(summary->hull.length);
-  BundleDecoder decoder(bundle);
-  while (const std::optional<BundlePiece> piece = decoder.next()) {
-    const MutableBytes into = unpacked.data.bytes().subspan(
-        piece->range.offset - summary->hull.offset, piece->range.length);
-    if (piece->is_hole()) {
-      std::ranges::fill(into, std::byte{});
-    } else if (const Result<> sound = unpack_piece(*piece, into); !sound) {
-      return fail(Errc::corrupt, "{}; the chunk was damaged in transit", sound.error().message);
-    }
-  }
+  VARVE_TRY(unpack_range(bundle, summary->hull.offset, unpacked.data.bytes()));
   return unpacked;
 }
 
@@ -55,18 +36,36 @@ Result<> give_runs(const PlainBlock& block, std::uint64_t grain, const RunSink& 
 
 }  // namespace
 
-Result<> upload(ChunkClient& client, const CodecSettings& settings, const BlockSource& source) {
-  OrderedWork<Blob> packing;
+Result<> upload(ChunkWriter& writer, const BlockSource& source) {
   while (true) {
     Result<std::optional<PlainBlock>> next = source();
     if (!next) return failure_of(next);
-    std::optional<PlainBlock>& block = *next;
-    if (!block) break;
-    packing.add([&settings, taken = std::move(*block)] { return pack_block(settings, taken); });
-    while (packing.is_due()) VARVE_TRY(client.put(packing.take()));
+    if (!next->has_value()) return writer.drain();
+    const auto block = std::make_shared<PlainBlock>(std::move(next->value()));
+    VARVE_TRY(writer.write({{block->range, {block, block->data.data()}}}));
   }
-  while (!packing.is_empty()) VARVE_TRY(client.put(packing.take()));
-  return client.drain();
+}
+
+Result<> unpack_range(Bytes bundle, std::uint64_t offset, MutableBytes into) {
+  Blob whole;
+  BundleDecoder decoder(bundle);
+  while (const std::optional<BundlePiece> piece = decoder.next()) {
+    const Range part = intersection(piece->range, {offset, into.size()});
+    if (part.length == 0) continue;
+    const MutableBytes place = into.subspan(part.offset - offset, part.length);
+    if (piece->is_hole()) {
+      std::memset(place.data(), 0, place.size());
+      continue;
+    }
+    const bool is_cut = part != piece->range;
+    if (is_cut) whole.resize(piece->range.length);
+    if (const Result<> sound = unpack_piece(*piece, is_cut ? MutableBytes(whole) : place); !sound) {
+      return fail(Errc::corrupt, "{}; the chunk was damaged in transit", sound.error().message);
+    }
+    if (!is_cut) continue;
+    copy_bytes(Bytes(whole).subspan(part.offset - piece->range.offset, part.length), place.data());
+  }
+  return {};
 }
 
 Result<> download(ChunkClient& client, std::uint64_t grain, const RunSink& sink) {

@@ -2,11 +2,9 @@
 // The callbacks run on the caller's thread, in the order of the bytes.
 #pragma once
 
-#include "nbd/client/chunk_client.h"
+#include "nbd/client/chunk_writer.h"
 
 namespace varve {
-
-inline constexpr std::uint64_t kMaxBlockBytes = kMiB;
 
 /// Up to kMaxBlockBytes of data, or a hole of any length.
 struct PlainBlock {
@@ -20,9 +18,11 @@ using BlockSource = std::function<Result<std::optional<PlainBlock>>()>;
 /// `data` is empty for a hole.
 using RunSink = std::function<Result<>(Range range, Bytes data)>;
 
-/// Returns when all is visible. It is durable after client.flush().
-[[nodiscard]] Result<> upload(ChunkClient& client, const CodecSettings& settings,
-                              const BlockSource& source);
+/// Returns when all is visible. It is durable after a flush of the writer's client.
+[[nodiscard]] Result<> upload(ChunkWriter& writer, const BlockSource& source);
+
+/// Verifies and unpacks what a well-formed bundle has of the bytes from `offset` on.
+[[nodiscard]] Result<> unpack_range(Bytes bundle, std::uint64_t offset, MutableBytes into);
 
 /// Tiles the whole volume with data and holes, which meet at multiples of `grain`. That is a power
 /// of two of at most 64 KiB. Every grain that is all zeroes is a hole.

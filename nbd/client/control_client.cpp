@@ -18,13 +18,13 @@ bool is_nbd_uri(std::string_view text) {
   return end != std::string_view::npos && (scheme == "nbd" || scheme == "nbds");
 }
 
-Result<ControlClient> ControlClient::connect(const std::string& uri, Timeout timeout) {
+Result<ControlClient> ControlClient::connect(const std::string& address, Timeout timeout) {
   Result<NbdHandle> handle = create_handle();
   if (!handle) return failure_of(handle);
   ControlClient client(std::move(*handle));
   client.timeout_ = timeout;
   client.is_remote_ = true;
-  VARVE_TRY(connect_handle(client.handle_, uri, timeout));
+  VARVE_TRY(connect_handle(client.handle_, address, timeout));
   client.named_export_ = export_name_of(client.handle_.get());
   VARVE_TRY(client.open_control_export());
   return client;
@@ -66,15 +66,37 @@ Result<> ControlClient::open_control_export() {
   return fail(Errc::unsupported, "that NBD server is not Varve; give the URI of a 'varve serve'");
 }
 
-Result<int> ControlClient::await(std::int64_t cookie) {
-  Result<int> number = await_request(handle_.get(), cookie, timeout_);
+Result<int> ControlClient::await(std::int64_t cookie, Instant since) {
+  Result<int> number = await_request(handle_.get(), cookie, timeout_, since);
   if (!number) handle_.reset();
   return number;
 }
 
-Result<> ControlClient::send(const std::string& request) {
+bool ControlClient::has_hung_up() const {
+  if (!handle_) return true;
   pollfd connection{nbd_aio_get_fd(handle_.get()), POLLRDHUP, 0};
-  if (::poll(&connection, 1, 0) == 1) {
+  return ::poll(&connection, 1, 0) == 1;
+}
+
+std::int64_t ControlClient::start_read(std::size_t bytes) {
+  frame_.resize(bytes);
+  return nbd_aio_pread(handle_.get(), frame_.data(), bytes, 0, {}, 0);
+}
+
+Result<> ControlClient::post(std::string_view request) {
+  // Most replies are short, and both sides clear all of the room that a read gives them.
+  constexpr std::size_t kFirstReadBytes = 4 * kKiB;
+  request_.assign(request.begin(), request.end());
+  const std::int64_t write =
+      nbd_aio_pwrite(handle_.get(), request_.data(), request_.size(), 0, {}, 0);
+  const std::int64_t read = write < 0 ? write : start_read(kFirstReadBytes);
+  if (read < 0) return connection_lost();
+  posted_ = {write, read, std::chrono::steady_clock::now()};
+  return {};
+}
+
+Result<> ControlClient::send(const std::string& request) {
+  if (has_hung_up()) {
     return fail(Errc::closed, "the server did not take the command: it has hung up");
   }
   const Result<int> number =
@@ -87,13 +109,17 @@ Result<> ControlClient::send(const std::string& request) {
 
 Result<std::string> ControlClient::receive(
     const std::function<void(const std::string&)>& on_progress) {
-  std::vector<std::byte> bytes(wire::kControlReadBytes);
+  const auto next_frame = [this]() -> Result<int> {
+    const std::optional<Posted> posted = std::exchange(posted_, {});
+    if (!posted) return await(start_read(wire::kControlReadBytes));
+    Result<int> taken = await(posted->write, posted->time);
+    return taken == 0 ? await(posted->read, posted->time) : taken;
+  };
   std::string message;
   Result<int> number;
   if (send_error_) number = Failure(*send_error_);
-  while (number && (number = await(
-                        nbd_aio_pread(handle_.get(), bytes.data(), bytes.size(), 0, {}, 0))) == 0) {
-    const std::optional<wire::ControlFrame> frame = wire::parse_control_frame(bytes);
+  while (number && (number = next_frame()) == 0) {
+    const std::optional<wire::ControlFrame> frame = wire::parse_control_frame(frame_);
     if (!frame)
       return fail(
           Errc::corrupt,

@@ -4,6 +4,7 @@
 #include <functional>
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "nbd/client/handle.h"
 
@@ -15,7 +16,8 @@ namespace varve {
 class ControlClient {
  public:
   /// Both fail with Errc::closed if the server hangs up without a reply, as a stopping one does.
-  [[nodiscard]] static Result<ControlClient> connect(const std::string& uri, Timeout timeout = {});
+  [[nodiscard]] static Result<ControlClient> connect(const std::string& address,
+                                                     Timeout timeout = {});
   [[nodiscard]] static Result<ControlClient> adopt(const Descriptor& connected_socket);
 
   /// The export that the URI named, if any.
@@ -23,6 +25,10 @@ class ControlClient {
 
   /// If this fails, the server has not acted on the request and never will, so it may be repeated.
   [[nodiscard]] Result<> send(const std::string& request);
+  /// Sends the request together with the first read of its reply, which saves a round trip, and
+  /// does not wait. The server may act on it whatever happens next.
+  [[nodiscard]] Result<> post(std::string_view request);
+  [[nodiscard]] bool has_hung_up() const;
   /// Waits for the reply to the last request, which may come after any number of
   /// progress messages. After Errc::closed from either call the client is of no further use.
   [[nodiscard]] Result<std::string> receive(
@@ -32,7 +38,15 @@ class ControlClient {
   explicit ControlClient(NbdHandle handle) : handle_(std::move(handle)) {}
   [[nodiscard]] Result<> open_control_export();
   /// Fails as await_request() does, and then closes the connection.
-  [[nodiscard]] Result<int> await(std::int64_t cookie);
+  [[nodiscard]] Result<int> await(std::int64_t cookie,
+                                  Instant since = std::chrono::steady_clock::now());
+  [[nodiscard]] std::int64_t start_read(std::size_t bytes);
+
+  struct Posted {
+    std::int64_t write = 0;
+    std::int64_t read = 0;
+    Instant time;
+  };
 
   Timeout timeout_;
   std::string named_export_;
@@ -40,6 +54,10 @@ class ControlClient {
   bool is_remote_ = false;
   /// Why the latest request was not acknowledged, if it may arrive all the same.
   std::optional<Error> send_error_;
+  std::optional<Posted> posted_;
+  /// The memory of the requests in flight.
+  std::vector<char> request_;
+  std::vector<std::byte> frame_;
   NbdHandle handle_;
 };
 

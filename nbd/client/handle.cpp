@@ -4,13 +4,16 @@
 #include <libnbd.h>
 #include <poll.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
 
 #include <array>
 #include <cerrno>
 #include <cstdlib>
 
+#include "iouring/ceph/rbd_image.h"
 #include "iouring/socket.h"
 #include "nbd/client/secure_uri.h"
+#include "nbd/protocol/local/control_socket.h"
 #include "nbd/protocol/tls/client_session.h"
 #include "nbd/protocol/tls/tunnel.h"
 #include "nbd/protocol/wire/bytes.h"
@@ -27,11 +30,20 @@ constexpr std::chrono::milliseconds kGreetingTime = std::chrono::minutes(1);
 constexpr std::chrono::milliseconds kLongestTlsSilence{40'000};
 
 /// Fails with Errc::closed.
-Result<> poll_until(nbd_handle* handle, Timeout timeout, const std::function<bool()>& is_done) {
+Result<> poll_until(nbd_handle* handle, Timeout timeout, const std::function<bool()>& is_done,
+                    Instant heard = std::chrono::steady_clock::now()) {
   while (!is_done()) {
-    const int events = nbd_poll(handle, timeout ? static_cast<int>(timeout->count()) : -1);
+    const std::chrono::milliseconds left =
+        timeout ? std::max(std::chrono::ceil<std::chrono::milliseconds>(
+                               heard + *timeout - std::chrono::steady_clock::now()),
+                           std::chrono::milliseconds(0))
+                : std::chrono::milliseconds(-1);
+    const int events = nbd_poll(handle, static_cast<int>(left.count()));
+    // The program's own signals interrupt the wait.
+    if (events < 0 && nbd_get_errno() == EINTR) continue;
     if (events < 0) return hung_up();
     if (events == 0 && timeout) return stayed_silent(*timeout);
+    heard = std::chrono::steady_clock::now();
   }
   return {};
 }
@@ -58,6 +70,24 @@ Result<> connect_plainly(nbd_handle* handle, const std::string& uri, Timeout tim
   return {};
 }
 
+Result<> connect_by_path(nbd_handle* handle, const std::string& path, Timeout timeout) {
+  struct stat status{};
+  if (!is_rbd_path(path) && ::stat(path.c_str(), &status) != 0) {
+    return system_failure(errno, "find the store or the socket", path);
+  }
+  if (S_ISSOCK(status.st_mode)) {
+    return finish_connecting(handle, nbd_aio_connect_unix(handle, path.c_str()) == 0, timeout);
+  }
+  const Descriptor socket = find_server(path);
+  if (!socket) {
+    return fail(Errc::closed, "no server that this user can reach has {} open; start 'varve serve'",
+                quote_path(path));
+  }
+  const int copy = ::fcntl(socket.get(), F_DUPFD_CLOEXEC, 0);  // libnbd closes it.
+  if (copy < 0) return system_failure(errno, "use the server's socket");
+  return finish_connecting(handle, nbd_aio_connect_socket(handle, copy) == 0, timeout);
+}
+
 /// Connects the handle to a session in which the server has greeted with these flags.
 Result<> enter_tunnel(NbdHandle& handle, TlsClientSession session, std::uint16_t flags,
                       Timeout timeout) {
@@ -73,7 +103,7 @@ Result<> enter_tunnel(NbdHandle& handle, TlsClientSession session, std::uint16_t
   const bool has_begun = nbd_aio_connect_socket(handle.get(), ends[0]) == 0;  // libnbd closes it.
   std::array<std::byte, wire::kClientFlagsBytes> answer{};
   while (has_begun && ::recv(local.get(), answer.data(), answer.size(), 0) < 0) {
-    if (nbd_poll(handle.get(), -1) < 0) return hung_up();
+    if (nbd_poll(handle.get(), -1) < 0 && nbd_get_errno() != EINTR) return hung_up();
   }
 
   Result<std::shared_ptr<TlsTunnel>> tunnel =
@@ -158,6 +188,8 @@ std::string libnbd_reason() {
 
 Failure hung_up() { return fail(Errc::closed, "the server hung up: {}", libnbd_reason()); }
 
+Failure connection_lost() { return fail(Errc::closed, "the connection to the server was lost"); }
+
 Result<NbdHandle> create_handle() {
   NbdHandle handle(nbd_create());
   if (!handle || nbd_set_opt_mode(handle.get(), true) != 0) {
@@ -166,16 +198,18 @@ Result<NbdHandle> create_handle() {
   return handle;
 }
 
-Result<> connect_handle(NbdHandle& handle, const std::string& uri, Timeout timeout) {
-  const Result<SecureUri> secure = parse_secure_uri(uri);
-  VARVE_TRY(secure);
+Result<> connect_handle(NbdHandle& handle, const std::string& address, Timeout timeout) {
   timeout = timeout.value_or(kGreetingTime);
+  if (address.find("://") == std::string::npos)
+    return connect_by_path(handle.get(), address, timeout);
+  const Result<SecureUri> secure = parse_secure_uri(address);
+  VARVE_TRY(secure);
   Result<> connected = secure->tls ? connect_securely(handle, secure->plain, *secure->tls, timeout)
                                    : connect_plainly(handle.get(), secure->plain, timeout);
   if (connected) return {};
   const Error& error = connected.error();
   if (error.code == Errc::closed || error.code == Errc::invalid) return connected;
-  return fail(error.code, "cannot connect to {}: {}", quote(uri), error.message);
+  return fail(error.code, "cannot connect to {}: {}", quote(address), error.message);
 }
 
 Result<int> enter_export(nbd_handle* handle, Timeout timeout) {
@@ -205,17 +239,21 @@ Result<int> enter_export(nbd_handle* handle, Timeout timeout) {
   return hung_up();
 }
 
-Result<int> await_request(nbd_handle* handle, std::int64_t cookie, Timeout timeout) {
+Result<int> await_request(nbd_handle* handle, std::int64_t cookie, Timeout timeout, Instant since) {
   int state = cookie < 0 ? -1 : 0;
-  VARVE_TRY(poll_until(handle, timeout, [&] {
-    if (state == 0) state = nbd_aio_command_completed(handle, static_cast<std::uint64_t>(cookie));
-    return state != 0;
-  }));
+  VARVE_TRY(poll_until(
+      handle, timeout,
+      [&] {
+        if (state == 0)
+          state = nbd_aio_command_completed(handle, static_cast<std::uint64_t>(cookie));
+        return state != 0;
+      },
+      since));
   if (state == 1) return 0;
   const int number = nbd_get_errno();
   if (nbd_aio_is_dead(handle) == 1 || nbd_aio_is_closed(handle) == 1 || number == ESHUTDOWN ||
       number == ENOTCONN) {
-    return fail(Errc::closed, "the connection to the server was lost");
+    return connection_lost();
   }
   return number == 0 ? EIO : number;
 }

@@ -12,8 +12,6 @@ namespace {
 constexpr std::size_t kSimpleReplyBytes = 16;
 constexpr std::size_t kReplyChunkHeaderBytes = 20;
 
-Failure abandoned() { return fail(Errc::closed, "the connection to the server was lost"); }
-
 Failure request_failure(int number) {
   switch (number) {
     case ENOSPC:
@@ -21,7 +19,8 @@ Failure request_failure(int number) {
                   "the server has no space left, or the volume has reached its quota; free some "
                   "there, or grow the store or the quota");
     case EPERM:
-      return fail(Errc::not_permitted, "the export is read-only, or its epoch is closed");
+      return fail(Errc::not_permitted,
+                  "the export is read-only, or its epoch is closed or about to be discarded");
     case EINVAL:
       return fail(Errc::invalid, "the server refused a request as invalid");
     default:
@@ -112,26 +111,26 @@ Result<Link::Ticket> Link::started(std::int64_t cookie, std::size_t bytes) {
 }
 
 Result<Link::Ticket> Link::start_read(std::uint64_t offset, MutableBytes into) {
-  if (!handle_) return abandoned();
+  if (!handle_) return connection_lost();
   const nbd_chunk_callback count{.callback = count_reply_chunk, .user_data = wire_bytes_.get()};
   return started(
       nbd_aio_pread_structured(handle_.get(), into.data(), into.size(), offset, count, {}, 0), 0);
 }
 
 Result<Link::Ticket> Link::start_write(std::uint64_t offset, Bytes data) {
-  if (!handle_) return abandoned();
+  if (!handle_) return connection_lost();
   return started(nbd_aio_pwrite(handle_.get(), data.data(), data.size(), offset, {}, 0),
                  data.size() + kSimpleReplyBytes);
 }
 
 Result<Link::Ticket> Link::start_zero(Range range) {
-  if (!handle_) return abandoned();
+  if (!handle_) return connection_lost();
   return started(nbd_aio_zero(handle_.get(), range.length, range.offset, {}, 0), kSimpleReplyBytes);
 }
 
 Result<> Link::wait(Result<Ticket> ticket) {
   if (!ticket) return failure_of(ticket);
-  if (!handle_) return abandoned();
+  if (!handle_) return connection_lost();
   const Result<int> number = await_request(handle_.get(), raw(*ticket), timeout_);
   if (!number) abandon();
   VARVE_TRY(number);
@@ -139,13 +138,13 @@ Result<> Link::wait(Result<Ticket> ticket) {
 }
 
 Result<> Link::flush() {
-  if (!handle_) return abandoned();
+  if (!handle_) return connection_lost();
   if (nbd_can_flush(handle_.get()) != 1) return {};
   return wait(started(nbd_aio_flush(handle_.get(), {}, 0), kSimpleReplyBytes));
 }
 
 Result<Link::DataMap> Link::map(Range range) {
-  if (!handle_) return abandoned();
+  if (!handle_) return connection_lost();
   if (nbd_can_meta_context(handle_.get(), LIBNBD_CONTEXT_BASE_ALLOCATION) != 1) {
     return DataMap{{range}, range.end()};
   }

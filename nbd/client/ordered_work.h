@@ -10,32 +10,32 @@
 #include <thread>
 #include <vector>
 
+#include "iouring/blocked_signals.h"
+
 namespace varve {
 
 template <typename T>
 class OrderedWork {
  public:
-  OrderedWork() {
-    const unsigned count = std::clamp(std::thread::hardware_concurrency(), 1U, kMaxThreads);
-    try {
-      while (threads_.size() < count) {
-        threads_.emplace_back([this](const std::stop_token& stop) { work(stop); });
-      }
-    } catch (const std::system_error&) {  // NOLINT(bugprone-empty-catch)
-      // Under a limit on tasks, the threads that exist do the work, or else the caller does.
-    }
-  }
-
   template <typename Job>
   void add(Job job) {
+    start_threads();
+    if (threads_.empty()) return run_here(std::move(job));
     std::packaged_task<T()> task(std::move(job));
     results_.push_back(task.get_future());
-    if (threads_.empty()) return task();
     const std::scoped_lock lock(mutex_);
     queued_.push_back(std::move(task));
     has_work_.notify_one();
   }
+  /// For a job that is not worth the trip.
+  template <typename Job>
+  void run_here(Job job) {
+    std::packaged_task<T()> task(std::move(job));
+    results_.push_back(task.get_future());
+    task();
+  }
 
+  [[nodiscard]] std::size_t threads() const { return threads_.size(); }
   [[nodiscard]] bool is_empty() const { return results_.empty(); }
   /// True if the next result is ready, or enough jobs wait to keep every thread busy.
   [[nodiscard]] bool is_due() const {
@@ -52,6 +52,19 @@ class OrderedWork {
 
  private:
   static constexpr unsigned kMaxThreads = 16;
+
+  void start_threads() {
+    if (!threads_.empty()) return;
+    const unsigned count = std::clamp(std::thread::hardware_concurrency(), 1U, kMaxThreads);
+    const BlockedSignals blocked;
+    try {
+      while (threads_.size() < count) {
+        threads_.emplace_back([this](const std::stop_token& stop) { work(stop); });
+      }
+    } catch (const std::system_error&) {  // NOLINT(bugprone-empty-catch)
+      // Under a limit on tasks, the threads that exist do the work, or else the caller does.
+    }
+  }
 
   void work(const std::stop_token& stop) {
     std::unique_lock lock(mutex_);

@@ -304,7 +304,10 @@ bool Handshake::is_controller() const {
 Result<std::unique_ptr<Export>> Handshake::open_chunks(std::string_view name) {
   name.remove_prefix(wire::kChunkExportPrefix.size());
   Result<std::unique_ptr<DiskExport>> plain =
-      attach(is_controller() ? wire::parse_qualified_name(name) : parse_export_name(name), "");
+      name.starts_with(wire::kReadOnlyExportPrefix)
+          ? open_disk(name)
+          : attach(is_controller() ? wire::parse_qualified_name(name) : parse_export_name(name),
+                   "");
   if (!plain) return failure_of(plain);
   const auto may_force = [&options = server_.options, &user = user_](const std::string& volume) {
     return rights_of(options.admittance.rules.get(), user).on(volume) >= Right::manage;
@@ -365,11 +368,10 @@ Result<std::unique_ptr<DiskExport>> Handshake::attach(Result<ExportName> name,
       DiskExport::open(server_.executor, store, peer, *name, disconnect_);
   if (!disk) return Failure(guard.redacted(disk.error(), '"' + to_string(*name) + '"'));
   // One user's id must not end the connections of another.
-  if (!writer_id.empty()) {
-    (*disk)->set_writer_id(std::to_string(writer_of(user_, peer, writer_id).id));
-  }
+  WriterIdentity writer = writer_of(user_, peer, writer_id);
+  if (!writer_id.empty()) (*disk)->set_writer_id(std::to_string(writer.id));
   if ((*disk)->may_write()) {
-    (*disk)->disk().set_writer(writer_of(user_, peer, writer_id),
+    (*disk)->disk().set_writer(std::move(writer),
                                [&stream = stream_] { return stream.has_event(POLLRDHUP); });
   }
   return disk;

@@ -44,6 +44,9 @@ inline constexpr std::size_t kMaxUserBytes = 128;
 /// The evicted clients that one volume remembers.
 inline constexpr std::size_t kMaxEvicted = 64;
 
+/// A smaller hole only splits an extent, so a full store may refuse it.
+inline constexpr std::uint64_t kLeastFreeingBytes = 512;
+
 /// Changed ranges are reported in whole blocks of this size.
 inline constexpr std::uint64_t kDiffBlockBytes = 512;
 

@@ -35,6 +35,7 @@ struct BundlePiece {
 
 class BundleEncoder {
  public:
+  void reserve(std::size_t bytes) { bytes_.reserve(bytes); }
   /// The piece must not start before the end of the last one. Neighbouring holes are joined.
   void add(const BundlePiece& piece);
   /// Cuts `data` into chunks and packs them. Those that are all zeroes become holes.

@@ -2,6 +2,7 @@
 
 #include <absl/container/inlined_vector.h>
 
+#include "store/api/limits.h"
 #include "store/chunk/bundle.h"
 #include "store/engine/allowances.h"
 #include "store/engine/lookup.h"
@@ -98,11 +99,15 @@ Task<Result<>> log_pieces(Engine& engine, Attachment& attachment, Range range,
   }
   // Zeroing is the way out of a full store, unless it is so small that it only splits extents.
   const auto frees_space = [](const Piece& piece) {
-    return piece.is_hole() && piece.range.length >= 512;
+    return piece.is_hole() && piece.range.length >= kLeastFreeingBytes;
   };
   const Tier tier = std::ranges::all_of(pieces, frees_space) ? Tier::freeing : Tier::write;
-  Demand demand{attachment.volume, writes_to_staging(engine, attachment), 0, tier, added,
- attachment.batch_writer != BatchWriterId{}};
+  Demand demand{attachment.volume,
+                writes_to_staging(engine, attachment),
+                0,
+                tier,
+                added,
+                attachment.batch_writer != BatchWriterId{}};
   for (const Piece& piece : pieces) {
     if (tier == Tier::freeing || !piece.is_hole()) demand.length += piece.range.length;
   }

@@ -43,6 +43,14 @@ TEST_F(BenchTest, MeasuresSends) {
   EXPECT_NE(table.find("1% in 4 KiB pieces"), std::string::npos) << table;
 }
 
+TEST_F(BenchTest, MeasuresTheLinks) {
+  const std::string table =
+      must_run({source_path("bench/run"), "links", "--varve", varve_program(), "--dir",
+                scratch.path(), "--size=8M", "--repeats=1", "--modes=auto,lz4", "--links=1gbit"},
+               kLongStep);
+  EXPECT_NE(table.find("library, 1gbit"), std::string::npos) << table;
+}
+
 TEST_F(BenchTest, MeasuresTheCache) {
   const std::string table = must_run({source_path("bench/run"), "cache", "--varve", varve_program(),
                                       "--dir", scratch.path(), "--shrink=100", "--repeats=1"},

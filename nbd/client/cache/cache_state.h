@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <condition_variable>
 #include <list>
+#include <map>
 #include <mutex>
 #include <set>
 
@@ -31,20 +32,49 @@ struct CacheState {
     bool is_open = false;
   };
 
-  /// A call that needs shards which are not open. Once all are claimed, `act` is run for it.
+  /// By volume, what some changes may take of its grant.
+  using Needs = std::map<std::size_t, std::uint64_t>;
+  static constexpr std::uint64_t kNoLimit = ~std::uint64_t{0};
+
+  /// A call that needs shards which are not open, or more space. Once it has all, `act` is run.
   struct Request {
     ShardSet shards;
+    Needs needs;
+    /// It makes only holes, which even a full store takes.
+    bool frees_space = false;
     std::function<void()> act;
-    bool is_done = false;
+    /// The cache has been written back to make space for it.
+    bool has_waited = false;
+    std::optional<Result<>> outcome;
   };
 
-  CacheState(const client::Options& chosen, std::size_t volume_count, std::size_t shard_count)
+  CacheState(const client::Options& chosen, std::vector<std::size_t> shard_of_volume,
+             std::size_t shard_count)
       : options(chosen),
+        shard_of(std::move(shard_of_volume)),
         memory(chosen.cache_bytes),
-        logs(volume_count),
+        logs(shard_of.size()),
         shards(shard_count),
-        demanded(volume_count) {}
+        granted(shard_of.size()),
+        demanded(shard_of.size()) {
+    for (std::size_t volume = 0; volume < shard_of.size(); ++volume) {
+      shards[shard_of[volume]].volumes.push_back(volume);
+    }
+  }
 
+  /// Needs no lock.
+  [[nodiscard]] std::vector<std::size_t> volumes_of(const ShardSet& some) const {
+    std::vector<std::size_t> volumes;
+    for (std::size_t volume = 0; volume < shard_of.size(); ++volume) {
+      if (some.contains(shard_of[volume])) volumes.push_back(volume);
+    }
+    return volumes;
+  }
+  [[nodiscard]] bool has_grants_for(const Needs& needs) const {
+    return std::ranges::all_of(needs, [this](const auto& need) {
+      return logs.grant_bytes(need.first) + need.second <= granted[need.first];
+    });
+  }
   [[nodiscard]] std::size_t cached_bytes() const {
     return memory.used_bytes() + logs.overhead_bytes();
   }
@@ -54,6 +84,8 @@ struct CacheState {
   }
 
   const client::Options options;
+  /// By volume.
+  const std::vector<std::size_t> shard_of;
   /// Needs no lock.
   ChangeMemory memory;
 
@@ -65,7 +97,9 @@ struct CacheState {
 
   ChangeLogs logs;
   std::vector<Shard> shards;
-  std::list<Request*> requests;
+  /// By volume. While a claim is lost, this stays as it was.
+  std::vector<std::uint64_t> granted;
+  std::list<std::shared_ptr<Request>> requests;
   /// What syncs wait for.
   ChangeLogs::Cut demanded;
   /// Why work is not going forward, if it is not. Errc::exists is a conflict, and final.

@@ -45,6 +45,9 @@ class ChangeLogs {
     return committed(volume) == newest(volume);
   }
   [[nodiscard]] std::size_t overhead_bytes() const { return entries_ * kChangeOverheadBytes; }
+  [[nodiscard]] std::uint64_t grant_bytes(std::size_t volume) const {
+    return logs_[volume].open.grant_bytes() + logs_[volume].sending.grant_bytes();
+  }
   /// These two leave out the batch.
   [[nodiscard]] std::optional<Time> oldest() const;
   [[nodiscard]] Cut made_until(Time time) const;

@@ -1,8 +1,10 @@
 #include "nbd/client/cache/open_cache.h"
 
+#include "iouring/blocked_signals.h"
 #include "nbd/client/cache/write_back_loop.h"
 #include "nbd/client/group/member.h"
 #include "nbd/protocol/control/group_messages.h"
+#include "store/api/limits.h"
 
 namespace varve {
 namespace {
@@ -51,45 +53,52 @@ Result<> check_options(const client::Options& options) {
 
 Result<> OpenCache::open(const std::vector<std::string>& uris, const client::Options& options) {
   VARVE_TRY(check_options(options));
-  return connect(uris, options.timeout).map([&](const Members& members) {
-    start(members, options);
-  });
+  const Result<Members> members = connect(uris, options.timeout);
+  VARVE_TRY(members);
+  Result<std::vector<std::size_t>> shards = find_shards(*members);
+  VARVE_TRY(shards);
+  state_ = std::make_unique<CacheState>(options, std::move(*shards), members->size());
+  start(*members);
+  return {};
 }
 
 Result<Members> OpenCache::connect(const std::vector<std::string>& uris,
                                    std::chrono::milliseconds timeout) {
   for (const std::string& uri : uris) {
+    VARVE_TRY(check_is_uri(uri));
     named_.push_back(std::make_unique<Member>(uri, timeout));
     volumes_.emplace_back(uri, timeout);
   }
   Result<Members> members = gather(named_);
   VARVE_TRY(members);
   VARVE_TRY(in_parallel(uris.size(), [&](std::size_t i) {
-    return volumes_[i].open().or_else(
-        [&](const Error& error) -> Result<> { return with_context(uris[i], error); });
+    return volumes_[i].open(named_[i]->name()).or_else([&](const Error& error) -> Result<> {
+      return with_context(uris[i], error);
+    });
   }));
-
-  std::set<std::pair<std::size_t, std::string>> seen;
-  for (std::size_t i = 0; i < uris.size(); ++i) {
-    const Member* member = find_member(*members, named_[i]->state().id);
-    shards_.push_back(
-        static_cast<std::size_t>(std::ranges::find(*members, member) - members->begin()));
-    if (member != named_[i].get()) named_[i]->disconnect();
-    if (!seen.emplace(shards_.back(), volumes_[i].name()).second) {
-      return with_context(uris[i], {Errc::invalid, "this volume is named twice"});
-    }
-  }
   return members;
 }
 
-void OpenCache::start(const Members& members, const client::Options& options) {
-  state_ = std::make_unique<CacheState>(options, volumes_.size(), members.size());
-  for (std::size_t volume = 0; volume < volumes_.size(); ++volume) {
-    state_->shards[shards_[volume]].volumes.push_back(volume);
+Result<std::vector<std::size_t>> OpenCache::find_shards(const Members& members) {
+  std::vector<std::size_t> shards;
+  std::set<std::pair<std::size_t, std::string>> seen;
+  for (std::size_t i = 0; i < named_.size(); ++i) {
+    const Member* member = find_member(members, named_[i]->state().id);
+    shards.push_back(
+        static_cast<std::size_t>(std::ranges::find(members, member) - members.begin()));
+    if (member != named_[i].get()) named_[i]->disconnect();
+    if (!seen.emplace(shards.back(), volumes_[i].name()).second) {
+      return named_[i]->with_context({Errc::invalid, "this volume is named twice"});
+    }
   }
+  return shards;
+}
+
+void OpenCache::start(const Members& members) {
+  const BlockedSignals blocked;
   for (std::size_t shard = 0; shard < members.size(); ++shard) {
     threads_.emplace_back(renew_claims, std::ref(*state_), shard,
-                          Member(members[shard]->uri(), options.timeout),
+                          Member(members[shard]->uri(), state_->options.timeout),
                           members[shard]->state().shard);
   }
   threads_.emplace_back([this, members] { WriteBackLoop(*state_, members, volumes_).run(); });
@@ -139,26 +148,27 @@ Result<> OpenCache::await(Lock& lock, const std::function<bool()>& is_done) {
   return Failure(std::move(error));
 }
 
-Result<> OpenCache::with_shards(ShardSet shards, std::function<void()> act) {
+Result<> OpenCache::serve(CacheState::Request request) {
   Lock lock(state_->mutex);
   const auto is_open = [this](std::size_t shard) { return state_->shards[shard].is_open; };
-  if (!state_->is_stopping && std::ranges::all_of(shards, is_open)) {
-    act();
+  if (!state_->is_stopping && std::ranges::all_of(request.shards, is_open) &&
+      state_->has_grants_for(request.needs)) {
+    request.act();
     return {};
   }
-  CacheState::Request request{std::move(shards), std::move(act)};
-  state_->requests.push_back(&request);
-  Result<> served = await(lock, [&request] { return request.is_done; });
-  state_->requests.remove(&request);
-  return served;
+  const auto waiting = std::make_shared<CacheState::Request>(std::move(request));
+  state_->requests.push_back(waiting);
+  const Result<> served = await(lock, [&waiting] { return waiting->outcome.has_value(); });
+  state_->requests.remove(waiting);
+  return waiting->outcome.value_or(served);
 }
 
 Result<> OpenCache::read(std::size_t volume, std::uint64_t offset, MutableBytes into) {
   VARVE_TRY(check_range(volume, {offset, into.size()}));
   // The cache comes first: what it lacks at that instant is on the server by then.
   std::vector<Range> missing;
-  VARVE_TRY(
-      with_shards({shards_[volume]}, [&] { missing = state_->logs.read(volume, offset, into); }));
+  VARVE_TRY(serve({.shards = {state_->shard_of[volume]},
+                   .act = [&] { missing = state_->logs.read(volume, offset, into); }}));
   const auto deadline = std::chrono::steady_clock::now() + state_->options.timeout;
   while (!missing.empty()) {
     const Result<> fetched = volumes_[volume].read(missing, offset, into);
@@ -189,20 +199,23 @@ Result<> OpenCache::apply(std::span<const client::Change> unit) {
   }
   VARVE_TRY(make_room(bytes));
 
-  ShardSet shards;
+  CacheState::Request request{.frees_space = true};
   std::vector<CachedChange> changes;
   for (const client::Change& change : unit) {
     if (change.length == 0) continue;
-    shards.insert(shards_[change.volume]);
+    request.shards.insert(state_->shard_of[change.volume]);
+    request.needs[change.volume] += grant_bytes_for(change.data == nullptr ? 0 : change.length);
+    if (change.data != nullptr || change.length < kLeastFreeingBytes) request.frees_space = false;
     changes.push_back({change.volume, {change.offset, change.length}});
     if (change.data != nullptr)
       changes.back().data = state_->memory.copy_of({change.data, change.length});
   }
-  return with_shards(std::move(shards), [&] {
+  request.act = [&] {
     const bool starts_clock = !state_->logs.oldest();
     state_->logs.append(std::move(changes), std::chrono::steady_clock::now());
     if (starts_clock || state_->cached_bytes() >= half) state_->has_work.notify_one();
-  });
+  };
+  return serve(std::move(request));
 }
 
 Result<> OpenCache::sync(std::optional<std::size_t> volume) {

@@ -32,19 +32,19 @@ class OpenCache {
 
   [[nodiscard]] Result<Members> connect(const std::vector<std::string>& uris,
                                         std::chrono::milliseconds timeout);
-  void start(const Members& members, const client::Options& options);
+  /// For each volume, the position of its shard.
+  [[nodiscard]] Result<std::vector<std::size_t>> find_shards(const Members& members);
+  void start(const Members& members);
 
   [[nodiscard]] Result<> check_range(std::size_t volume, Range range) const;
   [[nodiscard]] Result<> make_room(std::size_t bytes);
-  /// Runs `act` under the lock, at an instant when the cache may use all of the shards.
-  [[nodiscard]] Result<> with_shards(ShardSet shards, std::function<void()> act);
+  /// Runs the request's `act` under the lock, at an instant when the cache has all that it needs.
+  [[nodiscard]] Result<> serve(CacheState::Request request);
   /// Gives up after the timeout, but only while write-back is in trouble.
   [[nodiscard]] Result<> await(Lock& lock, const std::function<bool()>& is_done);
 
   std::vector<std::unique_ptr<Member>> named_;
   std::deque<RemoteVolume> volumes_;
-  /// For each volume.
-  std::vector<std::size_t> shards_;
   std::unique_ptr<CacheState> state_;
   /// Last, so that they end before what they use.
   std::vector<std::jthread> threads_;

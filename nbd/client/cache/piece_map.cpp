@@ -1,6 +1,24 @@
 #include "nbd/client/cache/piece_map.h"
 
+#include "store/api/group.h"
+#include "store/chunk/codec.h"
+
 namespace varve {
+namespace {
+
+/// Each piece has two ends that may be chunks of their own.
+std::uint64_t grant_bytes_of(std::uint64_t data_bytes, std::uint64_t pieces) {
+  const std::uint64_t whole_chunks =
+      (data_bytes + chunk_bytes_for(Codec::lz4) - 1) / chunk_bytes_for(Codec::lz4);
+  return data_bytes + ((whole_chunks + (2 * pieces)) * kGrantBytesPerPiece);
+}
+
+}  // namespace
+
+// A change can also cut another in two.
+std::uint64_t grant_bytes_for(std::uint64_t data_bytes) { return grant_bytes_of(data_bytes, 2); }
+
+std::uint64_t PieceMap::grant_bytes() const { return grant_bytes_of(data_bytes_, pieces_.size()); }
 
 CachedPiece CachedPiece::slice(Range bounds) const {
   const Range part = intersection(range, bounds);
@@ -20,6 +38,7 @@ void PieceMap::insert(CachedPiece piece, const std::function<void(Serial)>& on_c
   while (at != pieces_.end() && at->first < range.end()) {
     const CachedPiece old = at->second;
     on_cover(old.serial);
+    if (old.data) data_bytes_ -= intersection(old.range, range).length;
     at = pieces_.erase(at);
     if (old.range.offset < range.offset) {
       pieces_.emplace_hint(at, old.range.offset, old.slice(between(0, range.offset)));
@@ -28,6 +47,7 @@ void PieceMap::insert(CachedPiece piece, const std::function<void(Serial)>& on_c
       at = pieces_.emplace_hint(at, range.end(), old.slice(between(range.end(), old.range.end())));
     }
   }
+  data_bytes_ += piece.data_bytes();
   pieces_.emplace_hint(at, range.offset, std::move(piece));
 }
 
@@ -36,8 +56,10 @@ PieceMap PieceMap::take_through(Serial last) {
   for (auto at = pieces_.begin(); at != pieces_.end();) {
     const auto current = at++;
     if (current->second.serial > last) continue;
+    taken.data_bytes_ += current->second.data_bytes();
     taken.pieces_.insert(taken.pieces_.end(), pieces_.extract(current));
   }
+  data_bytes_ -= taken.data_bytes_;
   return taken;
 }
 

@@ -20,7 +20,11 @@ struct CachedPiece {
   Serial serial{};
 
   [[nodiscard]] CachedPiece slice(Range bounds) const;
+  [[nodiscard]] std::uint64_t data_bytes() const { return data ? range.length : 0; }
 };
+
+/// The most that a change can add to PieceMap::grant_bytes().
+[[nodiscard]] std::uint64_t grant_bytes_for(std::uint64_t data_bytes);
 
 class PieceMap {
  public:
@@ -36,12 +40,16 @@ class PieceMap {
 
   /// By offset.
   [[nodiscard]] const std::map<std::uint64_t, CachedPiece>& pieces() const { return pieces_; }
+  [[nodiscard]] std::uint64_t data_bytes() const { return data_bytes_; }
+  /// The most that the pieces can take of a grant, if they do not compress.
+  [[nodiscard]] std::uint64_t grant_bytes() const;
 
  private:
   using Position = std::map<std::uint64_t, CachedPiece>::const_iterator;
   [[nodiscard]] Position first_ending_after(std::uint64_t offset) const;
 
   std::map<std::uint64_t, CachedPiece> pieces_;
+  std::uint64_t data_bytes_ = 0;
 };
 
 }  // namespace varve

@@ -1,145 +1,91 @@
 #include "nbd/client/cache/remote_volume.h"
 
-#include "nbd/client/ordered_work.h"
-#include "nbd/protocol/wire/chunks.h"
-
 namespace varve {
 namespace {
 
-/// What goes into one request. Both are well within the limits of store/chunk/bundle.h.
-constexpr std::uint64_t kBundleDataBytes = kMiB;
-constexpr std::size_t kBundlePieces = 4096;
-constexpr std::size_t kReadsInFlight = 32;
-
-using PieceList = std::vector<CachedPiece>;
-
-std::vector<PieceList> split_for_requests(const PieceMap& pieces) {
-  std::vector<PieceList> lists(1);
+Result<> write_pieces(ChunkWriter& writer, const PieceMap& pieces) {
+  PlainPieces list;
   std::uint64_t bytes = 0;
-  const auto add = [&](CachedPiece piece) {
-    const std::uint64_t length = piece.data ? piece.range.length : 0;
-    if (bytes + length > kBundleDataBytes || lists.back().size() == kBundlePieces) {
-      lists.emplace_back();
+  Result<> written;
+  const auto add = [&](const CachedPiece& piece) {
+    const std::uint64_t length = piece.data_bytes();
+    if (bytes + length > kMaxBlockBytes || list.size() == kMaxBlockPieces) {
+      if (written) written = writer.write(std::move(list));
+      list.clear();
       bytes = 0;
     }
     bytes += length;
-    lists.back().push_back(std::move(piece));
+    list.push_back({piece.range, piece.data});
   };
   for (const auto& [offset, piece] : pieces.pieces()) {
-    const std::uint64_t step = piece.data ? kBundleDataBytes : std::uint64_t{1} << 63U;
+    const std::uint64_t step = piece.data ? kMaxBlockBytes : std::uint64_t{1} << 63U;
     for_each_part(piece.range, step, [&, &whole = piece](Range part) { add(whole.slice(part)); });
   }
-  return lists;
-}
-
-/// Neighbouring writes are joined, so that they make whole chunks.
-Blob pack_piece_list(const CodecSettings& settings, const PieceList& list) {
-  BundleEncoder bundle;
-  Blob run;
-  for (auto piece = list.begin(); piece != list.end(); ++piece) {
-    if (!piece->data) {
-      bundle.add({.range = piece->range});
-      continue;
-    }
-    const auto following = std::next(piece);
-    const bool goes_on =
-        following != list.end() && following->data && following->range.offset == piece->range.end();
-    Bytes data(piece->data.get(), piece->range.length);
-    if (goes_on || !run.empty()) {
-      Encoder(run).bytes(data);
-      data = run;
-    }
-    if (goes_on) continue;
-    bundle.add_data(settings, piece->range.end() - data.size(), data);
-    run.clear();
-  }
-  return bundle.take();
-}
-
-Result<> put_piece_lists(ChunkClient& client, const std::vector<PieceList>& lists) {
-  const CodecSettings settings = codec_settings_for(client.volume().packing);
-  if (lists.size() == 1) return client.put(pack_piece_list(settings, lists.front()));
-  OrderedWork<Blob> packing;
-  for (const PieceList& list : lists) {
-    packing.add([&settings, &list] { return pack_piece_list(settings, list); });
-    while (packing.is_due()) VARVE_TRY(client.put(packing.take()));
-  }
-  while (!packing.is_empty()) VARVE_TRY(client.put(packing.take()));
-  return {};
+  VARVE_TRY(written);
+  VARVE_TRY(writer.write(std::move(list)));
+  return writer.drain();
 }
 
 }  // namespace
 
 Result<> RemoteVolume::connect_reader() {
   if (reader_) return {};
-  Result<Link> link =
-      Link::connect(uri_, name_.empty() ? std::nullopt : std::optional(name_), timeout_);
-  if (!link) return failure_of(link);
-  reader_.emplace(std::move(*link));
-  return {};
+  return RemoteDisk::open(uri_, name_, timeout_).map([this](std::unique_ptr<RemoteDisk> disk) {
+    reader_ = std::move(disk);
+  });
 }
 
-Result<> RemoteVolume::open() {
+Result<> RemoteVolume::open(std::string name) {
+  name_ = std::move(name);
   VARVE_TRY(connect_reader());
-  name_ = reader_.value().export_name();
-  size_ = reader_.value().size();
+  name_ = reader_->client().plain_name();
+  size_ = reader_->size();
   return check_name(name_);
-}
-
-Result<> RemoteVolume::read_connected(std::span<const Range> ranges, std::uint64_t offset,
-                                      MutableBytes into) {
-  VARVE_TRY(connect_reader());
-  Link& link = reader_.value();
-  std::vector<Range> parts;
-  for (const Range range : ranges) {
-    for_each_part(range, kBundleDataBytes, [&](Range part) { parts.push_back(part); });
-  }
-  std::deque<Result<Link::Ticket>> tickets;
-  for (auto part = parts.begin(); part != parts.end() || !tickets.empty(); tickets.pop_front()) {
-    for (; part != parts.end() && tickets.size() < kReadsInFlight; ++part) {
-      tickets.push_back(
-          link.start_read(part->offset, into.subspan(part->offset - offset, part->length)));
-    }
-    VARVE_TRY(link.wait(tickets.front()));
-  }
-  return {};
 }
 
 Result<> RemoteVolume::read(std::span<const Range> ranges, std::uint64_t offset,
                             MutableBytes into) {
   const std::scoped_lock lock(reading_);
-  Result<> outcome = read_connected(ranges, offset, into);
-  if (!outcome) reader_.reset();
-  return outcome;
+  VARVE_TRY(connect_reader());
+  std::vector<Result<RemoteDisk::Ticket>> tickets;
+  for (const Range range : ranges) {
+    tickets.push_back(reader_->start_read(range, &into[range.offset - offset]));
+  }
+  for (const Result<RemoteDisk::Ticket>& ticket : tickets) {
+    Result<> outcome = reader_->finish(ticket);
+    if (outcome) continue;
+    reader_.reset();
+    return outcome;
+  }
+  return {};
 }
 
 Result<> RemoteVolume::connect_sender(BatchWriterId writer) {
   if (sender_ && writer_ == writer) return {};
   sender_.reset();
-  const std::string name = wire::qualified_name({.name = name_, .batch_writer = writer});
-  Result<ChunkClient> client =
-      Link::connect(uri_, ChunkClient::export_for(name), timeout_).and_then(ChunkClient::open);
-  if (!client) return failure_of(client);
-  sender_.emplace(std::move(*client));
   writer_ = writer;
-  return {};
+  const std::string name = wire::qualified_name({.name = name_, .batch_writer = writer});
+  return RemoteDisk::open(uri_, name, timeout_).map([this](std::unique_ptr<RemoteDisk> disk) {
+    sender_ = std::move(disk);
+  });
 }
 
 Result<SentBytes> RemoteVolume::send(const PieceMap& pieces, BatchWriterId writer) {
   VARVE_TRY(connect_sender(writer));
-  ChunkClient& client = sender_.value();
-  const std::uint64_t wire_before = client.wire_bytes();
-  const Result<> stored =
-      put_piece_lists(client, split_for_requests(pieces)).and_then([&] { return client.drain(); });
-  if (!stored) {
+  const std::uint64_t wire_before = sender_->client().wire_bytes();
+  if (const Result<> stored = write_pieces(sender_->writer(), pieces); !stored) {
     sender_.reset();
     return failure_of(stored);
   }
-  SentBytes sent{.wire = client.wire_bytes() - wire_before};
-  for (const auto& [offset, piece] : pieces.pieces()) {
-    sent.logical += piece.data ? piece.range.length : 0;
-  }
-  return sent;
+  return SentBytes{pieces.data_bytes(), sender_->client().wire_bytes() - wire_before};
+}
+
+Result<Blob> RemoteVolume::pack(const PieceMap& pieces, BatchWriterId writer) {
+  VARVE_TRY(connect_sender(writer));
+  PlainPieces list;
+  for (const auto& [offset, piece] : pieces.pieces()) list.push_back({piece.range, piece.data});
+  return sender_->writer().settings().map(
+      [&](const CodecSettings& settings) { return pack_pieces(settings, list); });
 }
 
 }  // namespace varve

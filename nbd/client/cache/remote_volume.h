@@ -5,7 +5,7 @@
 #include <mutex>
 
 #include "nbd/client/cache/piece_map.h"
-#include "nbd/client/chunk_client.h"
+#include "nbd/client/remote_disk.h"
 
 namespace varve {
 
@@ -19,8 +19,8 @@ class RemoteVolume {
   RemoteVolume(std::string uri, std::chrono::milliseconds timeout)
       : uri_(std::move(uri)), timeout_(timeout) {}
 
-  /// Finds the size, and the name if the URI has none.
-  [[nodiscard]] Result<> open();
+  /// Finds the size, and the name if that is empty.
+  [[nodiscard]] Result<> open(std::string name);
   [[nodiscard]] const std::string& uri() const { return uri_; }
   [[nodiscard]] const std::string& name() const { return name_; }
   [[nodiscard]] std::uint64_t size() const { return size_; }
@@ -28,13 +28,15 @@ class RemoteVolume {
   /// Fills the places of `ranges` in `into`, which starts at `offset`. For any thread.
   [[nodiscard]] Result<> read(std::span<const Range> ranges, std::uint64_t offset,
                               MutableBytes into);
-  /// Returns once the pieces are in the open batch of `writer`. For one thread at a time.
+
+  // These two are for one thread at a time.
+  /// Returns once the pieces are in the open batch of `writer`.
   [[nodiscard]] Result<SentBytes> send(const PieceMap& pieces, BatchWriterId writer);
+  /// Only makes the bundle of a few pieces, for the caller to send.
+  [[nodiscard]] Result<Blob> pack(const PieceMap& pieces, BatchWriterId writer);
 
  private:
   [[nodiscard]] Result<> connect_reader();
-  [[nodiscard]] Result<> read_connected(std::span<const Range> ranges, std::uint64_t offset,
-                                        MutableBytes into);
   [[nodiscard]] Result<> connect_sender(BatchWriterId writer);
 
   std::string uri_;
@@ -42,8 +44,8 @@ class RemoteVolume {
   std::string name_;
   std::uint64_t size_ = 0;
   std::mutex reading_;
-  std::optional<Link> reader_;
-  std::optional<ChunkClient> sender_;
+  std::unique_ptr<RemoteDisk> reader_;
+  std::unique_ptr<RemoteDisk> sender_;
   BatchWriterId writer_{};
 };
 

@@ -53,6 +53,8 @@ ShardSet ShardClaims::yield_claims() {
     if (shown.is_lost) member(shard).disconnect();
     const bool leaves = shown.is_wanted && !pinned_.contains(shard);
     if (leaves) shown.is_open = false;
+    // A grant ends with its claim, so what is cached goes while there still is space.
+    if (member(shard).claim() == ClaimId{} && !state_.is_clean(shard)) leaving.insert(shard);
     lock.unlock();
     if (leaves) release(shard);
     if (leaves && member(shard).claim() != ClaimId{}) leaving.insert(shard);
@@ -127,7 +129,23 @@ Result<bool> ShardClaims::acquire(ShardSet wanted) {
   pinned_.clear();
   VARVE_TRY(resolved);
   VARVE_TRY(check_nobody_wrote(ready()));
+  VARVE_TRY(grants_.restore(ready()));
   return true;
+}
+
+Result<bool> ShardClaims::find_space_for(CacheState::Request& request) {
+  const Result<> extended = grants_.extend(request.needs);
+  if (extended || extended.error().code != Errc::no_space) return extended.map([] { return true; });
+  if (!std::exchange(request.has_waited, true)) {
+    // A grant must allow for the worst, and what is cached usually takes less.
+    const std::scoped_lock lock(state_.mutex);
+    for (std::size_t volume = 0; volume < state_.demanded.size(); ++volume) {
+      state_.demanded[volume] = state_.logs.newest(volume);
+    }
+    return false;
+  }
+  VARVE_TRY(grants_.trim(ready()));
+  return grants_.extend(request.needs).map([] { return true; });
 }
 
 Result<bool> ShardClaims::serve_request() {
@@ -136,7 +154,8 @@ Result<bool> ShardClaims::serve_request() {
     pinned_.clear();
     return false;
   }
-  const ShardSet wanted = state_.requests.front()->shards;
+  const std::shared_ptr<CacheState::Request> oldest = state_.requests.front();
+  const ShardSet& wanted = oldest->shards;
   // A shard that is being given up goes first, or its new owner would never get it.
   const auto is_leaving = [&](std::size_t shard) {
     return state_.shards[shard].is_wanted && !pinned_.contains(shard);
@@ -146,14 +165,23 @@ Result<bool> ShardClaims::serve_request() {
   const Result<bool> is_ready = acquire(wanted);
   VARVE_TRY(is_ready);
   if (!*is_ready) return true;
+  const Result<bool> has_space = find_space_for(*oldest);
+  if (!has_space && has_space.error().code != Errc::no_space) return has_space;
+  if (has_space == false) return true;
 
   lock.lock();
   state_.last_error.reset();
   for (const std::size_t shard : wanted) state_.shards[shard].is_open = true;
-  std::erase_if(state_.requests, [&](CacheState::Request* request) {
-    request->is_done = std::ranges::includes(wanted, request->shards);
-    if (request->is_done) request->act();
-    return request->is_done;
+  std::erase_if(state_.requests, [&](const std::shared_ptr<CacheState::Request>& request) {
+    const bool is_refused = request == oldest && !has_space;
+    if (is_refused && !request->frees_space) {
+      request->outcome = failure_of(has_space);
+    } else if (is_refused || (std::ranges::includes(wanted, request->shards) &&
+                              state_.has_grants_for(request->needs))) {
+      request->act();
+      request->outcome.emplace();
+    }
+    return request->outcome.has_value();
   });
   state_.has_update.notify_all();
   return true;

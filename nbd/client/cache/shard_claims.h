@@ -5,18 +5,22 @@
 // ids. So no two clients wait for each other.
 #pragma once
 
-#include "nbd/client/cache/cache_state.h"
-#include "nbd/client/group/members.h"
+#include "nbd/client/cache/space_grants.h"
 
 namespace varve {
 
 class ShardClaims {
  public:
-  ShardClaims(CacheState& state, Members members)
-      : state_(state), members_(std::move(members)), batches_(members_.size()) {}
+  ShardClaims(CacheState& state, Members members, const std::deque<RemoteVolume>& volumes)
+      : state_(state),
+        members_(std::move(members)),
+        grants_(state, members_, volumes),
+        batches_(members_.size()) {}
+
+  [[nodiscard]] SpaceGrants& grants() { return grants_; }
 
   /// Releases the claims that are lost, and of those that others want once they are clean.
-  /// Returns the shards that must be written back for that.
+  /// Returns the shards that must be written back for that, or because their claims are lost.
   [[nodiscard]] ShardSet yield_claims();
   /// Takes one step towards the shards of the oldest request, or serves it. False if there is none.
   [[nodiscard]] Result<bool> serve_request();
@@ -46,10 +50,13 @@ class ShardClaims {
   /// Adds the other members of the unfinished rounds that were found.
   void add_peers(ShardSet& shards) const;
   [[nodiscard]] Result<> check_nobody_wrote(const ShardSet& shards);
+  /// False if the cache must be written back first. Errc::no_space is final.
+  [[nodiscard]] Result<bool> find_space_for(CacheState::Request& request);
   void publish(std::size_t shard);
 
   CacheState& state_;
   Members members_;
+  SpaceGrants grants_;
   std::vector<KnownBatches> batches_;
   /// Held for the sake of a shard that is still being waited for.
   ShardSet pinned_;

@@ -2,6 +2,7 @@
 
 #include "nbd/client/group/members.h"
 #include "nbd/client/group/recover.h"
+#include "store/api/limits.h"
 
 namespace varve {
 namespace {
@@ -12,6 +13,9 @@ constexpr std::chrono::milliseconds kFirstRetryPause{2};
 constexpr unsigned kMaxRetryDoublings = 8;
 /// From then on a batch goes without the shards that it does not touch, which may be the cause.
 constexpr unsigned kFailuresBeforeNarrowing = 4;
+/// Of one member's part of a batch. In hexadecimal, that still leaves room in a control request.
+constexpr std::uint64_t kMaxSmallBatchBytes = 16 * kKiB;
+constexpr std::chrono::seconds kIdleGrantTime{1};
 
 }  // namespace
 
@@ -74,11 +78,50 @@ void WriteBackLoop::end_batch(SentBytes sent) {
   state_.has_update.notify_all();
 }
 
-Result<SentBytes> WriteBackLoop::commit_batch(const Members& members) {
-  std::vector<std::size_t> changed;
-  for (std::size_t volume = 0; volume < volumes_.size(); ++volume) {
-    if (!state_.logs.batch(volume).pieces().empty()) changed.push_back(volume);
+std::vector<std::size_t> WriteBackLoop::changed_volumes(const ShardSet& shards) const {
+  std::vector<std::size_t> changed = state_.volumes_of(shards);
+  std::erase_if(changed,
+                [this](std::size_t volume) { return state_.logs.batch(volume).pieces().empty(); });
+  return changed;
+}
+
+bool WriteBackLoop::is_small(const ShardSet& shards) const {
+  return std::ranges::all_of(shards, [this](std::size_t shard) {
+    std::uint64_t bytes = 0;
+    for (const std::size_t volume : changed_volumes({shard})) {
+      const PieceMap& batch = state_.logs.batch(volume);
+      bytes += kMaxNameBytes + batch.data_bytes() + (batch.pieces().size() * kMaxPieceHeaderBytes);
+    }
+    return bytes <= kMaxSmallBatchBytes && claims_.member(shard).state().takes_group_batch;
+  });
+}
+
+Result<SentBytes> WriteBackLoop::prepare_at_once(const ShardSet& shards) {
+  SentBytes total;
+  std::map<const Member*, GroupBatchRequest> requests;
+  for (const std::size_t changed : changed_volumes(shards)) {
+    RemoteVolume& volume = volumes_[changed];
+    const PieceMap& batch = state_.logs.batch(changed);
+    Result<Blob> bundle = volume.pack(batch, round_.writer);
+    if (!bundle) return with_context(volume.uri(), bundle.error());
+    total = {total.logical + batch.data_bytes(), total.wire + (2 * bundle->size())};
+    requests[&claims_.member(state_.shard_of[changed])].bundles[volume.name()] = {
+        std::move(*bundle)};
   }
+  const Members members = claims_.members_of(shards);
+  const Result<> prepared = order_each(members, [&](Member& member) {
+    requests[&member].round = round_;
+    return member.start_order(std::move(requests[&member]));
+  });
+  if (prepared) return total;
+  // Later on, nobody could tell without the member that has failed.
+  std::ignore = order_all(members, GroupCancelRequest{.round = round_.id});
+  return failure_of(prepared);
+}
+
+Result<SentBytes> WriteBackLoop::prepare_in_steps(const ShardSet& shards) {
+  const Members members = claims_.members_of(shards);
+  const std::vector<std::size_t> changed = changed_volumes(shards);
   VARVE_TRY(order_all(members, GroupBeginRequest{.round = round_}));
   std::vector<SentBytes> sent(changed.size());
   VARVE_TRY(in_parallel(changed.size(), [&](std::size_t i) -> Result<> {
@@ -90,12 +133,21 @@ Result<SentBytes> WriteBackLoop::commit_batch(const Members& members) {
   }));
   // No member is prepared until all have their data, so a half-sent batch is never in doubt.
   VARVE_TRY(order_all(members, GroupSealRequest{.round = round_.id}));
-  VARVE_TRY(order_all(members, GroupDecideRequest{.round = round_.id}));
-  if (round_.is_partial) std::ignore = settle(members, round_.id, {});
-
   SentBytes total;
   for (const SentBytes& part : sent) total = {total.logical + part.logical, total.wire + part.wire};
   return total;
+}
+
+Result<SentBytes> WriteBackLoop::commit_batch(const ShardSet& shards) {
+  Result<SentBytes> sent = is_small(shards) ? prepare_at_once(shards) : prepare_in_steps(shards);
+  VARVE_TRY(sent);
+  const Members members = claims_.members_of(shards);
+  if (!members.front()->state().has_committed(round_.id)) {
+    VARVE_TRY(order_all(members, GroupDecideRequest{.round = round_.id}));
+  }
+  if (round_.is_partial) std::ignore = settle(members, round_.id, {});
+  claims_.grants().learn(shards);
+  return sent;
 }
 
 Result<> WriteBackLoop::write_back(const ShardSet& touched) {
@@ -109,8 +161,7 @@ Result<> WriteBackLoop::write_back(const ShardSet& touched) {
   }
 
   const ShardSet shards = claims_.ready();
-  const Members members = claims_.members_of(shards);
-  round_ = new_round(members);
+  round_ = new_round(claims_.members_of(shards));
   round_.epoch = next(round_.epoch);
   if (writer_ == BatchWriterId{}) writer_ = BatchWriterId{raw(round_.id)};
   round_.writer = writer_;
@@ -122,12 +173,17 @@ Result<> WriteBackLoop::write_back(const ShardSet& touched) {
     const std::scoped_lock lock(state_.mutex);
     state_.last_error.reset();
   }
-  return commit_batch(members).map([this](SentBytes sent) { end_batch(sent); });
+  return commit_batch(shards).map([this](SentBytes sent) { end_batch(sent); });
 }
 
 Result<bool> WriteBackLoop::step() {
   const ShardSet touched = next_batch(claims_.yield_claims());
+  if (touched.empty() && trim_at_ && *trim_at_ <= Clock::now()) {
+    trim_at_.reset();
+    VARVE_TRY(claims_.grants().trim(claims_.ready()));
+  }
   if (touched.empty()) return claims_.serve_request();
+  trim_at_.reset();
   const Result<bool> is_ready = claims_.acquire(touched);
   VARVE_TRY(is_ready);
   if (!*is_ready) return true;
@@ -153,6 +209,21 @@ void WriteBackLoop::recover_from(const Error& error) {
   for (const std::size_t shard : claims_.ready()) claims_.release(shard);
 }
 
+void WriteBackLoop::rest(std::unique_lock<std::mutex>& lock) {
+  const auto has_grant = [this](std::size_t volume) {
+    return state_.granted[volume] != 0 && state_.granted[volume] != CacheState::kNoLimit;
+  };
+  if (const std::optional<Clock::time_point> oldest = state_.logs.oldest()) {
+    trim_at_.reset();
+    state_.has_work.wait_until(lock, *oldest + state_.options.max_age);
+  } else if (std::ranges::any_of(state_.volumes_of(claims_.ready()), has_grant)) {
+    trim_at_ = trim_at_.value_or(Clock::now() + kIdleGrantTime);
+    state_.has_work.wait_until(lock, trim_at_.value());
+  } else {
+    state_.has_work.wait(lock);
+  }
+}
+
 void WriteBackLoop::run() {
   std::unique_lock lock(state_.mutex);
   while (!state_.is_stopping) {
@@ -169,12 +240,7 @@ void WriteBackLoop::run() {
       state_.last_error = is_busy.error();
       break;
     }
-    if (is_busy.value_or(true) || has_work()) continue;
-    if (const std::optional<Clock::time_point> oldest = state_.logs.oldest()) {
-      state_.has_work.wait_until(lock, *oldest + state_.options.max_age);
-    } else {
-      state_.has_work.wait(lock);
-    }
+    if (!is_busy.value_or(true) && !has_work()) rest(lock);
   }
   state_.is_stopping = true;
   state_.has_update.notify_all();

@@ -10,7 +10,7 @@ namespace varve {
 class WriteBackLoop {
  public:
   WriteBackLoop(CacheState& state, Members members, std::deque<RemoteVolume>& volumes)
-      : state_(state), claims_(state, std::move(members)), volumes_(volumes) {}
+      : state_(state), claims_(state, std::move(members), volumes), volumes_(volumes) {}
 
   /// Returns when the cache stops, or has met a conflict.
   void run();
@@ -26,7 +26,14 @@ class WriteBackLoop {
   [[nodiscard]] Result<> write_back(const ShardSet& touched);
   /// Takes the batch into a future epoch on each member, and then through a group commit. After a
   /// failure the round is for resolve() to end.
-  [[nodiscard]] Result<SentBytes> commit_batch(const Members& members);
+  [[nodiscard]] Result<SentBytes> commit_batch(const ShardSet& shards);
+  [[nodiscard]] std::vector<std::size_t> changed_volumes(const ShardSet& shards) const;
+  /// True if each member can get its part of the batch in the request that prepares it.
+  [[nodiscard]] bool is_small(const ShardSet& shards) const;
+  [[nodiscard]] Result<SentBytes> prepare_at_once(const ShardSet& shards);
+  [[nodiscard]] Result<SentBytes> prepare_in_steps(const ShardSet& shards);
+  /// Returns when there may be something to do.
+  void rest(std::unique_lock<std::mutex>& lock);
   void end_batch(SentBytes sent);
   void recover_from(const Error& error);
 
@@ -38,6 +45,8 @@ class WriteBackLoop {
   /// Changes after every failure, so that no write of an abandoned connection gets into a batch.
   BatchWriterId writer_{};
   unsigned failures_ = 0;
+  /// When an empty cache is to give its grants back.
+  std::optional<Instant> trim_at_;
 };
 
 }  // namespace varve

@@ -17,7 +17,7 @@ Result<> prepare(const Members& members, const Round& round, bool may_be_closed)
 
 /// Another commit on a member, or a slow disk, may spoil a try.
 Result<Round> prepare_in_time(const Members& members, const GroupCommitOptions& options) {
-  const auto deadline = std::chrono::steady_clock::now() + options.timeout;
+  const auto deadline = std::chrono::steady_clock::now() + members.front()->timeout();
   while (true) {
     Round round = new_round(members);
     round.epoch = options.epoch.value_or(round.epoch);
@@ -35,7 +35,7 @@ Result<Round> prepare_in_time(const Members& members, const GroupCommitOptions& 
 }  // namespace
 
 Result<Epoch> commit_group(const Members& members, const GroupCommitOptions& options) {
-  VARVE_TRY(claim_all(members, options.timeout));
+  VARVE_TRY(claim_all(members));
   VARVE_TRY(resolve(members));
   if (options.epoch && *options.epoch <= members.front()->state().hce) {
     const Result<std::set<Epoch>> shared = shared_snapshots(members);
@@ -44,14 +44,7 @@ Result<Epoch> commit_group(const Members& members, const GroupCommitOptions& opt
   }
   const Result<Round> round = prepare_in_time(members, options);
   VARVE_TRY(round);
-  const Result<> decided = order_all(members, GroupDecideRequest{.round = round->id});
-  if (!decided) {
-    return fail(decided.error().code,
-                "{}; epoch {} may be committed on some members, so run 'varve group recover'",
-                decided.error().message, raw(round->epoch));
-  }
-  // Without this the members only hold one snapshot more.
-  std::ignore = settle(members, round->id, round->members);
+  VARVE_TRY(decide(members, *round));
   return round->epoch;
 }
 

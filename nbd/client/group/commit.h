@@ -12,7 +12,6 @@ struct GroupCommitOptions {
   /// The first that is open on all members, by default.
   std::optional<Epoch> epoch;
   std::string label;
-  std::chrono::milliseconds timeout{};
 };
 
 /// Finishes or cancels what an earlier leader left, first. Returns the snapshot's epoch.

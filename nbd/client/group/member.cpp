@@ -9,7 +9,13 @@ std::string address_of(const std::string& uri) {
   return printable(uri.substr(0, kMaxAddressBytes));
 }
 
-GroupMember Member::as_recorded() const { return {state_.id, address_of(uri_)}; }
+GroupMember Member::as_recorded() const { return {state_.id, address_of(uri())}; }
+
+Result<> check_is_uri(const std::string& text) {
+  if (is_nbd_uri(text)) return {};
+  return fail(Errc::invalid, "{} is not an NBD URI, such as nbd+unix:///disk?socket=varve.sock",
+              quote(text));
+}
 
 Failure with_context(const std::string& uri, const Error& error) {
   const std::string address = address_of(uri);
@@ -17,30 +23,24 @@ Failure with_context(const std::string& uri, const Error& error) {
   return fail(error.code, "{}: {}", address, error.message);
 }
 
-Result<> Member::connect() {
-  if (control_) return {};
-  if (!is_nbd_uri(uri_)) {
-    return fail(Errc::invalid, "{} is not an NBD URI, such as nbd+unix:///disk?socket=varve.sock",
-                quote(uri_));
-  }
-  Result<ControlClient> client = ControlClient::connect(uri_, timeout_);
-  if (!client) return with_context(client.error());
-  name_ = client->named_export();
-  control_.emplace(std::move(*client));
-  return {};
-}
-
 void Member::disconnect() {
-  control_.reset();
+  server_.disconnect();
   claim_ = {};
 }
 
-Result<std::string> Member::exchange(const std::string& request) {
-  ControlClient& control = control_.value();
-  Result<std::string> text = control.send(request).and_then(
-      [&] { return control.receive([](const std::string& /*progress*/) {}); });
-  if (!text) disconnect();
-  return text;
+Failure Member::failed(const Error& error) {
+  if (!server_.is_connected()) claim_ = {};
+  return with_context(error);
+}
+
+Result<> Member::post_order(const std::string& request) {
+  const Result<> posted = claim_ == ClaimId{} ? connection_lost() : server_.post(request);
+  return posted ? posted : failed(posted.error());
+}
+
+Result<> Member::finish_order() {
+  Result<MemberState> state = server_.collect().and_then(decode_reply<MemberState>);
+  return state ? learn(std::move(state)) : failed(state.error());
 }
 
 Result<> Member::learn(Result<MemberState> state) {
@@ -55,8 +55,9 @@ Result<> Member::learn(Result<MemberState> state) {
 }
 
 Result<> Member::look() {
-  VARVE_TRY(connect());
-  return learn(call(GroupStateRequest{name_}));
+  if (server_.has_hung_up()) disconnect();
+  if (const Result<> connected = server_.connect(); !connected) return failed(connected.error());
+  return learn(call(GroupStateRequest{name()}));
 }
 
 Result<bool> Member::take_claim(std::chrono::milliseconds term, bool waits) {

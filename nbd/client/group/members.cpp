@@ -6,6 +6,8 @@
 #include <mutex>
 #include <random>
 
+#include "iouring/blocked_signals.h"
+#include "nbd/protocol/control/epoch_messages.h"
 #include "nbd/protocol/control/send_messages.h"
 #include "store/api/limits.h"
 
@@ -20,6 +22,7 @@ Result<> in_parallel(std::size_t count, const std::function<Result<>(std::size_t
   std::vector<std::future<Result<>>> others;
   // Without a thread to be had, a job runs when its result is asked for.
   for (std::size_t i = 1; i < count; ++i) {
+    const BlockedSignals blocked;
     others.push_back(std::async(std::launch::async | std::launch::deferred, job, i));
   }
   Result<> first = count == 0 ? Result<>() : job(0);
@@ -33,11 +36,23 @@ Result<> on_each(const Members& members, const std::function<Result<>(Member&)>&
   return in_parallel(members.size(), [&](std::size_t i) { return job(*members[i]); });
 }
 
-Result<Members> gather(std::span<const std::unique_ptr<Member>> named) {
-  if (named.empty() || named.size() > kMaxGroupMembers) {
-    return fail(Errc::invalid, "a group has from 1 to {} members, not {}", kMaxGroupMembers,
-                named.size());
+Result<> order_each(const Members& members, const std::function<Result<>(Member&)>& start) {
+  std::vector<Result<>> outcomes;
+  for (Member* member : members) outcomes.push_back(start(*member));
+  for (std::size_t i = 0; i < members.size(); ++i) {
+    if (outcomes[i]) outcomes[i] = members[i]->finish_order();
   }
+  for (const Result<>& outcome : outcomes) VARVE_TRY(outcome);
+  return {};
+}
+
+Result<> check_member_count(std::size_t count) {
+  if (count > 0 && count <= kMaxGroupMembers) return {};
+  return fail(Errc::invalid, "a group has from 1 to {} members, not {}", kMaxGroupMembers, count);
+}
+
+Result<Members> gather(std::span<const std::unique_ptr<Member>> named) {
+  VARVE_TRY(check_member_count(named.size()));
   Members members;
   for (const std::unique_ptr<Member>& member : named) members.push_back(member.get());
   VARVE_TRY(on_each(members, &Member::look));
@@ -53,7 +68,8 @@ Result<Members> gather(std::span<const std::unique_ptr<Member>> named) {
   return members;
 }
 
-Result<> claim_all(const Members& members, std::chrono::milliseconds timeout) {
+Result<> claim_all(const Members& members) {
+  const std::chrono::milliseconds timeout = members.front()->timeout();
   const std::chrono::milliseconds term = 2 * timeout;
   VARVE_TRY(on_each(members, [&](Member& member) {
     return member.take_claim(term, /*waits=*/false).map([](bool /*is_taken*/) {});
@@ -76,8 +92,15 @@ Result<> claim_all(const Members& members, std::chrono::milliseconds timeout) {
   return {};
 }
 
+Result<> flush_group(const Members& members, std::optional<Epoch> epoch) {
+  return on_each(members, [epoch](Member& member) {
+    return member.call(FlushRequest{member.state().shard, epoch}).map([](const ShardEpochs&) {});
+  });
+}
+
 Round new_round(const Members& members) {
-  std::random_device chance;
+  // Opening one takes long in a virtual machine.
+  thread_local std::random_device chance;
   Round round{.id = RoundId{std::uniform_int_distribution<std::uint64_t>(1)(chance)},
               .time = std::chrono::floor<std::chrono::seconds>(std::chrono::system_clock::now())};
   for (const Member* member : members) {

@@ -31,9 +31,11 @@ Result<> check_nobody_can_have_committed(const Members& present, const Round& ro
       continue;
     }
     return fail(Errc::busy,
-                "epoch {} is unfinished, and the member {} may have committed it; add its URI to "
+                "{} is unfinished, and the member {} may have committed it; add its URI to "
                 "'varve group recover', or --exclude it if it is gone for good",
-                raw(round.epoch), recorded.address);
+                round.makes_snapshot() ? fmt::format("epoch {}", raw(round.epoch))
+                                       : fmt::format("a group {}", name_for(round.action)),
+                recorded.address);
   }
   return {};
 }
@@ -120,7 +122,7 @@ Result<> go_back(const Members& members, Recovery& recovery, bool force) {
 }  // namespace
 
 Result<Recovery> recover_group(const Members& members, const RecoverOptions& options) {
-  VARVE_TRY(claim_all(members, options.timeout));
+  VARVE_TRY(claim_all(members));
   VARVE_TRY(check_exclusions(members, options));
   Result<Resolution> resolution = resolve(members, options.excluded);
   VARVE_TRY(resolution);
@@ -135,7 +137,10 @@ Result<Recovery> recover_group(const Members& members, const RecoverOptions& opt
     recovery.discarded.push_back(
         fmt::format("a caching client's unfinished batch for epoch {}", raw(round.epoch)));
   }
-  if (recovery.resolution.finished.empty()) VARVE_TRY(go_back(members, recovery, options.force));
+  if (recovery.resolution.finished.empty() &&
+      std::ranges::all_of(recovery.resolution.cancelled, &Round::makes_snapshot)) {
+    VARVE_TRY(go_back(members, recovery, options.force));
+  }
   return recovery;
 }
 
@@ -163,6 +168,20 @@ Result<Resolution> resolve(const Members& members, std::span<const std::string> 
     (commits ? resolution.finished : resolution.cancelled).push_back(*round);
   }
   return resolution;
+}
+
+Result<> decide(const Members& members, const Round& round) {
+  const Result<> decided = order_all(members, GroupDecideRequest{.round = round.id});
+  if (!decided) {
+    const std::string fate = round.makes_snapshot()
+                                 ? fmt::format("epoch {} may be committed", raw(round.epoch))
+                                 : fmt::format("the {} may be done", name_for(round.action));
+    return fail(decided.error().code, "{}; {} on some members, so run 'varve group recover'",
+                decided.error().message, fate);
+  }
+  // Without this the members only hold one snapshot more.
+  std::ignore = settle(members, round.id, round.members);
+  return {};
 }
 
 Result<> settle(const Members& members, RoundId round, const GroupMembers& group) {

@@ -18,6 +18,8 @@ struct Resolution {
 [[nodiscard]] Result<Resolution> resolve(const Members& members,
                                          std::span<const std::string> excluded = {});
 
+/// Commits and settles a round that all of its members have prepared.
+[[nodiscard]] Result<> decide(const Members& members, const Round& round);
 /// Tells the round's members that all have committed it, so that they stop holding the one before.
 [[nodiscard]] Result<> settle(const Members& members, RoundId round, const GroupMembers& group);
 
@@ -25,7 +27,6 @@ struct RecoverOptions {
   /// The addresses of members that are gone for good.
   std::vector<std::string> excluded;
   bool force = false;
-  std::chrono::milliseconds timeout{};
 };
 
 struct Recovery {
@@ -36,8 +37,9 @@ struct Recovery {
   std::vector<std::string> discarded;
 };
 
-/// Finishes a partial commit. If there is none, it takes the members back to the last snapshot that
-/// they share, but without `force` only if that discards no more than an unfinished batch.
+/// Finishes a partial command, or cancels a partial abort, rollback or slip. Otherwise it takes the
+/// members back to the last snapshot that they share, but without `force` only if that discards no
+/// more than an unfinished batch.
 [[nodiscard]] Result<Recovery> recover_group(const Members& members, const RecoverOptions& options);
 
 }  // namespace varve

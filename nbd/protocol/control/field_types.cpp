@@ -28,20 +28,6 @@ void convert_text(JsonCodec& codec, T& item, std::string text,
   if (codec.is_reading()) codec.check(parse(text).map([&](const T& parsed) { item = parsed; }));
 }
 
-template <typename Enum>
-void named_field(JsonCodec& codec, std::string_view key, Enum& item,
-                 std::span<const std::string_view> names) {
-  std::string name(names[raw(item)]);
-  codec.field(key, name);
-  const auto found = std::ranges::find(names, name);
-  if (found != names.end()) {
-    item = static_cast<Enum>(found - names.begin());
-  } else {
-    codec.check(
-        fail(Errc::unsupported, "this release of varve does not know the {} {}", key, quote(name)));
-  }
-}
-
 /// A time that is not known is empty.
 void time_field(JsonCodec& codec, std::string_view key, WallTime& time) {
   std::string text = time == WallTime() ? "" : iso_time(time);

@@ -38,6 +38,21 @@ struct SnapshotName : ExportName {};
 /// Every setting of the scope, with its initial value where `settings` has none.
 [[nodiscard]] Settings all_settings_of(Setting::Scope scope, const Settings& settings);
 
+/// `names` are in the order of the enumeration.
+template <typename Enum>
+void named_field(JsonCodec& codec, std::string_view key, Enum& item,
+                 std::span<const std::string_view> names) {
+  std::string name(names[raw(item)]);
+  codec.field(key, name);
+  const auto found = std::ranges::find(names, name);
+  if (found != names.end()) {
+    item = static_cast<Enum>(found - names.begin());
+  } else {
+    codec.check(
+        fail(Errc::unsupported, "this release of varve does not know the {} {}", key, quote(name)));
+  }
+}
+
 void convert(JsonCodec& codec, ExportName& name);
 void convert(JsonCodec& codec, SnapshotName& name);
 void convert(JsonCodec& codec, std::chrono::milliseconds& time);

@@ -1,6 +1,8 @@
-// What the leader of a group commit asks of one member. docs/protocol.md says what each command is
+// What the leader of a group asks of one member. docs/protocol.md says what each command is
 // for.
 #pragma once
+
+#include <map>
 
 #include "nbd/protocol/control/field_types.h"
 #include "store/api/group.h"
@@ -13,6 +15,9 @@ inline constexpr std::chrono::seconds kLongestGroupPause{2};
 inline constexpr std::chrono::milliseconds kShortestGroupTimeout{500};
 inline constexpr std::chrono::minutes kLongestGroupTimeout{30};
 
+struct HexBytes : std::vector<std::byte> {};
+
+void convert(JsonCodec& codec, HexBytes& bytes);
 void fields(JsonCodec& codec, GroupMembers& members);
 void fields(JsonCodec& codec, Round& round);
 void fields(JsonCodec& codec, Group& group);
@@ -30,7 +35,12 @@ struct MemberState {
   GroupState group;
   /// Only in the reply that grants it.
   std::optional<ClaimId> claim;
-  VARVE_FIELDS(id, server, shard, hce, staging, changed, intent_logs, group, claim)
+  /// The first release has none of these three. The grants are by volume, in bytes.
+  std::optional<std::map<std::string, std::uint64_t>> grants;
+  bool knows_actions = false;
+  bool takes_group_batch = false;
+  VARVE_FIELDS(id, server, shard, hce, staging, changed, intent_logs, group, claim, grants,
+               knows_actions, takes_group_batch)
 
   [[nodiscard]] bool has_begun(RoundId round) const {
     return group.round && group.round->id == round;
@@ -79,7 +89,25 @@ struct GroupBeginRequest {
   ClaimHolder holder;
   Round round;
   bool may_be_closed = false;
-  VARVE_REQUEST("group begin", MemberState, holder, round, may_be_closed)
+  bool force = false;
+  VARVE_REQUEST("group begin", MemberState, holder, round, may_be_closed, force)
+};
+
+/// Begins a batch, stores a bundle for each named volume, and seals it, all with one flush. If the
+/// round has no other member, it also commits it.
+struct GroupBatchRequest {
+  ClaimHolder holder;
+  Round round;
+  std::map<std::string, HexBytes> bundles;
+  VARVE_REQUEST("group batch", MemberState, holder, round, bundles)
+};
+
+struct GroupGrantRequest {
+  ClaimHolder holder;
+  Name volume;
+  std::uint64_t least_bytes = 0;
+  std::uint64_t wanted_bytes = 0;
+  VARVE_REQUEST("group grant", MemberState, holder, volume, least_bytes, wanted_bytes)
 };
 
 struct GroupResumeRequest {

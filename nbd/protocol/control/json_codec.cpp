@@ -12,10 +12,10 @@ namespace {
 using Json = nlohmann::json;
 
 /// In the order of the enumeration.
-constexpr std::array<std::string_view, 10> kErrcNames{
-    "invalid",  "not_found", "exists",  "busy",        "not_permitted",
-    "no_space", "io",        "corrupt", "unsupported", "closed"};
-static_assert(kErrcNames.size() == raw(Errc::closed) + 1U);
+constexpr std::array<std::string_view, 11> kErrcNames{
+    "invalid", "not_found", "exists",      "busy",   "not_permitted", "no_space",
+    "io",      "corrupt",   "unsupported", "closed", "timed_out"};
+static_assert(kErrcNames.size() == raw(Errc::timed_out) + 1U);
 
 }  // namespace
 

@@ -6,28 +6,21 @@
 
 #include <array>
 #include <cerrno>
-#include <csignal>
 #include <system_error>
 
+#include "iouring/blocked_signals.h"
 #include "nbd/protocol/tls/certificates.h"
 
 namespace varve {
 
 Result<std::shared_ptr<TlsTunnel>> TlsTunnel::start(TlsClientSession session, Descriptor local) {
   auto tunnel = std::make_shared<TlsTunnel>(std::move(session), std::move(local));
-  // The thread must not take signals that the program means to wait for.
-  sigset_t all;
-  sigset_t before;
-  sigfillset(&all);
-  pthread_sigmask(SIG_SETMASK, &all, &before);
-  int error = 0;
   try {
+    const BlockedSignals blocked;
     tunnel->thread_ = std::thread(&TlsTunnel::run, tunnel.get());
   } catch (const std::system_error& refusal) {
-    error = refusal.code().value();
+    return system_failure(refusal.code().value(), "start a thread for TLS");
   }
-  pthread_sigmask(SIG_SETMASK, &before, nullptr);
-  if (error != 0) return system_failure(error, "start a thread for TLS");
   return tunnel;
 }
 

@@ -16,6 +16,7 @@ ErrorCode error_code_of(Errc code) {
     case Errc::no_space:
       return ErrorCode::no_space;
     case Errc::closed:
+    case Errc::timed_out:
       return ErrorCode::shutdown;
     case Errc::not_found:
     case Errc::exists:

@@ -7,6 +7,7 @@
 #include <sstream>
 
 #include "iouring/small_file.h"
+#include "nbd/protocol/local/permission.h"
 #include "nbd/protocol/wire/bytes.h"
 #include "nbd/protocol/wire/text.h"
 #include "store/api/names.h"
@@ -40,10 +41,6 @@ std::string escaped(std::string_view text) {
 }
 
 }  // namespace
-
-bool is_root_or_self(const PeerCredentials& peer) {
-  return peer.uid == 0 || peer.uid == ::geteuid();
-}
 
 Actor local_actor(uid_t user) {
   passwd entry{};

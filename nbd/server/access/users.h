@@ -14,8 +14,6 @@ struct User {
   bool is_owner = false;
 };
 
-/// True for root and for this process's own user.
-[[nodiscard]] bool is_root_or_self(const PeerCredentials& peer);
 /// It may ask a directory service, and block meanwhile.
 [[nodiscard]] Actor local_actor(uid_t user);
 /// Call it again once TLS has begun.

@@ -9,6 +9,7 @@ Result<MemberState> member_state(const Job& job, const std::string& name) {
   const Result<ShardInfo> shard = job.store.shard_summary(name);
   VARVE_TRY(shard);
   const std::string identity = job.store.info().id + shard->member_name;
+  const Rounds rounds = job.store.rounds(name);
   return MemberState{.id = MemberId{raw(checksum_of(std::as_bytes(std::span(identity))))},
                      .server = job.instance,
                      .shard = shard->name,
@@ -16,7 +17,10 @@ Result<MemberState> member_state(const Job& job, const std::string& name) {
                      .staging = shard->staging,
                      .changed = shard->changed,
                      .intent_logs = shard->intent_logs,
-                     .group = job.store.rounds(name).state().value()};
+                     .group = rounds.state().value(),
+                     .grants = rounds.grants(),
+                     .knows_actions = true,
+                     .takes_group_batch = rounds.takes_any_writer()};
 }
 
 Task<Result<>> if_claimed(Claims& claims, ClaimHolder holder, Task<Result<>> command) {
@@ -31,10 +35,10 @@ Answer<MemberState> as_holder(Job& job, ClaimHolder holder, Task<Result<>> comma
   co_return member_state(job, holder.shard);
 }
 
-Task<Result<>> begin_in_pause(Store& store, std::string shard, Round round, bool may_be_closed) {
+Task<Result<>> begin_in_pause(Store& store, std::string shard, Round round, bool force) {
   const Rounds rounds = store.rounds(std::move(shard));
-  if (!round.is_batch()) rounds.pause(kLongestGroupPause);
-  Result<> begun = co_await rounds.begin(std::move(round), may_be_closed);
+  if (round.makes_snapshot() && !round.is_batch()) rounds.pause(kLongestGroupPause);
+  Result<> begun = co_await rounds.begin(std::move(round), force);
   if (!begun) std::ignore = rounds.resume();
   co_return begun;
 }
@@ -83,8 +87,62 @@ Answer<> handle_group_release(Job& job, const GroupReleaseRequest& request) {
 }
 
 Answer<MemberState> handle_group_begin(Job& job, const GroupBeginRequest& request) {
-  const auto& [holder, round, may_be_closed] = request;
-  return as_holder(job, holder, begin_in_pause(job.store, holder.shard, round, may_be_closed));
+  const auto& [holder, round, may_be_closed, force] = request;
+  return as_holder(job, holder,
+                   begin_in_pause(job.store, holder.shard, round,
+                                  round.makes_snapshot() ? may_be_closed : force));
+}
+
+Task<Result<>> write_bundles(Store& store, const GroupBatchRequest& request) {
+  for (const auto& [name, bundle] : request.bundles) {
+    const std::vector<std::string> volumes = store.volumes_of_shard(request.holder.shard);
+    if (std::ranges::count(volumes, name) == 0) {
+      co_return fail(Errc::not_found, "{} has no volume {}", quote(request.holder.shard),
+                     quote(name));
+    }
+    const Result<std::unique_ptr<Disk>> disk =
+        store.attach({.name = name, .batch_writer = request.round.writer});
+    if (!disk) co_return failure_of(disk);
+    (*disk)->set_writer({raw(request.round.writer), store.actor().user}, nullptr);
+    VARVE_CO_TRY(co_await (*disk)->write_bundle(bundle));
+  }
+  co_return Result<>();
+}
+
+Task<Result<>> take_whole_batch(Store& store, const GroupBatchRequest& request) {
+  const Round& round = request.round;
+  const Rounds rounds = store.rounds(request.holder.shard);
+  // Only an export can tell one writer from another, and hold it to its limits.
+  if (!round.is_batch() || !rounds.takes_any_writer()) {
+    co_return fail(Errc::busy, "{} takes batches only through its exports",
+                   quote(request.holder.shard));
+  }
+  VARVE_CO_TRY(co_await rounds.begin(round, false, Flush::deferred));
+  const Result<> written = co_await write_bundles(store, request);
+  if (!written) {
+    std::ignore = co_await rounds.cancel(round.id);
+    co_return written;
+  }
+  if (round.members.size() > 1) co_return co_await rounds.seal(round.id);
+  VARVE_CO_TRY(co_await rounds.seal(round.id, Flush::deferred));
+  co_return co_await rounds.commit(round.id);
+}
+
+Answer<MemberState> handle_group_batch(Job& job, const GroupBatchRequest& request) {
+  return as_holder(job, request.holder, take_whole_batch(job.store, request));
+}
+
+Answer<MemberState> handle_group_grant(Job& job, const GroupGrantRequest& request) {
+  const ClaimHolder& holder = request.holder;
+  const Rounds rounds = job.store.rounds(holder.shard);
+  Task<Result<>> grant =
+      rounds.grant(holder.claim, request.volume, request.least_bytes, request.wanted_bytes);
+  Result<MemberState> state = co_await as_holder(job, holder, std::move(grant));
+  // The claim may have ended while the grant waited for space.
+  const Result<> is_held = job.scheduler.claims().renew(holder.shard, holder.claim);
+  if (!is_held) rounds.end_grants(holder.claim);
+  VARVE_CO_TRY(is_held);
+  co_return state;
 }
 
 Answer<MemberState> handle_group_resume(Job& job, const GroupResumeRequest& request) {
@@ -115,7 +173,7 @@ Answer<MemberState> handle_group_settle(Job& job, const GroupSettleRequest& requ
 std::vector<Handler> group_handlers() {
   return {handle_group_state,  handle_group_claim,  handle_group_watch, handle_group_release,
           handle_group_begin,  handle_group_resume, handle_group_seal,  handle_group_decide,
-          handle_group_cancel, handle_group_settle};
+          handle_group_cancel, handle_group_settle, handle_group_batch, handle_group_grant};
 }
 
 }  // namespace varve

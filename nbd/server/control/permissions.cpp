@@ -44,6 +44,12 @@ Result<> permit(const Guard& guard, const RollbackRequest& request) {
   return permit_going_back(guard, request.name, request.to);
 }
 
+Result<> permit(const Guard& guard, const GroupBeginRequest& request) {
+  const Name& shard = request.holder.shard;
+  if (request.round.action != Round::Action::rollback) return guard.on_shard(Right::manage, shard);
+  return permit_going_back(guard, shard, std::to_string(raw(request.round.epoch)));
+}
+
 Result<> permit(const Guard& guard, const RewindRequest& request) {
   return permit_going_back(guard, request.name, std::to_string(raw(request.epoch)));
 }

@@ -18,8 +18,9 @@ concept OneOf = (std::is_same_v<T, Candidates> || ...);
 [[nodiscard]] Result<> permit(const Guard& guard, const RenameRequest& request);
 [[nodiscard]] Result<> permit(const Guard& guard, const ResetRequest& request);
 [[nodiscard]] Result<> permit(const Guard& guard, const ResizeRequest& request);
-Result<> permit(const Guard& guard, const RollbackRequest& request);
-Result<> permit(const Guard& guard, const RewindRequest& request);
+[[nodiscard]] Result<> permit(const Guard& guard, const GroupBeginRequest& request);
+[[nodiscard]] Result<> permit(const Guard& guard, const RollbackRequest& request);
+[[nodiscard]] Result<> permit(const Guard& guard, const RewindRequest& request);
 [[nodiscard]] Result<> permit(const Guard& guard, const SetRequest& request);
 [[nodiscard]] Result<> permit(const Guard& guard, const FollowRequest& request);
 [[nodiscard]] Result<> permit(const Guard& guard, const VolumeShape& volume);
@@ -56,8 +57,8 @@ template <OneOf<DropRequest, LabelRequest, ProtectRequest> Request>
 Result<> permit(const Guard& guard, const Request& request) { return guard.on_shard(Right::manage, request.snapshot.name); }
 template <OneOf<LeaseRememberRequest, LeaseCommitRequest, GroupClaimRequest> Request>
 Result<> permit(const Guard& guard, const Request& request) { return guard.on_shard(Right::manage, request.shard); }
-template <OneOf<GroupWatchRequest, GroupReleaseRequest, GroupBeginRequest, GroupResumeRequest, GroupSealRequest,
-                GroupDecideRequest, GroupCancelRequest, GroupSettleRequest> Request>
+template <OneOf<GroupWatchRequest, GroupReleaseRequest, GroupBatchRequest, GroupResumeRequest, GroupSealRequest,
+                GroupGrantRequest, GroupDecideRequest, GroupCancelRequest, GroupSettleRequest> Request>
 Result<> permit(const Guard& guard, const Request& request) { return guard.on_shard(Right::manage, request.holder.shard); }
 inline Result<> permit(const Guard& guard, const LeaseTakeRequest& request) { return permit(guard, request.first_volume); }
 inline Result<> permit(const Guard& guard, const LeaseShapeRequest& request) { return permit(guard, request.volume); }

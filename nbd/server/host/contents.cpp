@@ -18,7 +18,7 @@
 #include "iouring/buffer.h"
 #include "iouring/descriptor.h"
 #include "iouring/small_file.h"
-#include "nbd/server/host/identity.h"
+#include "nbd/protocol/local/identity.h"
 
 namespace varve {
 namespace {

@@ -2,10 +2,10 @@
 
 #include <algorithm>
 
+#include "nbd/protocol/local/control_socket.h"
+#include "nbd/protocol/local/identity.h"
+#include "nbd/protocol/local/permission.h"
 #include "nbd/server/control_export.h"
-#include "nbd/server/host/control_socket.h"
-#include "nbd/server/host/identity.h"
-#include "nbd/server/host/permission.h"
 
 namespace varve {
 

@@ -5,9 +5,9 @@
 #include <algorithm>
 
 #include "iouring/device.h"
+#include "nbd/protocol/local/control_socket.h"
+#include "nbd/protocol/local/identity.h"
 #include "nbd/server/access/users.h"
-#include "nbd/server/host/control_socket.h"
-#include "nbd/server/host/identity.h"
 #include "nbd/server/host/protection.h"
 
 namespace varve {

@@ -2,9 +2,9 @@
 
 #include <algorithm>
 
+#include "nbd/protocol/local/identity.h"
 #include "nbd/server/host/contents.h"
 #include "nbd/server/host/formatter.h"
-#include "nbd/server/host/identity.h"
 #include "nbd/server/host/protection.h"
 #include "nbd/server/host/store_location.h"
 #include "nbd/server/host/target.h"

@@ -7,9 +7,9 @@
 
 #include "iouring/privileges.h"
 #include "iouring/stop_signal.h"
+#include "nbd/protocol/local/control_socket.h"
+#include "nbd/protocol/local/identity.h"
 #include "nbd/server/host/control_listeners.h"
-#include "nbd/server/host/control_socket.h"
-#include "nbd/server/host/identity.h"
 #include "nbd/server/host/mirroring.h"
 #include "nbd/server/host/provision.h"
 #include "nbd/server/host/shutdown.h"

@@ -1,8 +1,8 @@
 #include "nbd/server/host/store_opener.h"
 
+#include "nbd/protocol/local/control_socket.h"
+#include "nbd/protocol/local/identity.h"
 #include "nbd/server/host/contents.h"
-#include "nbd/server/host/control_socket.h"
-#include "nbd/server/host/identity.h"
 #include "nbd/server/host/store_location.h"
 
 namespace varve {

@@ -6,8 +6,8 @@
 #include <cerrno>
 
 #include "iouring/file_lock.h"
+#include "nbd/protocol/local/identity.h"
 #include "nbd/server/host/contents.h"
-#include "nbd/server/host/identity.h"
 #include "store/format/superblock.h"
 #include "store/store.h"
 

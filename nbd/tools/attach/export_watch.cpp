@@ -8,8 +8,8 @@
 
 #include "iouring/small_file.h"
 #include "nbd/client/control_client.h"
+#include "nbd/protocol/local/control_socket.h"
 #include "nbd/protocol/wire/protocol.h"
-#include "nbd/server/host/control_socket.h"
 #include "store/api/names.h"
 
 namespace varve {

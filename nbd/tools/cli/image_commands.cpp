@@ -3,7 +3,7 @@
 #include <csignal>
 #include <filesystem>
 
-#include "nbd/server/host/identity.h"
+#include "nbd/protocol/local/identity.h"
 #include "nbd/server/host/protection.h"
 #include "nbd/tools/cli/command_of.h"
 #include "nbd/tools/cli/console.h"

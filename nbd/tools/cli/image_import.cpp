@@ -168,7 +168,8 @@ class Import {
       VARVE_TRY(grow_to_hold(ahead_->range.end()));
       if (!has_begun_) VARVE_TRY(tell(ImportStep::begin));
       has_begun_ = true;
-      VARVE_TRY(upload(*client_, codec_settings_for(packing), [this] { return next_block(); }));
+      ChunkWriter writer(*client_, packing);
+      VARVE_TRY(upload(writer, [this] { return next_block(); }));
     }
     // What was there before must not show behind a shorter image.
     const bool has_old_tail = !is_blank_ && done_bytes_ < old_size_;

@@ -94,10 +94,6 @@ Losses special_snapshots(const TimelineStat& shard, const std::function<bool(Epo
   return losses;
 }
 
-bool would_ask(const Invocation& invocation) {
-  return !invocation.is_confirmed && !invocation.as_json && has_terminal();
-}
-
 }  // namespace
 
 Result<Losses> losses_of(Session& session, const RemoveRequest& request) {
@@ -173,6 +169,10 @@ Result<Losses> losses_of(Session& session, const ResetRequest& request) {
   if (!request.force) return Losses();
   VARVE_TRY(session.call<StatRequest, ExportStat>({request.from, Epoch{}}));
   return losses_of(session, RemoveRequest{request.volume, true});
+}
+
+bool would_ask(const Invocation& invocation) {
+  return !invocation.is_confirmed && !invocation.as_json && has_terminal();
 }
 
 Result<> confirm_losses(const Invocation& invocation,

@@ -18,6 +18,8 @@ using Losses = std::vector<std::string>;
 [[nodiscard]] Result<Losses> losses_of(Session& session, const DropRequest& request);
 [[nodiscard]] Result<Losses> losses_of(Session& session, const ResetRequest& request);
 
+/// False if --yes was given, or nobody is at a terminal.
+[[nodiscard]] bool would_ask(const Invocation& invocation);
 /// Asks a person before a command discards what they may not expect.
 /// Fails if the answer is no. Asks only if standard input and standard error are a terminal, and
 /// only if something would be lost. The store is not held while the question waits.

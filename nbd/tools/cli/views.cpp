@@ -262,8 +262,9 @@ std::string stat_view(const TimelineStat& reply) {
   facts.add({"HCE", show_epoch(reply.summary.epochs.hce)});
   facts.add({"Schedule", schedule_phrase(reply.settings)});
   if (reply.unfinished_group_epoch != Epoch{}) {
-    facts.add({"Group commit", fmt::format("epoch {} is unfinished; see 'varve group status'",
-                                           raw(reply.unfinished_group_epoch))});
+    facts.add(
+        {"Group", fmt::format("a command for epoch {} is unfinished; see 'varve group status'",
+                              raw(reply.unfinished_group_epoch))});
   }
 
   std::vector<std::pair<std::string, EpochEntry>> rows;

@@ -2,8 +2,8 @@
 
 #include <sys/stat.h>
 
-#include "nbd/server/host/control_socket.h"
-#include "nbd/server/host/identity.h"
+#include "nbd/protocol/local/control_socket.h"
+#include "nbd/protocol/local/identity.h"
 #include "nbd/server/host/retry_timer.h"
 #include "nbd/tools/process/termination.h"
 #include "nbd/tools/send/pass.h"

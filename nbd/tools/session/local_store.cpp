@@ -2,8 +2,8 @@
 
 #include <unistd.h>
 
+#include "nbd/protocol/local/identity.h"
 #include "nbd/server/access/users.h"
-#include "nbd/server/host/identity.h"
 #include "nbd/server/host/mirroring.h"
 
 namespace varve {

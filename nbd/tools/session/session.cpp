@@ -1,6 +1,6 @@
 #include "nbd/tools/session/session.h"
 
-#include "nbd/server/host/control_socket.h"
+#include "nbd/protocol/local/control_socket.h"
 
 namespace varve {
 
@@ -59,7 +59,7 @@ Result<> Session::reach() {
   Result<ControlClient> client =
       by_uri ? ControlClient::connect(store_) : ControlClient::adopt(*socket);
   if (!client) return failure_of(client);
-  if (!client->named_export().empty()) {
+  if (!may_name_export_ && !client->named_export().empty()) {
     return fail(Errc::invalid, "the URI {} names the export {}; leave that out to name the store",
                 quote(store_), quote(client->named_export()));
   }

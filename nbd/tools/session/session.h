@@ -50,6 +50,9 @@ class Session {
   /// Before the first call: the command gives up this half of a mirror, so it may have diverged.
   void give_up_half(const std::string& path) { unwanted_half_ = path; }
 
+  /// Before the first call: the URI is that of a member of a group, so it may name a volume.
+  void ignore_named_export() { may_name_export_ = true; }
+
   /// The chunks of `disk`, `disk@7` or `disk+9`, on a connection of their own. Only for
   /// Need::read_chunks and Need::write_chunks. With a URI, this needs no right to control.
   [[nodiscard]] Result<ChunkClient> open_chunks(const std::string& export_name);
@@ -72,6 +75,7 @@ class Session {
   std::string store_;
   Need need_;
   std::string unwanted_half_;
+  bool may_name_export_ = false;
   std::uint64_t control_bytes_ = 0;
   std::unique_ptr<PrivateServer> private_server_;
   std::optional<ControlClient> server_;

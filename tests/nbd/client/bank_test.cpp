@@ -24,17 +24,18 @@ struct KillPoint {
   bool hits_server = false;
 };
 
-/// Before and after each step, on each member, for each victim: 132 in all.
+/// Before and after each step, on each member, for each victim: 156 in all.
 std::vector<KillPoint> every_kill_point() {
   const std::array<Arguments, 2> steps{{
-      {"group claim", "group begin", "LEDGER!", "group seal", "group decide"},
+      {"group claim", "group grant", "group begin", "LEDGER!", "group seal", "group batch",
+       "group decide"},
       {"group state", "group claim", "group begin", "group resume", "group decide", "group settle"},
   }};
   std::vector<KillPoint> points;
   for (const bool is_of_command : {false, true}) {
     for (const std::string& step : steps.at(is_of_command ? 1 : 0)) {
       for (std::size_t i = 0; i < 4 * bank::kBranches; ++i) {
-        const int skips = is_of_command || step == "group claim" ? 0 : 1;
+        const int skips = is_of_command || step == "group claim" || step == "group grant" ? 0 : 1;
         points.push_back({is_of_command, {step, i % 2 == 1, skips}, i / 4, i % 4 >= 2});
       }
     }
@@ -48,7 +49,10 @@ class BankTest : public GroupTest {
   void strike(const KillPoint& point) {
     Relay& relay = relays[point.member];
     relay.set(point.trap);
-    Process client(Arguments{varve_program() + "-bank", "3"} +
+    const bool is_small = point.trap.step == "group batch" ||
+                          (point.trap.step == "group decide" && point.member == 1);
+    Process client(Arguments{varve_program() + "-bank"} +
+                   (is_small ? Arguments{"--small", "3"} : Arguments{"3"}) +
                    (point.is_of_command ? uris : relayed));
     std::optional<Process> command;
     if (point.is_of_command) {

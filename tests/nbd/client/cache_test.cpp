@@ -175,7 +175,8 @@ TEST_F(CacheTest, DataThatArrivesAfterItsBatchWasSentAgainChangesNothing) {
                                        .timeout = std::chrono::seconds(1)};
   ASSERT_TRUE(is_ok(cache.open({relayed[0]}, kImpatient)));
   relays[0].set({"old!"});
-  put(0, "old!");
+  const std::string bulk = noise(32 * kKiB, 1);
+  put(0, "old!" + bulk);
   ASSERT_TRUE(eventually([&] { return is_ok(cache.sync()); }));
   put(0, "new!");
   ASSERT_TRUE(eventually([&] { return is_ok(cache.sync()); }));
@@ -187,7 +188,7 @@ TEST_F(CacheTest, DataThatArrivesAfterItsBatchWasSentAgainChangesNothing) {
   ASSERT_TRUE(is_ok(
       cache.open({unix_uri(later.socket(), "disk")}, {.max_age = std::chrono::milliseconds(1)})));
   later.set({"group seal"});
-  put(0, "more", 100);
+  put(0, bulk, 100);
   ASSERT_TRUE(eventually([&] { return later.has_sprung(); }));
   relays[0].deliver_late();
   later.deliver_late();
@@ -236,6 +237,27 @@ TEST_F(CacheTest, AClientThatWasCutOffDoesNotWriteOverAnother) {
   EXPECT_EQ(cache.sync().code, Code::conflict);
   EXPECT_EQ(cache.write(0, 0, bytes_in("more")).code, Code::conflict);
   EXPECT_EQ(start_of(0), "hers");
+}
+
+TEST_F(CacheTest, ItVerifiesWhatItReads) {
+  sites[0].write("disk", 0, noise(5000, 1) + "MARK");
+  relays[0].garble("MARK");
+  ASSERT_TRUE(is_ok(cache.open({relayed[0]}, {.timeout = std::chrono::milliseconds(500)})));
+  std::array<std::byte, 4> start{};
+  EXPECT_NE(cache.read(0, 0, start).message.find("damaged in transit"), std::string::npos);
+}
+
+TEST_F(CacheTest, AnEvictedClientsOpenBatchDoesNotLand) {
+  sites[0].ok("set", {"disk", "--exclusive", "on"});
+  ASSERT_TRUE(is_ok(cache.open({relayed[0]}, {.max_age = std::chrono::milliseconds(1),
+                                              .timeout = std::chrono::seconds(2)})));
+  relays[0].set({"group seal"});
+  put(0, "late");
+  ASSERT_TRUE(eventually([&] { return relays[0].has_sprung(); }));
+  sites[0].ok("evict", {"disk"});
+  relays[0].deliver_late();
+  EXPECT_FALSE(cache.sync());
+  EXPECT_EQ(start_of(0, "+read-only/disk"), zeroes(4));
 }
 
 TEST_F(CacheTest, BadCallsAreRefusedAndChangeNothing) {

@@ -55,6 +55,17 @@ void Relay::release() {
   released_.notify_all();
 }
 
+void Relay::garble(std::string text) {
+  const std::scoped_lock lock(mutex_);
+  garbled_ = std::move(text);
+}
+
+void Relay::spoil(std::span<char> bytes) {
+  const std::scoped_lock lock(mutex_);
+  const std::size_t at = std::string_view(bytes.data(), bytes.size()).find(garbled_);
+  if (!garbled_.empty() && at != std::string::npos) bytes[at] = '?';
+}
+
 void Relay::deliver_late() {
   std::unique_lock lock(mutex_);
   must_deliver_ = true;
@@ -105,6 +116,7 @@ void Relay::pass_on(int accepted) {
     const ssize_t count = ::read(ends[is_request ? 0 : 1].fd, buffer.data(), buffer.size());
     if (count <= 0) return;
     const std::string_view bytes(buffer.data(), static_cast<std::size_t>(count));
+    spoil({buffer.data(), bytes.size()});
     const std::optional<Trap> trap = is_request ? match(bytes) : std::nullopt;
     if (trap && trap->holds_reply) awaited = trap->step.starts_with("group") ? "\"hce\"" : "";
     if (is_request ? trap && !awaited : awaited && bytes.find(*awaited) != std::string::npos) {

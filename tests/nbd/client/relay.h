@@ -5,6 +5,7 @@
 #include <condition_variable>
 #include <mutex>
 #include <optional>
+#include <span>
 #include <string>
 #include <thread>
 #include <vector>
@@ -36,6 +37,8 @@ class Relay {
   void release();
   /// Gives the server the request that the trap holds, and waits until it answers or hangs up.
   void deliver_late();
+  /// From now on, spoils these bytes wherever they pass, in both directions.
+  void garble(std::string text);
   /// Ends every connection, and takes no new one while `is_cut`.
   void cut_off(bool is_cut) { is_cut_ = is_cut; }
 
@@ -44,6 +47,7 @@ class Relay {
   void pass_on(int accepted);
   /// The trap, if this request is the one.
   [[nodiscard]] std::optional<Trap> match(std::string_view request);
+  void spoil(std::span<char> bytes);
   /// Holds `bytes` back from `server` until the trap is released.
   void spring(const Descriptor& server, std::string_view bytes);
 
@@ -53,6 +57,7 @@ class Relay {
   std::mutex mutex_;
   std::condition_variable released_;
   std::optional<Trap> trap_;
+  std::string garbled_;
   bool has_sprung_ = false;
   bool must_deliver_ = false;
   std::atomic<bool> is_cut_ = false;

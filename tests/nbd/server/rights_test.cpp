@@ -139,6 +139,8 @@ std::vector<Case> every_case() {
        R"("group decide)" + holder + R"(,"round":1)",
        R"("group cancel)" + holder + R"(,"round":1)",
        R"("group settle)" + holder + R"(,"round":1,"ids":[],"addresses":[])",
+       R"("group grant)" + holder + R"(,"volume":"$","least_bytes":1,"wanted_bytes":1)",
+       encode_request(GroupBatchRequest{{"$", ClaimId{1}}}),
        encode_request(GroupBeginRequest{{"$", ClaimId{1}}})});
   return cases;
 }

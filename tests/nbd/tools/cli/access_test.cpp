@@ -8,7 +8,7 @@
 #include <filesystem>
 
 #include "iouring/address.h"
-#include "nbd/server/host/identity.h"
+#include "nbd/protocol/local/identity.h"
 #include "tests/nbd/tools/cli/program_test.h"
 
 namespace varve::test {

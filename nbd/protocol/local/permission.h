@@ -8,6 +8,8 @@ namespace varve {
 /// Of the process at the other end of a Unix socket.
 [[nodiscard]] std::optional<PeerCredentials> credentials_of(int socket);
 
+/// True for root and for this process's own user.
+[[nodiscard]] bool is_root_or_self(const PeerCredentials& peer);
 /// By the owner, mode and access control list that the open file has now.
 [[nodiscard]] bool may_write(const PeerCredentials& peer, int file);
 

@@ -1,4 +1,4 @@
-// How a command finds the server that has a store open.
+// How a command or a program finds the server that has a store open.
 //
 // For each half of its store a server listens on an abstract Unix socket that is named after the
 // half's identity. That needs no folder, writes nothing, and leaves nothing behind after a crash.

@@ -1,4 +1,4 @@
-#include "nbd/server/host/control_socket.h"
+#include "nbd/protocol/local/control_socket.h"
 
 #include <fcntl.h>
 #include <sys/socket.h>
@@ -6,9 +6,8 @@
 #include <fstream>
 
 #include "iouring/ceph/rbd_image.h"
-#include "nbd/server/control_export.h"
-#include "nbd/server/host/identity.h"
-#include "nbd/server/host/permission.h"
+#include "nbd/protocol/local/identity.h"
+#include "nbd/protocol/local/permission.h"
 
 namespace varve {
 namespace {

@@ -1,4 +1,4 @@
-#include "nbd/server/host/permission.h"
+#include "nbd/protocol/local/permission.h"
 
 #include <endian.h>
 #include <sys/socket.h>
@@ -57,6 +57,10 @@ std::optional<PeerCredentials> credentials_of(int socket) {
   if (::getsockopt(socket, SOL_SOCKET, SO_PEERGROUPS, peer.groups.data(), &size) != 0) size = 0;
   peer.groups.resize(size / sizeof(gid_t));
   return peer;
+}
+
+bool is_root_or_self(const PeerCredentials& peer) {
+  return peer.uid == 0 || peer.uid == ::geteuid();
 }
 
 // The order is that of acl(5): the owner, a named user, the groups, and only then everyone else.

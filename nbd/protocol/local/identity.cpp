@@ -1,4 +1,4 @@
-#include "nbd/server/host/identity.h"
+#include "nbd/protocol/local/identity.h"
 
 #include <fmt/core.h>
 #include <sys/stat.h>
@@ -6,8 +6,7 @@
 #include <filesystem>
 
 #include "iouring/ceph/rbd_image.h"
-#include "store/api/types.h"
-#include "store/format/checksum.h"
+#include "store/chunk/codec.h"
 
 namespace varve {
 namespace {
