@@ -130,6 +130,12 @@ bool Disk::is_read_only() const {
          attachment_->was_opened_during_import || !(engine_.takes_writes() || engine_.is_starting);
 }
 
+bool Disk::has_room_uncompressed() const {
+  const Volume* volume = engine_.catalog.find(attachment_->volume);
+  return volume != nullptr && volume->settings.get(kQuota) == 0 &&
+         std::cmp_less_equal(volume->size(), engine_.budget().unreserved_bytes(true) / 2);
+}
+
 RateLimits Disk::rate_limits() const {
   const Volume* volume = engine_.catalog.find(attachment_->volume);
   if (volume == nullptr) return {};

@@ -39,6 +39,8 @@ class Disk {
   /// was not started.
   [[nodiscard]] bool is_read_only() const;
 
+  /// True if the volume has no quota, and would take at most half of the free space uncompressed.
+  [[nodiscard]] bool has_room_uncompressed() const;
   /// The limits of its volume, which it is for the caller to obey.
   [[nodiscard]] RateLimits rate_limits() const;
 

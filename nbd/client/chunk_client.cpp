@@ -107,6 +107,7 @@ Result<> ChunkClient::read_properties() {
     return fail(Errc::unsupported, "that NBD server is not Varve; give the URI of a 'varve serve'");
   }
   volume_ = header->volume;
+  has_room_ = header->bundle_bytes == 0 && answer[wire::kAnswerHeaderBytes] == wire::kHasRoomMark;
   return {};
 }
 
@@ -175,7 +176,7 @@ Result<Bytes> ChunkClient::await_answer(const Pending& query) {
 }
 
 Result<> ChunkClient::finish_oldest() {
-  const Pending oldest = std::move(pending_.front());
+  Pending oldest = std::move(pending_.front());
   pending_.pop_front();
   weight_ -= oldest.weight();
   if (oldest.got) {
@@ -185,6 +186,7 @@ Result<> ChunkClient::finish_oldest() {
   }
   Result<> stored = link_.wait(oldest.written);
   stored_bytes_ += oldest.request.size();
+  spent_ = std::move(oldest.request);
   if (oldest.done) stored = oldest.done(stored);
   if (!stored) abandon();
   return stored;

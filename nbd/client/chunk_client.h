@@ -30,7 +30,9 @@ class ChunkClient {
   [[nodiscard]] static Result<ChunkClient> open(Link link);
 
   [[nodiscard]] const wire::VolumeProperties& volume() const { return volume_; }
-  /// Brings volume() up to date. Call it with no request on its way.
+  /// True if the volume would easily fit into the store without compression.
+  [[nodiscard]] bool has_room() const { return has_room_; }
+  /// Brings volume() and has_room() up to date. Call it with no request on its way.
   [[nodiscard]] Result<> read_properties();
   /// The name of the export behind the chunks, as the server knows it.
   [[nodiscard]] std::string plain_name() const;
@@ -44,6 +46,8 @@ class ChunkClient {
   /// Asks for one bundle as in fetch(), and waits as put() does. The ranges ascend, and keep to
   /// kMaxQueryRanges and kMaxQueryBytes.
   [[nodiscard]] Result<> get(std::vector<Range> ranges, Got got);
+  /// The memory of a bundle that has been stored, or none. Fresh memory would have to be faulted in.
+  [[nodiscard]] Blob take_spent_bundle() { return std::exchange(spent_, {}); }
   [[nodiscard]] bool is_idle() const { return pending_.empty(); }
   [[nodiscard]] Result<> finish_oldest();
   /// Waits until every bundle is visible.
@@ -84,9 +88,11 @@ class ChunkClient {
   [[nodiscard]] Result<Bytes> await_answer(const Pending& query);
 
   wire::VolumeProperties volume_;
+  bool has_room_ = false;
   /// The latest hole that the server has pointed out.
   Range hole_;
   std::uint64_t stored_bytes_ = 0;
+  Blob spent_;
   std::deque<Pending> pending_;
   std::size_t weight_ = 0;
   /// Last, so that it is closed before the memory of its requests goes.

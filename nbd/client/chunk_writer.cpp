@@ -25,10 +25,11 @@ Bytes sample_of(const PlainPieces& pieces) {
 
 }  // namespace
 
-Blob pack_pieces(const CodecSettings& settings, const PlainPieces& pieces) {
-  BundleEncoder bundle;
+Blob pack_pieces(const CodecSettings& settings, const PlainPieces& pieces, Blob storage) {
   const std::uint64_t bytes = data_bytes_of(pieces);
-  bundle.reserve(bytes + ((bytes / (8 * kKiB)) + (2 * pieces.size())) * kMaxPieceHeaderBytes);
+  storage.clear();
+  storage.reserve(bytes + ((bytes / (8 * kKiB)) + (2 * pieces.size())) * kMaxPieceHeaderBytes);
+  BundleEncoder bundle(std::move(storage));
   Blob run;
   for (auto piece = pieces.begin(); piece != pieces.end(); ++piece) {
     if (!piece->data) {
@@ -50,37 +51,34 @@ Blob pack_pieces(const CodecSettings& settings, const PlainPieces& pieces) {
   return bundle.take();
 }
 
-ChunkWriter::Bundle ChunkWriter::pack(const CodecSettings& settings, const PlainPieces& pieces,
-                                      std::size_t level, bool takes_sample) {
+ChunkWriter::Bundle ChunkWriter::pack(const CodecTuner::Choice& choice, const PlainPieces& pieces, Blob storage) {
   const Clock::time_point began = Clock::now();
-  Bundle bundle{pack_pieces(settings, pieces), {.level = level}};
+  Bundle bundle{pack_pieces(choice.settings, pieces, std::move(storage)), {choice.level, data_bytes_of(pieces)}};
   bundle.cost.time = Clock::now() - began;
   bundle.cost.wire_bytes = bundle.bytes.size();
-  if (const Bytes sample = takes_sample ? sample_of(pieces) : Bytes(); !is_all_zero(sample)) {
+  if (const Bytes sample = choice.takes_sample ? sample_of(pieces) : Bytes();
+      !is_all_zero(sample)) {
     bundle.cost.zstd_gain = CodecTuner::zstd_gain(sample);
   }
   return bundle;
 }
 
-Result<CodecSettings> ChunkWriter::settings() {
+Result<CodecTuner::Choice> ChunkWriter::choose_codec() {
   if (!packing_ && is_idle() && Clock::now() - mode_known_at_ > kModeLifetime) {
     VARVE_TRY(client_.read_properties());
     mode_known_at_ = Clock::now();
   }
-  return tuner_.settings_for(packing_.value_or(client_.volume().packing));
+  return tuner_.choose(packing_.value_or(client_.volume().packing), client_.has_room());
 }
 
 Result<> ChunkWriter::write(PlainPieces pieces, ChunkClient::Done done) {
   VARVE_ASSERT(!pieces.empty() && pieces.size() <= kMaxBlockPieces);
-  const Result<CodecSettings> chosen = settings();
-  VARVE_TRY(chosen);
+  Result<CodecTuner::Choice> choice = choose_codec();
+  VARVE_TRY(choice);
   const bool is_small = data_bytes_of(pieces) < kLeastSharedBytes;
   // The time of a lone small write is that of a round trip, whatever the codec.
-  const bool takes_sample =
-      chosen->is_adaptive && !(is_small && is_idle()) && tuner_.wants_sample();
-  auto job = [settings = *chosen, taken = std::move(pieces), level = tuner_.level(), takes_sample] {
-    return pack(settings, taken, level, takes_sample);
-  };
+  if (is_small && is_idle()) choice->takes_sample = false;
+  auto job = [chosen = *choice, taken = std::move(pieces), storage = is_small ? Blob() : client_.take_spent_bundle()]() mutable { return pack(chosen, taken, std::move(storage)); };
   if (!workers_) workers_.emplace();
   packing_queue_.push_back({std::move(done), is_idle()});
   if (is_small) {

@@ -25,7 +25,7 @@ struct PlainPiece {
 using PlainPieces = std::vector<PlainPiece>;
 
 /// Neighbouring pieces are joined, so that they make whole chunks.
-[[nodiscard]] Blob pack_pieces(const CodecSettings& settings, const PlainPieces& pieces);
+[[nodiscard]] Blob pack_pieces(const CodecSettings& settings, const PlainPieces& pieces, Blob storage = {});
 
 class ChunkWriter {
  public:
@@ -33,8 +33,9 @@ class ChunkWriter {
   explicit ChunkWriter(ChunkClient& client, std::optional<Packing> packing = {})
       : client_(client), packing_(packing) {}
 
-  /// Asks the server about the volume's mode, if it has not lately and nothing is on its way.
-  [[nodiscard]] Result<CodecSettings> settings();
+  /// For the next bundle. Asks the server about the volume's mode, if it has not lately and nothing
+  /// is on its way.
+  [[nodiscard]] Result<CodecTuner::Choice> choose_codec();
   /// Waits only while too much is on its way. `done` is as for ChunkClient::put().
   [[nodiscard]] Result<> write(PlainPieces pieces, ChunkClient::Done done = {});
   [[nodiscard]] bool is_idle() const { return packing_queue_.empty() && client_.is_idle(); }
@@ -57,8 +58,7 @@ class ChunkWriter {
     bool is_alone = false;
   };
 
-  [[nodiscard]] static Bundle pack(const CodecSettings& settings, const PlainPieces& pieces,
-                                   std::size_t level, bool takes_sample);
+  [[nodiscard]] static Bundle pack(const CodecTuner::Choice& choice, const PlainPieces& pieces, Blob storage);
   [[nodiscard]] Result<> put_next();
   /// Runs a call of the client, and tells the tuner what the link has done meanwhile.
   [[nodiscard]] Result<> use_link(const std::function<Result<>()>& call);

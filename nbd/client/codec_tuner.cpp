@@ -2,6 +2,7 @@
 
 #include <array>
 #include <cmath>
+#include <utility>
 
 #include "store/chunk/bundle.h"
 
@@ -9,36 +10,46 @@ namespace varve {
 namespace {
 
 struct CodecLevel {
-  int zstd_level;
+  Codec codec;
+  int effort;
   /// Its time as a multiple of LZ4's, on source code and programs.
   double cost;
   /// How much it saves beyond the fastest zstd, as a share of what that saves beyond LZ4.
   double further_gain;
 };
 
-constexpr std::array<CodecLevel, 5> kCodecLevels{
-    {{0, 1, 0}, {1, 1.7, 0}, {3, 2.3, 0.12}, {6, 6.5, 0.3}, {9, 10, 0.35}}};
+constexpr std::array<CodecLevel, 6> kCodecLevels{{{Codec::none, 0, 0.15, 0},
+                                                  {Codec::lz4, 0, 1, 0},
+                                                  {Codec::zstd, 1, 1.7, 0},
+                                                  {Codec::zstd, 3, 2.3, 0.12},
+                                                  {Codec::zstd, 6, 5, 0.3},
+                                                  {Codec::zstd, 9, 8, 0.35}}};
 
 constexpr std::uint64_t kBundlesPerSample = 8;
+/// A raw bundle tells nothing of the data, so one in this many is compressed all the same.
+constexpr std::uint64_t kBundlesPerRawSample = 64;
+/// A shorter transfer would gain too little time for the space.
+constexpr std::uint64_t kLeastBytesBeforeRaw = 8 * kMiB;
 /// What an older measurement keeps of its weight at each new one.
 constexpr double kMemory = 0.85;
 /// A shorter stretch says more about buffers than about the link.
-constexpr std::chrono::milliseconds kLeastPeriod{40};
+constexpr std::chrono::milliseconds kLeastPeriod{20};
 constexpr std::uint64_t kLeastPeriodBytes = kMiB;
 
 double blend(double older, double newer) { return (kMemory * older) + ((1 - kMemory) * newer); }
 
 }  // namespace
 
-CodecSettings CodecTuner::settings_for(const Packing& packing) const {
-  CodecSettings settings = codec_settings_for(packing);
-  if (!settings.is_adaptive || level_ == 0) return settings;
-  settings.codec = Codec::zstd;
-  settings.level = kCodecLevels.at(level_).zstd_level;
-  return settings;
+CodecTuner::Choice CodecTuner::choose(const Packing& packing, bool has_room) {
+  Choice choice{.settings = codec_settings_for(packing)};
+  if (!choice.settings.is_adaptive) return choice;
+  choice.takes_sample =
+      bundles_++ % (level_ == kRaw ? kBundlesPerRawSample : kBundlesPerSample) == 0;
+  choice.level = has_room && !choice.takes_sample ? level_ : std::max(level_, kLz4);
+  choice.settings.codec = kCodecLevels.at(choice.level).codec;
+  choice.settings.level = kCodecLevels.at(choice.level).effort;
+  return choice;
 }
-
-bool CodecTuner::wants_sample() { return bundles_++ % kBundlesPerSample == 0; }
 
 double CodecTuner::zstd_gain(Bytes sample) {
   const auto size_under = [sample](const CodecSettings& settings) {
@@ -50,12 +61,16 @@ double CodecTuner::zstd_gain(Bytes sample) {
 }
 
 double CodecTuner::relative_size(std::size_t level) const {
-  if (level == 0) return 1;
+  if (level == kRaw) return data_bytes_ / std::max(lz4_bytes_, 1.0);
+  if (level == kLz4) return 1;
   const double gain = zstd_gain_.value_or(1);
   return gain * (1 - ((1 - gain) * kCodecLevels.at(level).further_gain));
 }
 
 void CodecTuner::count_packed(const Packed& bundle) {
+  total_data_bytes_ += bundle.data_bytes;
+  if (bundle.level == kRaw || bundle.data_bytes == 0) return;
+  data_bytes_ = blend(data_bytes_, static_cast<double>(bundle.data_bytes));
   if (bundle.zstd_gain)
     zstd_gain_ = blend(zstd_gain_.value_or(*bundle.zstd_gain), *bundle.zstd_gain);
   const auto threads = static_cast<double>(std::max<std::size_t>(bundle.threads, 1));
@@ -74,10 +89,12 @@ void CodecTuner::count_sent(std::uint64_t wire_bytes, Seconds busy, Seconds wait
   const double seen = busy_.count() / static_cast<double>(sent_bytes_);
   // A link that is not kept full is faster than it has looked, but only trying shows by how much.
   const bool was_full = waited_ > busy_ / 2;
-  link_seconds_per_byte_ = was_full ? seen : kMemory * std::min(link_seconds_per_byte_, seen);
+  // One slow period may be a stall of the server's disk, which no codec would have shortened.
+  const double lasting = std::min(seen, std::exchange(last_seen_, seen).value_or(seen));
+  link_seconds_per_byte_ = was_full ? lasting : kMemory * std::min(link_seconds_per_byte_, seen);
   sent_bytes_ = 0;
   busy_ = waited_ = {};
-  choose();
+  level_ = best_level();
 }
 
 double CodecTuner::predicted_time(std::size_t level) const {
@@ -87,15 +104,17 @@ double CodecTuner::predicted_time(std::size_t level) const {
   return std::lerp(std::hypot(packing, sending), packing + sending, serial_share_);
 }
 
-void CodecTuner::choose() {
-  // LZ4 is the cheapest to read back, so zstd must be clearly better.
-  double best = 0.9 * predicted_time(0);
-  level_ = 0;
-  for (std::size_t level = 1; level < kCodecLevels.size(); ++level) {
-    if (predicted_time(level) >= best) continue;
-    best = predicted_time(level);
-    level_ = level;
+std::size_t CodecTuner::best_level() const {
+  // LZ4 is both small and cheap to read back, so another level must be clearly faster.
+  std::size_t best = kLz4;
+  double least_time = 0.9 * predicted_time(kLz4);
+  for (std::size_t level = total_data_bytes_ < kLeastBytesBeforeRaw ? kLz4 : kRaw;
+       level < kCodecLevels.size(); ++level) {
+    if (predicted_time(level) >= least_time) continue;
+    least_time = predicted_time(level);
+    best = level;
   }
+  return best;
 }
 
 }  // namespace varve

@@ -26,6 +26,7 @@ Task<Result<>> ChunkExport::read(std::uint64_t offset, MutableBytes into) {
   const Result<BundleRead> found = co_await disk.read_bundle(ranges, room);
   if (!found) co_return failure_of(found);
   std::ranges::fill(room.subspan(found->bundle_bytes), std::byte{});
+  if (ranges.empty() && !room.empty() && disk.has_room_uncompressed()) room[0] = wire::kHasRoomMark;
 
   wire::Message header;
   wire::append_answer_header(header, {static_cast<std::uint32_t>(found->bundle_bytes),
@@ -37,7 +38,10 @@ Task<Result<>> ChunkExport::read(std::uint64_t offset, MutableBytes into) {
 
 std::size_t ChunkExport::unpadded_size(Bytes answer) const {
   const std::optional<wire::AnswerHeader> header = wire::parse_answer_header(answer);
-  return header ? wire::kAnswerHeaderBytes + header->bundle_bytes : answer.size();
+  if (!header) return answer.size();
+  return std::min(wire::kAnswerHeaderBytes +
+                      std::max<std::size_t>(header->bundle_bytes, sizeof wire::kHasRoomMark),
+                  answer.size());
 }
 
 Task<Result<>> ChunkExport::write(std::uint64_t offset, Bytes data) {

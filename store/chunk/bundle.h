@@ -35,7 +35,10 @@ struct BundlePiece {
 
 class BundleEncoder {
  public:
-  void reserve(std::size_t bytes) { bytes_.reserve(bytes); }
+  BundleEncoder() = default;
+  /// Uses the capacity of `storage`.
+  explicit BundleEncoder(Blob storage) : bytes_(std::move(storage)) { bytes_.clear(); }
+
   /// The piece must not start before the end of the last one. Neighbouring holes are joined.
   void add(const BundlePiece& piece);
   /// Cuts `data` into chunks and packs them. Those that are all zeroes become holes.

@@ -6,6 +6,7 @@ void CheckpointSchedule::add(const Backlog& logged) {
   const bool was_empty = recent_.entries == 0;
   recent_.entries += logged.entries;
   recent_.commands += logged.commands;
+  recent_.batch_steps += logged.batch_steps;
   recent_.bytes += logged.bytes;
   recent_.reserved += logged.reserved;
   // A command may pin those writes, or end their reservation.
@@ -19,7 +20,8 @@ void CheckpointSchedule::observe() {
 }
 
 bool CheckpointSchedule::is_due(std::uint64_t log_bytes) const {
-  return wanted_ > begun_ || is_nearly_full() || recent_.commands >= kCommands ||
+  return wanted_ > begun_ || is_nearly_full() || recent_.batch_steps >= kBatchSteps ||
+         recent_.commands - recent_.batch_steps >= kCommands ||
          log_bytes - log_bytes_at_begin_ >= kLogBytes ||
          (unsaved_since_ &&
           executor_.now() >= std::min(quiet_since_ + kQuietTime, *unsaved_since_ + kMaxAge));

@@ -16,6 +16,8 @@ class CheckpointSchedule {
   static constexpr std::uint64_t kLogBytes = 768 * kMiB;
   /// Each commit adds a layer that reads must look through until the next checkpoint.
   static constexpr std::uint64_t kCommands = 32;
+  /// A batch takes three steps, and can be so quick that checkpoints would take most of the time.
+  static constexpr std::uint64_t kBatchSteps = 384;
   static constexpr Duration kQuietTime = std::chrono::seconds(2);
   static constexpr Duration kMaxAge = std::chrono::seconds(60);
 

@@ -73,6 +73,9 @@ void log_command(Engine& engine, Command command, const Actor& actor) {
                                 quote(command.actor.user)));
     }
   }
+  const Shard* before = catalog.find(command.shard);
+  const bool is_batch_step =
+      command.is_group_command() && (command.round.is_batch() || before->has_batch_up_to(kForever));
   engine.log.append(command);
   apply_command(catalog, command);
   // A command can add an entry to a table of each volume of its shard.
@@ -81,7 +84,9 @@ void log_command(Engine& engine, Command command, const Actor& actor) {
   // A reset may have made a new shard.
   if (command.kind == Command::Kind::reset)
     engine.accounts.follow(*catalog.volumes.rbegin()->second.shard);
-  engine.schedule.add({.entries = shard != nullptr ? shard->volumes.size() : 1, .commands = 1});
+  engine.schedule.add({.entries = shard != nullptr ? shard->volumes.size() : 1,
+                       .commands = 1,
+                       .batch_steps = is_batch_step ? 1U : 0U});
   if (!catalog.splitting.empty()) engine.wake();
 }
 

@@ -142,7 +142,8 @@ Task<Result<>> log_pieces(Engine& engine, Attachment& attachment, Range range,
     if (write.extent.is_data()) write.extent.chunk.address = address;
     engine.catalog.record_write(*target->volume, write.extent);
   }
-  engine.log.end_write();
+  // What follows a batch's write is its seal, which should share the sync.
+  if (!demand.is_to_batch) engine.log.end_write();
   engine.schedule.add(added);
   engine.cache.shrink();
   if (turn.must_write_out()) co_await engine.log.push();

@@ -80,8 +80,9 @@ void begin_round(Catalog& catalog, Shard& shard, const Round& round) {
 void release_transients(Catalog& catalog, Shard& shard) {
   const std::set<Epoch> held = shard.held_snapshots();
   for (const auto& [epoch, snapshot] : shard.snapshots) {
-    if (snapshot.is_transient && snapshot.label.empty() && !snapshot.is_protected &&
-        epoch < shard.hce && !held.contains(epoch)) {
+    if (snapshot.is_transient && snapshot.state == Snapshot::State::kept &&
+        snapshot.label.empty() && !snapshot.is_protected && epoch < shard.hce &&
+        !held.contains(epoch)) {
       release_snapshot(catalog, shard, epoch);
     }
   }

@@ -25,6 +25,8 @@ struct Backlog {
   std::uint64_t bytes = 0;
   /// The part of its cost that reservations have paid for.
   std::uint64_t reserved = 0;
+  /// How many of the commands are steps of batches.
+  std::uint64_t batch_steps = 0;
 };
 
 /// The most that it can take of the store's free space.

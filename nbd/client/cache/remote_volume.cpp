@@ -84,8 +84,8 @@ Result<Blob> RemoteVolume::pack(const PieceMap& pieces, BatchWriterId writer) {
   VARVE_TRY(connect_sender(writer));
   PlainPieces list;
   for (const auto& [offset, piece] : pieces.pieces()) list.push_back({piece.range, piece.data});
-  return sender_->writer().settings().map(
-      [&](const CodecSettings& settings) { return pack_pieces(settings, list); });
+  return sender_->writer().choose_codec().map(
+      [&](const CodecTuner::Choice& choice) { return pack_pieces(choice.settings, list); });
 }
 
 }  // namespace varve

@@ -180,6 +180,7 @@ Result<bool> WriteBackLoop::step() {
   const ShardSet touched = next_batch(claims_.yield_claims());
   if (touched.empty() && trim_at_ && *trim_at_ <= Clock::now()) {
     trim_at_.reset();
+    state_.memory.free_spare_pages();
     VARVE_TRY(claims_.grants().trim(claims_.ready()));
   }
   if (touched.empty()) return claims_.serve_request();
@@ -216,7 +217,8 @@ void WriteBackLoop::rest(std::unique_lock<std::mutex>& lock) {
   if (const std::optional<Clock::time_point> oldest = state_.logs.oldest()) {
     trim_at_.reset();
     state_.has_work.wait_until(lock, *oldest + state_.options.max_age);
-  } else if (std::ranges::any_of(state_.volumes_of(claims_.ready()), has_grant)) {
+  } else if (state_.memory.has_spare_pages() ||
+             std::ranges::any_of(state_.volumes_of(claims_.ready()), has_grant)) {
     trim_at_ = trim_at_.value_or(Clock::now() + kIdleGrantTime);
     state_.has_work.wait_until(lock, trim_at_.value());
   } else {

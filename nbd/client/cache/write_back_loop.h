@@ -45,7 +45,7 @@ class WriteBackLoop {
   /// Changes after every failure, so that no write of an abandoned connection gets into a batch.
   BatchWriterId writer_{};
   unsigned failures_ = 0;
-  /// When an empty cache is to give its grants back.
+  /// When an empty cache is to give back its grants and its spare memory.
   std::optional<Instant> trim_at_;
 };
 

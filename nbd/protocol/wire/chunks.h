@@ -4,7 +4,7 @@
 //   - A WRITE at kQueryOffset carries ranges. The next READ at kBundleOffset returns an answer: a
 //     header, a bundle that tiles those ranges, and zeroes, which a structured reply leaves out.
 //     The two may be sent together, and many such pairs without waiting.
-//   - A READ that follows no query returns only the header.
+//   - A READ that follows no query returns only the header, and perhaps kHasRoomMark.
 //   - A WRITE at kImportOffset carries one ImportStep. The next READ there returns text, padded
 //     with zeroes: who is in the way, or nothing if the step was taken.
 #pragma once
@@ -29,6 +29,9 @@ inline constexpr std::uint64_t kBundleOffset = 0;
 inline constexpr std::uint64_t kQueryOffset = 4 * kMiB;
 inline constexpr std::uint64_t kImportOffset = 6 * kMiB;
 inline constexpr std::size_t kAnswerHeaderBytes = 36;
+
+/// The volume would easily fit into the store without compression.
+inline constexpr std::byte kHasRoomMark{1};
 
 /// See the calls for imports in store/disk.h.
 enum class ImportStep : std::uint8_t { claim = 1, claim_by_force = 2, begin = 3, finish = 4 };

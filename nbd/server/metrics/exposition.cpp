@@ -129,7 +129,7 @@ void add_shard(Exposition& out, const ShardInfo& shard) {
   out.add("shard_staging_epoch", "The epoch that writes land in.", raw(shard.staging), labels);
   out.add("shard_snapshots", "Snapshots that are kept.", shard.snapshots.size(), labels);
   out.add("shard_intent_logs", "Future epochs with writes.", shard.intent_logs.size(), labels);
-  out.add("shard_group_commit_unfinished", "1 while a group commit is neither made nor cancelled.",
+  out.add("shard_group_commit_unfinished", "1 while a group command is neither done nor cancelled.",
           shard.round_epoch != Epoch{}, labels);
   out.add("shard_skipped_commits_total", "Timed commits that a reservation has prevented.",
           shard.skipped_commits, labels);

@@ -12,48 +12,53 @@ struct TunedLink {
   double bytes_per_second = 0;
 };
 
-/// Sends bundles as a pipeline with two threads would.
-void drive(CodecTuner& tuner, const TunedLink& link, int bundles) {
-  constexpr std::array kCosts{1.0, 1.7, 2.3, 6.5, 10.0};
+/// Sends bundles as a pipeline with two threads would, and gives the codec of the last.
+CodecSettings drive(CodecTuner& tuner, const TunedLink& link, int bundles, bool has_room = true) {
+  constexpr std::array kCosts{0.15, 1.0, 1.7, 2.3, 5.0, 8.0};
   using Seconds = CodecTuner::Seconds;
+  CodecTuner::Choice choice;
   for (int i = 0; i < bundles; ++i) {
-    const double bytes = 450'000 * (tuner.level() == 0 ? 1 : link.zstd_gain);
-    const double packing = link.packing_seconds * kCosts.at(tuner.level());
-    const double sending = bytes / link.bytes_per_second;
-    tuner.count_packed(
-        {tuner.level(), static_cast<std::uint64_t>(bytes), Seconds(packing), link.zstd_gain, 2});
-    const double time = std::max(packing / 2, sending);
+    choice = tuner.choose({}, has_room);
+    double bytes = choice.level == CodecTuner::kRaw ? kMiB : 450'000;
+    if (choice.level > CodecTuner::kLz4) bytes *= link.zstd_gain;
+    const double packing = link.packing_seconds * kCosts.at(choice.level);
+    const double time = std::max(packing / 2, bytes / link.bytes_per_second);
+    tuner.count_packed({choice.level, kMiB, static_cast<std::uint64_t>(bytes), Seconds(packing),
+                        link.zstd_gain, 2});
     tuner.count_sent(static_cast<std::uint64_t>(bytes), Seconds(time),
                      Seconds(time - (packing / 2)));
   }
+  return choice.settings;
 }
 
 TEST(CodecTunerTest, ItFollowsTheLinkBothWays) {
   CodecTuner tuner;
-  drive(tuner, {.bytes_per_second = 2e9}, 200);
-  EXPECT_EQ(tuner.settings_for({}).codec, Codec::lz4);
-  drive(tuner, {.bytes_per_second = 12.5e6}, 20);
-  EXPECT_EQ(tuner.settings_for({}).codec, Codec::zstd);
-  EXPECT_GE(tuner.settings_for({}).level, 6);
-  drive(tuner, {.bytes_per_second = 2e9}, 400);
-  EXPECT_EQ(tuner.settings_for({}).codec, Codec::lz4);
+  EXPECT_EQ(drive(tuner, {.bytes_per_second = 2e9}, 200).codec, Codec::none);
+  const CodecSettings slow = drive(tuner, {.bytes_per_second = 12.5e6}, 20);
+  EXPECT_EQ(slow.codec, Codec::zstd);
+  EXPECT_GE(slow.level, 6);
+  EXPECT_EQ(drive(tuner, {.bytes_per_second = 2e9}, 600).codec, Codec::none);
 }
 
-TEST(CodecTunerTest, ASlowProcessorOrStubbornDataKeepsItAtTheFastestCodec) {
-  for (const TunedLink link : {TunedLink{.packing_seconds = 0.2, .bytes_per_second = 12.5e6},
+TEST(CodecTunerTest, ItCompressesForAStoreThatIsShortOfRoom) {
+  CodecTuner tuner;
+  EXPECT_EQ(drive(tuner, {.bytes_per_second = 2e9}, 200, false).codec, Codec::lz4);
+}
+
+TEST(CodecTunerTest, ASlowProcessorOrStubbornDataKeepsItFromZstd) {
+  for (const TunedLink link : {TunedLink{.packing_seconds = 0.07, .bytes_per_second = 12.5e6},
                                TunedLink{.zstd_gain = 0.98, .bytes_per_second = 12.5e6}}) {
     CodecTuner tuner;
-    drive(tuner, link, 100);
-    EXPECT_EQ(tuner.settings_for({}).codec, Codec::lz4);
+    EXPECT_NE(drive(tuner, link, 100).codec, Codec::zstd);
   }
 }
 
 TEST(CodecTunerTest, AnExplicitModeDecides) {
   CodecTuner tuner;
   drive(tuner, {.bytes_per_second = 1e6}, 20);
-  EXPECT_EQ(tuner.settings_for({Compression::lz4}).codec, Codec::lz4);
-  EXPECT_EQ(tuner.settings_for({Compression::none}).codec, Codec::none);
-  EXPECT_EQ(tuner.settings_for({Compression::zstd, 2}).level, 2);
+  EXPECT_EQ(tuner.choose({Compression::lz4}, true).settings.codec, Codec::lz4);
+  EXPECT_EQ(tuner.choose({Compression::none}, true).settings.codec, Codec::none);
+  EXPECT_EQ(tuner.choose({Compression::zstd, 2}, true).settings.level, 2);
 }
 
 }  // namespace
