@@ -33,8 +33,11 @@ constexpr std::uint64_t kLeastBytesBeforeRaw = 8 * kMiB;
 /// What an older measurement keeps of its weight at each new one.
 constexpr double kMemory = 0.85;
 /// A shorter stretch says more about buffers than about the link.
-constexpr std::chrono::milliseconds kLeastPeriod{20};
+constexpr std::chrono::milliseconds kLeastPeriod{15};
 constexpr std::uint64_t kLeastPeriodBytes = kMiB;
+
+/// Packers that work for this share of the time count as the bottleneck.
+constexpr double kBusyPackers = 0.5;
 
 double blend(double older, double newer) { return (kMemory * older) + ((1 - kMemory) * newer); }
 
@@ -86,15 +89,27 @@ void CodecTuner::count_sent(std::uint64_t wire_bytes, Seconds busy, Seconds wait
   busy_ += busy;
   waited_ += waited;
   if (busy_ < kLeastPeriod || sent_bytes_ < kLeastPeriodBytes) return;
-  const double seen = busy_.count() / static_cast<double>(sent_bytes_);
-  // A link that is not kept full is faster than it has looked, but only trying shows by how much.
-  const bool was_full = waited_ > busy_ / 2;
+  const double seen = busy_.count() / static_cast<double>(std::exchange(sent_bytes_, 0));
+  const double waiting_share = std::exchange(waited_, {}) / std::exchange(busy_, {});
+  if (std::exchange(is_settling_, false)) return;
+  estimate_link(seen, waiting_share);
+  const std::size_t best = best_level();
+  is_settling_ = std::exchange(level_, best) != best;
+}
+
+void CodecTuner::estimate_link(double seen, double waiting_share) {
   // One slow period may be a stall of the server's disk, which no codec would have shortened.
   const double lasting = std::min(seen, std::exchange(last_seen_, seen).value_or(seen));
-  link_seconds_per_byte_ = was_full ? lasting : kMemory * std::min(link_seconds_per_byte_, seen);
-  sent_bytes_ = 0;
-  busy_ = waited_ = {};
-  level_ = best_level();
+  // Waiting alone does not prove a full link, because a local server takes the packers' cores.
+  const double packing = lz4_seconds_ * kCodecLevels.at(level_).cost;
+  const bool was_full = packing < kBusyPackers * seen * lz4_bytes_ * relative_size(level_);
+  if (was_full) {
+    link_seconds_per_byte_ = lasting;
+  } else {
+    // The link may be faster than it has looked, and only trying a lighter codec shows that.
+    const double trust = level_ <= kLz4 ? 0.7 : (waiting_share > 0.5 ? 1 : 0.9);
+    link_seconds_per_byte_ = trust * std::min(link_seconds_per_byte_, seen);
+  }
 }
 
 double CodecTuner::predicted_time(std::size_t level) const {

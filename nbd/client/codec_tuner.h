@@ -50,6 +50,8 @@ class CodecTuner {
   void count_sent(std::uint64_t wire_bytes, Seconds busy, Seconds waited);
 
  private:
+  /// `seen` is the seconds per byte of the latest period.
+  void estimate_link(double seen, double waiting_share);
   /// As a share of the size under LZ4.
   [[nodiscard]] double relative_size(std::size_t level) const;
   [[nodiscard]] double predicted_time(std::size_t level) const;
@@ -69,7 +71,9 @@ class CodecTuner {
   /// What the latest period alone gave for that.
   std::optional<double> last_seen_;
 
-  /// Since the level was last chosen.
+  /// The first period, and that after a change of level, show the pipeline more than the link.
+  bool is_settling_ = true;
+  /// Of the current period.
   std::uint64_t sent_bytes_ = 0;
   Seconds busy_{};
   Seconds waited_{};
