@@ -21,8 +21,8 @@ struct CodecLevel {
 constexpr std::array<CodecLevel, 6> kCodecLevels{{{Codec::none, 0, 0.15, 0},
                                                   {Codec::lz4, 0, 1, 0},
                                                   {Codec::zstd, 1, 1.7, 0},
-                                                  {Codec::zstd, 3, 2.3, 0.12},
-                                                  {Codec::zstd, 6, 5, 0.3},
+                                                  {Codec::zstd, 3, 2.7, 0.12},
+                                                  {Codec::zstd, 6, 5.5, 0.3},
                                                   {Codec::zstd, 9, 8, 0.35}}};
 
 constexpr std::uint64_t kBundlesPerSample = 8;
@@ -107,7 +107,7 @@ void CodecTuner::estimate_link(double seen, double waiting_share) {
     link_seconds_per_byte_ = lasting;
   } else {
     // The link may be faster than it has looked, and only trying a lighter codec shows that.
-    const double trust = level_ <= kLz4 ? 0.7 : (waiting_share > 0.5 ? 1 : 0.9);
+    const double trust = level_ <= kLz4 ? 0.7 : (waiting_share > 0.5 ? 1 : 0.97);
     link_seconds_per_byte_ = trust * std::min(link_seconds_per_byte_, seen);
   }
 }

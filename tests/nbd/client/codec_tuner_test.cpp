@@ -14,7 +14,7 @@ struct TunedLink {
 
 /// Sends bundles as a pipeline with two threads would, and gives the codec of the last.
 CodecSettings drive(CodecTuner& tuner, const TunedLink& link, int bundles, bool has_room = true) {
-  constexpr std::array kCosts{0.15, 1.0, 1.7, 2.3, 5.0, 8.0};
+  constexpr std::array kCosts{0.15, 1.0, 1.7, 2.7, 5.5, 8.0};
   using Seconds = CodecTuner::Seconds;
   CodecTuner::Choice choice;
   for (int i = 0; i < bundles; ++i) {
