@@ -25,9 +25,11 @@ Task<Result<>> execute_on_shard(Engine& engine, Actor actor, std::string name,
 }
 
 Result<> check_may_begin(const Engine& engine, const Shard& shard, const Round& round, bool force) {
-  if (round.action == Round::Action::rollback) VARVE_TRY(check_follows_no_reset(shard, round.epoch));
+  if (round.action == Round::Action::rollback)
+    VARVE_TRY(check_follows_no_reset(shard, round.epoch));
   if (force) return {};
-  if (round.discards_writes()) return check_displaces_nobody(engine, aborted_with(shard, round.epoch));
+  if (round.discards_writes())
+    return check_displaces_nobody(engine, aborted_with(shard, round.epoch));
   if (!round.makes_snapshot() || round.epoch >= shard.staging) return {};
   return fail(Errc::busy, "another commit closed epoch {} of {} first", raw(round.epoch),
               quote(shard.name));
@@ -69,19 +71,20 @@ Result<bool> try_grant(Engine& engine, const std::string& shard, ClaimId holder,
 }
 
 Task<Result<>> make_grant(Engine& engine, std::string shard, ClaimId holder, std::string name,
-                          std::uint64_t least, std::uint64_t wanted) {
+                          std::uint64_t least, std::uint64_t wanted, Duration longest) {
   VARVE_CO_TRY(engine.takes_writes());
   Result<bool> is_made = try_grant(engine, shard, holder, name, least, wanted);
   if (is_made == false) {
-    co_await settle_reservations(engine, engine.catalog.live_shards.at(shard)->id);
+    co_await settle_reservations(engine, engine.catalog.live_shards.at(shard)->id, longest);
     is_made = try_grant(engine, shard, holder, name, least, wanted);
   }
   VARVE_CO_TRY(is_made);
   if (*is_made) co_return Result<>();
-  co_return fail(Errc::no_space,
-                 "there is no space for {} more bytes in {}; grow the store or the volume's quota, or "
-                 "else trim or drop snapshots",
-                 least, quote(name));
+  co_return fail(
+      Errc::no_space,
+      "there is no space for {} more bytes in {}; grow the store or the volume's quota, or "
+      "else trim or drop snapshots",
+      least, quote(name));
 }
 
 }  // namespace
@@ -133,15 +136,15 @@ Task<Result<>> Rounds::cancel(RoundId round) const {
 }
 
 Task<Result<>> Rounds::settle(RoundId round, GroupMembers members) const {
-  return execute_on_shard(engine_, actor_, name_,
-                          [round, members = std::move(members)](const Shard& shard) {
-                            return round_plan(Command::Kind::settle, shard, {.id = round, .members = members});
-                          });
+  return execute_on_shard(
+      engine_, actor_, name_, [round, members = std::move(members)](const Shard& shard) {
+        return round_plan(Command::Kind::settle, shard, {.id = round, .members = members});
+      });
 }
 
 Task<Result<>> Rounds::grant(ClaimId holder, std::string volume, std::uint64_t least,
-                             std::uint64_t wanted) const {
-  return make_grant(engine_, name_, holder, std::move(volume), least, wanted);
+                             std::uint64_t wanted, Duration longest) const {
+  return make_grant(engine_, name_, holder, std::move(volume), least, wanted, longest);
 }
 
 void Rounds::end_grants(ClaimId holder) const { engine_.grants.end(holder); }

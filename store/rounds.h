@@ -42,11 +42,12 @@ class Rounds {
   /// from now on. With none the group is forgotten.
   Task<Result<>> settle(RoundId round, GroupMembers members) const;
 
-  /// Sets space aside for the batches to a volume of the shard: at least `least`, and up to `wanted`
-  /// if there is plenty. Fails with Errc::no_space, and then leaves the grant as it was. Each
-  /// committed batch refills the grant as far as there is plenty. No batch may be open.
+  /// Sets space aside for the batches to a volume of the shard: at least `least`, and up to
+  /// `wanted` if there is plenty. Fails with Errc::no_space, and then leaves the grant as it was.
+  /// Each committed batch refills the grant as far as there is plenty. No batch may be open. It may
+  /// wait up to `longest` for space that is being freed.
   Task<Result<>> grant(ClaimId holder, std::string volume, std::uint64_t least,
-                       std::uint64_t wanted) const;
+                       std::uint64_t wanted, Duration longest) const;
   /// Of any shard.
   void end_grants(ClaimId holder) const;
   /// The sizes of the shard's grants, by the names of their volumes.

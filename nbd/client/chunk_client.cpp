@@ -2,6 +2,8 @@
 
 #include <array>
 
+#include "nbd/protocol/wire/text.h"
+
 namespace varve {
 namespace {
 
@@ -118,11 +120,22 @@ Result<> ChunkClient::take_import_step(wire::ImportStep step) {
     return fail(Errc::unsupported, "the server is too old to track the progress of an import");
   }
   VARVE_TRY(sent);
+  const Result<std::string> obstacle = read_obstacle();
+  VARVE_TRY(obstacle);
+  return obstacle->empty() ? read_properties() : fail(Errc::busy, "{}", *obstacle);
+}
+
+Result<std::string> ChunkClient::read_obstacle() {
   std::array<std::byte, 512> answer{};
   VARVE_TRY(link_.wait(link_.start_read(wire::kImportOffset, answer)));
-  const std::string_view obstacle = wire::text_of(answer);
-  if (obstacle.front() == '\0') return read_properties();
-  return fail(Errc::busy, "{}", obstacle.substr(0, obstacle.find('\0')));
+  const std::string_view text = wire::text_of(answer);
+  return printable(std::string(text.substr(0, text.find('\0'))));
+}
+
+Result<> ChunkClient::ask_to_write() {
+  if (volume_.is_read_only) return {};
+  Result<> admitted = take_import_step(wire::ImportStep::admit_writer);
+  return admitted || admitted.error().code != Errc::unsupported ? admitted : Result<>();
 }
 
 std::string ChunkClient::plain_name() const {
@@ -185,6 +198,11 @@ Result<> ChunkClient::finish_oldest() {
     return taken;
   }
   Result<> stored = link_.wait(oldest.written);
+  if (!stored && stored.error().code != Errc::closed) {
+    // libnbd keeps the message of an error to itself.
+    const std::string cause = read_obstacle().value_or("");
+    if (!cause.empty()) stored = fail(stored.error().code, "{}", cause);
+  }
   stored_bytes_ += oldest.request.size();
   spent_ = std::move(oldest.request);
   if (oldest.done) stored = oldest.done(stored);

@@ -46,7 +46,8 @@ class ChunkClient {
   /// Asks for one bundle as in fetch(), and waits as put() does. The ranges ascend, and keep to
   /// kMaxQueryRanges and kMaxQueryBytes.
   [[nodiscard]] Result<> get(std::vector<Range> ranges, Got got);
-  /// The memory of a bundle that has been stored, or none. Fresh memory would have to be faulted in.
+  /// The memory of a bundle that has been stored, or none. Fresh memory would have to be faulted
+  /// in.
   [[nodiscard]] Blob take_spent_bundle() { return std::exchange(spent_, {}); }
   [[nodiscard]] bool is_idle() const { return pending_.empty(); }
   [[nodiscard]] Result<> finish_oldest();
@@ -61,6 +62,9 @@ class ChunkClient {
   /// after Errc::busy, and after Errc::unsupported, which means that the server does not know the
   /// step.
   [[nodiscard]] Result<> take_import_step(wire::ImportStep step);
+
+  /// Fails with Errc::busy if another client has the volume exclusively, or this one was evicted.
+  [[nodiscard]] Result<> ask_to_write();
 
   /// Gives `take` bundles that tile the ranges, in order, holes included. They are well formed, but
   /// their chunks are yet to be verified, by unpack_piece() or by the server that they are put to.
@@ -84,6 +88,8 @@ class ChunkClient {
   };
 
   explicit ChunkClient(Link link) : link_(std::move(link)) {}
+  /// Why the server has refused the latest step or bundle that it did refuse. May be empty.
+  [[nodiscard]] Result<std::string> read_obstacle();
   [[nodiscard]] Result<> submit(Pending request);
   [[nodiscard]] Result<Bytes> await_answer(const Pending& query);
 

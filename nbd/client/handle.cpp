@@ -38,11 +38,18 @@ Result<> poll_until(nbd_handle* handle, Timeout timeout, const std::function<boo
                                heard + *timeout - std::chrono::steady_clock::now()),
                            std::chrono::milliseconds(0))
                 : std::chrono::milliseconds(-1);
-    const int events = nbd_poll(handle, static_cast<int>(left.count()));
-    // The program's own signals interrupt the wait.
-    if (events < 0 && nbd_get_errno() == EINTR) continue;
-    if (events < 0) return hung_up();
-    if (events == 0 && timeout) return stayed_silent(*timeout);
+    // nbd_poll() would start its timeout again at each of the program's own signals.
+    const unsigned direction = nbd_aio_get_direction(handle);
+    const int events = ((direction & LIBNBD_AIO_DIRECTION_READ) != 0 ? POLLIN : 0) |
+                       ((direction & LIBNBD_AIO_DIRECTION_WRITE) != 0 ? POLLOUT : 0);
+    pollfd socket{nbd_aio_get_fd(handle), static_cast<short>(events), 0};
+    if (socket.fd < 0 || events == 0) return connection_lost();
+    const int ready = ::poll(&socket, 1, static_cast<int>(left.count()));
+    if (ready < 0 && errno == EINTR) continue;
+    if (ready == 0 && timeout) return stayed_silent(*timeout);
+    // Reading comes first, because a server may wait for that before it takes more.
+    const bool reads = (events & POLLIN) != 0 && socket.revents != POLLOUT;
+    if ((reads ? nbd_aio_notify_read(handle) : nbd_aio_notify_write(handle)) < 0) return hung_up();
     heard = std::chrono::steady_clock::now();
   }
   return {};
@@ -80,7 +87,7 @@ Result<> connect_by_path(nbd_handle* handle, const std::string& path, Timeout ti
   }
   const Descriptor socket = find_server(path);
   if (!socket) {
-    return fail(Errc::closed, "no server that this user can reach has {} open; start 'varve serve'",
+    return fail(Errc::io, "no server that this user can reach has {} open; start 'varve serve'",
                 quote_path(path));
   }
   const int copy = ::fcntl(socket.get(), F_DUPFD_CLOEXEC, 0);  // libnbd closes it.
@@ -103,7 +110,7 @@ Result<> enter_tunnel(NbdHandle& handle, TlsClientSession session, std::uint16_t
   const bool has_begun = nbd_aio_connect_socket(handle.get(), ends[0]) == 0;  // libnbd closes it.
   std::array<std::byte, wire::kClientFlagsBytes> answer{};
   while (has_begun && ::recv(local.get(), answer.data(), answer.size(), 0) < 0) {
-    if (nbd_poll(handle.get(), -1) < 0 && nbd_get_errno() != EINTR) return hung_up();
+    if (nbd_poll(handle.get(), -1) < 0) return hung_up();
   }
 
   Result<std::shared_ptr<TlsTunnel>> tunnel =

@@ -68,6 +68,11 @@ Result<RemoteDisk::Ticket> RemoteDisk::start_write(Range range, const std::byte*
   });
 }
 
+Result<> RemoteDisk::advance() {
+  break_on(writer_.advance());
+  return health_;
+}
+
 Result<> RemoteDisk::finish(Result<Ticket> ticket) {
   VARVE_TRY(ticket);
   const auto found = requests_.find(*ticket);

@@ -30,6 +30,9 @@ class RemoteDisk {
   [[nodiscard]] Result<Ticket> start_read(Range range, std::byte* into);
   /// Without data, the range becomes a hole.
   [[nodiscard]] Result<Ticket> start_write(Range range, const std::byte* data);
+  [[nodiscard]] bool is_idle() const { return writer_.is_idle(); }
+  /// Waits until some request has got a step further.
+  [[nodiscard]] Result<> advance();
   /// Waits for the request, and forgets it. A lost connection fails all requests from then on.
   [[nodiscard]] Result<> finish(Result<Ticket> ticket);
   /// Waits for all requests, and makes durable the writes that have succeeded. Fails if one that is

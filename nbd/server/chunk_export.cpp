@@ -14,7 +14,7 @@ wire::ExportProperties ChunkExport::properties() const {
 Task<Result<>> ChunkExport::read(std::uint64_t offset, MutableBytes into) {
   const std::vector<Range> ranges = std::exchange(query_, {});
   if (offset == wire::kImportOffset) {
-    const Bytes text = wire::bytes_of(wire::shortened(import_obstacle_, into.size()));
+    const Bytes text = wire::bytes_of(wire::shortened(obstacle_, into.size()));
     std::fill(std::ranges::copy(text, into.begin()).out, into.end(), std::byte{});
     co_return Result<>();
   }
@@ -45,11 +45,15 @@ std::size_t ChunkExport::unpadded_size(Bytes answer) const {
 }
 
 Task<Result<>> ChunkExport::write(std::uint64_t offset, Bytes data) {
-  if (offset == wire::kBundleOffset) co_return co_await plain_->disk().write_bundle(data);
+  if (offset == wire::kBundleOffset) {
+    Result<> stored = co_await plain_->disk().write_bundle(data);
+    if (!stored) obstacle_ = stored.error().message;
+    co_return stored;
+  }
   if (offset == wire::kImportOffset && data.size() == sizeof(wire::ImportStep)) {
     const Result<> taken = co_await take_import_step(wire::load<wire::ImportStep>(data));
     const bool is_hindered = !taken && taken.error().code == Errc::busy;
-    import_obstacle_ = is_hindered ? taken.error().message : "";
+    obstacle_ = is_hindered ? taken.error().message : "";
     co_return is_hindered ? Result<>() : taken;
   }
   if (offset != wire::kQueryOffset) co_return not_a_disk();
@@ -72,6 +76,8 @@ Task<Result<>> ChunkExport::take_import_step(wire::ImportStep step) {
       co_return co_await disk.begin_import();
     case wire::ImportStep::finish:
       co_return co_await disk.finish_import();
+    case wire::ImportStep::admit_writer:
+      co_return disk.admit_writer();
   }
   co_return fail(Errc::invalid, "an import has no step {}", raw(step));
 }

@@ -39,8 +39,8 @@ class ChunkExport final : public Export {
   std::function<bool(const std::string&)> may_force_;
   /// For the next read. Requests begin in the order in which they came, so one is enough.
   std::vector<Range> query_;
-  /// Why the latest step of an import was not taken, or empty.
-  std::string import_obstacle_;
+  /// Why the latest step was not taken, or a bundle since then not stored. Or empty.
+  std::string obstacle_;
 };
 
 }  // namespace varve

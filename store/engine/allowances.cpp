@@ -195,14 +195,15 @@ Result<> check_reservations(const Engine& engine, const Command& command) {
               command.kind == Command::Kind::create ? "" : " more", free / kMiB);
 }
 
-Task<> settle_reservations(Engine& engine, ShardId shard) {
+Task<> settle_reservations(Engine& engine, ShardId shard, Duration longest) {
   std::vector<VolumeId> volumes;
   if (const Shard* found = engine.catalog.find(shard)) {
     std::ranges::transform(found->volumes, std::back_inserter(volumes), &Volume::id);
   }
   for (const VolumeId id : volumes) std::ignore = co_await engine.accounts.load(id);
   if (engine.takes_writes()) {
-    std::ignore = co_await engine.await_idle(engine.executor.now() + kLongestReclaimWait);
+    std::ignore = co_await engine.await_idle(engine.executor.now() +
+                                             std::min<Duration>(longest, kLongestReclaimWait));
   }
 }
 

@@ -38,6 +38,6 @@ inline constexpr std::uint64_t kGrantDivisor = 8;
 /// fit afterwards.
 [[nodiscard]] Result<> check_reservations(const Engine& engine, const Command& command);
 /// Waits until the figures behind that check are as exact as they get.
-Task<> settle_reservations(Engine& engine, ShardId shard);
+Task<> settle_reservations(Engine& engine, ShardId shard, Duration longest = Duration::max());
 
 }  // namespace varve

@@ -34,7 +34,10 @@ Result<> check_create(const Catalog& catalog, const Command& command) {
   if (command.volume != VolumeId{catalog.next_id} || command.shard != expected) {
     return senseless_command();
   }
-  if (!is_new_shard) VARVE_TRY(check_against_lease(*shard->second, command));
+  if (!is_new_shard) {
+    VARVE_TRY(check_against_lease(*shard->second, command));
+    VARVE_TRY(check_spares_round(*shard->second, command));
+  }
   return command.origin == VolumeId{} ? Result<>() : check_origin(catalog, command);
 }
 

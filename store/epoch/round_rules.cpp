@@ -182,7 +182,8 @@ Result<> check_spares_round(const Shard& shard, const Command& command) {
     hinders = round->discards_writes() || shard.has_batch_up_to(next(command.epoch));
     hinders = hinders && (command.kind == Kind::close || command.epoch > shard.hce);
   } else {
-    hinders = command.kind == Kind::resize && round->discards_writes();
+    hinders =
+        (command.kind == Kind::resize || command.kind == Kind::create) && round->discards_writes();
   }
   return hinders ? round_in_doubt(shard) : Result<>();
 }

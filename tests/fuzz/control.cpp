@@ -74,7 +74,7 @@ std::vector<Input> seeds() {
           R"("group begin","shard":"disk","claim":1,"round":2,"epoch":9,"ids":[1],"addresses":["a"],"time":0,"writer":3)",
           R"("group begin","shard":"disk","claim":1,"round":2,"epoch":1,"ids":[1],"addresses":["a"],"time":0,"writer":0,"action":"rollback")",
           R"("group batch","shard":"disk","claim":1,"round":2,"epoch":9,"ids":[1],"addresses":["a"],"time":0,"writer":3,"bundles":{"disk":"000001"})",
-          R"("group grant","shard":"disk","claim":1,"volume":"disk","least_bytes":1,"wanted_bytes":2)",
+          R"("group grant","shard":"disk","claim":1,"volume":"disk","least_bytes":1,"wanted_bytes":2,"wait_ms":1)",
           R"("group settle","shard":"disk","claim":1,"round":2,"ids":[1],"addresses":["a"])",
           R"("check")",
           R"("scrub")",

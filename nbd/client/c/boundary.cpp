@@ -32,6 +32,7 @@ varve_status status_for(Errc code) {
 }  // namespace
 
 varve_status run_guarded(const std::function<Result<>()>& body) noexcept {
+  const Uncancellable guard;
   try {
     const Result<> outcome = body();
     return outcome ? VARVE_OK : report(status_for(outcome.error().code), outcome.error().message);

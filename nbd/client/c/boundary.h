@@ -1,6 +1,8 @@
 // Where C meets C++: checks a caller's arguments, and turns every failure into a status.
 #pragma once
 
+#include <pthread.h>
+
 #include <mutex>
 
 #include "nbd/client/remote_store.h"
@@ -23,6 +25,24 @@ struct varve_store {
 };
 
 namespace varve::c {
+
+/// Keeps pthread_cancel() from unwinding the calling thread through the library.
+class Uncancellable {
+ public:
+  Uncancellable() { ::pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &before_); }
+  Uncancellable(const Uncancellable&) = delete;
+  Uncancellable& operator=(const Uncancellable&) = delete;
+  ~Uncancellable() { ::pthread_setcancelstate(before_, nullptr); }
+
+ private:
+  int before_ = 0;
+};
+
+template <typename Handle>
+void destroy(Handle* handle) {
+  const Uncancellable guard;
+  std::default_delete<Handle>()(handle);
+}
 
 /// Runs the body of a C function. Nothing that it throws gets out.
 [[nodiscard]] varve_status run_guarded(const std::function<Result<>()>& body) noexcept;

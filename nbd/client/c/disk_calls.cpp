@@ -1,5 +1,9 @@
 // The C functions on a varve_disk.
 
+#include <condition_variable>
+#include <thread>
+
+#include "iouring/blocked_signals.h"
 #include "nbd/client/c/boundary.h"
 #include "nbd/client/remote_disk.h"
 #include "nbd/protocol/wire/watch.h"
@@ -11,6 +15,10 @@ struct varve_disk {
   std::uint64_t size_bytes = 0;
   /// Null once an exception has left it in no known state.
   std::unique_ptr<varve::RemoteDisk> remote;
+  std::uint64_t calls = 0;
+  std::condition_variable_any has_requests;
+  /// Last, so that it ends before what it uses.
+  std::jthread driver;
 };
 
 namespace varve::c {
@@ -19,16 +27,40 @@ namespace {
 using Ticket = RemoteDisk::Ticket;
 using Starter = std::function<Result<Ticket>(RemoteDisk&)>;
 
+/// The disk must be locked.
+Result<> use_remote(varve_disk& disk, const std::function<Result<>(RemoteDisk&)>& act) {
+  std::unique_ptr<RemoteDisk> remote = std::move(disk.remote);
+  if (!remote) return connection_lost();
+  Result<> outcome = act(*remote);
+  disk.remote = std::move(remote);
+  return outcome;
+}
+
 varve_status on_disk(varve_disk* disk, const std::function<Result<>(RemoteDisk&)>& act) {
   return run([&]() -> Result<> {
     VARVE_TRY(check_given({VARVE_GIVEN(disk)}));
     const std::scoped_lock lock(disk->mutex);
-    std::unique_ptr<RemoteDisk> remote = std::move(disk->remote);
-    if (!remote) return connection_lost();
-    Result<> outcome = act(*remote);
-    disk->remote = std::move(remote);
-    return outcome;
+    ++disk->calls;
+    return use_remote(*disk, act);
   });
+}
+
+/// Moves the requests on while the program does other work. A server that is short of memory
+/// disconnects a client that leaves them half done.
+void drive_requests(const std::stop_token& stop, varve_disk& disk) {
+  constexpr std::chrono::milliseconds kPatience{5};
+  const auto has_requests = [&] { return disk.remote && !disk.remote->is_idle(); };
+  std::unique_lock lock(disk.mutex);
+  while (disk.has_requests.wait(lock, stop, has_requests) && !stop.stop_requested()) {
+    const std::uint64_t calls = disk.calls;
+    disk.has_requests.wait_for(lock, stop, kPatience, [] { return false; });
+    while (disk.calls == calls && has_requests() && !stop.stop_requested()) {
+      std::ignore = run([&] { return use_remote(disk, &RemoteDisk::advance); });
+      lock.unlock();
+      std::this_thread::yield();
+      lock.lock();
+    }
+  }
 }
 
 varve_status carry_out_request(varve_disk* disk, const Starter& start) {
@@ -38,6 +70,11 @@ varve_status carry_out_request(varve_disk* disk, const Starter& start) {
 varve_status start_request(varve_disk* disk, const Starter& start, std::uint64_t* request) {
   return on_disk(disk, [&](RemoteDisk& remote) -> Result<> {
     VARVE_TRY(check_given({VARVE_GIVEN(request)}));
+    if (!disk->driver.joinable()) {
+      const BlockedSignals blocked;
+      disk->driver = std::jthread(drive_requests, std::ref(*disk));
+    }
+    if (remote.is_idle()) disk->has_requests.notify_one();
     return start(remote).map([&](Ticket ticket) { *request = raw(ticket); });
   });
 }
@@ -61,7 +98,8 @@ auto zeroing(Range range) {
 }
 
 /// NBD says only that an export cannot be had. The control export can say why.
-Error explain_refusal(varve_store& store, const ExportName& name, Error refusal) {
+Error explain_refusal(varve_store& store, const ExportName& name, Error refusal,
+                      bool is_read_only) {
   if (refusal.code != Errc::not_found) return refusal;
   const bool is_future = name.kind == ExportName::Kind::future;
   const Result<ExportStat> found = store.call<StatRequest, ExportStat>(
@@ -70,6 +108,12 @@ Error explain_refusal(varve_store& store, const ExportName& name, Error refusal)
   if (!found->size_bytes)
     return {Errc::not_found,
             fmt::format("{} is a shard; name one of its volumes", quote(name.name))};
+  const bool is_open =
+      !is_future || (found->epochs.staging <= name.epoch &&
+                     raw(name.epoch) <= raw(found->epochs.staging) + kMaxEpochsAhead);
+  if (is_open && is_read_only) {
+    return {Errc::unsupported, "the server's release does not know VARVE_READ_ONLY; upgrade it"};
+  }
   if (!is_future) return refusal;
   if (name.epoch < found->epochs.staging) {
     return {Errc::not_permitted,
@@ -95,7 +139,8 @@ varve_status varve_open(varve_store* store, const char* name, uint32_t flags, va
     const std::string_view prefix = flags != 0 ? wire::kReadOnlyExportPrefix : "";
     Result<std::unique_ptr<RemoteDisk>> remote = RemoteDisk::open(
         store->server.address(), std::string(prefix) + to_string(*parsed), store->server.timeout());
-    if (!remote) return Failure(explain_refusal(*store, *parsed, remote.error()));
+    if (!remote) return Failure(explain_refusal(*store, *parsed, remote.error(), flags != 0));
+    if (flags == 0) VARVE_TRY((*remote)->client().ask_to_write());
     auto made = std::make_unique<varve_disk>();
     made->size_bytes = (*remote)->size();
     made->remote = std::move(*remote);
@@ -104,7 +149,7 @@ varve_status varve_open(varve_store* store, const char* name, uint32_t flags, va
   });
 }
 
-void varve_close(varve_disk* disk) { const std::unique_ptr<varve_disk> ending(disk); }
+void varve_close(varve_disk* disk) { destroy(disk); }
 
 uint64_t varve_size(const varve_disk* disk) { return disk == nullptr ? 0 : disk->size_bytes; }
 

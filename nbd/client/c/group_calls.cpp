@@ -93,7 +93,7 @@ varve_status varve_group_open(const char* const* addresses, const char* const* n
   });
 }
 
-void varve_group_close(varve_group* group) { const std::unique_ptr<varve_group> ending(group); }
+void varve_group_close(varve_group* group) { destroy(group); }
 
 varve_status varve_group_flush(varve_group* group, uint64_t epoch) {
   return run([&] {

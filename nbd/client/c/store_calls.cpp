@@ -35,11 +35,12 @@ varve_status varve_connect(const char* address, uint32_t timeout_ms, varve_store
   });
 }
 
-void varve_disconnect(varve_store* store) { const std::unique_ptr<varve_store> ending(store); }
+void varve_disconnect(varve_store* store) { destroy(store); }
 
 varve_status varve_create(varve_store* store, const char* volume, uint64_t size_bytes,
                           const char* shard, const char* compression) {
   return run([&]() -> Result<> {
+    VARVE_TRY(check_given({VARVE_GIVEN(volume)}));
     VARVE_TRY(check_if_given(check_name, shard));
     CreateRequest request{text_of(volume), size_bytes, text_of(shard)};
     if (compression != nullptr) {
@@ -54,7 +55,7 @@ varve_status varve_create(varve_store* store, const char* volume, uint64_t size_
 varve_status varve_clone(varve_store* store, const char* snapshot, const char* volume,
                          const char* shard) {
   return run([&]() -> Result<> {
-    VARVE_TRY(check_given({VARVE_GIVEN(snapshot)}));
+    VARVE_TRY(check_given({VARVE_GIVEN(snapshot), VARVE_GIVEN(volume)}));
     VARVE_TRY(check_if_given(check_name, shard));
     return parse_snapshot_name(text_of(snapshot)).and_then([&](const SnapshotName& origin) {
       return command_store(store, volume, CloneRequest{origin, text_of(volume), text_of(shard)});
@@ -65,6 +66,7 @@ varve_status varve_clone(varve_store* store, const char* snapshot, const char* v
 varve_status varve_remove(varve_store* store, const char* volume, uint32_t flags) {
   return run([&]() -> Result<> {
     VARVE_TRY(check_flags(flags, VARVE_FORCE));
+    VARVE_TRY(check_given({VARVE_GIVEN(volume)}));
     return command_store(store, volume, RemoveRequest{text_of(volume), flags != 0});
   });
 }

@@ -25,8 +25,10 @@ void SpaceGrants::learn(const ShardSet& shards) {
 
 Result<> SpaceGrants::ask(std::size_t volume, std::uint64_t least, std::uint64_t wanted) {
   const std::size_t shard = state_.shard_of[volume];
-  VARVE_TRY(members_[shard]->order(GroupGrantRequest{
-      .volume = volumes_[volume].name(), .least_bytes = least, .wanted_bytes = wanted}));
+  VARVE_TRY(members_[shard]->order(GroupGrantRequest{.volume = volumes_[volume].name(),
+                                                     .least_bytes = least,
+                                                     .wanted_bytes = wanted,
+                                                     .wait_ms = state_.options.timeout / 2}));
   const std::scoped_lock lock(state_.mutex);
   state_.granted[volume] = granted_for(volume);
   return {};

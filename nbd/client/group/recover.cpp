@@ -31,11 +31,11 @@ Result<> check_nobody_can_have_committed(const Members& present, const Round& ro
       continue;
     }
     return fail(Errc::busy,
-                "{} is unfinished, and the member {} may have committed it; add its URI to "
+                "{} is unfinished, and the member {} may have {}; add its URI to "
                 "'varve group recover', or --exclude it if it is gone for good",
                 round.makes_snapshot() ? fmt::format("epoch {}", raw(round.epoch))
                                        : fmt::format("a group {}", name_for(round.action)),
-                recorded.address);
+                recorded.address, round.makes_snapshot() ? "committed it" : "carried it out");
   }
   return {};
 }
@@ -108,7 +108,8 @@ Result<> go_back(const Members& members, Recovery& recovery, bool force) {
   if (!force) {
     return fail(Errc::busy,
                 "no commit is unfinished now, and going back to epoch {} would discard {}; pass "
-                "--force for that, or keep them with 'varve group commit'",
+                "--force for that, or keep them with 'varve group commit' (a finished rollback "
+                "counts as such writes, and needs no recovery)",
                 raw(recovery.epoch), fmt::join(losses, ", "));
   }
   recovery.discarded.insert(recovery.discarded.end(), losses.begin(), losses.end());

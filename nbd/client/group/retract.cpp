@@ -36,8 +36,9 @@ Result<Epoch> find_on_all(const Members& members, const std::string& epoch_or_la
     const Result<EpochStat> snapshot = member->call<StatRequest, EpochStat>({*name, Epoch{}});
     VARVE_TRY(snapshot);
     if (found.value_or(snapshot->entry.epoch) != snapshot->entry.epoch) {
-      return fail(Errc::invalid, "{} is snapshot {} on one member and {} on another; give a number",
-                  quote(epoch_or_label), raw(found.value()), raw(snapshot->entry.epoch));
+      return fail(Errc::invalid, "{} is snapshot {} on {} and {} on {}; give a number",
+                  quote(epoch_or_label), raw(found.value()), address_of(members.front()->uri()),
+                  raw(snapshot->entry.epoch), address_of(member->uri()));
     }
     found = snapshot->entry.epoch;
   }

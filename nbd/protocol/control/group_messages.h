@@ -107,7 +107,8 @@ struct GroupGrantRequest {
   Name volume;
   std::uint64_t least_bytes = 0;
   std::uint64_t wanted_bytes = 0;
-  VARVE_REQUEST("group grant", MemberState, holder, volume, least_bytes, wanted_bytes)
+  std::chrono::milliseconds wait_ms{};
+  VARVE_REQUEST("group grant", MemberState, holder, volume, least_bytes, wanted_bytes, wait_ms)
 };
 
 struct GroupResumeRequest {

@@ -63,7 +63,13 @@ Failure stayed_silent(std::chrono::milliseconds time) {
 
 Result<> await_server(const Descriptor& socket, short events, std::chrono::milliseconds timeout) {
   pollfd waiting{socket.get(), events, 0};
-  if (::poll(&waiting, 1, static_cast<int>(timeout.count())) != 0) return {};
+  const auto deadline = std::chrono::steady_clock::now() + timeout;
+  for (std::chrono::milliseconds left = timeout; left.count() > 0;
+       left = std::chrono::ceil<std::chrono::milliseconds>(deadline -
+                                                           std::chrono::steady_clock::now())) {
+    const int ready = ::poll(&waiting, 1, static_cast<int>(left.count()));
+    if (ready > 0 || (ready < 0 && errno != EINTR)) return {};
+  }
   return stayed_silent(timeout);
 }
 

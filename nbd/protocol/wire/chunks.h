@@ -6,7 +6,8 @@
 //     The two may be sent together, and many such pairs without waiting.
 //   - A READ that follows no query returns only the header, and perhaps kHasRoomMark.
 //   - A WRITE at kImportOffset carries one ImportStep. The next READ there returns text, padded
-//     with zeroes: who is in the way, or nothing if the step was taken.
+//     with zeroes: who is in the way, or nothing if the step was taken. After a bundle was refused,
+//     it returns the cause of that.
 #pragma once
 
 #include <charconv>
@@ -33,8 +34,14 @@ inline constexpr std::size_t kAnswerHeaderBytes = 36;
 /// The volume would easily fit into the store without compression.
 inline constexpr std::byte kHasRoomMark{1};
 
-/// See the calls for imports in store/disk.h.
-enum class ImportStep : std::uint8_t { claim = 1, claim_by_force = 2, begin = 3, finish = 4 };
+/// See the calls of these names in store/disk.h.
+enum class ImportStep : std::uint8_t {
+  claim = 1,
+  claim_by_force = 2,
+  begin = 3,
+  finish = 4,
+  admit_writer = 5
+};
 
 /// What a client may want to know of the export behind the chunks.
 struct VolumeProperties {

@@ -136,7 +136,8 @@ Answer<MemberState> handle_group_grant(Job& job, const GroupGrantRequest& reques
   const ClaimHolder& holder = request.holder;
   const Rounds rounds = job.store.rounds(holder.shard);
   Task<Result<>> grant =
-      rounds.grant(holder.claim, request.volume, request.least_bytes, request.wanted_bytes);
+      rounds.grant(holder.claim, request.volume, request.least_bytes, request.wanted_bytes,
+                   std::min<std::chrono::milliseconds>(request.wait_ms, kLongestGroupTimeout));
   Result<MemberState> state = co_await as_holder(job, holder, std::move(grant));
   // The claim may have ended while the grant waited for space.
   const Result<> is_held = job.scheduler.claims().renew(holder.shard, holder.claim);

@@ -93,10 +93,11 @@ std::string shared_epoch_line(Epoch epoch) {
   return fmt::format("The last epoch committed everywhere is {}.\n", raw(epoch));
 }
 
-Result<> print_done(Invocation& invocation, const GroupReport& report, const std::string& deed) {
+Result<> print_done(Invocation& invocation, const GroupReport& report, const std::string& deed,
+                    const std::string& more = "") {
   const std::size_t count = report.distinct_count;
-  return invocation.print(report,
-                          fmt::format("{} on {} member{}.\n", deed, count, count == 1 ? "" : "s"));
+  return invocation.print(
+      report, fmt::format("{} on {} member{}.\n", deed, count, count == 1 ? "" : "s") + more);
 }
 
 Result<> run_group_commit(Invocation& invocation, const GroupArguments& arguments) {
@@ -109,12 +110,19 @@ Result<> run_group_commit(Invocation& invocation, const GroupArguments& argument
 
 /// For a command whose report has the last snapshot that the members share.
 Result<> run_on_group(Invocation& invocation, const GroupArguments& arguments,
-                      const std::string& deed, const std::function<Result<>(const Members&)>& act) {
+                      const std::string& deed, const std::function<Result<>(const Members&)>& act,
+                      bool shows_shared = false) {
   const Result<GroupReport> report = with_members(arguments, [&](const Members& members) {
-    return act(members).and_then([&] { return last_shared_snapshot(members); });
+    return act(members).map([&] {
+      const Result<Epoch> shared = last_shared_snapshot(members);
+      if (!shared)
+        say_event(Severity::warning, "the command is done, but then " + shared.error().message);
+      return shared.value_or(Epoch{});
+    });
   });
   VARVE_TRY(report);
-  return print_done(invocation, *report, deed);
+  return print_done(invocation, *report, deed,
+                    shows_shared ? shared_epoch_line(report->epoch) : "");
 }
 
 /// Asks on a terminal about what each member would lose by the request that is made for its shard.
@@ -159,8 +167,9 @@ Result<> run_group_slip(Invocation& invocation, const GroupArguments& arguments)
   }));
   return run_on_group(
       invocation, arguments,
-      fmt::format("Dropped the snapshots before epoch {}", raw(arguments.before)),
-      [&](const Members& members) { return slip_group(members, arguments.before); });
+      fmt::format("Dropped the snapshots before epoch {}, except protected and newest ones,",
+                  raw(arguments.before)),
+      [&](const Members& members) { return slip_group(members, arguments.before); }, true);
 }
 
 Result<> run_group_rollback(Invocation& invocation, const GroupArguments& arguments) {

@@ -240,8 +240,7 @@ TEST_F(CLibraryTest, BadArgumentsGiveAStatusAndAMessage) {
   EXPECT_TRUE(fails(varve_connect(nullptr, 0, &other), VARVE_INVALID, "'address'"));
   EXPECT_EQ(other, nullptr);
   EXPECT_TRUE(fails(varve_connect("/no/such", 0, &other), VARVE_NOT_FOUND, "/no/such"));
-  EXPECT_TRUE(
-      fails(varve_connect(Site().path.c_str(), 0, &other), VARVE_DISCONNECTED, "varve serve"));
+  EXPECT_TRUE(fails(varve_connect(Site().path.c_str(), 0, &other), VARVE_IO, "varve serve"));
   EXPECT_TRUE(fails(varve_connect(uris[0].c_str(), 0, &other), VARVE_INVALID, "names the export"));
   EXPECT_TRUE(fails(varve_connect(uris[0].c_str(), 1, &other), VARVE_INVALID, "500 ms"));
   EXPECT_TRUE(fails(varve_create(nullptr, "a", 1, nullptr, nullptr), VARVE_INVALID, "'store'"));
@@ -311,12 +310,43 @@ TEST_F(CLibraryTest, ItLeavesSignalsToTheProgramAlsoOverTls) {
   EXPECT_EQ(handling(), before);
 }
 
-TEST_F(CLibraryTest, AServerThatHangsIsGivenUpAfterTheTimeout) {
+TEST_F(CLibraryTest, RequestsGoOnWhileTheProgramDoesOtherWork) {
+  const DiskHandle disk = open_disk("disk");
+  const std::string data = noise(4 * kMiB, 1);
+  std::uint64_t request = 0;
+  ASSERT_TRUE(works(varve_start_write(disk.get(), data.data(), data.size(), 0, &request)));
+  EXPECT_TRUE(eventually([&] { return sites[0].read("disk") == data; }));
+  EXPECT_TRUE(works(varve_finish(disk.get(), request)));
+}
+
+TEST_F(CLibraryTest, AnOpenNamesTheHolderOfAnExclusiveVolume) {
+  sites[0].ok("set", {"disk", "--exclusive", "on"});
+  const NbdClient holder(sites[0].server->uri("+writer/other/disk"));
+  varve_disk* disk = nullptr;
+  EXPECT_TRUE(fails(varve_open(store, "disk", 0, &disk), VARVE_BUSY, "is exclusive, and"));
+}
+
+TEST_F(CLibraryTest, CancellingAThreadDoesNotEndTheProcess) {
+  varve_status status = VARVE_OK;
+  std::thread waiter([&] { status = varve_wait(store, "disk", 0, 200, nullptr); });
+  EXPECT_EQ(::pthread_cancel(waiter.native_handle()), 0);
+  waiter.join();
+  EXPECT_EQ(status, VARVE_TIMEOUT);
+}
+
+TEST_F(CLibraryTest, AServerThatHangsIsGivenUpAfterTheTimeoutWhateverSignalsCome) {
+  struct sigaction tick{};
+  tick.sa_handler = [](int) {};
+  ASSERT_EQ(::sigaction(SIGALRM, &tick, nullptr), 0);
+  const itimerval often{{0, 50'000}, {0, 50'000}};
+  const itimerval never{};
   reconnect(sites[0].path, 500);
   const DiskHandle disk = open_disk("disk");
   ::kill(sites[0].server->pid(), SIGSTOP);
+  ::setitimer(ITIMER_REAL, &often, nullptr);
   EXPECT_TRUE(fails(varve_write(disk.get(), "x", 1, 0), VARVE_DISCONNECTED, "within 0.5 s"));
   EXPECT_TRUE(fails(varve_flush(store, "disk", 0), VARVE_DISCONNECTED, "within 0.5 s"));
+  ::setitimer(ITIMER_REAL, &never, nullptr);
   ::kill(sites[0].server->pid(), SIGCONT);
 }
 

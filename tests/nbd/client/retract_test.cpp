@@ -86,6 +86,8 @@ TEST_F(GroupRetractTest, AMemberInDoubtTakesNothingThatTheRollbackWouldDiscard) 
   EXPECT_EQ(NbdClient(uris[2]).try_write(0, "lost"), EPERM);
   EXPECT_TRUE(is_refusal(sites[2].attempt("commit", {"disk"}), "unfinished group rollback"));
   EXPECT_TRUE(is_refusal(sites[2].attempt("drop", {"disk@1"}), "unfinished group rollback"));
+  EXPECT_TRUE(is_refusal(sites[2].attempt("clone", {"disk@2", "twin", "--shard", "disk"}),
+                         "unfinished group rollback"));
   sites[0].write("disk", 0, "kept");
 
   EXPECT_EQ(group("recover").at("finished_commands"), Json{"rollback"});

@@ -139,7 +139,7 @@ std::vector<Case> every_case() {
        R"("group decide)" + holder + R"(,"round":1)",
        R"("group cancel)" + holder + R"(,"round":1)",
        R"("group settle)" + holder + R"(,"round":1,"ids":[],"addresses":[])",
-       R"("group grant)" + holder + R"(,"volume":"$","least_bytes":1,"wanted_bytes":1)",
+       R"("group grant)" + holder + R"(,"volume":"$","least_bytes":1,"wanted_bytes":1,"wait_ms":0)",
        encode_request(GroupBatchRequest{{"$", ClaimId{1}}}),
        encode_request(GroupBeginRequest{{"$", ClaimId{1}}})});
   return cases;

@@ -85,6 +85,11 @@ Verdict Model::judge(const Command& command) const {
   if (is_barred_by_lease(*this, command)) return Verdict::refused;
   if (is_admin_verb(command.verb)) return judge_admin_command(*this, command);
   if (command.verb == Verb::grow) return accept_if(command.size_bytes >= store_bytes);
+  if ((command.verb == Verb::create || command.verb == Verb::clone) &&
+      shards.contains(command.shard) &&
+      shards.at(command.shard).round.value_or(Round{}).discards_writes()) {
+    return Verdict::refused;
+  }
   if (command.verb == Verb::create) {
     return accept_if(!volumes.contains(command.name) && command.size_bytes <= kMaxVolumeBytes);
   }

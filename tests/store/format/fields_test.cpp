@@ -111,11 +111,12 @@ TEST(FieldsTest, MalformedFieldsAreDamage) {
 TEST(FieldsTest, TheLargestRoundFitsIntoAnEntry) {
   const GroupMember member{MemberId{UINT64_MAX}, std::string(kMaxAddressBytes, 'a'),
                            unknown_of_size(16)};
-  Command command{.kind = Kind::round,
-                  .shard = ShardId{raw(kMaxVolumeId)},
-                  .round = {RoundId{UINT64_MAX}, kMaxEpoch, GroupMembers(kMaxGroupMembers, member),
-                            std::string(kMaxNameBytes, 'l'), WallTime(kLatestTime),
-                            BatchWriterId{UINT64_MAX}, true, true, true, unknown_of_size(512)}};
+  Command command{
+      .kind = Kind::round,
+      .shard = ShardId{raw(kMaxVolumeId)},
+      .round = {RoundId{UINT64_MAX}, kMaxEpoch, GroupMembers(kMaxGroupMembers, member),
+                std::string(kMaxNameBytes, 'l'), WallTime(kLatestTime), BatchWriterId{UINT64_MAX},
+                true, true, true, Round::Action::slip, unknown_of_size(512)}};
   EXPECT_EQ(command_in(bytes_of(command)), command);
   EXPECT_LT(bytes_of(command).size() + 4, kMaxEntriesBytes);
   command.round.unknown = unknown_of_size(513);

@@ -9,7 +9,8 @@
  * signal. Its own threads block all signals.
  *
  * Any thread may use any handle, and the calls on one handle take turns. Closing a handle must be
- * the last call on it. A child process must not use the handles of its parent.
+ * the last call on it. A child process must not use the handles of its parent. No call is a
+ * cancellation point for pthread_cancel().
  *
  * An epoch of 0 and a null label stand for the default of the command. Unknown flags are refused.
  * Later releases add functions, flags and statuses, and add fields only at the end of a structure.
@@ -193,8 +194,9 @@ varve_status varve_wait(varve_store* store, const char* name, uint64_t epoch, in
 /* Open an epoch of a volume, on a connection of its own.
  *
  * "disk" is the staging epoch, whichever that is, and "disk+9" is epoch 9 until that is closed.
- * "disk@7", "disk@nightly" and "disk@hce" are snapshots. The only flag is VARVE_READ_ONLY. On
- * failure, *disk is set to null.
+ * "disk@7", "disk@nightly" and "disk@hce" are snapshots. The only flag is VARVE_READ_ONLY. Without
+ * it, the call fails with VARVE_BUSY if another process has the volume exclusively. On failure,
+ * *disk is set to null.
  *
  * A disk does not connect again, because the server may have lost the writes that were not flushed.
  * After VARVE_DISCONNECTED, close it and open it again.
@@ -231,8 +233,8 @@ varve_status varve_zero(varve_disk* disk, uint64_t length, uint64_t offset);
  *
  * Pass *request to varve_finish(), and leave the buffer alone until that returns. Any number of
  * requests may be started. The library keeps up to 128 of them, or 8 MiB, on their way, and this
- * call waits while there are more. They make progress only during calls on the disk. Requests that
- * overlap may take effect in any order.
+ * call waits while there are more. While the program does other work, a thread of the library moves
+ * them on. Requests that overlap may take effect in any order.
  */
 varve_status varve_start_read(varve_disk* disk, void* buffer, size_t length, uint64_t offset,
                               uint64_t* request);
