@@ -1,6 +1,7 @@
 """Varve and its peers, each serving one fresh image as the export "disk"."""
 
 import json
+import os
 import secrets
 import socket
 import subprocess
@@ -177,9 +178,13 @@ class TlsVarve(Varve):
         self.keys.write_text(f"bench:{secrets.token_hex(32)}\n")
 
 
+# Then the peers do without it too.
+WITHOUT_IO_URING = os.environ.get("VARVE_BACKEND") == "epoll"
+
+
 class QemuRaw(Server):
     FORMAT = "raw"
-    AIO = "io_uring"
+    AIO = "threads" if WITHOUT_IO_URING else "io_uring"
 
     def create_image(self) -> None:
         run("qemu-img", "create", "-f", self.FORMAT, self.image, str(self.rig.volume_bytes))
@@ -240,4 +245,4 @@ SERVERS: dict[str, tuple[type[Server], ...]] = {
 
 def variants(name: str, setting: Setting) -> tuple[type[Server], ...]:
     """The ways to run a server, of which the best counts. Native AIO needs direct I/O."""
-    return SERVERS[name] if setting.direct else SERVERS[name][:1]
+    return SERVERS[name] if setting.direct and not WITHOUT_IO_URING else SERVERS[name][:1]

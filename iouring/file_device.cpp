@@ -1,10 +1,9 @@
 #include "iouring/file_device.h"
 
 #include <fcntl.h>
-#include <liburing.h>
+#include <linux/fs.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
-#include <sys/mount.h>
 #include <sys/stat.h>
 #include <sys/uio.h>
 #include <unistd.h>
@@ -140,13 +139,10 @@ bool FileDevice::avoids_ring() const {
   return cancelled_at_ && ring_.now() < *cancelled_at_ + kRingRetryInterval;
 }
 
-Task<int> FileDevice::call_directly(int refusal, std::function<ssize_t()> call) {
+Task<int> FileDevice::call_directly(int refusal, std::function<int()> call) {
   if (refusal == -ECANCELED && !avoids_ring()) cancelled_at_ = ring_.now();
   int result = 0;
-  const std::function<void()> work = [&] {
-    const ssize_t returned = call();
-    result = returned < 0 ? -errno : static_cast<int>(returned);
-  };
+  const std::function<void()> work = [&] { result = call(); };
   co_await ring_.offload(work);
   for (int retry = 0; retry < kMaxShortageRetries && is_no_fault_of_disk(result); ++retry) {
     co_await ring_.sleep(kShortageRetryInterval);
@@ -155,20 +151,21 @@ Task<int> FileDevice::call_directly(int refusal, std::function<ssize_t()> call) 
   co_return result;
 }
 
-Task<Result<std::size_t>> FileDevice::read(std::uint64_t offset, MutableBytes into) {
-  const unsigned length = transfer_length(into.size());
+Task<int> FileDevice::carry_out(IoRequest request) {
   int result = -ECANCELED;
   if (!avoids_ring()) {
     Ring::Operation operation(ring_);
-    io_uring_prep_read(operation.prepare(), file_.get(), into.data(), length, offset);
-    result = co_await operation.result();
+    result = co_await operation.run(request);
   }
-  if (is_no_fault_of_disk(result)) {
-    const std::function<ssize_t()> call = [&] {
-      return pread(file_.get(), into.data(), length, static_cast<off_t>(offset));
-    };
-    result = co_await call_directly(result, call);
-  }
+  if (!is_no_fault_of_disk(result)) co_return result;
+  const std::function<int()> call = [&] { return request.perform(); };
+  co_return co_await call_directly(result, call);
+}
+
+Task<Result<std::size_t>> FileDevice::read(std::uint64_t offset, MutableBytes into) {
+  const IoRequest request{IoRequest::Kind::read, file_.get(), into.data(), offset,
+                          transfer_length(into.size())};
+  const int result = co_await carry_out(request);
   if (result < 0) co_return system_failure(-result, "read", name_);
   // A file can end in the middle of a sector.
   co_return static_cast<std::size_t>(result) / read_alignment_* read_alignment_;
@@ -181,18 +178,13 @@ Task<Result<std::size_t>> FileDevice::write_with(int flags, std::uint64_t offset
   // A host that fills up can stop anywhere. Going on to a whole block brings out its error.
   while (written < from.size() && (written == 0 || written % kMaxDirectAlignment != 0)) {
     const Bytes rest = from.subspan(written, transfer_length(from.size() - written));
-    const std::uint64_t at = offset + written;
+    IoRequest request{IoRequest::Kind::write, file_.get(), rest.data(),
+                      offset + written,       rest.size(), flags};
     int result = -ECANCELED;
-    if (!avoids_ring()) {
-      io_uring_sqe* entry = operation.prepare();
-      io_uring_prep_write(entry, file_.get(), rest.data(), transfer_length(rest.size()), at);
-      entry->rw_flags = flags;
-      result = co_await operation.result();
-    }
+    if (!avoids_ring()) result = co_await operation.run(request);
     if (is_no_fault_of_disk(result)) {
-      const std::function<ssize_t()> call = [&] {
-        return pwrite(file_.get(), rest.data(), rest.size(), static_cast<off_t>(at));
-      };
+      request.flags = 0;
+      const std::function<int()> call = [&] { return request.perform(); };
       result = co_await call_directly(result, call);
       if (flags == RWF_DSYNC) VARVE_CO_TRY(co_await sync_owner_lock());
     }
@@ -231,16 +223,16 @@ void FileDevice::give_up_syncing(const Error& cause) {
 
 Task<Result<>> FileDevice::sync_descriptor(int descriptor) {
   VARVE_CO_TRY(synced_);
+  const IoRequest request{IoRequest::Kind::sync, descriptor};
   int result = -ECANCELED;
   if (!avoids_ring()) {
     Ring::Operation operation(ring_);
-    io_uring_prep_fsync(operation.prepare(), descriptor, IORING_FSYNC_DATASYNC);
-    result = co_await operation.result();
+    result = co_await operation.run(request);
   }
   // Any other error may come from a sync that has run, and that must never be tried again.
   if (result == -ECANCELED) {
-    const std::function<ssize_t()> call_once = [&] {
-      result = fdatasync(descriptor) == 0 ? 0 : -errno;
+    const std::function<int()> call_once = [&] {
+      result = request.perform();
       return 0;
     };
     co_await call_directly(result, call_once);
@@ -256,21 +248,12 @@ Task<Result<>> FileDevice::sync() {
 
 Task<Result<>> FileDevice::allocate(int mode, std::uint64_t offset, std::uint64_t length) {
   if (length == 0) co_return Result<>();
-  const int flags = mode | FALLOC_FL_KEEP_SIZE;
-  const auto start = static_cast<off_t>(offset);
-  const auto bytes = static_cast<off_t>(length);
-  int result = -ECANCELED;
-  if (!avoids_ring()) {
-    Ring::Operation operation(ring_);
-    io_uring_prep_fallocate(operation.prepare(), file_.get(), flags, start, bytes);
-    result = co_await operation.result();
-  }
-  if (is_no_fault_of_disk(result)) {
-    const std::function<ssize_t()> call = [&] {
-      return fallocate(file_.get(), flags, start, bytes);
-    };
-    result = co_await call_directly(result, call);
-  }
+  const IoRequest request{.kind = IoRequest::Kind::allocate,
+                          .descriptor = file_.get(),
+                          .offset = offset,
+                          .length = length,
+                          .flags = mode | FALLOC_FL_KEEP_SIZE};
+  const int result = co_await carry_out(request);
   if (result == -EOPNOTSUPP && mode == 0) host_.traits.ignores_reserve = true;
   if (result == 0 || result == -EOPNOTSUPP) co_return Result<>();
   co_return system_failure(-result, mode == 0 ? "reserve space in" : "free space in", name_);
@@ -288,8 +271,8 @@ Task<Result<>> FileDevice::discard(std::uint64_t offset, std::uint64_t length) {
   // Linux 6.1 cannot discard through io_uring, and a discard of a whole disk cannot be interrupted.
   for (std::uint64_t done = 0; done < length; done += kGiB) {
     std::array<std::uint64_t, 2> range{offset + done, std::min(length - done, kGiB)};
-    const std::function<ssize_t()> call = [&] {
-      return ioctl(file_.get(), BLKDISCARD, range.data());
+    const std::function<int()> call = [&] {
+      return ioctl(file_.get(), BLKDISCARD, range.data()) == 0 ? 0 : -errno;
     };
     const int result = co_await call_directly(/*refusal=*/0, call);
     if (result == -EOPNOTSUPP) break;

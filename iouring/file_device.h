@@ -72,8 +72,10 @@ class FileDevice final : public Device {
   void try_direct_io();
   [[nodiscard]] Result<> measure();
   /// Makes the system call itself, for a request that io_uring could not carry out and answered
-  /// with `refusal`, if it was asked. Gives what a completion would.
-  Task<int> call_directly(int refusal, std::function<ssize_t()> call);
+  /// with `refusal`, if it was asked. `call` gives what a completion would.
+  Task<int> call_directly(int refusal, std::function<int()> call);
+  /// For a request that can safely be made again.
+  Task<int> carry_out(IoRequest request);
   [[nodiscard]] bool avoids_ring() const;
   /// The caller holds `syncing_`.
   Task<Result<>> sync_descriptor(int descriptor);

@@ -4,9 +4,7 @@
 #include "iouring/listener.h"
 
 #include <fcntl.h>
-#include <liburing.h>
 #include <netinet/in.h>
-#include <poll.h>
 #include <sys/epoll.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
@@ -57,6 +55,8 @@ Failure address_in_use(const Address& address) {
               quote_path(address.to_string()));
 }
 
+}  // namespace
+
 Result<> remove_leftover_socket(const Address& address) {
   const std::string path = address.path();
   struct stat status{};
@@ -75,8 +75,6 @@ Result<> remove_leftover_socket(const Address& address) {
   if (unlink(path.c_str()) != 0 && errno != ENOENT) return system_failure(errno, "replace", path);
   return {};
 }
-
-}  // namespace
 
 Result<std::unique_ptr<Listener>> Listener::open(Ring& ring, const Address& address) {
   raise_open_file_limit();
@@ -155,8 +153,7 @@ Task<Result<std::unique_ptr<ByteStream>>> Listener::accept() {
     } else if (error_number != EAGAIN && error_number != ECONNABORTED) {
       co_return system_failure(error_number, "accept a client on", address_.to_string());
     }
-    io_uring_prep_poll_add(readable_.prepare(), watcher_.get(), POLLIN);
-    co_await readable_.result();
+    co_await readable_.await_input(watcher_.get());
   }
   co_return fail(Errc::closed, "the listener is closed");
 }

@@ -12,6 +12,9 @@
 
 namespace varve {
 
+/// Removes a socket file that nobody listens on. Fails as Listener::open() does.
+[[nodiscard]] Result<> remove_leftover_socket(const Address& address);
+
 class Listener {
  public:
   /// Clients can connect as soon as this returns. A socket file that nobody listens on is replaced.

@@ -1,13 +1,12 @@
-// The real event loop: one io_uring, entered at most once a turn, and worker threads.
+// The real event loop: a backend that talks to the kernel, and worker threads.
 #pragma once
 
 #include <memory>
+#include <string>
 
+#include "iouring/backend.h"
 #include "iouring/executor.h"
 #include "iouring/result.h"
-
-struct io_uring;
-struct io_uring_sqe;
 
 namespace varve {
 
@@ -18,9 +17,15 @@ class Ring final : public Executor {
  public:
   class Operation;
 
+  /// Uses the backend that VARVE_BACKEND names, or else io_uring if that works, or else epoll.
   /// Also calls become_io_flusher().
   [[nodiscard]] static Result<std::unique_ptr<Ring>> create();
   ~Ring() override;
+
+  /// Why the backend is epoll. Nothing if it is io_uring.
+  [[nodiscard]] const std::optional<std::string>& reason_for_epoll() const {
+    return reason_for_epoll_;
+  }
 
   [[nodiscard]] Instant now() const override;
   [[nodiscard]] WallTime wall_time() const override;
@@ -29,23 +34,17 @@ class Ring final : public Executor {
   [[nodiscard]] std::size_t worker_count() const override;
 
  private:
-  Ring(std::unique_ptr<io_uring> ring, std::unique_ptr<Workers> workers);
+  explicit Ring(std::unique_ptr<Workers> workers);
 
+  [[nodiscard]] Result<> choose_backend();
   void poll(std::optional<Instant> deadline) override;
-  void enter(std::optional<Instant> deadline);
-  void watch_workers();
-  void resume_completed();
-  [[nodiscard]] io_uring_sqe* next_entry();
 
-  std::unique_ptr<io_uring> ring_;
+  std::unique_ptr<Backend> backend_;
   std::unique_ptr<Workers> workers_;
-  bool watching_workers_ = false;
+  std::optional<std::string> reason_for_epoll_;
 };
 
-/// One request to the kernel at a time:
-///
-///   io_uring_prep_fsync(operation.prepare(), fd, 0);
-///   const int result = co_await operation.result();
+/// One request to the kernel at a time.
 class Ring::Operation {
  public:
   explicit Operation(Ring& ring) : ring_(ring) {}
@@ -53,32 +52,33 @@ class Ring::Operation {
   Operation& operator=(const Operation&) = delete;
   ~Operation() { VARVE_ASSERT(!is_pending()); }
 
-  /// Fill the entry and await result() before anything else touches the ring.
-  [[nodiscard]] io_uring_sqe* prepare() { return entry_ = ring_.next_entry(); }
-
-  /// What the system call would have returned, or the negated error number.
-  [[nodiscard]] auto result() {
+  /// Await it for what the system call returns, or the negated error number.
+  [[nodiscard]] auto run(const IoRequest& request) {
     struct Completion : std::suspend_always {
       explicit Completion(Operation& owner) : operation(&owner) {}
-      void await_suspend(std::coroutine_handle<> self) const { operation->begin(self); }
-      int await_resume() const { return operation->result_; }
+      void await_suspend(std::coroutine_handle<> self) const {
+        operation->pending_.waiter = self;
+        operation->ring_.backend_->start(operation->pending_);
+      }
+      int await_resume() const { return operation->pending_.result; }
       Operation* operation;
     };
+    VARVE_ASSERT(!is_pending());
+    pending_.request = request;
     return Completion(*this);
   }
+  /// The descriptor may turn out not to be readable after all.
+  [[nodiscard]] auto await_input(int descriptor) { return run({.descriptor = descriptor}); }
 
-  [[nodiscard]] bool is_pending() const { return static_cast<bool>(waiter_); }
-  /// Asks the kernel to end a pending request with ECANCELED. It may still succeed.
-  void cancel();
+  [[nodiscard]] bool is_pending() const { return static_cast<bool>(pending_.waiter); }
+  /// Asks that a pending request end with ECANCELED. It may still succeed.
+  void cancel() {
+    if (is_pending()) ring_.backend_->cancel(pending_);
+  }
 
  private:
-  friend class Ring;
-  void begin(std::coroutine_handle<> waiter);
-
   Ring& ring_;
-  io_uring_sqe* entry_ = nullptr;
-  std::coroutine_handle<> waiter_;
-  int result_ = 0;
+  PendingIo pending_;
 };
 
 }  // namespace varve

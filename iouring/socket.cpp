@@ -1,6 +1,5 @@
 #include "iouring/socket.h"
 
-#include <liburing.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <sys/ioctl.h>
@@ -84,14 +83,10 @@ void Socket::widen_send_buffer() {
 Task<Result<std::size_t>> Socket::receive(MutableBytes first, MutableBytes second) {
   if (disconnected_) co_return stream_closed();
   std::array<iovec, 2> parts{{{first.data(), first.size()}, {second.data(), second.size()}}};
-  msghdr message{.msg_iov = parts.data(), .msg_iovlen = parts.size()};
-  io_uring_sqe* entry = receiving_.prepare();
-  if (second.empty()) {
-    io_uring_prep_recv(entry, socket_.get(), first.data(), first.size(), 0);
-  } else {
-    io_uring_prep_recvmsg(entry, socket_.get(), &message, 0);
-  }
-  const int result = co_await receiving_.result();
+  msghdr message{.msg_iov = parts.data(), .msg_iovlen = second.empty() ? 1 : parts.size()};
+  const IoRequest request{
+      .kind = IoRequest::Kind::receive, .descriptor = socket_.get(), .message = &message};
+  const int result = co_await receiving_.run(request);
   if (result > 0) co_return static_cast<std::size_t>(result);
   if (result == 0 || disconnected_) co_return stream_closed();
   if (result == -ECANCELED || result == -EINTR) co_return 0;
@@ -99,17 +94,11 @@ Task<Result<std::size_t>> Socket::receive(MutableBytes first, MutableBytes secon
 }
 
 Task<Result<std::size_t>> Socket::send(std::span<iovec> parts) {
-  const msghdr message{.msg_iov = parts.data(), .msg_iovlen = parts.size()};
+  msghdr message{.msg_iov = parts.data(), .msg_iovlen = parts.size()};
+  const IoRequest request{
+      .kind = IoRequest::Kind::send, .descriptor = socket_.get(), .message = &message};
   int result = -EINTR;
-  while (result == -EINTR && !disconnected_) {
-    if (parts.size() == 1) {
-      io_uring_prep_send(sending_.prepare(), socket_.get(), parts[0].iov_base, parts[0].iov_len,
-                         MSG_NOSIGNAL);
-    } else {
-      io_uring_prep_sendmsg(sending_.prepare(), socket_.get(), &message, MSG_NOSIGNAL);
-    }
-    result = co_await sending_.result();
-  }
+  while (result == -EINTR && !disconnected_) result = co_await sending_.run(request);
   if (result > 0) co_return static_cast<std::size_t>(result);
   if (result == 0 || disconnected_) co_return stream_closed();
   co_return system_failure(-result, "send");

@@ -1,6 +1,5 @@
 #include "iouring/stop_signal.h"
 
-#include <liburing.h>
 #include <poll.h>
 #include <sys/signalfd.h>
 #include <unistd.h>
@@ -56,8 +55,7 @@ Task<int> StopSignal::wait() {
     if (::read(signals_.get(), &signal, sizeof(signal)) > 0) {
       co_return static_cast<int>(signal.ssi_signo);
     }
-    io_uring_prep_poll_add(readable_.prepare(), signals_.get(), POLLIN);
-    co_await readable_.result();
+    co_await readable_.await_input(signals_.get());
   }
   co_return 0;
 }

@@ -1,31 +1,14 @@
 #include "iouring/workers.h"
 
 #include <pthread.h>
-#include <sched.h>
 #include <sys/eventfd.h>
 
-#include <algorithm>
 #include <csignal>
 #include <system_error>
 
 #include "iouring/blocked_signals.h"
 
 namespace varve {
-namespace {
-
-constexpr int kMaxWorkerThreads = 8;
-
-std::size_t worker_thread_limit() {
-  cpu_set_t allowed;
-  const bool known = sched_getaffinity(0, sizeof(allowed), &allowed) == 0;
-  const int cores = known ? CPU_COUNT(&allowed) : kMaxWorkerThreads;
-  return static_cast<std::size_t>(std::clamp(cores, 2, kMaxWorkerThreads));
-}
-
-}  // namespace
-
-Workers::Workers(Descriptor eventfd)
-    : doorbell_(std::move(eventfd)), max_threads_(worker_thread_limit()) {}
 
 Workers::~Workers() {
   {
@@ -55,7 +38,7 @@ void Workers::start_thread() {
   const BlockedSignals blocked;
   try {
     threads_.emplace_back([this] { work(); });
-    pthread_setname_np(threads_.back().native_handle(), "varve-worker");
+    pthread_setname_np(threads_.back().native_handle(), name_);
   } catch (const std::system_error&) {  // NOLINT(bugprone-empty-catch)
     // Under a limit on tasks, the threads that exist do the work, or else the loop does.
   }

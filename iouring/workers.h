@@ -1,4 +1,4 @@
-// The threads behind Ring::offload(). Everything here is called from the loop's thread.
+// A pool of threads, as behind Ring::offload(). Everything here is called from the loop's thread.
 //
 // A worker wakes the loop through an eventfd, and only while the loop sleeps.
 #pragma once
@@ -17,10 +17,12 @@ namespace varve {
 
 class Workers {
  public:
-  explicit Workers(Descriptor eventfd);
+  /// `name` is that of its threads.
+  Workers(Descriptor eventfd, std::size_t max_threads, const char* name)
+      : doorbell_(std::move(eventfd)), max_threads_(max_threads), name_(name) {}
   ~Workers();
 
-  /// Starts another thread if all are busy and there is a core for it.
+  /// Starts another thread if all are busy and there may be more.
   [[nodiscard]] auto run(const std::function<void()>& job) {
     struct HandOver : std::suspend_always {
       HandOver(Workers& owner, const std::function<void()>& task) : workers(&owner), work(&task) {}
@@ -55,6 +57,7 @@ class Workers {
 
   const Descriptor doorbell_;
   const std::size_t max_threads_;
+  const char* const name_;
   std::vector<std::thread> threads_;
   std::size_t outstanding_ = 0;
   std::vector<std::coroutine_handle<>> resuming_;

@@ -3,6 +3,8 @@ find_package(nlohmann_json REQUIRED)
 pkg_check_modules(LIBNBD REQUIRED IMPORTED_TARGET libnbd)
 pkg_check_modules(GNUTLS REQUIRED IMPORTED_TARGET gnutls)
 pkg_check_modules(BLKID REQUIRED IMPORTED_TARGET blkid)
+pkg_check_modules(MOUNT REQUIRED IMPORTED_TARGET mount)
+pkg_check_modules(MICROHTTPD REQUIRED IMPORTED_TARGET libmicrohttpd)
 pkg_check_modules(NETLINK REQUIRED IMPORTED_TARGET libnl-genl-3.0)
 pkg_check_modules(PROMETHEUS REQUIRED IMPORTED_TARGET prometheus-cpp-core)
 pkg_check_modules(SYSTEMD REQUIRED IMPORTED_TARGET libsystemd)
@@ -29,7 +31,7 @@ varve_wing(client PUBLIC varve_nbd_protocol PkgConfig::LIBNBD)
 target_include_directories(varve_nbd_client PUBLIC client/include)
 
 varve_wing(tools PUBLIC varve_nbd_server varve_nbd_client
-                 PRIVATE CLI11::CLI11 PkgConfig::NETLINK)
+                 PRIVATE CLI11::CLI11 PkgConfig::MICROHTTPD PkgConfig::MOUNT PkgConfig::NETLINK)
 
 add_executable(varve tools/cli/main.cpp)
 target_link_libraries(varve PRIVATE varve_nbd_tools)

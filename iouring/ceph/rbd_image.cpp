@@ -1,6 +1,5 @@
 #include "iouring/ceph/rbd_image.h"
 
-#include <liburing.h>
 #include <sys/eventfd.h>
 
 #include <cerrno>
@@ -158,10 +157,10 @@ class OpenRbdImage final : public RbdImage {
   /// One of those who wait does this for all.
   Task<> reap() {
     is_reaping_ = true;
-    std::uint64_t count = 0;
     Ring::Operation wakeup(ring_);
-    io_uring_prep_read(wakeup.prepare(), events_.get(), &count, sizeof count, 0);
-    co_await wakeup.result();
+    co_await wakeup.await_input(events_.get());
+    eventfd_t count = 0;
+    eventfd_read(events_.get(), &count);
     for (rbd_completion_t done = nullptr; ceph_.rbd_poll_io_events(image_, &done, 1) == 1;) {
       *static_cast<std::optional<std::int64_t>*>(ceph_.rbd_aio_get_arg(done)) =
           ceph_.rbd_aio_get_return_value(done);
@@ -191,7 +190,7 @@ class OpenRbdImage final : public RbdImage {
 
 Result<std::unique_ptr<RbdImage>> RbdImage::open(Ring& ring, const std::string& path,
                                                  RbdOptions options) {
-  Descriptor events(eventfd(0, EFD_CLOEXEC));
+  Descriptor events(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK));
   if (!events) return system_failure(errno, "open", path);
   Result<LockedImage> opened = open_locked_image(path, options);
   if (!opened) return failure_of(opened);

@@ -242,4 +242,15 @@ Result<> ChunkClient::fetch(std::span<const Range> ranges, const BundleSink& tak
   return fetch(next, take);
 }
 
+Result<bool> ChunkClient::is_blank() {
+  const Range whole{0, volume_.size_bytes};
+  bool has_data = false;
+  const Result<> fetched = fetch({&whole, 1}, [&](const Blob& bundle) -> Result<> {
+    has_data = summarize_bundle(bundle).value_or(BundleSummary{.data_bytes = 1}).data_bytes > 0;
+    return has_data ? fail(Errc::exists, "the volume holds data") : Result<>();
+  });
+  if (!fetched && !has_data) return failure_of(fetched);
+  return !has_data;
+}
+
 }  // namespace varve

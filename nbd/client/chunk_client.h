@@ -70,6 +70,8 @@ class ChunkClient {
   /// their chunks are yet to be verified, by unpack_piece() or by the server that they are put to.
   [[nodiscard]] Result<> fetch(const Ranges& ranges, const BundleSink& take);
   [[nodiscard]] Result<> fetch(std::span<const Range> ranges, const BundleSink& take);
+  /// True if the volume is one hole. If not, this object is of no further use.
+  [[nodiscard]] Result<bool> is_blank();
 
  private:
   class Fetch;

@@ -1,6 +1,7 @@
-#include <liburing.h>
+#include <fcntl.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
+#include <sys/eventfd.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
@@ -25,10 +26,10 @@ class RingTest : public RingFixture {
   void offload(std::function<void()> work) { ring->run(ring->offload(std::move(work))); }
 };
 
-Task<> do_nothing_in_kernel(Ring& ring, int& done) {
+Task<> read_nothing(Ring& ring, int file, int& done) {
   Ring::Operation operation(ring);
-  io_uring_prep_nop(operation.prepare());
-  const int result = co_await operation.result();
+  const IoRequest request{IoRequest::Kind::read, file};
+  const int result = co_await operation.run(request);
   if (result == 0) ++done;
 }
 
@@ -58,24 +59,61 @@ void deny_system_call(unsigned number, unsigned error_number) {
   prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program);
 }
 
-[[noreturn]] void create_ring_without(unsigned system_call, unsigned error_number) {
+[[noreturn]] void create_ring_without(unsigned system_call, unsigned error_number,
+                                      const char* backend) {
   deny_system_call(system_call, error_number);
+  setenv("VARVE_BACKEND", backend, 1);  // NOLINT(concurrency-mt-unsafe): this is the only thread.
   const Result<std::unique_ptr<Ring>> ring = Ring::create();
-  if (!ring) fmt::print(stderr, "{}\n", ring.error().message);
+  fmt::print(stderr, "{}\n",
+             ring ? (*ring)->reason_for_epoll().value_or("") : ring.error().message);
   _exit(ring ? 0 : 1);
 }
 
-TEST(RingDeathTest, DeniedIoUringGetsTheCauseAndTheFix) {
+TEST(RingDeathTest, WithoutIoUringItFallsBackAndSaysWhy) {
+  const auto works = ::testing::ExitedWithCode(0);
+  EXPECT_EXIT(create_ring_without(SYS_io_uring_setup, EPERM, ""), works, "denied.*seccomp");
+  EXPECT_EXIT(create_ring_without(SYS_io_uring_enter, EPERM, ""), works, "denied.*seccomp");
+  EXPECT_EXIT(create_ring_without(SYS_io_uring_setup, ENOSYS, ""), works, "missing");
+  EXPECT_EXIT(create_ring_without(SYS_io_uring_setup, ENOMEM, ""), works, "ulimit -l");
+}
+
+TEST(RingDeathTest, ABackendThatIsAskedForIsUsedOrRefused) {
   const auto failed = ::testing::ExitedWithCode(1);
-  EXPECT_EXIT(create_ring_without(SYS_io_uring_setup, EPERM), failed, "denied.*sysctl.*seccomp");
-  EXPECT_EXIT(create_ring_without(SYS_io_uring_enter, EPERM), failed, "denied.*sysctl.*seccomp");
-  EXPECT_EXIT(create_ring_without(SYS_io_uring_setup, ENOSYS), failed, "not available.*Linux 6.1");
+  EXPECT_EXIT(create_ring_without(SYS_io_uring_setup, EPERM, "io_uring"), failed, "denied.*unset");
+  EXPECT_EXIT(create_ring_without(SYS_io_uring_setup, EPERM, "uring"), failed, "io_uring or epoll");
+  EXPECT_EXIT(create_ring_without(SYS_io_uring_setup, EPERM, "epoll"), ::testing::ExitedWithCode(0),
+              "VARVE_BACKEND asks");
+}
+
+Task<> await_input(Ring::Operation& operation, int descriptor, std::optional<int>& result) {
+  result = co_await operation.await_input(descriptor);
+}
+
+TEST_F(RingTest, ACancelledWaitLeavesNothingForTheNextDescriptorOfThatNumber) {
+  Ring::Operation operation(*ring);
+  TaskGroup group(*ring);
+  for (const Duration before_cancel : {0ms, 5ms, 5ms}) {
+    const varve::Descriptor bell(eventfd(0, EFD_CLOEXEC));
+    std::optional<int> result;
+    group.spawn(await_input(operation, bell.get(), result));
+    if (before_cancel > 0ms) ring->run(ring->sleep(before_cancel));
+    EXPECT_FALSE(result);
+    operation.cancel();
+    ring->run(group.join());
+    EXPECT_EQ(result, -ECANCELED);
+
+    group.spawn(await_input(operation, bell.get(), result));
+    eventfd_write(bell.get(), 1);
+    ring->run(group.join());
+    EXPECT_GE(result, 0);
+  }
 }
 
 TEST_F(RingTest, TakesMoreRequestsInOneTurnThanItsQueuesHold) {
   int done = 0;
   TaskGroup group(*ring);
-  for (int i = 0; i < 10'000; ++i) group.spawn(do_nothing_in_kernel(*ring, done));
+  const varve::Descriptor file(open("/dev/null", O_RDONLY | O_CLOEXEC));
+  for (int i = 0; i < 10'000; ++i) group.spawn(read_nothing(*ring, file.get(), done));
   ring->run(group.join());
   EXPECT_EQ(done, 10'000);
 }

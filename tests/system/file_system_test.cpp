@@ -115,18 +115,5 @@ TEST_F(FileSystemTest, ACloneOfAMountedSnapshotReplaysItsJournalAndIsWritable) {
   EXPECT_TRUE(same_bytes(connect(snapshot).read_all(), before));
 }
 
-using DemoTest = SystemTest;
-
-TEST_F(DemoTest, ThePrintedLinesShowTheOldFileBesideTheNew) {
-  VARVE_NEED_LOOP_DEVICES();
-  enter_private_mount_namespace();
-  const ServerProcess demo(store, scratch.path("socket"), {"--create", "disk:10G"});
-  // The test keeps to devices of its own, so the lines for the kernel's client run in the guest.
-  const std::string lines =
-      must_run({source_path("scripts/demo-steps"), varve_program(), scratch.path(), "nbdfuse"});
-  const std::string printed = must_run({"bash", "-ec", lines});
-  EXPECT_NE(printed.find("old/note:before\nlive/note:after\n"), std::string::npos) << printed;
-}
-
 }  // namespace
 }  // namespace varve::test

@@ -34,6 +34,11 @@ TEST_P(GuestFileSystemTest, ASnapshotMountsWithTheOldFilesAndIsClean) {
   command("check");
 }
 
+TEST_P(GuestFileSystemTest, MountsBesideItsSnapshotsFreezesAndGrows) {
+  ASSERT_NO_FATAL_FAILURE(boot(512, std::string("mount.sh ") + GetParam()));
+  command("check");
+}
+
 INSTANTIATE_TEST_SUITE_P(, GuestFileSystemTest, ::testing::Values("ext4", "xfs", "btrfs"),
                          [](const auto& type) { return std::string(type.param); });
 
@@ -63,6 +68,8 @@ TEST_F(GuestTest, PowerOffUnmountsTheVolumesOfTheUnitAndThenTheStore) {
 TEST_F(GuestTest, PowerOffUnmountsTheVolumesOfServersThatWereStartedByHand) {
   boot(512, "shutdown.sh hand");
 }
+
+TEST_F(GuestTest, FstabMountsAtBootAndUnmountsAtPowerOff) { boot(512, "fstab.sh"); }
 
 TEST_F(GuestTest, TheUnitWaitsForWhatIsLateAndNeverServesABlankStore) { boot(512, "late.sh"); }
 

@@ -13,6 +13,7 @@
 #include <filesystem>
 #include <limits>
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "iouring/buffer.h"
@@ -54,6 +55,17 @@ class Probe {
     return fmt::format("{} ({})",
                        value("USAGE") == "filesystem" ? "a file system" : "another program's data",
                        value("TYPE"));
+  }
+
+  /// In place of advance(). Nothing if it cannot tell.
+  [[nodiscard]] std::optional<Contents> contents() const {
+    blkid_probe_set_superblocks_flags(state_.get(),
+                                      BLKID_SUBLKS_TYPE | BLKID_SUBLKS_USAGE | BLKID_SUBLKS_UUID);
+    const int status = blkid_do_safeprobe(state_.get());
+    if (status < 0) return std::nullopt;
+    if (status > 0) return Contents();
+    return Contents{description(), value("USAGE") == "filesystem" ? value("TYPE") : "",
+                    value("UUID"), !value("EXT_JOURNAL").empty()};
   }
 
   [[nodiscard]] std::uint64_t offset() const {
@@ -99,6 +111,13 @@ bool is_backed_by(const std::string& loop, const std::filesystem::path& shown,
 }
 
 }  // namespace
+
+Result<Contents> find_contents(const std::string& path) {
+  const Result<Probe> probe = Probe::open(path, O_RDONLY);
+  if (!probe) return failure_of(probe);
+  if (const std::optional<Contents> contents = probe->contents()) return *contents;
+  return fail(Errc::io, "the volume cannot be read, or has signs of several file systems");
+}
 
 Result<std::string> find_signature(const std::string& path) {
   return find_signature_before(path, std::numeric_limits<std::uint64_t>::max());

@@ -7,6 +7,18 @@
 
 namespace varve {
 
+struct Contents {
+  /// As from find_signature().
+  std::string description;
+  /// Its type, or empty if there is none that could be mounted.
+  std::string file_system;
+  std::string uuid;
+  bool has_external_journal = false;
+};
+
+/// Fails if there are signs of several file systems, where mounting either might harm the other.
+[[nodiscard]] Result<Contents> find_contents(const std::string& path);
+
 /// Such as "a file system (ext4)", or empty if libblkid knows nothing there.
 [[nodiscard]] Result<std::string> find_signature(const std::string& path);
 /// The same, but only where a store keeps nothing but its first superblock. Further in, a store

@@ -41,14 +41,16 @@ std::vector<MountEntry> read_mount_table(const char* path) {
   mntent entry{};
   while (table && ::getmntent_r(table.get(), &entry, line.data(), static_cast<int>(line.size())) !=
                       nullptr) {
-    entries.push_back({entry.mnt_fsname, entry.mnt_dir});
+    entries.push_back({entry.mnt_fsname, entry.mnt_dir, entry.mnt_type, entry.mnt_opts});
   }
   return entries;
 }
 
+std::vector<MountEntry> own_mounts() { return read_mount_table("/proc/self/mounts"); }
+
 std::vector<MountEntry> system_mounts() {
   std::vector<MountEntry> mounts = read_mount_table("/proc/1/mounts");
-  return mounts.empty() ? read_mount_table("/proc/self/mounts") : mounts;
+  return mounts.empty() ? own_mounts() : mounts;
 }
 
 std::string root_of_mount_holding(const std::string& path) {
@@ -70,6 +72,12 @@ bool is_within(const std::string& path, const std::string& folder) {
   return (path + '/').starts_with(folder.ends_with('/') ? folder : folder + '/');
 }
 
+std::string fuse_file_of(const std::string& device) {
+  const std::string path = first_line_of(fmt::format("/sys/block/{}/loop/backing_file", device));
+  // Its file system has been detached, so the file appears to be in the root folder.
+  return path.starts_with(fmt::format("/{}", kFuseFilePrefix)) ? path.substr(1) : "";
+}
+
 std::vector<std::string> nbd_devices_beneath(const std::string& path) {
   // The names of loop devices' files can be made to form a circle.
   constexpr int kMostDevices = 256;
@@ -86,7 +94,8 @@ std::vector<std::string> nbd_devices_beneath(const std::string& path) {
     const std::vector<std::filesystem::path> lower = devices_directly_beneath(device);
     pending.insert(pending.end(), lower.begin(), lower.end());
     const std::string name = device.filename();
-    if (lower.empty() && name.starts_with("nbd")) names.push_back(name);
+    if (lower.empty() && (name.starts_with("nbd") || !fuse_file_of(name).empty()))
+      names.push_back(name);
   }
   return names;
 }

@@ -151,7 +151,8 @@ std::vector<MountEntry> mounts_to_undo(const ShutdownPlan& plan) {
 /// `varve attach` gives its devices a name, which nbd-client does not.
 bool is_on_attached_device(const MountEntry& mount) {
   return std::ranges::any_of(nbd_devices_beneath(mount.source), [](const std::string& device) {
-    return ::access(fmt::format("/sys/block/{}/backend", device).c_str(), F_OK) == 0;
+    return ::access(fmt::format("/sys/block/{}/backend", device).c_str(), F_OK) == 0 ||
+           !fuse_file_of(device).empty();
   });
 }
 

@@ -204,6 +204,10 @@ bool is_there(const std::string& path) {
 
 }  // namespace
 
+std::string socket_of_instance(const std::string& instance) {
+  return fmt::format("/run/varve/{}.sock", instance);
+}
+
 Result<> resolve_instance(std::string& store) {
   if (store.find_first_of("/:") != std::string::npos || is_there(store)) return {};
   const std::string settings = fmt::format("/etc/varve/{}.conf", store);
@@ -217,7 +221,7 @@ Result<> resolve_instance(std::string& store) {
     for (const Assignment& assignment : *assignments) {
       if (assignment.name == "STORE") found = assignment.value;
     }
-  } else if (!is_there(found) && !is_there(fmt::format("/run/varve/{}.sock", store))) {
+  } else if (!is_there(found) && !is_there(socket_of_instance(store))) {
     return {};
   }
   store = std::move(found);

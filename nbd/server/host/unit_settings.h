@@ -19,6 +19,8 @@ namespace varve {
 /// Replaces the name of an instance of varve@.service, unless a file has that name, with its store.
 [[nodiscard]] Result<> resolve_instance(std::string& store);
 
+[[nodiscard]] std::string socket_of_instance(const std::string& instance);
+
 struct Assignment {
   std::size_t line = 0;
   std::string name;

@@ -13,6 +13,7 @@
 #include "iouring/small_file.h"
 #include "nbd/protocol/wire/bytes.h"
 #include "nbd/protocol/wire/protocol.h"
+#include "nbd/tools/attach/device_label.h"
 #include "store/api/names.h"
 #include "store/format/checksum.h"
 
@@ -86,9 +87,8 @@ Result<> DeviceMonitor::attach() {
     return fail(Errc::invalid, "{} is smaller than a sector; grow it with 'varve resize'",
                 quote(plan_.name));
   }
-  config_ = {
-      fmt::format("{}{:08x}-{} {}", kOwnerPrefix, std::random_device()(), id.text, plan_.name),
-      known_.size_bytes, watch->export_flags(), plan_.request_time, plan_.reconnect_time};
+  config_ = {nbd_owner(id.text, volume_tag(known_.continuity) + plan_.tag, plan_.name),
+             known_.size_bytes, watch->export_flags(), plan_.request_time, plan_.reconnect_time};
   // An old server cannot shut a socket out, so the kernel must not give one up.
   if (!*is_fenced) config_.request_time = {};
   if (!will_write) config_.export_flags |= wire::export_flag::kReadOnly;

@@ -18,9 +18,6 @@
 
 namespace varve {
 
-/// How the owner of a device that a DeviceMonitor has connected begins.
-inline constexpr std::string_view kOwnerPrefix = "varve ";
-
 struct AttachPlan {
   /// An absolute path, or a server's URI.
   std::string store;
@@ -29,6 +26,8 @@ struct AttachPlan {
   /// As in DeviceConfig.
   std::chrono::seconds request_time{30};
   std::chrono::seconds reconnect_time{600};
+  /// For the device's label, beside the tag of the volume.
+  std::string tag;
 };
 
 class DeviceMonitor {
@@ -42,6 +41,7 @@ class DeviceMonitor {
   [[nodiscard]] const std::string& name() const { return plan_.name; }
   [[nodiscard]] const DeviceConfig& config() const { return config_; }
   [[nodiscard]] bool writes() const;
+  [[nodiscard]] std::size_t socket_count() const { return socket_count_; }
 
   /// Returns when the device has been detached. Fails when it has had to disconnect the device.
   [[nodiscard]] Result<> run();

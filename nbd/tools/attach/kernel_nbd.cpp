@@ -2,6 +2,7 @@
 
 #include <linux/major.h>
 #include <linux/nbd-netlink.h>
+#include <linux/nbd.h>
 #include <netlink/genl/ctrl.h>
 #include <netlink/genl/genl.h>
 #include <poll.h>
@@ -16,6 +17,7 @@
 
 #include "iouring/privileges.h"
 #include "iouring/small_file.h"
+#include "nbd/tools/process/program.h"
 
 namespace varve {
 namespace {
@@ -149,6 +151,14 @@ Result<KernelNbd> KernelNbd::open() {
                    is_in_initial_network_namespace());
 }
 
+Result<KernelNbd> KernelNbd::load_and_open() {
+  if (::access("/sys/module/nbd", F_OK) != 0 && may_administer_devices() &&
+      !run_to_end({"modprobe", "nbd"})) {
+    return fail(Errc::unsupported, "the kernel has no nbd module that can be loaded");
+  }
+  return open();
+}
+
 Result<NbdDevice> KernelNbd::send(const Message& message, std::string_view action) {
   std::vector<std::uint32_t> indexes;
   nl_socket_modify_cb(commands_.get(), NL_CB_VALID, NL_CB_CUSTOM, collect_index, &indexes);
@@ -196,6 +206,18 @@ Result<> KernelNbd::resize(NbdDevice device, const std::string& owner, std::uint
 Result<> KernelNbd::stop_waiting(NbdDevice device, const std::string& owner) {
   const Message message(family_, device, owner);
   message.add(NBD_ATTR_DEAD_CONN_TIMEOUT, 0);
+  VARVE_TRY(send(message, "reconfigure"));
+  return {};
+}
+
+void stop_waiting_for_server(NbdDevice device, const std::string& owner) {
+  if (Result<KernelNbd> kernel = KernelNbd::open())
+    std::ignore = kernel->stop_waiting(device, owner);
+}
+
+Result<> KernelNbd::disconnect_on_close(NbdDevice device, const std::string& owner) {
+  const Message message(family_, device, owner);
+  message.add(NBD_ATTR_CLIENT_FLAGS, NBD_CFLAG_DISCONNECT_ON_CLOSE);
   VARVE_TRY(send(message, "reconfigure"));
   return {};
 }

@@ -44,6 +44,8 @@ class KernelNbd {
  public:
   /// Fails, with the command that repairs it, if the module or the privilege is missing.
   [[nodiscard]] static Result<KernelNbd> open();
+  /// Loads the module if need be. Errc::unsupported means that there is none to be had.
+  [[nodiscard]] static Result<KernelNbd> load_and_open();
 
   /// Gives a free device the sockets, which must be past their handshakes.
   [[nodiscard]] Result<NbdDevice> connect(const DeviceConfig& config,
@@ -54,6 +56,8 @@ class KernelNbd {
   [[nodiscard]] Result<> resize(NbdDevice device, const std::string& owner, std::uint64_t bytes);
   /// From here on, requests fail at once when no socket is left.
   [[nodiscard]] Result<> stop_waiting(NbdDevice device, const std::string& owner);
+  /// From here on, the device disconnects when its last user closes it.
+  [[nodiscard]] Result<> disconnect_on_close(NbdDevice device, const std::string& owner);
   /// Requests fail from here on. The device is free once nobody has it open.
   [[nodiscard]] Result<> disconnect(NbdDevice device);
 
@@ -81,5 +85,8 @@ class KernelNbd {
   int family_;
   bool gets_events_;
 };
+
+/// For a device that nobody will connect again, where a request that waited for that would hang.
+void stop_waiting_for_server(NbdDevice device, const std::string& owner);
 
 }  // namespace varve

@@ -29,7 +29,7 @@ struct Binding {
   template <typename T, typename Owner>
   Binding(std::string synopsis, T Owner::* member, std::string_view help,
           std::string_view excludes = "") {
-    const bool is_required = kIsList<T> ? !synopsis.starts_with("--") : !kMayBeMissing<T>;
+    const bool is_required = kIsList<T> ? !synopsis.starts_with('-') : !kMayBeMissing<T>;
     const auto assign = [member](Invocation& invocation, const std::string& text) {
       return parse_value(text, std::any_cast<Request&>(invocation.request).*member);
     };

@@ -28,9 +28,9 @@ std::span<const CommandSpec> all_commands() {
   static const std::vector<CommandSpec> commands = [] {
     std::vector<CommandSpec> all;
     for (const auto& family :
-         {host_commands(), volume_commands(), clone_commands(), query_commands(), device_commands(),
-          epoch_commands(), snapshot_commands(), send_commands(), media_commands(),
-          image_commands(), group_commands()}) {
+         {host_commands(), volume_commands(), clone_commands(), query_commands(), mount_commands(),
+          device_commands(), epoch_commands(), snapshot_commands(), send_commands(),
+          media_commands(), image_commands(), group_commands()}) {
       all.insert(all.end(), family.begin(), family.end());
     }
     return all;

@@ -29,7 +29,7 @@ struct Parameter {
   std::function<Result<>(Invocation&, const std::string&)> assign;
 
   [[nodiscard]] std::string word() const { return synopsis.substr(0, synopsis.find(' ')); }
-  [[nodiscard]] bool is_option() const { return synopsis.starts_with("--"); }
+  [[nodiscard]] bool is_option() const { return synopsis.starts_with('-'); }
   [[nodiscard]] bool is_flag() const { return is_option() && word() == synopsis; }
 };
 
@@ -52,6 +52,7 @@ struct CommandSpec {
 [[nodiscard]] std::vector<CommandSpec> volume_commands();
 [[nodiscard]] std::vector<CommandSpec> clone_commands();
 [[nodiscard]] std::vector<CommandSpec> query_commands();
+[[nodiscard]] std::vector<CommandSpec> mount_commands();
 [[nodiscard]] std::vector<CommandSpec> device_commands();
 [[nodiscard]] std::vector<CommandSpec> epoch_commands();
 [[nodiscard]] std::vector<CommandSpec> snapshot_commands();

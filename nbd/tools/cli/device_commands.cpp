@@ -4,18 +4,17 @@
 #include <unistd.h>
 
 #include <csignal>
-#include <filesystem>
 
-#include "iouring/ceph/rbd_image.h"
 #include "iouring/privileges.h"
 #include "iouring/stop_signal.h"
 #include "nbd/server/host/retry_timer.h"
-#include "nbd/server/host/service.h"
 #include "nbd/server/host/shutdown.h"
+#include "nbd/tools/attach/device_label.h"
 #include "nbd/tools/attach/device_monitor.h"
 #include "nbd/tools/attach/kernel_nbd.h"
 #include "nbd/tools/cli/command_of.h"
 #include "nbd/tools/cli/console.h"
+#include "nbd/tools/cli/device_store.h"
 #include "nbd/tools/process/background.h"
 #include "nbd/tools/process/termination.h"
 
@@ -66,53 +65,26 @@ Result<AttachPlan> plan_attach(const Invocation& invocation, const AttachArgumen
   };
   if (arguments.timeout) plan.request_time = seconds(*arguments.timeout);
   if (arguments.reconnect_wait) plan.reconnect_time = seconds(*arguments.reconnect_wait);
-  if (is_nbd_uri(plan.store) && plan.store.starts_with("nbds")) {
-    return fail(Errc::unsupported,
-                "the kernel's NBD client does not support TLS; use nbd-client with certificates, "
-                "or a tunnel");
-  }
-  if (is_nbd_uri(plan.store) || is_rbd_path(plan.store)) return plan;
-  std::error_code error;
-  plan.store = std::filesystem::absolute(plan.store, error);
+  const Result<std::string> store = store_for_device(invocation);
+  if (!store) return failure_of(store);
+  plan.store = *store;
   // The monitor must not hold the folder of the command busy.
-  if (error || ::chdir("/") != 0) return system_failure(errno, "find", invocation.store);
+  if (::chdir("/") != 0) return system_failure(errno, "leave the current folder");
   return plan;
-}
-
-/// Errc::busy mostly means that the store has a server.
-Result<std::string> start_server_for(const std::string& store) {
-  return start_in_background([&](const OnStarted& on_started) {
-    return serve_store({.path = store, .stops_when_unused = true}, log_to_syslog,
-                       [&](const BoundAddresses& /*none*/) { on_started(""); });
-  });
-}
-
-Result<> attach_to_any_server(DeviceMonitor& monitor, const std::string& store) {
-  if (is_nbd_uri(store)) return monitor.attach();
-  for (const RetryTimer retry;;) {
-    const Result<std::string> started = start_server_for(store);
-    if (!started && started.error().code != Errc::busy) return failure_of(started);
-    Result<> attached = monitor.attach();
-    if (attached || attached.error().code != Errc::closed) return attached;
-    // The server that was found may just have stopped.
-    if (!retry.wait(std::chrono::seconds(10))) return started ? attached : failure_of(started);
-  }
 }
 
 /// What the monitor does when it is told to stop. The device stays connected.
 void leave_device(NbdDevice device, const std::string& owner, const EventSink& report) {
   const Result<> left = unmount_for_shutdown({.device = fmt::format("nbd{}", device.index)});
   if (!left) report(Severity::warning, left.error().message);
-  // Nobody will connect it again, so a request that waited for that would only hang.
-  if (Result<KernelNbd> kernel = KernelNbd::open())
-    std::ignore = kernel->stop_waiting(device, owner);
+  stop_waiting_for_server(device, owner);
 }
 
 Result<> keep_device(const AttachPlan& plan, const EventSink& report, const OnStarted& on_started) {
-  Result<KernelNbd> kernel = KernelNbd::open();
+  Result<KernelNbd> kernel = KernelNbd::load_and_open();
   if (!kernel) return failure_of(kernel);
   DeviceMonitor monitor(*kernel, plan, report);
-  VARVE_TRY(attach_to_any_server(monitor, plan.store));
+  VARVE_TRY(connect_to_any_server(plan.store, [&] { return monitor.attach(); }));
   become_io_flusher();
   ignore_stray_signals();
   std::ignore = std::signal(SIGHUP, SIG_IGN);  // The device outlasts the terminal.

@@ -1,7 +1,10 @@
 // `varve commit`, `flush`, `abort` and `rollback`.
 
+#include "nbd/protocol/wire/text.h"
 #include "nbd/tools/cli/command_of.h"
 #include "nbd/tools/cli/views.h"
+#include "nbd/tools/mount/freezer.h"
+#include "nbd/tools/mount/volume_mounts.h"
 
 namespace varve {
 namespace {
@@ -20,6 +23,50 @@ std::string committed_line(const CommitReply& reply, const CommitRequest& reques
   const std::string& name = request.name;
   const std::string alias = reply.label.empty() ? "" : ", also " + name + '@' + reply.label;
   return fmt::format("Committed epoch {}: {}@{}{}\n", raw(reply.closed_epoch), name, epoch, alias);
+}
+
+struct CommitArguments : CommitRequest {
+  bool freeze = false;
+};
+
+struct FrozenCommitReport {
+  CommitReply commit;
+  /// The mount points.
+  std::vector<std::string> frozen;
+  VARVE_FIELDS(commit, frozen)
+};
+
+Result<> commit_frozen(Invocation& invocation, CommitRequest request) {
+  Session& session = invocation.session();
+  const Result<std::vector<MountEntry>> mounts =
+      mounts_of_shard(session, invocation.store, request.name);
+  VARVE_TRY(mounts);
+  request.sync = true;
+  Result<CommitReply> reply;
+  const auto commit = [&] { reply = session.call(request); };
+  const Result<bool> has_held = while_frozen(*mounts, commit);
+  VARVE_TRY(has_held);
+  VARVE_TRY(reply);
+  FrozenCommitReport report{*reply};
+  std::string lines;
+  for (const MountEntry& mount : *has_held ? *mounts : std::vector<MountEntry>()) {
+    report.frozen.push_back(mount.folder);
+    lines += fmt::format("Froze and thawed {}.\n", printable(mount.folder));
+  }
+  if (report.frozen.empty()) {
+    say_event(
+        Severity::warning,
+        *has_held
+            ? "nothing was frozen, because this machine has no writable file system on the shard"
+            : "the commit took too long, so the file systems were thawed before it ended");
+  }
+  return invocation.print(report, lines + committed_line(*reply, request));
+}
+
+Result<> run_commit(Invocation& invocation, const CommitArguments& arguments) {
+  const CommitRequest& request = arguments;
+  return arguments.freeze ? commit_frozen(invocation, request)
+                          : ask_store(committed_line)(invocation, request);
 }
 
 std::string epochs_line(std::string_view action, const ShardEpochs& epochs) {
@@ -61,7 +108,7 @@ Result<> run_rollback(Invocation& invocation, const RollbackArguments& arguments
 // clang-format off
 std::vector<CommandSpec> epoch_commands() {
   return {
-    CommandOf<CommitRequest>{
+    CommandOf<CommitArguments>{
       .summary = "Close the staging epoch and make it a snapshot",
       .parameters = {
         {"NAME", &CommitRequest::name, kNameHelp},
@@ -69,10 +116,12 @@ std::vector<CommandSpec> epoch_commands() {
         {"--label LABEL", &CommitRequest::label, kLabelHelp, "--flush-only"},
         {"--move", &CommitRequest::move, kMoveHelp, "--flush-only"},
         {"--flush-only", &CommitRequest::flush_only, "Close the epoch durably, but make no snapshot"},
-        {"--sync", &CommitRequest::sync, "Make the snapshot at once, despite --min-snapshot-interval", "--flush-only"}},
+        {"--sync", &CommitRequest::sync, "Make the snapshot at once, despite --min-snapshot-interval", "--flush-only"},
+        {"--freeze", &CommitArguments::freeze,
+         "Write out and freeze this machine's file systems on the shard meanwhile; needs root", "--flush-only"}},
       .details = "The snapshot holds every write that was acknowledged before, and is durable on return.",
       .examples = {"store.varve disk --label before-upgrade", "store.varve disk --epoch 9"},
-      .run = ask_store(committed_line)},
+      .run = run_commit},
     CommandOf<FlushRequest>{
       .summary = "Make writes durable, without closing an epoch",
       .parameters = {

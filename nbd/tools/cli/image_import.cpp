@@ -105,16 +105,14 @@ class Import {
   }
 
   Result<> check_is_blank() {
-    const Range whole{0, old_size_};
-    is_blank_ = true;
-    return client_->fetch({&whole, 1}, [this](const Blob& bundle) -> Result<> {
-      if (summarize_bundle(bundle).value_or(BundleSummary{.data_bytes = 1}).data_bytes == 0)
-        return {};
-      return fail(Errc::exists,
-                  "{} holds data; import under another name, or pass --force to overwrite it "
-                  "('varve commit' first keeps it as a snapshot)",
-                  quote(volume_));
-    });
+    const Result<bool> is_blank = client_->is_blank();
+    VARVE_TRY(is_blank);
+    is_blank_ = *is_blank;
+    if (is_blank_) return {};
+    return fail(Errc::exists,
+                "{} holds data; import under another name, or pass --force to overwrite it "
+                "('varve commit' first keeps it as a snapshot)",
+                quote(volume_));
   }
 
   Result<> resize(std::uint64_t size_bytes, bool shrinks) {

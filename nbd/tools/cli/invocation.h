@@ -8,13 +8,23 @@
 
 namespace varve {
 
-enum class ExitStatus : std::uint8_t { done = 0, failed = 1, wrong_usage = 2, damaged = 3 };
+enum class ExitStatus : std::uint8_t {
+  done = 0,
+  failed = 1,
+  wrong_usage = 2,
+  damaged = 3,
+  mount_failed = 32,  ///< As mount(8) expects of its helpers.
+};
 
 struct Invocation {
   /// Null if all that is asked for is `text`: help or the version.
   const CommandSpec* command = nullptr;
   std::string text;
   std::string store;
+  /// The instance of the service by whose name the store was given, or empty.
+  std::string instance;
+  /// mount(8) or umount(8) has run the program, so it prints nothing but errors.
+  bool is_quiet = false;
   std::any request;
   bool as_json = false;
   /// --yes was given.
@@ -40,7 +50,7 @@ struct Invocation {
         say_event(Severity::warning, warning);
     }
     has_printed = true;
-    print_text(output);
+    if (!is_quiet) print_text(output);
     return flush_printed();
   }
 

@@ -5,6 +5,7 @@
 #include "nbd/server/host/unit_settings.h"
 #include "nbd/tools/cli/command_line.h"
 #include "nbd/tools/cli/console.h"
+#include "nbd/tools/cli/mount_helper.h"
 #include "nbd/tools/process/interruption.h"
 #include "store/api/upgrade_notice.h"
 
@@ -18,7 +19,9 @@ Result<> parse_and_run(std::span<const std::string> arguments, Invocation& invoc
   if (invocation.command == nullptr) return invocation.finish(invocation.text);
   // A command that can make a store takes its path as it is.
   if (const Need need = invocation.command->need; need != Need::none && need != Need::own) {
+    const std::string given = invocation.store;
     VARVE_TRY(resolve_instance(invocation.store));
+    if (invocation.store != given) invocation.instance = given;
   }
   return invocation.command->run(invocation);
 }
@@ -33,8 +36,8 @@ void close_after_failure(Invocation& invocation) {
   }
 }
 
-ExitStatus run_program(std::span<const std::string> arguments) {
-  Invocation invocation;
+ExitStatus run_program(std::span<const std::string> arguments, bool is_quiet) {
+  Invocation invocation{.is_quiet = is_quiet};
   const Result<> outcome = parse_and_run(arguments, invocation);
   if (outcome) return ExitStatus::done;
   if (invocation.as_json && !invocation.has_printed)
@@ -46,10 +49,19 @@ ExitStatus run_program(std::span<const std::string> arguments) {
   return invocation.failure_status;
 }
 
+ExitStatus run_as(std::string_view program, std::span<const std::string> arguments) {
+  if (!is_mount_helper(program)) return run_program(arguments, /*is_quiet=*/false);
+  const Result<std::vector<std::string>> words = translate_helper_call(program, arguments);
+  if (!words) say(words.error().message);
+  const bool is_done =
+      words && (words->empty() || run_program(*words, /*is_quiet=*/true) == ExitStatus::done);
+  return is_done ? ExitStatus::done : ExitStatus::mount_failed;
+}
+
 }  // namespace
 }  // namespace varve
 
 int main(int argc, char** argv) {
   const std::vector<std::string> arguments(argv + std::min(argc, 1), argv + argc);
-  return static_cast<int>(varve::run_program(arguments));
+  return static_cast<int>(varve::run_as(argc > 0 ? *argv : "", arguments));
 }

@@ -1,8 +1,10 @@
 // `varve create`, `rename`, `evict`, `resize`, `remove` and `set`.
 
+#include "nbd/protocol/wire/text.h"
 #include "nbd/tools/cli/command_of.h"
 #include "nbd/tools/cli/quantities.h"
 #include "nbd/tools/cli/views.h"
+#include "nbd/tools/mount/volume_mounts.h"
 
 namespace varve {
 namespace {
@@ -29,17 +31,28 @@ std::string removed_lines(const RemoveReply& reply, const RemoveRequest& request
                      freed_lines(reply.freed, true, request.dry_run));
 }
 
-template <typename Reply>
-Result<> resize_one(Invocation& invocation, const ResizeRequest& request, std::string_view what) {
-  const Result<Reply> reply = invocation.session().call<ResizeRequest, Reply>(request);
-  VARVE_TRY(reply);
-  const std::string size = show_size(reply->size_bytes);
-  return invocation.print(*reply, fmt::format("Resized {} to {}.\n", what, size));
+Result<> resize_store(Invocation& invocation, const ResizeRequest& request) {
+  const Result<StoreInfo> store = invocation.session().call<ResizeRequest, StoreInfo>(request);
+  VARVE_TRY(store);
+  return invocation.print(*store,
+                          fmt::format("Resized the store to {}.\n", show_size(store->size_bytes)));
 }
 
 Result<> run_resize(Invocation& invocation, const ResizeRequest& request) {
-  return request.volume.empty() ? resize_one<StoreInfo>(invocation, request, "the store")
-                                : resize_one<VolumeInfo>(invocation, request, request.volume);
+  if (request.volume.empty()) return resize_store(invocation, request);
+  const Result<VolumeInfo> volume = invocation.session().call<ResizeRequest, VolumeInfo>(request);
+  VARVE_TRY(volume);
+  const std::string size = show_size(volume->size_bytes);
+  const Result<std::string> folder = grow_mount_of(invocation.store, *volume);
+  if (!folder) {
+    return fail(folder.error().code,
+                "{} has {} now, but its file system has not grown; repeat the command once this is "
+                "put right: {}",
+                quote(volume->name), size, folder.error().message);
+  }
+  const std::string grown = folder->empty() ? "" : ", and its file system on " + printable(*folder);
+  return invocation.print(*volume,
+                          fmt::format("Resized {} to {}{}.\n", request.volume, size, grown));
 }
 
 std::string settings_lines(const SetReply& reply, const SetRequest& request) {
@@ -108,8 +121,8 @@ std::vector<CommandSpec> volume_commands() {
         {"VOLUME", &ResizeRequest::volume, "The volume; leave it out to grow the store"},
         {"--size SIZE", &ResizeRequest::size_bytes, "The new size"},
         {"--force", &ResizeRequest::force, "Shrink a volume: discard its tail and disconnect its writers"}},
-      .details = "Snapshots keep their size. An attached device grows at once, and other clients see the new\n"
-                 "size when they next connect.",
+      .details = "Snapshots keep their size. An attached device grows at once, and so does a file system that\n"
+                 "'varve mount' has mounted on this machine. Other clients see the new size when they next connect.",
       .examples = {"store.varve disk --size 20G", "store.varve --size 200G"},
       .run = run_resize},
     CommandOf<RemoveRequest>{

@@ -13,6 +13,8 @@
 #include <csignal>
 #include <filesystem>
 
+#include "nbd/tools/process/program.h"
+
 namespace varve {
 namespace {
 
@@ -20,14 +22,6 @@ namespace {
 constexpr int kActivationDescriptor = 3;
 /// Where the program finds a file that has no name yet.
 constexpr int kImageDescriptor = 4;
-
-std::vector<char*> pointers_to(std::vector<std::string>& words) {
-  std::vector<char*> pointers;
-  pointers.reserve(words.size() + 1);
-  for (std::string& word : words) pointers.push_back(word.data());
-  pointers.push_back(nullptr);
-  return pointers;
-}
 
 /// The listener has room for one connection, and qemu-nbd takes only one: nobody else gets in.
 bool connect_pair(const Descriptor& listener, const Descriptor& client) {

@@ -1,6 +1,7 @@
 #include "nbd/tools/process/background.h"
 
 #include <fcntl.h>
+#include <sys/prctl.h>
 #include <syslog.h>
 #include <unistd.h>
 
@@ -45,6 +46,13 @@ void report_and_detach(char verdict, const std::string& text) {
   std::_Exit(outcome ? EXIT_SUCCESS : EXIT_FAILURE);
 }
 
+sigset_t let_go_signal() {
+  sigset_t signals{};
+  sigemptyset(&signals);
+  sigaddset(&signals, kLetGoSignal);
+  return signals;
+}
+
 }  // namespace
 
 Result<std::string> start_in_background(const std::function<Result<>(const OnStarted&)>& work) {
@@ -62,6 +70,23 @@ Result<std::string> start_in_background(const std::function<Result<>(const OnSta
   if (report.empty()) return fail(Errc::io, "a background process ended before it was ready");
   if (report.front() == kHasStarted) return report.substr(1);
   return fail(static_cast<Errc>(report.front()), "{}", report.substr(1));
+}
+
+void follow_starter(pid_t starter) {
+  const sigset_t signals = let_go_signal();
+  ::pthread_sigmask(SIG_BLOCK, &signals, nullptr);
+  std::ignore = std::signal(kLetGoSignal, SIG_DFL);
+  ::prctl(PR_SET_PDEATHSIG, kLetGoSignal);
+  if (::getppid() != starter) ::kill(::getpid(), kLetGoSignal);
+}
+
+bool await_let_go(std::chrono::seconds limit) {
+  const sigset_t signals = let_go_signal();
+  const timespec timeout{.tv_sec = limit.count()};
+  while (::sigtimedwait(&signals, nullptr, &timeout) < 0) {
+    if (errno != EINTR) return false;
+  }
+  return true;
 }
 
 void log_to_syslog(Severity severity, const std::string& text) {

@@ -122,4 +122,4 @@ expect_disconnected 'has been unreachable'
 dmesg -c >/dev/null
 
 rmmod nbd
-refused 'sudo modprobe nbd' varve attach $store disk
+refused 'no nbd module' varve attach $store disk

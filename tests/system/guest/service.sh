@@ -3,11 +3,6 @@
 . ./server.sh
 . ./systemd.sh
 sudo() { "$@"; }
-# The first process has loaded the module, and BusyBox's modprobe wants a folder of them.
-modprobe() { :; }
-rm /bin/modprobe
-printf '#!/bin/sh\n' >/bin/modprobe
-chmod +x /bin/modprobe
 follow() { eval "$(/recipe /recipes.md "$1")"; }
 
 install_package
@@ -28,19 +23,31 @@ follow 'Restoring one file'
 systemctl restart varve@main
 [ "$(systemctl show --property MainPID --value varve@main)" != "$server" ]
 echo after >/mnt/data/after
+follow 'Undoing a mistake'
+[ "$(cat /mnt/data/after)" = after ]
+follow 'Branching a database'
 follow 'Growing it'
-[ "$(blockdev --getsize64 /dev/nbd0)" = $((20 << 30)) ]
-follow 'Putting it away'
+[ "$(df -m /mnt/data | awk 'NR == 2 { print $2 }')" -gt 19000 ]
 
+varve unmount /mnt/data
 systemctl stop varve@main
 follow 'Mounting at boot'
 [ "$(cat /mnt/data/after)" = after ]
-systemctl restart varve@main
-echo later >/mnt/data/later
-systemctl stop data varve@main
-[ "$(systemctl show --property Result --value data)" = success ]
-[ ! -e /mnt/data/later ]
+umount /mnt/data
 [ ! -e /sys/block/nbd0/pid ]
+
+plugin() {
+  curl --silent --fail-with-body --unix-socket /run/docker/plugins/varve.sock --data "$2" \
+    "http://localhost/VolumeDriver.$1"
+}
+systemctl start varve-plugin@main
+plugin Create '{"Name": "test", "Opts": {"from": "data@monday"}}'
+plugin Mount '{"Name": "test", "ID": "a"}'
+systemctl restart varve-plugin@main varve@main
+[ "$(cat /var/lib/varve-plugin/mounts/test/report.txt)" = draft ]
+plugin Unmount '{"Name": "test", "ID": "a"}'
+plugin Remove '{"Name": "test"}'
+systemctl stop varve-plugin@main varve@main
 
 nbd-client -unix /run/varve/main.sock -l | grep -x data
 systemctl is-active varve@main

@@ -39,19 +39,7 @@ if [ "$1" = verify ]; then
 fi
 
 install_package
-cat >$units/verify.service <<'UNIT'
-[Unit]
-DefaultDependencies=no
-After=shutdown.target umount.target
-Before=final.target
-
-[Service]
-Type=oneshot
-ExecStart=/run-script shutdown.sh verify
-StandardOutput=tty
-UNIT
-mkdir $units/final.target.wants
-ln -s ../verify.service $units/final.target.wants/
+verify_at_power_off shutdown.sh
 # It is slow to stop, has no file open meanwhile, and says nothing of what it needs.
 cat >$units/slow.service <<'UNIT'
 [Service]

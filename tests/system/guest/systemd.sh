@@ -10,3 +10,20 @@ install_package() {
   mkfs.ext4 -q /dev/vda
   mount -t ext4 /dev/vda /var/lib/varve
 }
+
+# Runs `SCRIPT verify` when all file systems have been unmounted.
+verify_at_power_off() {
+  cat >/etc/systemd/system/verify.service <<UNIT
+[Unit]
+DefaultDependencies=no
+After=shutdown.target umount.target
+Before=final.target
+
+[Service]
+Type=oneshot
+ExecStart=/run-script $1 verify
+StandardOutput=tty
+UNIT
+  mkdir /etc/systemd/system/final.target.wants
+  ln -s ../verify.service /etc/systemd/system/final.target.wants/
+}

@@ -49,7 +49,7 @@ TEST_F(ChunkTransportTest, BadRequestsFailAloneAndWriteNothing) {
     EXPECT_EQ(client.try_read(wire::kBundleOffset, 4096), EINVAL);
   }
   EXPECT_EQ(client.read(wire::kBundleOffset, 4096).substr(wire::kAnswerHeaderBytes),
-            zeroes(4096 - wire::kAnswerHeaderBytes));
+            static_cast<char>(wire::kHasRoomMark) + zeroes(4095 - wire::kAnswerHeaderBytes));
   EXPECT_EQ(json("stat", {"disk"}).at("logical_bytes"), 0);
 }
 

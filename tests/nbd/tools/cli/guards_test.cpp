@@ -207,7 +207,7 @@ TEST_F(GuardsTest, ServeCreateKeepsAFileThatHasData) {
   EXPECT_EQ(read_file(store), "precious");
 }
 
-TEST_F(GuardsTest, AKernelThatDeniesIoUringGetsALineWithTheFix) {
+TEST_F(GuardsTest, CommandsWorkWhereIoUringIsDenied) {
   std::thread([this] {
     // Only this thread, and the programs that it starts, get the filter.
     std::array<sock_filter, 4> filter{{{BPF_LD | BPF_W | BPF_ABS, 0, 0, offsetof(seccomp_data, nr)},
@@ -217,11 +217,10 @@ TEST_F(GuardsTest, AKernelThatDeniesIoUringGetsALineWithTheFix) {
     const sock_fprog program{filter.size(), filter.data()};
     ASSERT_EQ(::prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0), 0);
     ASSERT_EQ(::prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program), 0);
-    EXPECT_TRUE(refused(attempt("format", {"--size", "32M"}), "seccomp"));
-    EXPECT_TRUE(refused(attempt("serve", {"--unix", scratch.path("s")}), "io_uring"));
-    EXPECT_TRUE(refused(attempt("list"), "io_uring"));
+    make_store();
+    EXPECT_EQ(attempt("commit", {"disk"}).status, 0);
   }).join();
-  EXPECT_FALSE(file_exists(store));
+  EXPECT_EQ(attempt("stat", {"disk@1"}).status, 0);
 }
 
 TEST_F(GuardsTest, OutputThatIsLostIsAFailureAndClosedOutputIsHarmless) {

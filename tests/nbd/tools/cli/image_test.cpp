@@ -181,7 +181,7 @@ TEST_F(ImageTest, AHugeSparseFileTakesNoTimeAndAFullStoreKeepsNoHalfVolume) {
   EXPECT_EQ(shell("stat -c %s out").out, std::to_string(1024 * kGiB) + "\n");
 
   write_file(image, noise(40 * kMiB, 1));
-  EXPECT_TRUE(refused(attempt("import", {"new", image}), "no space"));
+  EXPECT_TRUE(refused(attempt("import", {"new", image}), "the store is full"));
   EXPECT_EQ(json("list").at("volumes").size(), 2);
 }
 

@@ -49,7 +49,7 @@ class SendTest : public ::testing::Test {
     source.ok("resize", {"disk", "--size", "24M"});
     source.write("disk", 0, noise(24 * kMiB, 1));
     source.ok("commit", {"db"});
-    ASSERT_TRUE(is_refusal(try_send(), "space"));
+    ASSERT_TRUE(is_refusal(try_send(), "the store is full"));
   }
 
   Site source;
@@ -236,7 +236,7 @@ TEST_F(SendTest, AHalfReceivedEpochGoesWithAnAbortOrWhenTheSourceDropsIt) {
   EXPECT_EQ(copy.ok("list").at("volumes").size(), 2);
   EXPECT_TRUE(same_bytes(copy.read("disk"), source.read("disk@1")));
 
-  ASSERT_TRUE(is_refusal(try_send(), "space"));
+  ASSERT_TRUE(is_refusal(try_send(), "the store is full"));
   source.ok("rollback", {"db", "--to", "1"});
   change_and_commit();
   source.ok("drop", {"db@2"});
