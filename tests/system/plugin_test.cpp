@@ -131,7 +131,9 @@ class ContainerTest : public PluginTest {
             "[engine.volume_plugins]\nvarve = '{}'\n",
             socket));
     std::filesystem::create_directories(scratch.path("rootfs/bin"));
-    std::filesystem::copy_file("/bin/busybox", scratch.path("rootfs/bin/sh"));
+    for (const std::string program : {"sh", "cat", "df"}) {
+      std::filesystem::copy_file("/bin/busybox", scratch.path("rootfs/bin/" + program));
+    }
   }
 
   [[nodiscard]] Arguments podman(const Arguments& arguments) const {
