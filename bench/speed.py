@@ -112,8 +112,8 @@ def _compare(args: argparse.Namespace, scratch: Path) -> None:
 
 def main() -> None:
     parser = make_parser("bench/run", __doc__)
-    parser.epilog = ("The other benchmarks are bench/run scale, shared, aged, memory, "
-                     "compression, send and cache.")
+    parser.epilog = ("The other benchmarks are bench/run scale, shared, aged, tenants, memory, "
+                     "compression, send, cache, links and containers.")
     for option, known, default in (("--servers", list(SERVERS), ["varve", "qcow2"]),
                                    ("--workloads", list(WORKLOADS), BASIC_WORKLOADS),
                                    ("--settings", list(SETTINGS), ["direct"])):

@@ -47,14 +47,13 @@ Result<> Ring::choose_backend() {
                 quote_path(wanted));
   }
   Result<std::unique_ptr<Backend>> backend =
-      wanted == "epoll" ? fail(Errc::unsupported, "VARVE_BACKEND asks for it")
-                        : make_uring_backend();
+      wanted == "epoll" ? make_epoll_backend() : make_uring_backend();
   if (!backend && wanted == "io_uring") {
     return fail(backend.error().code, "{}; unset VARVE_BACKEND to run without io_uring",
                 backend.error().message);
   }
-  if (!backend) {
-    reason_for_epoll_ = backend.error().message;
+  if (!backend && wanted.empty()) {
+    reason_for_fallback_ = backend.error().message;
     backend = make_epoll_backend();
   }
   if (!backend) return failure_of(backend);

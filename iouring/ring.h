@@ -22,9 +22,9 @@ class Ring final : public Executor {
   [[nodiscard]] static Result<std::unique_ptr<Ring>> create();
   ~Ring() override;
 
-  /// Why the backend is epoll. Nothing if it is io_uring.
-  [[nodiscard]] const std::optional<std::string>& reason_for_epoll() const {
-    return reason_for_epoll_;
+  /// Why io_uring could not be used, if it was tried in vain.
+  [[nodiscard]] const std::optional<std::string>& reason_for_fallback() const {
+    return reason_for_fallback_;
   }
 
   [[nodiscard]] Instant now() const override;
@@ -41,7 +41,7 @@ class Ring final : public Executor {
 
   std::unique_ptr<Backend> backend_;
   std::unique_ptr<Workers> workers_;
-  std::optional<std::string> reason_for_epoll_;
+  std::optional<std::string> reason_for_fallback_;
 };
 
 /// One request to the kernel at a time.

@@ -65,7 +65,7 @@ void deny_system_call(unsigned number, unsigned error_number) {
   setenv("VARVE_BACKEND", backend, 1);  // NOLINT(concurrency-mt-unsafe): this is the only thread.
   const Result<std::unique_ptr<Ring>> ring = Ring::create();
   fmt::print(stderr, "{}\n",
-             ring ? (*ring)->reason_for_epoll().value_or("") : ring.error().message);
+             ring ? (*ring)->reason_for_fallback().value_or("") : ring.error().message);
   _exit(ring ? 0 : 1);
 }
 
@@ -82,7 +82,7 @@ TEST(RingDeathTest, ABackendThatIsAskedForIsUsedOrRefused) {
   EXPECT_EXIT(create_ring_without(SYS_io_uring_setup, EPERM, "io_uring"), failed, "denied.*unset");
   EXPECT_EXIT(create_ring_without(SYS_io_uring_setup, EPERM, "uring"), failed, "io_uring or epoll");
   EXPECT_EXIT(create_ring_without(SYS_io_uring_setup, EPERM, "epoll"), ::testing::ExitedWithCode(0),
-              "VARVE_BACKEND asks");
+              "^\n$");
 }
 
 Task<> await_input(Ring::Operation& operation, int descriptor, std::optional<int>& result) {

@@ -3,7 +3,6 @@
 #include "tests/system/mount_test.h"
 
 #include <fcntl.h>
-#include <fmt/core.h>
 
 #include <csignal>
 
@@ -83,7 +82,9 @@ TEST_F(MountedTest, FsyncAndDiscardReachTheStore) {
 
   write_and_fsync(live + "/kept", "flushed");
   kill_and_restart();
-  unmount(live);
+  EXPECT_TRUE(eventually([&] { return run_varve({"mount", store, "disk", live}).status != 0; }));
+  EXPECT_TRUE(says(refusal("disk", live), "lost its server"));
+  std::ignore = run_varve({"unmount", live});
   mount("disk", live);
   EXPECT_EQ(read_file(live + "/kept"), "flushed");
 }
@@ -121,7 +122,8 @@ TEST_F(MountedTest, MistakesAreRefusedAndChangeNothing) {
   mount("disk", live, {"--mkfs", "ext4"});
   const std::string snapshot = commit();
   mount("disk", live + "/");
-  EXPECT_TRUE(says(refusal("disk", old), "in use already"));
+  EXPECT_TRUE(says(refusal("disk", old, {"--force"}), "is mounted on '" + live));
+  EXPECT_TRUE(says(refusal("disk", live, {"-o", "ro"}), "remount"));
   EXPECT_TRUE(says(refusal(snapshot, live), "already"));
   EXPECT_TRUE(says(refusal("dusk", old), "no export"));
   EXPECT_TRUE(says(refusal(snapshot, old, {"-o", "rw"}), "read-only"));
@@ -137,6 +139,44 @@ TEST_F(MountedTest, MistakesAreRefusedAndChangeNothing) {
   EXPECT_FALSE(is_mounted(live));
 }
 
+TEST_F(MountedTest, ARepeatedMountGoesByTheVolumeAndAnotherClientIsInTheWay) {
+  serve(kGiB, 64 * kMiB);
+  {
+    const NbdClient other = connect();
+    EXPECT_TRUE(says(refusal("disk", live, {"--mkfs", "ext4"}), "in use already"));
+    mount("disk", live, {"--mkfs", "ext4", "--force"});
+  }
+  command("rename", {"disk", "renamed"});
+  command("create", {"disk", "--size", "64M"});
+  mount("renamed", live);
+  EXPECT_TRUE(says(refusal("disk", live), "something else"));
+}
+
+TEST_F(MountedTest, AWriteThatFailsInTheBackgroundFailsTheCommitOrTheUnmount) {
+  make_store();
+  command("set", {"disk", "--quota", "20M"});
+  mount("disk", live, {"--mkfs", "ext4"});
+  write_file(live + "/large", noise(40 * kMiB, 1));
+  EXPECT_TRUE(says(run_varve({"commit", store, "disk", "--freeze"}).err, "are lost"));
+  EXPECT_EQ(varve_json({"stat", store, "disk"}).at("hce"), 0);
+
+  command("create", {"other", "--size", "512M", "--quota", "20M"});
+  mount("other", old, {"--mkfs", "ext4"});
+  write_file(old + "/large", noise(40 * kMiB, 1));
+  EXPECT_TRUE(says(run_varve({"unmount", old}).err, "are lost"));
+  EXPECT_FALSE(is_mounted(old));
+}
+
+TEST_F(MountedTest, AFileSystemThatHidesTheVolumeIsNotFrozenInItsPlace) {
+  make_store();
+  std::filesystem::create_directory(old);
+  mount("disk", old + "/inner", {"--mkfs", "ext4"});
+  must_run({"mount", "-t", "tmpfs", "tmpfs", old});
+  std::filesystem::create_directory(old + "/inner");
+  EXPECT_TRUE(says(run_varve({"commit", store, "disk", "--freeze"}).err, "hidden"));
+  must_run({"umount", old});
+}
+
 TEST_F(MountedTest, APlainUmountOrAKilledKeeperLeavesNoScratchCloneForLong) {
   make_store();
   mount("disk", live, {"--mkfs", "ext4"});
@@ -148,7 +188,7 @@ TEST_F(MountedTest, APlainUmountOrAKilledKeeperLeavesNoScratchCloneForLong) {
   mount(snapshot, old);
   const std::string clone = varve_json({"list", store}).at("volumes").at(1).at("name");
   must_run({"kill", "-KILL", clone.substr(clone.rfind('-') + 1)});
-  unmount(old);
+  std::ignore = run_varve({"unmount", old});
   EXPECT_TRUE(eventually([&] {
     mount(snapshot, old);
     unmount(old);
@@ -194,14 +234,11 @@ TEST_F(MountedTest, AKilledCommitThaws) {
   serve(kGiB, 64 * kMiB);
   mount("disk", live, {"--mkfs", "ext4"});
   // The command is stopped just as it has frozen the file system.
-  Process traced({"strace", "-qq", "-o", "/dev/null", "-P", live, "-e",
+  Process traced({"strace", "-P", live, "-e",
                   "inject=ioctl:signal=STOP:when=1", "bash", "-c", R"(echo $$; exec "$@")", "-",
                   varve_program(), "commit", store, "disk", "--freeze"});
-  ASSERT_TRUE(eventually([&] {
-    return !traced.out().empty() &&
-           says(read_file(fmt::format("/proc/{}/status", std::stoi(traced.out()))), "State:\tt") &&
-           is_frozen();
-  })) << traced.err();
+  ASSERT_TRUE(eventually([&] { return bool(says(traced.err(), "stopped by SIGSTOP")); })) << traced.err();
+  EXPECT_TRUE(is_frozen());
   must_run({"kill", "-KILL", std::to_string(std::stoi(traced.out()))});
   EXPECT_TRUE(eventually([&] { return !is_frozen(); }, std::chrono::seconds(20)));
 }

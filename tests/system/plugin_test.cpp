@@ -83,6 +83,18 @@ TEST_F(PluginTest, CountsMountsAcrossARestartAndRemovesNothingInUse) {
   EXPECT_EQ(plugin->wait().status, 0);
 }
 
+TEST_F(PluginTest, LeavesNoEmptyMountPointAndCountsPodmanOnce) {
+  ASSERT_EQ(create("v1", {{"size", "64M"}}), "");
+  const std::string folder = scratch.path("state/mounts/v1");
+  std::filesystem::create_directory(folder);
+  start_plugin();
+  EXPECT_FALSE(file_exists(folder));
+  const std::string podman = "2f73349cfc4630255319c6c8dfc1b46a8996ace9d14d8e07563b165915918ec2";
+  for (const char* action : {"Mount", "Mount", "Unmount"})
+    EXPECT_EQ(error_of(action, "v1", podman), "");
+  EXPECT_TRUE(eventually([&] { return !file_exists(folder); }));
+}
+
 TEST_F(PluginTest, DeletesOnlyWhatItMade) {
   EXPECT_TRUE(says(create("disk", {{"size", "1G"}}), "already"));
   EXPECT_EQ(create("disk", nullptr), "");
@@ -154,10 +166,15 @@ class ContainerTest : public PluginTest {
                      "runc"} +
            arguments;
   }
+  /// With --rootfs in place of an image, Podman would not unmount its volumes.
+  void make_image() const {
+    must_run({"tar", "-C", scratch.path("rootfs"), "-cf", scratch.path("image.tar"), "."});
+    must_run(podman({"import", "--quiet", scratch.path("image.tar"), "localhost/test"}));
+  }
   [[nodiscard]] Arguments container(const Arguments& options, const Arguments& command) const {
-    return podman(Arguments{"run", "--rm", "--network", "none", "--ulimit", "nofile=1024:1024",
-                            "--ulimit", "nproc=1024:1024"} +
-                  options + Arguments{"--rootfs", scratch.path("rootfs")} + command);
+    return podman(Arguments{"run", "--rm", "--pull=never", "--network", "none", "--ulimit",
+                            "nofile=1024:1024", "--ulimit", "nproc=1024:1024"} +
+                  options + Arguments{"localhost/test"} + command);
   }
   std::string in_container(const std::string& volume,
                            const std::string& script) const {  // NOLINT(modernize-use-nodiscard)
@@ -166,9 +183,11 @@ class ContainerTest : public PluginTest {
 };
 
 TEST_F(ContainerTest, PodmanGivesAContainerItsOwnCopy) {
+  make_image();
   must_run(
       podman({"volume", "create", "--driver", "varve", "-o", "size=512M", "-o", "fs=xfs", "pg"}));
   in_container("pg", "echo nightly >/data/table");
+  EXPECT_FALSE(file_exists(scratch.path("state/mounts/pg")));
   command("commit", {"pg", "--label", "nightly"});
   must_run(podman({"volume", "create", "--driver", "varve", "-o", "from=pg@nightly", "test"}));
   EXPECT_EQ(in_container("test", "cat /data/table; echo changed >/data/table"), "nightly\n");
@@ -184,12 +203,19 @@ TEST_F(ContainerTest, PodmanGivesAContainerItsOwnCopy) {
   EXPECT_EQ(volume_count(), 1);
 }
 
+TEST_F(ContainerTest, TheBenchmarkTimesACopy) {
+  EXPECT_TRUE(says(must_run({source_path("bench/run"), "containers", "--varve", varve_program(),
+                             "--dir", scratch.path(), "--size=2M", "--repeats=1"}),
+                   "64 MiB"));
+}
+
 TEST_F(ContainerTest, AServerRunsUnderTheDefaultProfile) {
   const std::string shared = scratch.path("shared");
   std::filesystem::create_directory(shared);
   must_run({"bash", "-c",
             R"(cp "$0" "$1/bin/varve"; ldd "$0" | grep -o '/[^ ]*' | xargs cp --parents -t "$1")",
             varve_program(), scratch.path("rootfs")});
+  make_image();
   Process served(container(
       {"-v", shared + ":/data"},
       {"/bin/varve", "serve", "/data/store", "--create", "disk:8M", "--unix", "/data/socket"}));

@@ -32,6 +32,17 @@ std::vector<std::filesystem::path> devices_directly_beneath(const std::filesyste
   return {std::filesystem::directory_iterator(device / "slaves", error), {}};
 }
 
+/// Takes its arguments as statx() does.
+std::string mountinfo_line_of(int folder, const char* path) {
+  struct statx status{};
+  if (::statx(folder, path, AT_EMPTY_PATH, STATX_MNT_ID, &status) != 0) return "";
+  std::ifstream table("/proc/self/mountinfo");
+  for (std::string line; std::getline(table, line);) {
+    if (line.starts_with(fmt::format("{} ", status.stx_mnt_id))) return line;
+  }
+  return "";
+}
+
 }  // namespace
 
 std::vector<MountEntry> read_mount_table(const char* path) {
@@ -54,18 +65,21 @@ std::vector<MountEntry> system_mounts() {
 }
 
 std::string root_of_mount_holding(const std::string& path) {
-  struct statx status{};
-  if (::statx(AT_FDCWD, path.c_str(), 0, STATX_MNT_ID, &status) != 0) return "";
-  std::ifstream table("/proc/self/mountinfo");
-  for (std::string line; std::getline(table, line);) {
-    std::uint64_t id = 0;
-    std::string parent;
-    std::string device;
-    std::string root;
-    std::istringstream(line) >> id >> parent >> device >> root;
-    if (id == status.stx_mnt_id) return root;
+  std::string skipped;
+  std::string root;
+  std::istringstream(mountinfo_line_of(AT_FDCWD, path.c_str())) >> skipped >> skipped >> skipped >>
+      root;
+  return root;
+}
+
+std::string source_of_mount_holding(int file) {
+  std::istringstream words(mountinfo_line_of(file, ""));
+  std::string word;
+  while (words >> word && word != "-") {
   }
-  return "";
+  std::string source;
+  words >> word >> source;
+  return source;
 }
 
 bool is_within(const std::string& path, const std::string& folder) {

@@ -26,6 +26,9 @@ struct MountEntry {
 /// mount. Empty if it is not known.
 [[nodiscard]] std::string root_of_mount_holding(const std::string& path);
 
+/// The source, such as /dev/nbd0, of the mount that an open file is on. Empty if it is not known.
+[[nodiscard]] std::string source_of_mount_holding(int file);
+
 /// True if the absolute `path` is `folder`, or is below it.
 [[nodiscard]] bool is_within(const std::string& path, const std::string& folder);
 

@@ -122,6 +122,9 @@ class Service {
     control_listeners_.begin_serving(*server);
     reloader_.start(*server);
     if (started) scheduler.start_timers();
+    if (const std::optional<std::string>& reason = ring_.reason_for_fallback()) {
+      report_(Severity::info, fmt::format("using epoll and threads: {}", *reason));
+    }
     on_ready(bound);
     if (!plan_.stops_when_unused) report_ready();
 
@@ -226,9 +229,6 @@ Result<> serve_store(ServePlan plan, const EventSink& report,
   protect_from_oom_killer();
   const Result<std::unique_ptr<Ring>> ring = Ring::create();
   if (!ring) return failure_of(ring);
-  if (const std::optional<std::string>& reason = (*ring)->reason_for_epoll()) {
-    report(Severity::info, fmt::format("using epoll and threads: {}", *reason));
-  }
   const Result<std::unique_ptr<StopSignal>> stop = StopSignal::create(**ring);
   if (!stop) return failure_of(stop);
   Reloader reloader(**ring, plan.admittance, report);

@@ -24,8 +24,8 @@ std::string volume_tag(const Continuity& continuity) {
   return tag_of('v', fmt::format("{} {}", continuity.store, raw(continuity.volume)));
 }
 
-std::string mount_tag(const std::string& store, const std::string& name) {
-  return tag_of('m', store + '\n' + name);
+std::string mount_tag(const Continuity& continuity) {
+  return tag_of('m', fmt::format("{} {}", volume_tag(continuity), continuity.nonce));
 }
 
 std::string nbd_owner(const std::string& writer_id, const std::string& tags,

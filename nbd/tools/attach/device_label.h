@@ -15,8 +15,8 @@ inline constexpr std::string_view kOwnerPrefix = "varve ";
 
 /// Tells a volume from all others, in any store and under any name.
 [[nodiscard]] std::string volume_tag(const Continuity& continuity);
-/// Marks a device of `varve mount`, and tells what was asked for.
-[[nodiscard]] std::string mount_tag(const std::string& store, const std::string& name);
+/// Marks a device of `varve mount`, and tells which volume or snapshot was asked for.
+[[nodiscard]] std::string mount_tag(const Continuity& continuity);
 
 /// `tags` are those above, joined.
 [[nodiscard]] std::string nbd_owner(const std::string& writer_id, const std::string& tags,

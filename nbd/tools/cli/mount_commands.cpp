@@ -109,8 +109,9 @@ Result<> run_plugin(Invocation& invocation, const PluginArguments& arguments) {
       .store = *store,
       .store_for_mount = invocation.instance.empty() ? *store : invocation.instance,
       .state = arguments.state ? std::string(*arguments.state) : "/var/lib/varve-plugin",
-      .parse_option = parse_volume_option};
-  return serve_plugin(plan, ready.socket, say_event, [&] {
+      .parse_option = parse_volume_option,
+      .report = say_event};
+  return serve_plugin(plan, ready.socket, [&] {
     say(fmt::format("ready: volume plugin for {} on {}", quote_path(ready.store), ready.socket));
     std::ignore = invocation.print(ready, "");
   });

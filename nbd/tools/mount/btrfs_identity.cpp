@@ -11,6 +11,7 @@
 #include <span>
 
 #include "iouring/descriptor.h"
+#include "nbd/tools/process/program.h"
 
 namespace varve {
 namespace {
@@ -61,6 +62,7 @@ Result<BtrfsSuperblock> read_btrfs_superblock(const Descriptor& file, const std:
 }  // namespace
 
 bool kernel_tells_btrfs_copies_apart() {
+  if (::access("/sys/fs/btrfs", F_OK) != 0) std::ignore = run_to_end({"modprobe", "btrfs"});
   return ::access("/sys/fs/btrfs/features/temp_fsid", F_OK) == 0;
 }
 

@@ -73,7 +73,23 @@ Result<> make_file_system(const std::string& type, const std::string& path,
   return fail(made.error().code, "cannot make the file system: {}", made.error().message);
 }
 
+Result<Descriptor> open_mount_point(const MountEntry& mount) {
+  Descriptor folder(::open(mount.folder.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+  if (!folder) return system_failure(errno, "open", mount.folder);
+  if (source_of_mount_holding(folder.get()) == mount.source) return folder;
+  return fail(Errc::busy, "the file system on {} is hidden by another mount, or has just gone",
+              quote_path(mount.folder));
+}
+
+Result<> sync_file_system(const Descriptor& mount_point, const std::string& folder) {
+  if (::syncfs(mount_point.get()) == 0) return {};
+  return fail(Errc::io, "{}, so recent changes to its files are lost; {}",
+              system_failure(errno, "write out", folder).value().message, kFullStoreHint);
+}
+
 Result<> grow_file_system(const MountEntry& mount) {
+  const Result<Descriptor> held = open_mount_point(mount);
+  if (!held) return failure_of(held);
   if (mount.type.starts_with("ext")) return run_to_end({"resize2fs", mount.source});
   if (mount.type == "xfs") return run_to_end({"xfs_growfs", "-d", mount.folder});
   if (mount.type == "btrfs")

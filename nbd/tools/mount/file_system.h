@@ -8,11 +8,19 @@
 
 namespace varve {
 
+/// The kernel takes a refused write for a fault of the disk.
+inline constexpr std::string_view kFullStoreHint =
+    "'varve list' shows if the store or the quota is full";
+
 /// Fails unless `type` could be the end of the name of a mkfs program.
 [[nodiscard]] Result<> check_file_system_type(std::string_view type);
 /// `device` is open at `path`, and blank. After a failure it is blank again.
 [[nodiscard]] Result<> make_file_system(const std::string& type, const std::string& path,
                                         const Descriptor& device);
+/// Opens the mount point. Fails if that leads to another file system by now.
+[[nodiscard]] Result<Descriptor> open_mount_point(const MountEntry& mount);
+/// Fails if a write has failed that nobody has been told of yet.
+[[nodiscard]] Result<> sync_file_system(const Descriptor& mount_point, const std::string& folder);
 /// To the size of its device.
 [[nodiscard]] Result<> grow_file_system(const MountEntry& mount);
 

@@ -10,12 +10,12 @@
 #include <atomic>
 #include <csignal>
 #include <memory>
-#include <span>
 
 #include "iouring/privileges.h"
 #include "iouring/stop_signal.h"
 #include "nbd/protocol/wire/text.h"
 #include "nbd/server/host/retry_timer.h"
+#include "nbd/tools/mount/file_system.h"
 #include "nbd/tools/process/background.h"
 #include "nbd/tools/process/program.h"
 
@@ -37,8 +37,9 @@ struct FreezeState {
 Result<std::vector<Descriptor>> open_folders(const std::vector<MountEntry>& mounts) {
   std::vector<Descriptor> folders;
   for (const MountEntry& mount : mounts) {
-    folders.emplace_back(::open(mount.folder.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
-    if (!folders.back()) return system_failure(errno, "open", mount.folder);
+    Result<Descriptor> folder = open_mount_point(mount);
+    if (!folder) return failure_of(folder);
+    folders.push_back(std::move(*folder));
   }
   return folders;
 }
@@ -70,10 +71,11 @@ Result<pid_t> start_guardian(const std::vector<MountEntry>& mounts, FreezeState&
       [](const std::string& pid) { return whole_number<pid_t>(pid).value_or(0); });
 }
 
+/// A freeze does not tell if files could not be written, so a sync follows to ask.
 Result<> freeze_next(const Descriptor& folder, const MountEntry& mount, FreezeState& state) {
   for (const RetryTimer retry;;) {
     ++state.frozen;
-    if (::ioctl(folder.get(), FIFREEZE, 0) == 0) return {};
+    if (::ioctl(folder.get(), FIFREEZE, 0) == 0) return sync_file_system(folder, mount.folder);
     const int error_number = errno;
     --state.frozen;
     if (error_number != EBUSY) return system_failure(error_number, "freeze", mount.folder);
@@ -99,7 +101,9 @@ Result<bool> while_frozen(const std::vector<MountEntry>& mounts,
   const Result<std::vector<Descriptor>> folders = open_folders(mounts);
   if (!folders) return failure_of(folders);
   // Programs can go on writing during this, which leaves little for the freeze to write.
-  for (const Descriptor& folder : *folders) ::syncfs(folder.get());
+  for (std::size_t i = 0; i < mounts.size(); ++i) {
+    VARVE_TRY(sync_file_system((*folders)[i], mounts[i].folder));
+  }
 
   void* const page = ::mmap(nullptr, sizeof(FreezeState), PROT_READ | PROT_WRITE,
                             MAP_SHARED | MAP_ANONYMOUS, -1, 0);

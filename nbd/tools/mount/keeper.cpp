@@ -58,9 +58,10 @@ class Keeper {
       has_made_folder_ = ::mkdir(plan_.new_folder.c_str(), 0755) == 0;
       if (!has_made_folder_) return system_failure(errno, "make the folder", plan_.new_folder);
     }
-    VARVE_TRY(attach());
+    // First, so that nbdfuse and the threads that carry its writes inherit them.
     become_io_flusher();
     protect_from_oom_killer();
+    VARVE_TRY(attach());
     std::promise<void> freed;
     const Termination termination([&] { stop(freed.get_future()); }, {});
     // The device needs its keeper already while the file system is made and mounted.
@@ -94,6 +95,8 @@ class Keeper {
     report_ = {.export_name = watch_->name(),
                .pid = static_cast<std::uint64_t>(::getpid()),
                .is_snapshot = watch_->state().continuity.nonce != 0};
+    tag_ = mount_tag(watch_->state().continuity);
+    if (!report_.is_snapshot) VARVE_TRY(check_is_not_mounted_here());
     Session session(plan_.store, Need::change);
     const ListReply listed = session.call(ListRequest{}).value_or(ListReply{});
     remove_abandoned_scratch_clones(session, listed);
@@ -105,6 +108,19 @@ class Keeper {
     Result<ChunkClient> chunks = session.open_chunks(watch_->name());
     if (!chunks) return failure_of(chunks);
     return chunks->is_blank().map([this](bool is_blank) { report_.is_blank = is_blank; });
+  }
+
+  [[nodiscard]] Result<> check_is_not_mounted_here() const {
+    const auto is_same = [this](const std::string& device) {
+      return DeviceLabel::of(device).has(tag_);
+    };
+    for (const MountEntry& mount : own_mounts()) {
+      if (std::ranges::none_of(nbd_devices_beneath(mount.source), is_same)) continue;
+      return fail(Errc::busy,
+                  "{} is mounted on {} already; use 'mount --bind', or mount a snapshot or a clone",
+                  quote(watch_->name()), quote_path(mount.folder));
+    }
+    return {};
   }
 
   Result<> open_scratch_clone(Session& session) {
@@ -119,20 +135,21 @@ class Keeper {
   }
 
   Result<> attach() {
-    const std::string tag = mount_tag(plan_.store, plan_.name);
     volume_ = watch_->name();
     report_.is_read_only = watch_->state().is_read_only;
     if (watch_->state().size_bytes < kBlockBytes) {
       return fail(Errc::invalid, "{} is too small for a file system", quote(report_.export_name));
     }
     Result<KernelNbd> kernel = open_kernel_client();
-    if (kernel) return attach_to(kernel_.emplace(std::move(*kernel)), tag);
+    if (kernel) return attach_to(kernel_.emplace(std::move(*kernel)));
     if (kernel.error().code != Errc::unsupported) return failure_of(kernel);
-    Result<std::unique_ptr<FuseDevice>> device = FuseDevice::attach(std::move(*watch_), tag);
+    Result<std::unique_ptr<FuseDevice>> device = FuseDevice::attach(std::move(*watch_), tag_);
     watch_.reset();
-    if (!device)
+    if (!device && device.error().code == Errc::not_permitted) return failure_of(device);
+    if (!device) {
       return fail(device.error().code, "{}, and {}", kernel.error().message,
                   device.error().message);
+    }
     fuse_ = std::move(*device);
     hold_ = fuse_->take_hold();
     report_.device = fuse_->name();
@@ -143,8 +160,8 @@ class Keeper {
     return {};
   }
 
-  Result<> attach_to(KernelNbd& kernel, const std::string& tag) {
-    monitor_.emplace(kernel, AttachPlan{.store = plan_.store, .name = volume_, .tag = tag},
+  Result<> attach_to(KernelNbd& kernel) {
+    monitor_.emplace(kernel, AttachPlan{.store = plan_.store, .name = volume_, .tag = tag_},
                      log_to_syslog);
     VARVE_TRY(monitor_->attach());
     watch_.reset();
@@ -207,6 +224,7 @@ class Keeper {
   KeptDevice report_;
   /// The export on the device.
   std::string volume_;
+  std::string tag_;
   std::string scratch_;
   bool has_made_folder_ = false;
   /// Only if this process started it.

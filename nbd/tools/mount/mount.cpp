@@ -8,6 +8,7 @@
 #include "iouring/privileges.h"
 #include "nbd/server/host/contents.h"
 #include "nbd/tools/attach/device_label.h"
+#include "nbd/tools/attach/export_watch.h"
 #include "nbd/tools/mount/btrfs_identity.h"
 #include "nbd/tools/mount/file_system.h"
 #include "nbd/tools/mount/keeper.h"
@@ -18,6 +19,10 @@ namespace {
 
 /// A keeper may have to wait for its server to write the last data.
 constexpr std::chrono::seconds kTimeToCleanUp{90};
+
+/// With these, umount(8) finds its helper, and systemd unmounts before it stops the server. It
+/// would otherwise take the mount for a local one, which must come before every service.
+constexpr std::string_view kOwnMountOptions = "helper=varve,_netdev";
 
 /// As the table of mounts has it. This does not look into the folder, whose file system may be
 /// broken or, with an automount, waiting for us.
@@ -83,8 +88,10 @@ class Mounter {
     if (type == "btrfs") VARVE_TRY(prepare_btrfs(contents->uuid));
     const Result<> mounted =
         mount_file_system({kept_.path(), plan_.folder, type, options_for(type)});
-    if (!mounted)
-      return fail(mounted.error().code, "{}; 'dmesg' may say more", mounted.error().message);
+    if (!mounted) {
+      return fail(mounted.error().code, "{}; 'dmesg' may say more, and {}", mounted.error().message,
+                  kFullStoreHint);
+    }
     return MountReport{kept_.export_name, plan_.folder, kept_.path(), type,
                        is_read_only(),    formats};
   }
@@ -141,7 +148,7 @@ class Mounter {
   /// Of two options that contradict each other, the later one counts.
   [[nodiscard]] std::string options_for(const std::string& type) const {
     const bool is_known = type == "ext4" || type == "xfs" || type == "btrfs";
-    std::string options = "helper=varve";
+    std::string options(kOwnMountOptions);
     if (is_known && !is_read_only()) options += ",discard";
     if (type == "xfs") options += ",nouuid";
     if (!plan_.options.empty()) options += ',' + plan_.options;
@@ -155,26 +162,54 @@ class Mounter {
   const EventSink& report_;
 };
 
-Result<MountReport> take_existing_mount(const MountPlan& plan, MountEntry mount) {
-  if (!label_of(mount).has(mount_tag(plan.store, plan.name))) {
-    return fail(Errc::busy, "{} is mounted on {} already; unmount that, or choose another folder",
-                quote_path(mount.source), quote_path(plan.folder));
+Result<> check_is_mount_of(const MountPlan& plan, const MountEntry& mount) {
+  const std::string folder = quote_path(plan.folder);
+  const DeviceLabel label = label_of(mount);
+  if (label.is_for_mount() && !is_running_varve(label.connector)) {
+    return fail(Errc::closed, "the mount on {} has lost its server; unmount it, and mount it again",
+                folder);
   }
-  if (has_mount_option(plan.options, "remount")) {
+  const Result<ExportWatch> watch = ExportWatch::open(plan.store, plan.name);
+  if (watch && label.has(mount_tag(watch->state().continuity))) return {};
+  return fail(Errc::busy,
+              "something else is mounted on {} already; unmount that, or choose another folder",
+              folder);
+}
+
+Result<MountReport> take_existing_mount(const MountPlan& plan, MountEntry mount) {
+  const bool is_remount = has_mount_option(plan.options, "remount");
+  // `hce` or a label may have moved on since.
+  if (!is_remount || !label_of(mount).is_for_mount()) VARVE_TRY(check_is_mount_of(plan, mount));
+  if (is_remount) {
     if (plan.name.find('@') != std::string::npos && !has_mount_option(plan.options, "ro")) {
       return fail(Errc::not_permitted, "a snapshot stays read-only; mount a clone of it instead");
     }
-    mount.options = "helper=varve," + plan.options;
+    mount.options = fmt::format("{},{}", kOwnMountOptions, plan.options);
     VARVE_TRY(mount_file_system(mount));
   }
-  return MountReport{plan.name, plan.folder, mount.source, mount.type,
-                     has_mount_option(mount.options, "ro")};
+  const bool is_read_only = has_mount_option(mount.options, "ro");
+  if (!is_remount && has_mount_option(plan.options, is_read_only ? "rw" : "ro")) {
+    return fail(Errc::busy, "{} is mounted {} already; add '-o remount' to change that",
+                quote_path(plan.folder), is_read_only ? "read-only" : "writable");
+  }
+  return MountReport{plan.name, plan.folder, mount.source, mount.type, is_read_only};
 }
 
 /// A bind mount, or a container, may still have the file system.
 bool is_still_mounted(const MountEntry& mount, const DeviceLabel& label) {
   const Descriptor alone(::open(mount.source.c_str(), O_RDONLY | O_EXCL | O_CLOEXEC));
   return !alone && errno == EBUSY && label_of(mount) == label;
+}
+
+void await_keeper(const ProcessHandle& keeper, const MountEntry& mount, const DeviceLabel& label,
+                  const EventSink& report) {
+  if (keeper.await_end(std::chrono::seconds(1))) return;
+  if (is_still_mounted(mount, label)) {
+    report(Severity::warning,
+           "the file system is still mounted elsewhere, and keeps its device until that ends");
+  } else if (!keeper.await_end(kTimeToCleanUp)) {
+    report(Severity::warning, fmt::format("another program still has {} open", mount.source));
+  }
 }
 
 }  // namespace
@@ -221,20 +256,22 @@ Result<MountEntry> unmount_export(const std::string& folder, bool is_lazy,
     return fail(Errc::invalid, "'varve mount' did not mount {}; use 'umount'", quote_path(folder));
   }
   const ProcessHandle keeper(label.connector);
+  // An unmount does not tell if files could not be written.
+  Result<> synced;
+  if (const Result<Descriptor> folder_file = is_lazy ? Descriptor() : open_mount_point(*mount);
+      folder_file && *folder_file) {
+    synced = sync_file_system(*folder_file, mount->folder);
+  }
   const Result<> unmounted = unmount_file_system(mount->folder, is_lazy);
+  if (!unmounted && !synced) return failure_of(synced);
   if (!unmounted && unmounted.error().code == Errc::busy) {
     return fail(Errc::busy, "{0} is in use; 'fuser -vm {0}' shows by whom",
                 quote_path(mount->folder));
   }
   VARVE_TRY(unmounted);
-  if (is_lazy || keeper.await_end(std::chrono::seconds(1))) return *mount;
-  if (is_still_mounted(*mount, label)) {
-    report(Severity::warning,
-           "the file system is still mounted elsewhere, and keeps its device until that ends");
-  } else if (!keeper.await_end(kTimeToCleanUp)) {
-    report(Severity::warning, fmt::format("another program still has {} open", mount->source));
-  }
-  return *mount;
+  if (!is_lazy) await_keeper(keeper, *mount, label, report);
+  if (synced) return *mount;
+  return fail(Errc::io, "{}; it is unmounted all the same", synced.error().message);
 }
 
 }  // namespace varve

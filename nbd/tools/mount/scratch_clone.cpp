@@ -7,6 +7,7 @@
 #include "nbd/protocol/wire/bytes.h"
 #include "nbd/protocol/wire/text.h"
 #include "nbd/tools/process/background.h"
+#include "nbd/tools/process/program.h"
 #include "store/api/limits.h"
 #include "store/format/checksum.h"
 
@@ -26,7 +27,7 @@ bool is_abandoned(const ListedVolume& entry, const std::string& mark) {
   const std::size_t at = volume.name.rfind(mark);
   if (at == std::string::npos || volume.origin.empty() || volume.clients > 0) return false;
   const std::optional<pid_t> user = whole_number<pid_t>(volume.name.substr(at + mark.size()));
-  return user && (*user == ::getpid() || program_of(*user) != "varve");
+  return user && (*user == ::getpid() || !is_running_varve(*user));
 }
 
 }  // namespace

@@ -1,6 +1,5 @@
 #include "nbd/tools/mount/volume_mounts.h"
 
-#include <ranges>
 #include <set>
 
 #include "iouring/small_file.h"
@@ -13,18 +12,19 @@
 namespace varve {
 namespace {
 
-/// The latest first. One that another mount hides cannot be reached by its folder, and is left out.
+/// The latest first. Of the mounts of one file system, it prefers one that no other hides.
 template <typename Wanted>
 std::vector<MountEntry> writable_mounts_on(const Wanted& is_wanted_device) {
-  const std::vector<MountEntry> all = own_mounts();
   std::vector<MountEntry> chosen;
-  std::set<std::string> sources;
-  for (auto mount = all.rbegin(); mount != all.rend(); ++mount) {
-    const auto hides = [&](const MountEntry& later) { return later.folder == mount->folder; };
-    if (!has_mount_option(mount->options, "ro") &&
-        std::ranges::any_of(nbd_devices_beneath(mount->source), is_wanted_device) &&
-        std::none_of(all.rbegin(), mount, hides) && sources.insert(mount->source).second) {
-      chosen.push_back(*mount);
+  for (const MountEntry& mount : own_mounts()) {
+    if (has_mount_option(mount.options, "ro") ||
+        std::ranges::none_of(nbd_devices_beneath(mount.source), is_wanted_device))
+      continue;
+    const auto earlier = std::ranges::find(chosen, mount.source, &MountEntry::source);
+    if (earlier == chosen.end()) {
+      chosen.insert(chosen.begin(), mount);
+    } else if (!open_mount_point(*earlier)) {
+      *earlier = mount;
     }
   }
   return chosen;

@@ -26,7 +26,7 @@ PluginJson volume_entry(const std::string& name, const std::string& mount_point)
   return volume;
 }
 
-Result<PluginJson> act_on_volume(const VolumeDriver& driver, std::string_view action,
+Result<PluginJson> act_on_volume(VolumeDriver& driver, std::string_view action,
                                  const PluginRequest& request) {
   const std::string& name = request.name;
   const auto nothing = [] { return PluginJson::object(); };
@@ -75,7 +75,7 @@ Result<PluginRequest> parse_plugin_request(std::string_view text) {
   return request;
 }
 
-Result<std::string> answer_plugin_request(const VolumeDriver& driver, std::string_view path,
+Result<std::string> answer_plugin_request(VolumeDriver& driver, std::string_view path,
                                           std::string_view text) {
   if (path == "/Plugin.Activate") return R"({"Implements":["VolumeDriver"]})";
   if (path == "/VolumeDriver.Capabilities") return R"({"Capabilities":{"Scope":"local"}})";

@@ -19,8 +19,7 @@ struct PluginRequest {
 [[nodiscard]] Result<PluginRequest> parse_plugin_request(std::string_view text);
 
 /// Gives the reply. Errc::unsupported means that there is no such path.
-[[nodiscard]] Result<std::string> answer_plugin_request(const VolumeDriver& driver,
-                                                        std::string_view path,
+[[nodiscard]] Result<std::string> answer_plugin_request(VolumeDriver& driver, std::string_view path,
                                                         std::string_view text);
 [[nodiscard]] std::string plugin_error_reply(const Error& error);
 

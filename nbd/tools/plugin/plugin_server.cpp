@@ -21,7 +21,7 @@ constexpr unsigned kMostPluginConnections = 256;
 constexpr unsigned kPluginIdleSeconds = 300;
 
 struct PluginContext {
-  const VolumeDriver& driver;
+  VolumeDriver& driver;
   const EventSink& report;
 };
 
@@ -112,7 +112,7 @@ Result<Descriptor> listen_for_root(const std::string& path) {
 }  // namespace
 
 Result<> serve_plugin(const DriverPlan& plan, const std::string& socket_path,
-                      const EventSink& report, const std::function<void()>& on_ready) {
+                      const std::function<void()>& on_ready) {
   if (::geteuid() != 0) return fail(Errc::not_permitted, "the plugin mounts, so run it as root");
   ignore_stray_signals();
   const sigset_t stops = stop_signals();
@@ -120,11 +120,11 @@ Result<> serve_plugin(const DriverPlan& plan, const std::string& socket_path,
   VARVE_TRY(Session(plan.store, Need::inspect).call(ListRequest{}));
   Result<VolumeRecords> records = VolumeRecords::open(plan.state);
   if (!records) return failure_of(records);
-  const VolumeDriver driver(plan, std::move(*records));
+  VolumeDriver driver(plan, std::move(*records));
   const Result<Descriptor> socket = listen_for_root(socket_path);
   if (!socket) return failure_of(socket);
 
-  PluginContext context{driver, report};
+  PluginContext context{driver, plan.report};
   MHD_Daemon* const daemon = ::MHD_start_daemon(
       MHD_USE_POLL_INTERNAL_THREAD | MHD_USE_ITC, 0, nullptr, nullptr, handle_request, &context,
       MHD_OPTION_LISTEN_SOCKET, socket->get(), MHD_OPTION_NOTIFY_COMPLETED, end_request, nullptr,

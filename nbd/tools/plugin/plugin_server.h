@@ -7,6 +7,6 @@ namespace varve {
 
 /// Returns after a signal to stop. What is mounted stays so.
 [[nodiscard]] Result<> serve_plugin(const DriverPlan& plan, const std::string& socket_path,
-                                    const EventSink& report, const std::function<void()>& on_ready);
+                                    const std::function<void()>& on_ready);
 
 }  // namespace varve

@@ -4,6 +4,7 @@
 
 #include "nbd/protocol/control/send_messages.h"
 #include "nbd/protocol/control/volume_messages.h"
+#include "nbd/server/host/retry_timer.h"
 #include "nbd/tools/mount/mount.h"
 #include "nbd/tools/process/program.h"
 
@@ -11,11 +12,17 @@ namespace varve {
 namespace {
 
 constexpr std::uint64_t kDefaultContainerVolumeBytes = 10 * kGiB;
+constexpr const char* kOwnProgram = "/proc/self/exe";
+constexpr std::chrono::seconds kLongestWaitForUnmount{3};
+/// Podman counts its containers itself, and always gives this id. So a second request to mount only
+/// repeats one that it gave up on. Docker gives an id again when it means a second use.
+constexpr std::string_view kPodmanHolder =
+    "2f73349cfc4630255319c6c8dfc1b46a8996ace9d14d8e07563b165915918ec2";
 
 /// In a process of its own, because a mount forks, and must outlast the plugin.
 Result<> run_own_command(std::vector<std::string> arguments) {
   constexpr std::string_view kPrefix = "varve: ";
-  arguments.insert(arguments.begin(), "/proc/self/exe");
+  arguments.insert(arguments.begin(), kOwnProgram);
   return run_to_end(std::move(arguments)).map_error([&](Error error) {
     if (error.message.starts_with(kPrefix)) error.message.erase(0, kPrefix.size());
     return error;
@@ -23,6 +30,12 @@ Result<> run_own_command(std::vector<std::string> arguments) {
 }
 
 }  // namespace
+
+VolumeDriver::VolumeDriver(DriverPlan plan, VolumeRecords records)
+    : plan_(std::move(plan)), records_(std::move(records)) {
+  // A power cut leaves them behind. The kernel refuses to remove one that is mounted.
+  for (const std::string& name : names()) ::rmdir(records_.mount_point(name).c_str());
+}
 
 Result<VolumeOptions> VolumeDriver::parse(const Options& options) const {
   VolumeOptions parsed;
@@ -46,7 +59,7 @@ Result<std::uint64_t> VolumeDriver::lineage_of(const std::string& name) const {
       });
 }
 
-Result<> VolumeDriver::create(const std::string& name, const Options& options) const {
+Result<> VolumeDriver::create(const std::string& name, const Options& options) {
   const Result<VolumeOptions> parsed = parse(options);
   VARVE_TRY(parsed);
   const Result<std::uint64_t> existing = lineage_of(name);
@@ -85,7 +98,7 @@ Result<> VolumeDriver::make_volume(const std::string& name, const VolumeOptions&
 }
 
 Result<> VolumeDriver::set_up_volume(const std::string& name, const VolumeOptions& options,
-                                     VolumeRecord record) const {
+                                     VolumeRecord record) {
   const Result<std::uint64_t> lineage = lineage_of(name);
   VARVE_TRY(lineage);
   record.own_lineage = *lineage;
@@ -108,9 +121,10 @@ Result<> VolumeDriver::set_up_volume(const std::string& name, const VolumeOption
   return prepared;
 }
 
-Result<> VolumeDriver::remove(const std::string& name) const {
+Result<> VolumeDriver::remove(const std::string& name) {
   const Result<VolumeRecord> record = records_.read(name);
   VARVE_TRY(record);
+  finish_unmount(name);
   if (is_mounted(name) && !record->holders.empty()) {
     return fail(Errc::busy, "{} is in use; if no container has it, run 'varve unmount {}'",
                 quote(name), records_.mount_point(name));
@@ -151,25 +165,27 @@ Result<> VolumeDriver::mount_volume(const std::string& name, const VolumeRecord&
   return run_own_command(std::move(command));
 }
 
-Result<> VolumeDriver::unmount_volume(const std::string& name) const {
+Result<> VolumeDriver::unmount_volume(const std::string& name) {
   return is_mounted(name) ? run_own_command({"unmount", "--", records_.mount_point(name)})
                           : Result<>();
 }
 
-Result<std::string> VolumeDriver::mount(const std::string& name, const std::string& holder) const {
+Result<std::string> VolumeDriver::mount(const std::string& name, const std::string& holder) {
   Result<VolumeRecord> record = records_.read(name);
   VARVE_TRY(record);
+  finish_unmount(name);
   if (!is_mounted(name)) {
     // First, so that a crash cannot leave old holders on a new mount.
     if (!std::exchange(record->holders, {}).empty()) VARVE_TRY(records_.write(name, *record));
     VARVE_TRY(mount_volume(name, *record));
   }
+  if (holder == kPodmanHolder) std::erase(record->holders, holder);
   record->holders.push_back(holder);
   VARVE_TRY(records_.write(name, *record));
   return records_.mount_point(name);
 }
 
-Result<> VolumeDriver::unmount(const std::string& name, const std::string& holder) const {
+Result<> VolumeDriver::unmount(const std::string& name, const std::string& holder) {
   Result<VolumeRecord> record = records_.read(name);
   VARVE_TRY(record);
   std::vector<std::string>& holders = record->holders;
@@ -177,7 +193,23 @@ Result<> VolumeDriver::unmount(const std::string& name, const std::string& holde
     holders.erase(found);
     VARVE_TRY(records_.write(name, *record));
   }
-  return holders.empty() ? unmount_volume(name) : Result<>();
+  if (!holders.empty() || unmounts_.contains(name) || !is_mounted(name)) return {};
+  Result<Program> started =
+      Program::start({kOwnProgram, "unmount", "--", records_.mount_point(name)});
+  if (!started) return failure_of(started);
+  const Program& program = unmounts_.emplace(name, std::move(*started)).first->second;
+  for (const RetryTimer retry; !program.has_ended() && retry.wait(kLongestWaitForUnmount);) {
+  }
+  if (program.has_ended()) finish_unmount(name);
+  return {};
+}
+
+void VolumeDriver::finish_unmount(const std::string& name) {
+  if (const auto pending = unmounts_.extract(name)) {
+    const Result<> ended = pending.mapped().wait();
+    if (!ended) plan_.report(Severity::warning, ended.error().message);
+  }
+  ::rmdir(records_.mount_point(name).c_str());
 }
 
 Result<std::string> VolumeDriver::mount_point(const std::string& name) const {

@@ -101,6 +101,10 @@ Result<> run_to_end(std::vector<std::string> command, const Descriptor& passed) 
   return Program::start(std::move(command), passed).and_then(&Program::wait);
 }
 
+bool is_running_varve(pid_t pid) {
+  return program_of(pid) == "varve" && !ProcessHandle(pid).await_end({});
+}
+
 ProcessHandle::ProcessHandle(pid_t pid)
     : process_(static_cast<int>(::syscall(SYS_pidfd_open, pid, 0))) {}
 

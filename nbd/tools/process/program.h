@@ -42,6 +42,9 @@ class Program {
 
 [[nodiscard]] Result<> run_to_end(std::vector<std::string> command, const Descriptor& passed = {});
 
+/// True if this process runs this program, and has not ended.
+[[nodiscard]] bool is_running_varve(pid_t pid);
+
 /// Any process. It is not confused with a later one of the same id.
 class ProcessHandle {
  public:

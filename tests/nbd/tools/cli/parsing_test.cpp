@@ -105,9 +105,10 @@ TEST(CommandLine, BecomesARequest) {
 }
 
 TEST(CommandLine, ANameMayLookLikeACommandOrAnOption) {
-  EXPECT_EQ(request_from<CommitRequest>({"commit", "s", "help"}).name, "help");
-  EXPECT_EQ(request_from<CommitRequest>({"commit", "s", "--", "--json"}).name, "--json");
-  EXPECT_EQ(request_from<CommitRequest>({"commit", "s", "d", "--label", "[a,b]"}).label, "[a,b]");
+  EXPECT_EQ(request_from<FlushRequest>({"flush", "s", "help"}).name, "help");
+  EXPECT_EQ(request_from<FlushRequest>({"flush", "s", "--", "--json"}).name, "--json");
+  EXPECT_EQ(request_from<CloneRequest>({"clone", "s", "d@1", "e", "--shard", "[a,b]"}).shard,
+            "[a,b]");
 }
 
 TEST(CommandLine, ARepeatedOptionTakesOneValueEachTime) {
