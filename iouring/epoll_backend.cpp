@@ -63,7 +63,8 @@ class EpollBackend final : public Backend {
     if (deadline != Instant::min() && !prepare_to_sleep()) deadline = Instant::min();
     const int count = wait_for_events(deadline);
     VARVE_ASSERT(count >= 0 || errno == EINTR);
-    for (const epoll_event& event : std::span(events_).first(std::size_t(std::max(count, 0)))) {
+    for (const epoll_event& event :
+         std::span(events_).first(static_cast<std::size_t>(std::max(count, 0)))) {
       if (event.data.fd != kDoorbellEvent) serve(event);
     }
   }

@@ -51,9 +51,11 @@ Blob pack_pieces(const CodecSettings& settings, const PlainPieces& pieces, Blob 
   return bundle.take();
 }
 
-ChunkWriter::Bundle ChunkWriter::pack(const CodecTuner::Choice& choice, const PlainPieces& pieces, Blob storage) {
+ChunkWriter::Bundle ChunkWriter::pack(const CodecTuner::Choice& choice, const PlainPieces& pieces,
+                                      Blob storage) {
   const Clock::time_point began = Clock::now();
-  Bundle bundle{pack_pieces(choice.settings, pieces, std::move(storage)), {choice.level, data_bytes_of(pieces)}};
+  Bundle bundle{pack_pieces(choice.settings, pieces, std::move(storage)),
+                {choice.level, data_bytes_of(pieces)}};
   bundle.cost.time = Clock::now() - began;
   bundle.cost.wire_bytes = bundle.bytes.size();
   if (const Bytes sample = choice.takes_sample ? sample_of(pieces) : Bytes();
@@ -78,7 +80,10 @@ Result<> ChunkWriter::write(PlainPieces pieces, ChunkClient::Done done) {
   const bool is_small = data_bytes_of(pieces) < kLeastSharedBytes;
   // The time of a lone small write is that of a round trip, whatever the codec.
   if (is_small && is_idle()) choice->takes_sample = false;
-  auto job = [chosen = *choice, taken = std::move(pieces), storage = is_small ? Blob() : client_.take_spent_bundle()]() mutable { return pack(chosen, taken, std::move(storage)); };
+  auto job = [chosen = *choice, taken = std::move(pieces),
+              storage = is_small ? Blob() : client_.take_spent_bundle()]() mutable {
+    return pack(chosen, taken, std::move(storage));
+  };
   if (!workers_) workers_.emplace();
   packing_queue_.push_back({std::move(done), is_idle()});
   if (is_small) {

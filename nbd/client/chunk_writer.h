@@ -25,7 +25,8 @@ struct PlainPiece {
 using PlainPieces = std::vector<PlainPiece>;
 
 /// Neighbouring pieces are joined, so that they make whole chunks.
-[[nodiscard]] Blob pack_pieces(const CodecSettings& settings, const PlainPieces& pieces, Blob storage = {});
+[[nodiscard]] Blob pack_pieces(const CodecSettings& settings, const PlainPieces& pieces,
+                               Blob storage = {});
 
 class ChunkWriter {
  public:
@@ -58,7 +59,8 @@ class ChunkWriter {
     bool is_alone = false;
   };
 
-  [[nodiscard]] static Bundle pack(const CodecTuner::Choice& choice, const PlainPieces& pieces, Blob storage);
+  [[nodiscard]] static Bundle pack(const CodecTuner::Choice& choice, const PlainPieces& pieces,
+                                   Blob storage);
   [[nodiscard]] Result<> put_next();
   /// Runs a call of the client, and tells the tuner what the link has done meanwhile.
   [[nodiscard]] Result<> use_link(const std::function<Result<>()>& call);

@@ -64,7 +64,8 @@ struct Round {
 };
 
 /// In the order of the enumeration. Each follows `varve group`.
-inline constexpr std::array<std::string_view, 4> kActionNames{"commit", "abort", "rollback", "slip"};
+inline constexpr std::array<std::string_view, 4> kActionNames{"commit", "abort", "rollback",
+                                                              "slip"};
 
 [[nodiscard]] constexpr std::string_view name_for(Round::Action action) {
   return kActionNames.at(raw(action));

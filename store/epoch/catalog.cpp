@@ -43,7 +43,8 @@ std::set<Epoch> Shard::held_snapshots() const {
   for (const Group& known : group.groups) {
     if (!known.is_partial) held.insert({known.epoch, known.shared});
   }
-  if (group.round && group.round->action == Round::Action::rollback) held.insert(group.round->epoch);
+  if (group.round && group.round->action == Round::Action::rollback)
+    held.insert(group.round->epoch);
   // While a volume holds only a part of an image, its last whole snapshot is the way back.
   for (const Volume* volume : live_volumes()) {
     if (volume->import_marks.empty() || !volume->import_marks.rbegin()->second) continue;

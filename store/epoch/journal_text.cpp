@@ -146,7 +146,7 @@ JournalEntry journal_entry_for(const Catalog& catalog, const Command& command) {
   return {.time = command.given_at,
           .actor = command.actor,
           .command = effect ? "group " + text_of(catalog, *effect, names)
- : text_of(catalog, command, names),
+                            : text_of(catalog, command, names),
           .shard = command.shard,
           .volume = command.volume,
           .names = {concerned.begin(), concerned.end()}};

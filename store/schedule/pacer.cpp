@@ -19,7 +19,8 @@ Task<> Pacer::take_turn_between_rounds() {
   co_await take_turn();
   const auto has_round_on_its_way = [this] {
     const Result<ShardInfo> shard = store_.shard_summary(shard_);
-    return shard && (shard->has_batch || shard->is_about_to_discard) && claims_.is_claimed(shard->name);
+    return shard && (shard->has_batch || shard->is_about_to_discard) &&
+           claims_.is_claimed(shard->name);
   };
   while (has_round_on_its_way() && executor_.now() < deadline) {
     end_turn();

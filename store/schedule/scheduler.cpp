@@ -6,9 +6,11 @@ Scheduler::Scheduler(Executor& executor, Store& store, PacingOptions options)
     : executor_(executor),
       store_(store),
       options_(std::move(options)),
-      claims_(executor, [this](const std::string& shard, ClaimId claim) {
- store_.rounds(shard).end_grants(claim);
- clear_up_after_claim(shard); }),
+      claims_(executor,
+              [this](const std::string& shard, ClaimId claim) {
+                store_.rounds(shard).end_grants(claim);
+                clear_up_after_claim(shard);
+              }),
       cancellations_(executor),
       scrubs_(executor, store, [this](Severity severity, const std::string& line) {
         if (options_.report) options_.report(severity, line);

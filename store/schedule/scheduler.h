@@ -33,7 +33,8 @@ class Scheduler {
   /// Runs a change of the store's settings, and follows the new schedule.
   Task<Result<>> configure(Task<Result<>> command);
 
-  /// When a claim ends, so do its pause and its grants, and a batch that was not prepared is discarded.
+  /// When a claim ends, so do its pause and its grants, and a batch that was not prepared is
+  /// discarded.
   [[nodiscard]] Claims& claims() { return claims_; }
 
  private:

@@ -234,10 +234,11 @@ TEST_F(MountedTest, AKilledCommitThaws) {
   serve(kGiB, 64 * kMiB);
   mount("disk", live, {"--mkfs", "ext4"});
   // The command is stopped just as it has frozen the file system.
-  Process traced({"strace", "-P", live, "-e",
-                  "inject=ioctl:signal=STOP:when=1", "bash", "-c", R"(echo $$; exec "$@")", "-",
-                  varve_program(), "commit", store, "disk", "--freeze"});
-  ASSERT_TRUE(eventually([&] { return bool(says(traced.err(), "stopped by SIGSTOP")); })) << traced.err();
+  Process traced({"strace", "-P", live, "-e", "inject=ioctl:signal=STOP:when=1", "bash", "-c",
+                  R"(echo $$; exec "$@")", "-", varve_program(), "commit", store, "disk",
+                  "--freeze"});
+  ASSERT_TRUE(eventually([&] { return bool(says(traced.err(), "stopped by SIGSTOP")); }))
+      << traced.err();
   EXPECT_TRUE(is_frozen());
   must_run({"kill", "-KILL", std::to_string(std::stoi(traced.out()))});
   EXPECT_TRUE(eventually([&] { return !is_frozen(); }, std::chrono::seconds(20)));

@@ -165,7 +165,7 @@ Result<bool> ShardClaims::serve_request() {
   const Result<bool> is_ready = acquire(wanted);
   VARVE_TRY(is_ready);
   if (!*is_ready) return true;
-  const Result<bool> has_space = find_space_for(*oldest);
+  Result<bool> has_space = find_space_for(*oldest);
   if (!has_space && has_space.error().code != Errc::no_space) return has_space;
   if (has_space == false) return true;
 

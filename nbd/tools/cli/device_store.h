@@ -20,7 +20,7 @@ namespace varve {
   VARVE_TRY(await_instance(invocation.instance));
   if (is_nbd_uri(store) || is_rbd_path(store)) return store;
   std::error_code error;
-  const std::string absolute = std::filesystem::absolute(store, error);
+  std::string absolute = std::filesystem::absolute(store, error);
   if (error) return system_failure(error.value(), "find", store);
   return absolute;
 }

@@ -231,35 +231,10 @@ Result<> run_group_recover(Invocation& invocation, const GroupArguments& argumen
   return invocation.print(report, text + shared_epoch_line(group->epoch));
 }
 
-}  // namespace
-
 // clang-format off
-std::vector<CommandSpec> group_commands() {
-  const Binding<GroupArguments> uris("URI...", &GroupArguments::uris,
-    "The members: each server's URI, with a volume or a shard as its export");
-  const Binding<GroupArguments> timeout("--timeout TIME", &GroupArguments::time_limit,
-    "How long to wait for a member that is silent or busy (default: 10s)");
+std::vector<CommandSpec> commands_that_discard(const Binding<GroupArguments>& uris, const Binding<GroupArguments>& timeout) {
   constexpr std::string_view kUnfinished = "If it is interrupted, run it again, or run 'varve group recover'.";
   return {
-    CommandOf<GroupArguments>{
-      .name = "group commit",
-      .need = Need::none,
-      .summary = "Give shards on several servers one snapshot, at one point in time",
-      .parameters = {
-        uris,
-        {"--epoch N", &GroupArguments::epoch, "Close every epoch up to N (default: the first that is open on all members)"},
-        {"--label LABEL", &GroupArguments::label, kLabelHelp},
-        timeout},
-      .details = "Writes wait while the members close their epochs, and never longer than 2 s.",
-      .examples = {"nbd+unix:///db?socket=a.sock nbd+unix:///db?socket=b.sock --label nightly"},
-      .run = run_group_commit},
-    CommandOf<GroupArguments>{
-      .name = "group flush",
-      .need = Need::none,
-      .summary = "Make writes durable on several servers, without closing an epoch",
-      .parameters = {uris, {"--epoch N", &GroupArguments::epoch, "The last epoch whose writes must be durable"}, timeout},
-      .examples = {"nbd+unix:///db?socket=a.sock nbd+unix:///db?socket=b.sock"},
-      .run = run_group_flush},
     CommandOf<GroupArguments>{
       .name = "group abort",
       .need = Need::none,
@@ -299,6 +274,36 @@ std::vector<CommandSpec> group_commands() {
       .examples = {"nbd+unix:///db?socket=a.sock nbd+unix:///db?socket=b.sock --to nightly"},
       .asks = true,
       .run = run_group_rollback},
+  };
+}
+
+}  // namespace
+
+std::vector<CommandSpec> group_commands() {
+  const Binding<GroupArguments> uris("URI...", &GroupArguments::uris,
+    "The members: each server's URI, with a volume or a shard as its export");
+  const Binding<GroupArguments> timeout("--timeout TIME", &GroupArguments::time_limit,
+    "How long to wait for a member that is silent or busy (default: 10s)");
+  std::vector<CommandSpec> commands{
+    CommandOf<GroupArguments>{
+      .name = "group commit",
+      .need = Need::none,
+      .summary = "Give shards on several servers one snapshot, at one point in time",
+      .parameters = {
+        uris,
+        {"--epoch N", &GroupArguments::epoch, "Close every epoch up to N (default: the first that is open on all members)"},
+        {"--label LABEL", &GroupArguments::label, kLabelHelp},
+        timeout},
+      .details = "Writes wait while the members close their epochs, and never longer than 2 s.",
+      .examples = {"nbd+unix:///db?socket=a.sock nbd+unix:///db?socket=b.sock --label nightly"},
+      .run = run_group_commit},
+    CommandOf<GroupArguments>{
+      .name = "group flush",
+      .need = Need::none,
+      .summary = "Make writes durable on several servers, without closing an epoch",
+      .parameters = {uris, {"--epoch N", &GroupArguments::epoch, "The last epoch whose writes must be durable"}, timeout},
+      .examples = {"nbd+unix:///db?socket=a.sock nbd+unix:///db?socket=b.sock"},
+      .run = run_group_flush},
     CommandOf<GroupArguments>{
       .name = "group status",
       .need = Need::none,
@@ -321,6 +326,10 @@ std::vector<CommandSpec> group_commands() {
       .examples = {"nbd+unix:///db?socket=a.sock nbd+unix:///db?socket=b.sock"},
       .run = run_group_recover},
   };
+  // The help has them after commit and flush.
+  const std::vector<CommandSpec> discarding = commands_that_discard(uris, timeout);
+  commands.insert(commands.begin() + 2, discarding.begin(), discarding.end());
+  return commands;
 }
 // clang-format on
 

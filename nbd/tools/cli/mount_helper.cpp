@@ -40,13 +40,13 @@ bool is_mount_helper(std::string_view program) {
 
 Result<std::vector<std::string>> translate_helper_call(std::string_view program,
                                                        std::span<const std::string> arguments) {
-  using Words = std::vector<std::string>;
+  using HelperWords = std::vector<std::string>;
   const Result<HelperCall> call = parse_helper_call(arguments);
   if (!call) return failure_of(call);
-  const Words& operands = call->operands;
+  const HelperWords& operands = call->operands;
   if (name_of_program(program) == "umount.varve") {
     if (operands.size() != 1) return fail(Errc::invalid, "usage: umount.varve DIR [-l]");
-    Words words{"unmount", "--", operands[0]};
+    HelperWords words{"unmount", "--", operands[0]};
     if (call->flags.find('l') != std::string::npos) words.insert(words.begin() + 1, "--lazy");
     return words;
   }
@@ -56,13 +56,13 @@ Result<std::vector<std::string>> translate_helper_call(std::string_view program,
   if (colon == std::string::npos) {
     return fail(Errc::invalid, "{} is not STORE:EXPORT, such as main:disk", quote(operands[0]));
   }
-  if (call->flags.find('f') != std::string::npos) return Words();
+  if (call->flags.find('f') != std::string::npos) return HelperWords();
 
   // mount(8) says "rw" whenever nobody has said "ro", even of a snapshot.
   std::string options = call->options;
   if (options == "rw" || options.starts_with("rw,")) options.erase(0, 3);
-  Words words{"mount", "--", operands[0].substr(0, colon), operands[0].substr(colon + 1),
-              operands[1]};
+  HelperWords words{"mount", "--", operands[0].substr(0, colon), operands[0].substr(colon + 1),
+                    operands[1]};
   if (!options.empty()) words.insert(words.begin() + 1, {"-o", options});
   return words;
 }

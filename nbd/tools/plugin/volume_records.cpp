@@ -15,10 +15,10 @@
 namespace varve {
 
 Result<> check_container_volume_name(std::string_view name) {
-  constexpr std::string_view kLetters =
+  constexpr std::string_view kNameLetters =
       "_.-abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789";
   if (!name.empty() && name.size() <= kMaxNameBytes && name.find_first_of("_.-") != 0 &&
-      name.find_first_not_of(kLetters) == name.npos) {
+      name.find_first_not_of(kNameLetters) == name.npos) {
     return {};
   }
   return fail(Errc::invalid,

@@ -100,6 +100,7 @@ class GroupRetractKillTest : public GroupRetractTest,
   /// Whether the command has been carried out, on each member.
   [[nodiscard]] std::vector<bool> done_on_each(std::uint64_t epoch) const {
     std::vector<bool> done;
+    done.reserve(kMembers);
     for (std::size_t i = 0; i < kMembers; ++i) {
       done.push_back(GetParam() == std::string("slip") ? sites.at(i).epochs("disk").front() == epoch
                                                        : start_of(i) != "more");

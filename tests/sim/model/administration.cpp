@@ -96,7 +96,8 @@ Verdict judge_admin_command(const Model& model, const Command& command) {
     if (volume == model.volumes.end()) return Verdict::refused;
     const std::optional<Round>& round = model.shard(command.name).round;
     const bool has_sealed_batch = round && round->is_batch() && round->is_prepared;
-    return accept_if(command.flag || (volume->second.settings.get(kExclusive) && !has_sealed_batch));
+    return accept_if(command.flag ||
+                     (volume->second.settings.get(kExclusive) && !has_sealed_batch));
   }
   // It may lack the space, or have ended already.
   if (command.verb == Verb::split) {
@@ -127,8 +128,8 @@ void apply_admin_command(Model& model, const Command& command) {
       return apply_reset(model, command);
     case Verb::evict:
       if (!command.flag && model.shards.at(shard_name).has_batch_up_to(kLastEpoch)) {
- cancel_round(model, shard_name);
-}
+        cancel_round(model, shard_name);
+      }
       return;
     case Verb::split:
       model.volumes.at(command.name).is_splitting = true;

@@ -42,7 +42,8 @@ std::set<Epoch> Model::held_in(const std::string& shard_name) const {
   for (const auto& [members, group] : owner.groups) {
     if (!group.is_partial) epochs.insert({group.epoch, group.shared});
   }
-  if (owner.round && owner.round->action == Round::Action::rollback) epochs.insert(owner.round->epoch);
+  if (owner.round && owner.round->action == Round::Action::rollback)
+    epochs.insert(owner.round->epoch);
   for (const std::string& name : volumes_in(shard_name)) {
     const ImportMark mark = volumes.at(name).staging.mark;
     const auto later = owner.snapshots.lower_bound(mark.since);

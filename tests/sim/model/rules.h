@@ -46,7 +46,8 @@ void abandon_lease(Model& model, const std::string& shard);
 /// True if aborting `epoch`, and all after it, ends the shard's round.
 [[nodiscard]] bool abort_ends_round(const Model::Shard& shard, std::optional<Epoch> epoch);
 /// True if committing the round would discard a write to the target.
-[[nodiscard]] bool is_discarded_by(const Round& round, const Model::Shard& shard, const Target& target);
+[[nodiscard]] bool is_discarded_by(const Round& round, const Model::Shard& shard,
+                                   const Target& target);
 void apply_group_command(Model& model, const Command& command);
 void cancel_round(Model& model, const std::string& shard);
 

@@ -3,10 +3,9 @@
 #include <array>
 #include <map>
 
+#include "tests/sim/model/rules.h"
 #include "tests/sim/run/plan.h"
 #include "tests/sim/run/violation.h"
-
-#include "tests/sim/model/rules.h"
 
 namespace varve::sim {
 namespace {
@@ -120,7 +119,8 @@ class Auditor {
         verdict = Verdict::either;
       }
     });
-    if (command.force || command.verb == Verb::decide || verdict == Verdict::refused) return verdict;
+    if (command.force || command.verb == Verb::decide || verdict == Verdict::refused)
+      return verdict;
     for (const Client& client : clients_) {
       if (!client.frozen && before_.disconnects(command, client.target)) return Verdict::refused;
       if (!client.frozen && command.verb == Verb::begin &&

@@ -29,7 +29,8 @@ Round pick_round(const Model::Shard& shard, Random& random) {
               .is_transient = random.percent(50),
               .is_partial = random.percent(30)};
   if (random.percent(35)) {
-    round.action = random.one_of({Round::Action::abort, Round::Action::rollback, Round::Action::slip});
+    round.action =
+        random.one_of({Round::Action::abort, Round::Action::rollback, Round::Action::slip});
     round.label.clear();
     if (round.action == Round::Action::abort) {
       if (random.percent(30)) round.epoch = random.percent(80) ? Epoch{} : shard.hce;
